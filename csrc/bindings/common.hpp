@@ -1,0 +1,78 @@
+// What every binding needs: checked views of arrays, and running without the GIL.
+#pragma once
+
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+
+#include <chrono>
+#include <cmath>
+#include <limits>
+
+#include "kernels.hpp"
+
+namespace fpcore::bindings {
+
+namespace py = pybind11;
+
+template <class T>
+using Array = py::array_t<T, py::array::c_style | py::array::forcecast>;
+using Doubles = Array<double>;
+
+const Kernels& kernels();  // at the level in use
+
+void bind_search(py::module_& module);
+void bind_covariance(py::module_& module);
+void bind_sums(py::module_& module);
+void bind_vecchia(py::module_& module);
+
+inline void require(bool condition, const char* message) {
+  if (!condition) throw py::value_error(message);
+}
+
+inline Points points_of(const Doubles& array) {
+  require(array.ndim() == 2 && array.shape(1) >= 1 && array.shape(1) <= kMaxDims,
+          "points must have shape (n, 1 to 3)");
+  require(array.shape(0) < std::numeric_limits<Index>::max(), "too many points");
+  return {array.data(), array.shape(0), static_cast<int>(array.shape(1))};
+}
+
+inline Points points_of(const Doubles& array, int dims) {
+  const Points points = points_of(array);
+  require(points.dims == dims, "the points differ in dimension");
+  return points;
+}
+
+// Trees compare coordinates, which a NaN would derail.
+inline Points finite(Points points) {
+  const auto is_finite = [](double x) { return std::isfinite(x); };
+  require(std::all_of(points[0], points[points.size], is_finite), "points must be finite");
+  return points;
+}
+
+template <class T>
+const T* vector_of(const Array<T>& array, Size size) {
+  require(array.ndim() == 1 && array.shape(0) == size, "a vector has the wrong length");
+  return array.data();
+}
+
+inline void require_derivatives(const Correlation& c) {
+  require(c.family != Family::kDistance && (c.family != Family::kTable || c.table_count() >= 2),
+          "the correlation has no derivatives");
+}
+
+// Runs job(workers) without the GIL, and lets Ctrl-C stop it.
+template <class Job>
+auto released(int threads, Job job) {
+  using Clock = std::chrono::steady_clock;
+  require(threads >= 1, "threads must be positive");
+  const auto poll = [last = Clock::now()]() mutable {
+    if (Clock::now() - last < std::chrono::milliseconds(100)) return;
+    const py::gil_scoped_acquire acquire;
+    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+    last = Clock::now();
+  };
+  const py::gil_scoped_release release;
+  return job(Workers{threads, poll});
+}
+
+}  // namespace fpcore::bindings

@@ -1,0 +1,92 @@
+#include <numeric>
+
+#include "bindings/common.hpp"
+
+namespace fpcore::bindings {
+namespace {
+
+Correlation make_correlation(Family family, double scale, double horizon, double radius,
+                             bool anisotropic, double twist, const Doubles& tables) {
+  const Size count = tables.size() / kTableSize;
+  require(tables.size() == count * kTableSize && count <= 3, "tables have the wrong size");
+  require(family != Family::kTable || count >= 1, "the family needs a table");
+  require(horizon > 0 && horizon <= kMaxHorizon, "the horizon is out of range");
+  return {family,
+          scale,
+          horizon,
+          radius,
+          anisotropic,
+          twist,
+          std::vector<double>(tables.data(), tables.data() + tables.size())};
+}
+
+Doubles matrix(const Correlation& c, const Doubles& rows, const Doubles& columns, int threads) {
+  const Points a = points_of(rows), b = points_of(columns, a.dims);
+  Doubles out({a.size, b.size});
+  double* data = out.mutable_data();
+  released(threads, [&](const Workers& w) { kernels().matrix(c, a, b, data, w); });
+  return out;
+}
+
+void derivative_matrices(const Correlation& c, const Doubles& points,
+                         py::array_t<double, py::array::c_style> out, int threads) {
+  const Points a = points_of(points);
+  require_derivatives(c);
+  require(out.ndim() == 3 && out.shape(0) == 1 + c.derivatives() && out.shape(1) == a.size &&
+              out.shape(2) == a.size,
+          "out has the wrong shape");
+  double* data = out.mutable_data();
+  released(threads, [&](const Workers& w) { kernels().derivative_matrices(c, a, data, w); });
+}
+
+// Returns (values, indices, offsets), or only the number of entries if there are more than `most`.
+py::object tapered(const Correlation& c, double factor, const Tree& rows, const Tree& columns,
+                   double radius, int order, std::int64_t most, int threads) {
+  require(rows.dims == columns.dims, "the points differ in dimension");
+  const Kernels& level = kernels();
+  Array<std::int64_t> offsets(rows.size() + 1);
+  std::int64_t* starts = offsets.mutable_data();
+  starts[0] = 0;
+  released(threads,
+           [&](const Workers& w) { level.count_within(rows, columns, radius, starts + 1, w); });
+  std::partial_sum(starts, starts + offsets.size(), starts);
+  const Size entries = starts[rows.size()];
+  if (entries > most) return py::int_(entries);
+
+  Doubles values(entries);
+  Array<Index> indices(entries);
+  double* value_data = values.mutable_data();
+  Index* index_data = indices.mutable_data();
+  released(threads, [&](const Workers& workers) {
+    level.pairs_within(rows, columns, radius, starts, index_data, value_data, workers);
+    level.taper(c, factor, radius, order, value_data, entries, workers);
+  });
+  return py::make_tuple(values, indices, offsets);
+}
+
+}  // namespace
+
+void bind_covariance(py::module_& module) {
+  py::enum_<Family>(module, "Family")
+      .value("DISTANCE", Family::kDistance)
+      .value("EXPONENTIAL", Family::kExponential)
+      .value("GAUSSIAN", Family::kGaussian)
+      .value("SPHERICAL", Family::kSpherical)
+      .value("MATERN32", Family::kMatern32)
+      .value("MATERN52", Family::kMatern52)
+      .value("TABLE", Family::kTable);
+  py::class_<Correlation>(module, "Correlation")
+      .def(py::init(&make_correlation))
+      .def_property_readonly("derivatives", &Correlation::derivatives);
+  module.attr("TABLE_FIRST_OCTAVE") = kTableFirstOctave;
+  module.attr("TABLE_OCTAVES") = kTableOctaves;
+  module.attr("TABLE_PIECES") = 1 << kTablePieceBits;
+  module.attr("TABLE_TERMS") = kTableTerms;
+  module.attr("MAX_HORIZON") = kMaxHorizon;
+  module.def("matrix", matrix);
+  module.def("derivative_matrices", derivative_matrices, py::arg(), py::arg(),
+             py::arg().noconvert(), py::arg());
+  module.def("tapered", tapered);
+}
+
+}  // namespace fpcore::bindings

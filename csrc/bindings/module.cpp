@@ -1,0 +1,38 @@
+#include <atomic>
+#include <string>
+
+#include "bindings/common.hpp"
+
+namespace fpcore::bindings {
+namespace {
+
+std::atomic<const Kernels*> selected{supported_kernels().back()};
+
+py::list levels() {
+  py::list names;
+  for (const Kernels* level : supported_kernels()) names.append(level->level);
+  return names;
+}
+
+void select_level(const std::string& name) {
+  for (const Kernels* level : supported_kernels()) {
+    if (name == level->level) return selected.store(level);
+  }
+  throw py::value_error("this processor does not run " + name);
+}
+
+}  // namespace
+
+const Kernels& kernels() { return *selected; }
+
+PYBIND11_MODULE(_native, module) {
+  module.def("levels", levels);
+  module.def("level", [] { return kernels().level; });
+  module.def("select_level", select_level);
+  bind_search(module);
+  bind_covariance(module);
+  bind_sums(module);
+  bind_vecchia(module);
+}
+
+}  // namespace fpcore::bindings

@@ -1,0 +1,65 @@
+#include "bindings/common.hpp"
+
+namespace fpcore::bindings {
+namespace {
+
+Tree make_tree(const Doubles& array, int threads) {
+  const Points points = finite(points_of(array));
+  return released(threads, [&](const Workers& workers) { return Tree(points, workers); });
+}
+
+Array<Index> indices_of(const std::vector<Site>& sites) {
+  Array<Index> out(static_cast<Size>(sites.size()));
+  std::transform(sites.begin(), sites.end(), out.mutable_data(),
+                 [](const Site& site) { return site.index; });
+  return out;
+}
+
+Array<Index> near_box(const Tree& tree, const Doubles& low, const Doubles& high, double reach) {
+  Box box{};
+  std::copy_n(vector_of(low, tree.dims), tree.dims, box.low);
+  std::copy_n(vector_of(high, tree.dims), tree.dims, box.high);
+  std::vector<Site> sites;
+  tree.sites_near(box, reach * reach, sites);
+  return indices_of(sites);
+}
+
+Doubles candidates(const Tree& sources, const Tree& targets, double cutoff, int threads) {
+  Doubles out(targets.size());
+  double* data = out.mutable_data();
+  released(threads, [&](const Workers& w) { count_candidates(sources, targets, cutoff, data, w); });
+  return out;
+}
+
+Array<Index> nearest(const Tree& tree, const Doubles& array, Size m, int threads) {
+  const Points targets = finite(points_of(array, tree.dims));
+  Array<Index> out({targets.size, m});
+  Index* data = out.mutable_data();
+  released(threads, [&](const Workers& w) { nearest_neighbors(tree, targets, m, data, w); });
+  return out;
+}
+
+py::tuple ordered_graph(const Doubles& array, Size m, int threads) {
+  const Points points = finite(points_of(array));
+  Array<Index> order(points.size), neighbors({points.size, m});
+  Index *order_data = order.mutable_data(), *neighbor_data = neighbors.mutable_data();
+  released(threads, [&](const Workers& workers) {
+    maximin_order(Tree(points, workers), order_data, workers);
+    ordered_neighbors(points, order_data, m, neighbor_data, workers);
+  });
+  return py::make_tuple(order, neighbors);
+}
+
+}  // namespace
+
+void bind_search(py::module_& module) {
+  py::class_<Tree>(module, "Tree")
+      .def(py::init(&make_tree))
+      .def("order", [](const Tree& tree) { return indices_of(tree.sites); })
+      .def("near_box", near_box)
+      .def("candidates", candidates)
+      .def("nearest", nearest);
+  module.def("ordered_graph", ordered_graph);
+}
+
+}  // namespace fpcore::bindings

@@ -1,0 +1,97 @@
+#include "bindings/common.hpp"
+
+namespace fpcore::bindings {
+namespace {
+
+using Offsets = Array<std::int64_t>;
+
+Size count_groups(const Offsets& offsets, Size size) {
+  const std::int64_t *first = offsets.data(), *end = first + offsets.size();
+  require(offsets.size() >= 1 && *first >= 0 && end[-1] <= size && std::is_sorted(first, end),
+          "offsets must ascend within the sources");
+  return offsets.size() - 1;
+}
+
+Doubles group_sums(const Correlation& c, const Doubles& source_array, const Doubles& weight_array,
+                   const Offsets& offsets, const Doubles& target_array, int threads) {
+  const Points sources = points_of(source_array), targets = points_of(target_array, sources.dims);
+  const double* weights = vector_of(weight_array, sources.size);
+  const Size groups = count_groups(offsets, sources.size);
+  Doubles out({groups, targets.size});
+  double* data = out.mutable_data();
+  released(threads, [&](const Workers& workers) {
+    kernels().group_sums(c, sources, weights, offsets.data(), groups, targets, data, workers);
+  });
+  return out;
+}
+
+Doubles group_forms(const Correlation& c, const Doubles& source_array, const Doubles& weight_array,
+                    const Offsets& offsets, int threads) {
+  const Points sources = points_of(source_array);
+  const double* weights = vector_of(weight_array, sources.size);
+  const Size groups = count_groups(offsets, sources.size);
+  Doubles out(groups);
+  double* data = out.mutable_data();
+  released(threads, [&](const Workers& workers) {
+    kernels().group_forms(c, sources, weights, offsets.data(), groups, data, workers);
+  });
+  return out;
+}
+
+Doubles near_sums(const Correlation& c, double cutoff, const Doubles& polynomial,
+                  const Tree& sources, const Doubles& weight_array, const Tree& targets,
+                  const Array<bool>& skip_array, int threads) {
+  require(sources.dims == targets.dims, "the points differ in dimension");
+  Remainder remainder{cutoff, {}};
+  std::copy_n(vector_of(polynomial, Remainder::kTerms), Remainder::kTerms, remainder.polynomial);
+  const double* weights = vector_of(weight_array, sources.size());
+  const bool* skip = vector_of(skip_array, targets.size());
+  Doubles out(targets.size());
+  double* data = out.mutable_data();
+  released(threads, [&](const Workers& workers) {
+    kernels().near_sums(c, remainder, sources, weights, targets, skip, data, workers);
+  });
+  return out;
+}
+
+Grid grid_of(const py::array& nodes) {
+  Grid grid{};
+  for (int k = 0; k < nodes.ndim(); ++k) {
+    grid.shape[k] = nodes.shape(k);
+    require(grid.shape[k] >= Grid::kStencil, "the grid is smaller than the stencil");
+  }
+  return grid;
+}
+
+void spread(const Doubles& point_array, const Doubles& weight_array,
+            py::array_t<double, py::array::c_style> nodes) {
+  const Points points = points_of(point_array, static_cast<int>(nodes.ndim()));
+  const double* weights = vector_of(weight_array, points.size);
+  const Grid grid = grid_of(nodes);
+  double* data = nodes.mutable_data();
+  released(1, [&](const Workers& w) { kernels().spread(grid, points, weights, data, w); });
+}
+
+Doubles interpolate(const Doubles& point_array, const Doubles& nodes, int threads) {
+  const Points points = points_of(point_array, static_cast<int>(nodes.ndim()));
+  const Grid grid = grid_of(nodes);
+  Doubles out(points.size);
+  double* data = out.mutable_data();
+  released(threads,
+           [&](const Workers& w) { kernels().interpolate(grid, points, nodes.data(), data, w); });
+  return out;
+}
+
+}  // namespace
+
+void bind_sums(py::module_& module) {
+  module.attr("STENCIL") = Grid::kStencil;
+  module.attr("REMAINDER_TERMS") = Remainder::kTerms;
+  module.def("group_sums", group_sums);
+  module.def("group_forms", group_forms);
+  module.def("near_sums", near_sums);
+  module.def("spread", spread, py::arg(), py::arg(), py::arg().noconvert());
+  module.def("interpolate", interpolate);
+}
+
+}  // namespace fpcore::bindings

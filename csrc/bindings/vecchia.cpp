@@ -1,0 +1,68 @@
+#include "bindings/common.hpp"
+
+namespace fpcore::bindings {
+namespace {
+
+Conditioning conditioning(const Correlation& c, double partial_sill, double nugget,
+                          const Doubles& source_array, const Doubles& target_array,
+                          const Array<Index>& neighbors) {
+  const Points sources = points_of(source_array), targets = points_of(target_array, sources.dims);
+  require(neighbors.ndim() == 2 && neighbors.shape(0) == targets.size,
+          "neighbors must have a row for each target");
+  const Index *indices = neighbors.data(), size = static_cast<Index>(sources.size);
+  const Size count = neighbors.size();
+  int outside = 0;
+  for (Size i = 0; i < count; ++i) outside |= (indices[i] < kNoNeighbor) | (indices[i] >= size);
+  require(outside == 0, "a neighbor is not among the sources");
+  return {c, partial_sill, nugget, sources, targets, indices, neighbors.shape(1)};
+}
+
+// Returns (weights, variances), or None if some neighbours' matrix is singular.
+py::object conditionals(const Correlation& c, double partial_sill, double nugget,
+                        const Doubles& sources, const Doubles& targets,
+                        const Array<Index>& neighbors, int threads) {
+  const Conditioning problem = conditioning(c, partial_sill, nugget, sources, targets, neighbors);
+  Doubles weights({problem.targets.size, problem.m}), variances(problem.targets.size);
+  double *weight_data = weights.mutable_data(), *variance_data = variances.mutable_data();
+  const bool sound = released(threads, [&](const Workers& workers) {
+    return kernels().conditionals(problem, weight_data, variance_data, workers);
+  });
+  if (!sound) return py::none();
+  return py::make_tuple(weights, variances);
+}
+
+// Returns the fields of LikelihoodSums, or None if some matrix is singular.
+py::object likelihood(const Correlation& c, double partial_sill, double nugget,
+                      const Doubles& sources, const Doubles& targets, const Array<Index>& neighbors,
+                      const Doubles& source_columns, const Doubles& target_columns,
+                      bool derivatives, int threads) {
+  const Conditioning problem = conditioning(c, partial_sill, nugget, sources, targets, neighbors);
+  require(source_columns.ndim() == 2 && source_columns.shape(0) == problem.sources.size &&
+              target_columns.ndim() == 2 && target_columns.shape(0) == problem.targets.size &&
+              source_columns.shape(1) == target_columns.shape(1),
+          "columns must have a row for each point");
+  if (derivatives) {
+    require_derivatives(c);
+    require(partial_sill > 0, "derivatives need a positive partial sill");
+  }
+  const Size q = source_columns.shape(1);
+  const LikelihoodSums sums = released(threads, [&](const Workers& workers) {
+    return kernels().likelihood(problem, source_columns.data(), target_columns.data(), q,
+                                derivatives, workers);
+  });
+  if (sums.singular) return py::none();
+  const Size k = static_cast<Size>(sums.d_logdet.size());
+  return py::make_tuple(sums.logdet, Doubles({q, q}, sums.gram.data()),
+                        Doubles(k, sums.d_logdet.data()), Doubles({k, q, q}, sums.d_gram.data()),
+                        Doubles({k, k}, sums.information.data()));
+}
+
+}  // namespace
+
+void bind_vecchia(py::module_& module) {
+  module.attr("SINGULAR") = kSingular;
+  module.def("conditionals", conditionals);
+  module.def("likelihood", likelihood);
+}
+
+}  // namespace fpcore::bindings

@@ -1,0 +1,7 @@
+#if defined(__x86_64__)
+#define FPCORE_LEVEL avx2
+#define FPCORE_LANES 4
+#define FPCORE_LEVEL_NAME "avx2"
+#define FPCORE_TARGET "avx2,fma"
+#include "vector/level.hpp"
+#endif

@@ -1,0 +1,72 @@
+// Compiles every vector kernel for one instruction set.
+//
+// The target is set by a pragma after all shared headers, not by a compiler flag. Templates of the
+// standard library thus stay baseline code, whichever copy the linker keeps. For the same reason
+// the other headers in this folder include nothing.
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <atomic>
+#include <cmath>
+#include <cstring>
+#include <memory>
+#include <new>
+#include <utility>
+#include <vector>
+
+#if defined(__x86_64__)
+#include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
+#endif
+
+#include "kernels.hpp"
+
+#define FPCORE_PRAGMA_TEXT(text) _Pragma(#text)
+#define FPCORE_PRAGMA(text) FPCORE_PRAGMA_TEXT(text)
+
+#if defined(FPCORE_TARGET) && defined(__clang__)
+FPCORE_PRAGMA(clang attribute push(__attribute__((target(FPCORE_TARGET))), apply_to = function))
+#elif defined(FPCORE_TARGET)
+FPCORE_PRAGMA(GCC push_options)
+FPCORE_PRAGMA(GCC target(FPCORE_TARGET))
+#endif
+
+namespace fpcore::FPCORE_LEVEL {
+
+// clang-format off
+#include "vector/simd.hpp"
+#include "vector/elementary.hpp"
+#include "vector/correlate.hpp"
+#include "vector/block.hpp"
+#include "vector/matrices.hpp"
+#include "vector/sums.hpp"
+#include "vector/grid.hpp"
+#include "vector/taper.hpp"
+#include "vector/triangle.hpp"
+#include "vector/vecchia.hpp"
+// clang-format on
+
+extern const Kernels kKernels;
+const Kernels kKernels{FPCORE_LEVEL_NAME,
+                       matrix,
+                       derivative_matrices,
+                       group_sums,
+                       group_forms,
+                       near_sums,
+                       spread,
+                       interpolate,
+                       count_within,
+                       pairs_within,
+                       taper,
+                       conditionals,
+                       likelihood};
+
+}  // namespace fpcore::FPCORE_LEVEL
+
+#if defined(FPCORE_TARGET) && defined(__clang__)
+FPCORE_PRAGMA(clang attribute pop)
+#elif defined(FPCORE_TARGET)
+FPCORE_PRAGMA(GCC pop_options)
+#endif

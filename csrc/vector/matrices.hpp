@@ -1,0 +1,47 @@
+// Dense matrices of distances, correlations and their derivatives.
+
+constexpr Size kMatrixRowsPerTask = 64;
+
+inline void matrix(const Correlation& c, Points a, Points b, double* out, const Workers& workers) {
+  constexpr Size kColumnsPerTask = 16 * Block::kPoints;
+  const Size strips = ceil_div(b.size, kColumnsPerTask);
+  const Size tasks = ceil_div(a.size, kMatrixRowsPerTask) * strips;
+  workers.run(tasks, double(a.size) * b.size, [&](Size task) {
+    const Size top = task / strips * kMatrixRowsPerTask, left = task % strips * kColumnsPerTask;
+    const Size bottom = std::min(a.size, top + kMatrixRowsPerTask);
+    const Size right = std::min(b.size, left + kColumnsPerTask);
+    Vec values[Block::kVectors];
+    for (Size j = left; j < right; j += Block::kPoints) {
+      const Block block(b.slice(j, std::min(right, j + Block::kPoints)));
+      for (Size i = top; i < bottom; ++i) {
+        block.squares_from(a[i], values);
+        correlate(c, block.vectors, values, values);
+        std::memcpy(out + i * b.size + j, values, block.size * sizeof(double));
+      }
+    }
+  });
+}
+
+inline void derivative_matrices(const Correlation& c, Points a, double* out,
+                                const Workers& workers) {
+  constexpr Size kStride = Block::kVectors;
+  const Size n = a.size;
+  workers.run_ranges(n, kMatrixRowsPerTask, double(n) * n, [&](Size top, Size bottom) {
+    Vec planes[(1 + kMaxDerivatives) * kStride];
+    for (Size j = 0; j < bottom; j += Block::kPoints) {
+      const Block block(a.slice(j, std::min(bottom, j + Block::kPoints)));
+      for (Size i = std::max(top, j); i < bottom; ++i) {
+        block.squares_from(a[i], planes);
+        if (c.anisotropic) {
+          cross_products(Broadcast(a[i], a.dims).axes, block.axes, kStride, block.vectors,
+                         planes + 2 * kStride, planes + 3 * kStride);
+        }
+        const Size width = std::min(block.size, i - j + 1);
+        differentiate(c, ceil_div(width, kLanes), planes, kStride);
+        for (int k = 0; k <= c.derivatives(); ++k) {
+          std::memcpy(out + (k * n + i) * n + j, planes + k * kStride, width * sizeof(double));
+        }
+      }
+    }
+  });
+}

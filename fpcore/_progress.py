@@ -1,0 +1,16 @@
+"""Progress bars for long work, on a terminal only."""
+
+import sys
+from collections.abc import Iterable
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def progress(steps: Iterable[T], description: str) -> Iterable[T]:
+    """The same steps, with a bar once they have taken two seconds."""
+    if sys.stderr is None or not sys.stderr.isatty():
+        return steps
+    from tqdm import tqdm
+
+    return tqdm(steps, desc=description, delay=2, leave=False)

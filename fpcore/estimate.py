@@ -1,0 +1,57 @@
+"""The result of every estimator."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fpcore._types import Floats
+from fpcore.errors import check_number
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """Estimates with standard errors and intervals of coverage `level`.
+
+    The values are floats for one quantity. For several they are arrays, labelled by `index`.
+    """
+
+    estimate: Any
+    se: Any
+    lower: Any
+    upper: Any
+    method: str
+    level: float = 0.95
+    index: pd.Index[Any] | None = None
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each quantity, with columns estimate, se, lower and upper."""
+        import pandas as pd
+
+        names = ("estimate", "se", "lower", "upper")
+        return pd.DataFrame({n: np.atleast_1d(getattr(self, n)) for n in names}, index=self.index)
+
+    def __repr__(self) -> str:
+        table = self.to_pandas().to_string(index=self.index is not None, max_rows=60)
+        return f"{self.method}, {100 * self.level:g}% interval\n{table}"
+
+
+def check_level(level: float) -> float:
+    return check_number("level", level, 1e-6, 1 - 1e-12)
+
+
+def normal_estimate(
+    values: Floats, variances: Floats, method: str, level: float, index: pd.Index[Any] | None
+) -> Estimate:
+    """Normal intervals. Without an index there is one quantity, which becomes floats."""
+    se = np.sqrt(np.maximum(variances, 0))  # rounding can leave an exact zero just below it
+    margin = NormalDist().inv_cdf(0.5 + level / 2) * se
+    columns = [values, se, values - margin, values + margin]
+    estimate, se, lower, upper = columns if index is not None else [c.item() for c in columns]
+    return Estimate(estimate, se, lower, upper, method, level, index)

@@ -1,0 +1,10 @@
+"""Arrays in, arrays out: the compiled kernels, for embedding and benchmarking.
+
+Points have shape (n, 1), (n, 2) or (n, 3); a flat array is n points on a line. With `globe=True`
+they are longitudes and latitudes in degrees, and distances are in km.
+"""
+
+from fpcore.kernels._pairwise import covariance_matrix, covariance_sum, distances
+from fpcore.kernels._runtime import vector_level
+
+__all__ = ["covariance_matrix", "covariance_sum", "distances", "vector_level"]

@@ -1,0 +1,68 @@
+"""From callers' arrays to checked doubles."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fpcore._types import Floats
+from fpcore.covariance import LARGEST
+from fpcore.errors import InputError, name_rows
+
+EARTH_RADIUS = 6371.0088  # km: the mean radius of the WGS 84 ellipsoid
+
+
+def as_floats(name: str, values: ArrayLike) -> Floats:
+    try:
+        if np.ma.is_masked(values):
+            raise ValueError("some are masked")
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufO":
+            raise ValueError(f"they are of type {array.dtype}")
+        array = np.ascontiguousarray(array, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be an array of real numbers: {error}.") from None
+    if array.size and not -LARGEST <= array.min() <= array.max() <= LARGEST:
+        sound = (np.abs(array) <= LARGEST).reshape(len(array), -1).all(axis=1)
+        raise InputError(
+            f"{name} is missing, infinite or beyond ±{LARGEST:g} in "
+            f"{name_rows(np.flatnonzero(~sound))}. Give each row finite values."
+        )
+    return array
+
+
+def as_vector(name: str, values: ArrayLike, size: int) -> Floats:
+    vector = as_floats(name, values)
+    if vector.shape != (size,):
+        raise InputError(f"{name} must have shape ({size},), one per point, not {vector.shape}.")
+    return vector
+
+
+def as_points(name: str, values: ArrayLike, globe: bool, like: Floats | None = None) -> Floats:
+    """Points of shape (n, 1 to 3). Longitudes and latitudes become points on a sphere, in km."""
+    points = as_floats(name, values)
+    if points.ndim == 1:
+        points = points[:, np.newaxis]
+    if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
+        raise InputError(f"{name} must have shape (n, 1), (n, 2) or (n, 3), not {points.shape}.")
+    if globe:
+        points = _on_sphere(name, points)
+    if like is not None and points.shape[1] != like.shape[1]:
+        raise InputError(
+            f"{name} has {points.shape[1]} coordinates per point, and the other points have "
+            f"{like.shape[1]}. Give all of them the same."
+        )
+    return points
+
+
+def _on_sphere(name: str, degrees: Floats) -> Floats:
+    if degrees.shape[1] != 2:
+        raise InputError(f"On the globe, {name} must be two columns: longitude and latitude.")
+    if len(outside := np.flatnonzero((np.abs(degrees) > (360, 90)).any(axis=1))):
+        raise InputError(
+            f"{name} is not a longitude and a latitude in {name_rows(outside)}. "
+            "Give degrees, with the longitude first."
+        )
+    # One place must become one point: at ±180°, and at the poles whatever the longitude.
+    longitude = np.radians(degrees[:, 0] % 360)
+    ring = EARTH_RADIUS * np.sin(np.radians(90 - np.abs(degrees[:, 1])))
+    height = EARTH_RADIUS * np.sin(np.radians(degrees[:, 1]))
+    return np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), height])
