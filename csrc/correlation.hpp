@@ -26,6 +26,10 @@ struct Correlation {
   double horizon = kMaxHorizon;       // exp(-x) counts as zero beyond this x
   double radius = 0;                  // if positive, distances are arcs on a sphere this large
 
+  // If the radius is positive, correlate() multiplies by a Wendland taper. It has no derivatives.
+  double taper_radius = 0;
+  int taper_order = 1;
+
   // Derivatives come in this order: log range; angle and log ratio; log smoothness.
   bool anisotropic = false;
   double twist = 0;            // ratio - 1 / ratio

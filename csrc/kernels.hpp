@@ -57,7 +57,7 @@ struct Kernels {
   // out (a, b)
   void (*matrix)(const Correlation&, Points a, Points b, double* out, const Workers&);
 
-  // out (1 + derivatives, a, a): lower triangles; the rest is left as it was.
+  // out (1 + derivatives, a, a): upper triangles; the rest is left as it was.
   void (*derivative_matrices)(const Correlation&, Points a, double* out, const Workers&);
 
   // out (groups, targets). Group g holds the sources from offsets[g] to offsets[g + 1].
@@ -74,6 +74,11 @@ struct Kernels {
                     const double* weights, const Tree& targets, const bool* skip, double* out,
                     const Workers&);
 
+  // out (bins, 3): the pairs in (edges[bin], edges[bin + 1]], their summed distance, and the summed
+  // squared difference of their values (sites). A bin from zero includes zero.
+  void (*binned_pairs)(const Correlation& metric, const Tree&, const double* values,
+                       const double* edges, Size bins, double* out, const Workers&);
+
   // Adds each weight to the nodes around its point, and the transpose of that.
   void (*spread)(const Grid&, Points points, const double* weights, double* nodes, const Workers&);
   void (*interpolate)(const Grid&, Points points, const double* nodes, double* out, const Workers&);
@@ -87,9 +92,9 @@ struct Kernels {
                        const std::int64_t* offsets, Index* indices, double* squares,
                        const Workers&);
 
-  // Turns squared distances, in place, into factor * correlation * Wendland taper.
-  void (*taper)(const Correlation&, double factor, double radius, int order, double* values,
-                Size size, const Workers&);
+  // Turns squared distances, in place, into factor * correlation.
+  void (*correlate_squares)(const Correlation&, double factor, double* values, Size size,
+                            const Workers&);
 
   // Kriging weights (targets, m) and variances (targets). False if some neighbours are singular.
   bool (*conditionals)(const Conditioning&, double* weights, double* variances, const Workers&);
@@ -98,6 +103,10 @@ struct Kernels {
   LikelihoodSums (*likelihood)(const Conditioning&, const double* source_columns,
                                const double* target_columns, Size q, bool derivatives,
                                const Workers&);
+
+  // For each row in `order` (n), adds to values (n, q) the weights (n, m) times its neighbours'.
+  void (*substitute)(const Index* order, const Index* neighbors, const double* weights, Size n,
+                     Size m, double* values, Size q, const Workers&);
 };
 
 // The levels that this processor runs, slowest first.

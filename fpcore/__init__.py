@@ -1,1 +1,65 @@
-__version__ = "0.1.0"
+"""Finite-population inference: totals and means of N units from measurements on n of them."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from fpcore import kernels
+from fpcore._version import __version__
+from fpcore.covariance import Anisotropy, Exponential, Gaussian, Matern, Spherical
+from fpcore.errors import FpcoreWarning, InputError
+from fpcore.estimate import Estimate
+from fpcore.kernels._runtime import threads
+
+if TYPE_CHECKING:
+    from fpcore import simulate
+    from fpcore.models.kriging import Kriging, KrigingFit
+    from fpcore.models.variogram import semivariogram
+    from fpcore.population import Population
+    from fpcore.solvers.dense import Dense
+    from fpcore.solvers.tapered import Tapered
+    from fpcore.solvers.vecchia import Vecchia
+
+__all__ = [
+    "Anisotropy",
+    "Dense",
+    "Estimate",
+    "Exponential",
+    "FpcoreWarning",
+    "Gaussian",
+    "InputError",
+    "Kriging",
+    "KrigingFit",
+    "Matern",
+    "Population",
+    "Spherical",
+    "Tapered",
+    "Vecchia",
+    "__version__",
+    "kernels",
+    "semivariogram",
+    "simulate",
+    "threads",
+]
+
+# These load pandas and SciPy, so each is imported at first use.
+_HOMES = {
+    "Dense": "solvers.dense",
+    "Kriging": "models.kriging",
+    "KrigingFit": "models.kriging",
+    "Population": "population",
+    "Tapered": "solvers.tapered",
+    "Vecchia": "solvers.vecchia",
+    "semivariogram": "models.variogram",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in _HOMES:
+            return getattr(import_module(f"fpcore.{_HOMES[name]}"), name)
+        if name in __all__:
+            return import_module(f"fpcore.{name}")
+        raise AttributeError(f"module 'fpcore' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

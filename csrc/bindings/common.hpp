@@ -56,7 +56,8 @@ const T* vector_of(const Array<T>& array, Size size) {
 }
 
 inline void require_derivatives(const Correlation& c) {
-  require(c.family != Family::kDistance && (c.family != Family::kTable || c.table_count() >= 2),
+  require(c.family != Family::kDistance && c.taper_radius == 0 &&
+              (c.family != Family::kTable || c.table_count() >= 2),
           "the correlation has no derivatives");
 }
 

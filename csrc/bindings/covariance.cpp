@@ -6,18 +6,16 @@ namespace fpcore::bindings {
 namespace {
 
 Correlation make_correlation(Family family, double scale, double horizon, double radius,
-                             bool anisotropic, double twist, const Doubles& tables) {
+                             double taper_radius, int taper_order, bool anisotropic, double twist,
+                             const Doubles& tables) {
   const Size count = tables.size() / kTableSize;
   require(tables.size() == count * kTableSize && count <= 3, "tables have the wrong size");
   require(family != Family::kTable || count >= 1, "the family needs a table");
   require(horizon > 0 && horizon <= kMaxHorizon, "the horizon is out of range");
-  return {family,
-          scale,
-          horizon,
-          radius,
-          anisotropic,
-          twist,
-          std::vector<double>(tables.data(), tables.data() + tables.size())};
+  return {
+      family,      scale,        horizon,
+      radius,      taper_radius, taper_order,
+      anisotropic, twist,        std::vector<double>(tables.data(), tables.data() + tables.size())};
 }
 
 Doubles matrix(const Correlation& c, const Doubles& rows, const Doubles& columns, int threads) {
@@ -40,10 +38,11 @@ void derivative_matrices(const Correlation& c, const Doubles& points,
 }
 
 // Returns (values, indices, offsets), or only the number of entries if there are more than `most`.
-py::object tapered(const Correlation& c, double factor, const Tree& rows, const Tree& columns,
-                   double radius, int order, std::int64_t most, int threads) {
+py::object tapered(const Correlation& c, double factor, double nugget, const Tree& rows,
+                   const Tree& columns, std::int64_t most, int threads) {
   require(rows.dims == columns.dims, "the points differ in dimension");
   const Kernels& level = kernels();
+  const double radius = c.taper_radius;
   Array<std::int64_t> offsets(rows.size() + 1);
   std::int64_t* starts = offsets.mutable_data();
   starts[0] = 0;
@@ -59,7 +58,15 @@ py::object tapered(const Correlation& c, double factor, const Tree& rows, const 
   Index* index_data = indices.mutable_data();
   released(threads, [&](const Workers& workers) {
     level.pairs_within(rows, columns, radius, starts, index_data, value_data, workers);
-    level.taper(c, factor, radius, order, value_data, entries, workers);
+    level.correlate_squares(c, factor, value_data, entries, workers);
+    if (nugget == 0) return;
+    workers.run_ranges(rows.size(), 1 << 14, double(entries), [&](Size begin, Size end) {
+      for (Size i = begin; i < end; ++i) {
+        const Index* last = index_data + starts[i + 1];
+        const Index* own = std::lower_bound<const Index*>(index_data + starts[i], last, i);
+        if (own != last && *own == i) value_data[own - index_data] += nugget;
+      }
+    });
   });
   return py::make_tuple(values, indices, offsets);
 }

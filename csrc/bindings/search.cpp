@@ -55,6 +55,7 @@ py::tuple ordered_graph(const Doubles& array, Size m, int threads) {
 void bind_search(py::module_& module) {
   py::class_<Tree>(module, "Tree")
       .def(py::init(&make_tree))
+      .def("__len__", &Tree::size)
       .def("order", [](const Tree& tree) { return indices_of(tree.sites); })
       .def("near_box", near_box)
       .def("candidates", candidates)

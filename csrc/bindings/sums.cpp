@@ -54,6 +54,19 @@ Doubles near_sums(const Correlation& c, double cutoff, const Doubles& polynomial
   return out;
 }
 
+Doubles binned_pairs(const Correlation& metric, const Tree& tree, const Doubles& value_array,
+                     const Doubles& edges, int threads) {
+  require(edges.size() >= 2, "there must be a bin");
+  const double* values = vector_of(value_array, tree.size());
+  const Size bins = edges.size() - 1;
+  Doubles out({bins, Size{3}});
+  double* data = out.mutable_data();
+  released(threads, [&](const Workers& workers) {
+    kernels().binned_pairs(metric, tree, values, edges.data(), bins, data, workers);
+  });
+  return out;
+}
+
 Grid grid_of(const py::array& nodes) {
   Grid grid{};
   for (int k = 0; k < nodes.ndim(); ++k) {
@@ -90,6 +103,7 @@ void bind_sums(py::module_& module) {
   module.def("group_sums", group_sums);
   module.def("group_forms", group_forms);
   module.def("near_sums", near_sums);
+  module.def("binned_pairs", binned_pairs);
   module.def("spread", spread, py::arg(), py::arg(), py::arg().noconvert());
   module.def("interpolate", interpolate);
 }

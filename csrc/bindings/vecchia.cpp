@@ -3,18 +3,28 @@
 namespace fpcore::bindings {
 namespace {
 
+const Index* within(const Array<Index>& array, Index low, Size size) {
+  const Index *indices = array.data(), end = static_cast<Index>(size);
+  const Size count = array.size();
+  int outside = 0;
+  for (Size i = 0; i < count; ++i) outside |= (indices[i] < low) | (indices[i] >= end);
+  require(outside == 0, "an index is not among the points");
+  return indices;
+}
+
 Conditioning conditioning(const Correlation& c, double partial_sill, double nugget,
                           const Doubles& source_array, const Doubles& target_array,
                           const Array<Index>& neighbors) {
   const Points sources = points_of(source_array), targets = points_of(target_array, sources.dims);
   require(neighbors.ndim() == 2 && neighbors.shape(0) == targets.size,
           "neighbors must have a row for each target");
-  const Index *indices = neighbors.data(), size = static_cast<Index>(sources.size);
-  const Size count = neighbors.size();
-  int outside = 0;
-  for (Size i = 0; i < count; ++i) outside |= (indices[i] < kNoNeighbor) | (indices[i] >= size);
-  require(outside == 0, "a neighbor is not among the sources");
-  return {c, partial_sill, nugget, sources, targets, indices, neighbors.shape(1)};
+  return {c,
+          partial_sill,
+          nugget,
+          sources,
+          targets,
+          within(neighbors, kNoNeighbor, sources.size),
+          neighbors.shape(1)};
 }
 
 // Returns (weights, variances), or None if some neighbours' matrix is singular.
@@ -57,12 +67,27 @@ py::object likelihood(const Correlation& c, double partial_sill, double nugget,
                         Doubles({k, k}, sums.information.data()));
 }
 
+void substitute(const Array<Index>& order, const Array<Index>& neighbors, const Doubles& weights,
+                py::array_t<double, py::array::c_style> values) {
+  const Size n = order.size();
+  require(neighbors.ndim() == 2 && neighbors.shape(0) == n && weights.size() == neighbors.size() &&
+              values.ndim() == 2 && values.shape(0) == n,
+          "each array must have a row for each point");
+  const Index *rows = within(order, 0, n), *columns = within(neighbors, kNoNeighbor, n);
+  const Size m = neighbors.shape(1), q = values.shape(1);
+  double* data = values.mutable_data();
+  released(1, [&](const Workers& workers) {
+    kernels().substitute(rows, columns, weights.data(), n, m, data, q, workers);
+  });
+}
+
 }  // namespace
 
 void bind_vecchia(py::module_& module) {
   module.attr("SINGULAR") = kSingular;
   module.def("conditionals", conditionals);
   module.def("likelihood", likelihood);
+  module.def("substitute", substitute, py::arg(), py::arg(), py::arg(), py::arg().noconvert());
 }
 
 }  // namespace fpcore::bindings

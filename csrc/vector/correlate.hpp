@@ -91,8 +91,33 @@ inline void scale_distances(const Correlation& c, Size count, const Vec* squares
   }
 }
 
+// Wendland's functions that are positive definite in three dimensions, 2 * order times
+// differentiable at zero. 0 <= r <= 1.
+FPCORE_INLINE Vec wendland(int order, Vec r) {
+  const Vec rest = 1.0 - r, rest2 = rest * rest;
+  if (order == 0) return rest2;
+  if (order == 1) return rest2 * rest2 * (1.0 + 4.0 * r);
+  return rest2 * rest2 * rest2 * (1.0 + r * (6.0 + r * (35.0 / 3)));
+}
+
+inline void correlate_tapered(const Correlation& c, Size count, const Vec* squares, Vec* out) {
+  constexpr Size kPass = 32;
+  const double inverse = 1 / c.taper_radius;
+  for (Size first = 0; first < count; first += kPass) {
+    const Size size = std::min(kPass, count - first);
+    Vec tapers[kPass];
+    for (Size i = 0; i < size; ++i) {
+      tapers[i] = wendland(c.taper_order, min(root(squares[first + i]) * inverse, splat(1.0)));
+    }
+    scale_distances(c, size, squares + first, out + first);
+    evaluate<false>(c, size, out + first, nullptr);
+    for (Size i = 0; i < size; ++i) out[first + i] *= tapers[i];
+  }
+}
+
 // `squares` and `out` may be the same.
 inline void correlate(const Correlation& c, Size count, const Vec* squares, Vec* out) {
+  if (c.taper_radius > 0) return correlate_tapered(c, count, squares, out);
   scale_distances(c, count, squares, out);
   evaluate<false>(c, count, out, nullptr);
 }

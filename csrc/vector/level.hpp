@@ -42,26 +42,18 @@ namespace fpcore::FPCORE_LEVEL {
 #include "vector/block.hpp"
 #include "vector/matrices.hpp"
 #include "vector/sums.hpp"
+#include "vector/variogram.hpp"
 #include "vector/grid.hpp"
-#include "vector/taper.hpp"
+#include "vector/sparse.hpp"
 #include "vector/triangle.hpp"
 #include "vector/vecchia.hpp"
 // clang-format on
 
 extern const Kernels kKernels;
-const Kernels kKernels{FPCORE_LEVEL_NAME,
-                       matrix,
-                       derivative_matrices,
-                       group_sums,
-                       group_forms,
-                       near_sums,
-                       spread,
-                       interpolate,
-                       count_within,
-                       pairs_within,
-                       taper,
-                       conditionals,
-                       likelihood};
+const Kernels kKernels{FPCORE_LEVEL_NAME, matrix,       derivative_matrices, group_sums,
+                       group_forms,       near_sums,    binned_pairs,        spread,
+                       interpolate,       count_within, pairs_within,        correlate_squares,
+                       conditionals,      likelihood,   substitute};
 
 }  // namespace fpcore::FPCORE_LEVEL
 

@@ -28,18 +28,19 @@ inline void derivative_matrices(const Correlation& c, Points a, double* out,
   const Size n = a.size;
   workers.run_ranges(n, kMatrixRowsPerTask, double(n) * n, [&](Size top, Size bottom) {
     Vec planes[(1 + kMaxDerivatives) * kStride];
-    for (Size j = 0; j < bottom; j += Block::kPoints) {
-      const Block block(a.slice(j, std::min(bottom, j + Block::kPoints)));
-      for (Size i = std::max(top, j); i < bottom; ++i) {
+    for (Size j = top; j < n; j += Block::kPoints) {
+      const Block block(a.slice(j, std::min(n, j + Block::kPoints)));
+      for (Size i = top; i < bottom; ++i) {
         block.squares_from(a[i], planes);
         if (c.anisotropic) {
           cross_products(Broadcast(a[i], a.dims).axes, block.axes, kStride, block.vectors,
                          planes + 2 * kStride, planes + 3 * kStride);
         }
-        const Size width = std::min(block.size, i - j + 1);
-        differentiate(c, ceil_div(width, kLanes), planes, kStride);
+        differentiate(c, block.vectors, planes, kStride);
+        const Size skip = std::max<Size>(i - j, 0);
         for (int k = 0; k <= c.derivatives(); ++k) {
-          std::memcpy(out + (k * n + i) * n + j, planes + k * kStride, width * sizeof(double));
+          std::memcpy(out + (k * n + i) * n + j + skip, scalars(planes + k * kStride) + skip,
+                      (block.size - skip) * sizeof(double));
         }
       }
     }

@@ -36,6 +36,8 @@ FPCORE_INLINE Vec min(Vec a, Vec b) { return _mm512_maskz_min_pd(kAll, a, b); }
 FPCORE_INLINE Vec max(Vec a, Vec b) { return _mm512_maskz_max_pd(kAll, a, b); }
 FPCORE_INLINE unsigned below(Vec a, Vec b) { return _mm512_cmp_pd_mask(a, b, _CMP_LT_OQ); }
 
+FPCORE_INLINE Vec exact_root(Vec x) { return _mm512_maskz_sqrt_pd(kAll, x); }
+
 // Two refinements of a 14-bit estimate are several times quicker than the divider.
 FPCORE_INLINE Vec root(Vec x) {
   const Vec estimate = _mm512_maskz_rsqrt14_pd(kAll, max(x, splat(1e-300)));
@@ -98,6 +100,10 @@ FPCORE_INLINE void load_columns(const double* const* rows, Vec* out) {
   for (int j = 0; j < 2; ++j) out[j] = Vec{rows[0][j], rows[1][j]};
 }
 
+#endif
+
+#if FPCORE_LANES < 8
+FPCORE_INLINE Vec exact_root(Vec x) { return root(x); }
 #endif
 
 // Aligned, zeroed vectors on the heap.

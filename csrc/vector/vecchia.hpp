@@ -271,3 +271,21 @@ inline LikelihoodSums likelihood(const Conditioning& problem, const double* sour
   for (const LikelihoodSums& part : parts) total += part;
   return total;
 }
+
+inline void substitute(const Index* order, const Index* neighbors, const double* weights, Size n,
+                       Size m, double* values, Size q, const Workers& workers) {
+  constexpr Size kAhead = 8;  // the order jumps about in memory
+  workers.run_ranges(n, 4096, 0, [&](Size begin, Size end) {
+    for (Size rank = begin; rank < end; ++rank) {
+      const Size row = order[rank], later = order[std::min(rank + kAhead, n - 1)];
+      for (Size j = 0; j < m; j += 8) {
+        __builtin_prefetch(neighbors + later * m + j);
+        __builtin_prefetch(weights + later * m + j);
+      }
+      for (Size j = row * m; j < (row + 1) * m && neighbors[j] != kNoNeighbor; ++j) {
+        const double weight = weights[j], *from = values + neighbors[j] * q;
+        for (Size c = 0; c < q; ++c) values[row * q + c] += weight * from[c];
+      }
+    }
+  });
+}

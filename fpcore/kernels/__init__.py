@@ -6,5 +6,16 @@ they are longitudes and latitudes in degrees, and distances are in km.
 
 from fpcore.kernels._pairwise import covariance_matrix, covariance_sum, distances
 from fpcore.kernels._runtime import vector_level
+from fpcore.kernels._tapered import tapered_covariance
+from fpcore.kernels._vecchia import VecchiaGraph, vecchia_graph, vecchia_loglik
 
-__all__ = ["covariance_matrix", "covariance_sum", "distances", "vector_level"]
+__all__ = [
+    "VecchiaGraph",
+    "covariance_matrix",
+    "covariance_sum",
+    "distances",
+    "tapered_covariance",
+    "vecchia_graph",
+    "vecchia_loglik",
+    "vector_level",
+]

@@ -5,8 +5,8 @@ from functools import reduce
 from math import inf
 
 import numpy as np
+import scipy  # which loads scipy.fft at first use
 from numpy.polynomial import polynomial
-from scipy import fft
 
 from fpcore._types import Floats, Integers
 from fpcore.kernels import _native
@@ -75,7 +75,9 @@ class Layout:
     def shapes(self) -> tuple[list[int], list[int]]:
         """The nodes per axis, and the even FFT lengths at which nothing wraps around."""
         nodes, padded = self._lengths(np.array(self.spacing))
-        return [int(n) for n in nodes], [2 * fft.next_fast_len(int(n + 1) // 2, True) for n in padded]
+        return [int(n) for n in nodes], [
+            2 * scipy.fft.next_fast_len(int(n + 1) // 2, True) for n in padded
+        ]
 
     def positions(self, points: Floats) -> Floats:
         """The points in grid units."""
@@ -126,15 +128,17 @@ class Convolution:
         nodes = np.zeros(self._nodes)
         _native.spread(self._sources, weights[self._source_order], nodes)
         # Axis by axis, so that rows of padding are neither transformed nor brought back.
-        waves = fft.rfft(nodes, self._padded[-1], workers=workers)
+        waves = scipy.fft.rfft(nodes, self._padded[-1], workers=workers)
         leading = range(nodes.ndim - 1)
         for axis in reversed(leading):
-            waves = fft.fft(waves, self._padded[axis], axis, overwrite_x=True, workers=workers)
+            waves = scipy.fft.fft(
+                waves, self._padded[axis], axis, overwrite_x=True, workers=workers
+            )
         waves *= self._spectrum
         for axis in leading:
-            waves = fft.ifft(waves, axis=axis, overwrite_x=True, workers=workers)
+            waves = scipy.fft.ifft(waves, axis=axis, overwrite_x=True, workers=workers)
             waves = waves[(slice(None),) * axis + (slice(self._nodes[axis]),)]
-        nodes = fft.irfft(waves, self._padded[-1], workers=workers)[..., : self._nodes[-1]]
+        nodes = scipy.fft.irfft(waves, self._padded[-1], workers=workers)[..., : self._nodes[-1]]
         out = np.empty(len(self._targets))
         out[self._target_order] = _native.interpolate(self._targets, nodes, thread_count())
         return out
@@ -156,7 +160,7 @@ class Convolution:
         squares = np.add.outer(across**2, lags[-1] ** 2)
         whole = values if outer is None else outer.remainder(squares, values)
         smooth = (whole - inner.remainder(squares, values)).reshape([len(lag) for lag in lags])
-        spectrum: Floats = fft.dctn(smooth, type=1, overwrite_x=True, workers=self._workers)
+        spectrum: Floats = scipy.fft.dctn(smooth, type=1, overwrite_x=True, workers=self._workers)
         for axis, length in enumerate(self._padded[:-1]):
             spectrum = spectrum.take(np.minimum(np.arange(length), np.arange(length, 0, -1)), axis)
         return spectrum

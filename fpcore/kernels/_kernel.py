@@ -1,12 +1,14 @@
 """A covariance with every parameter known, in the form that the compiled core takes."""
 
-from dataclasses import dataclass
-from math import cos, radians, sin, sqrt
+from dataclasses import dataclass, replace
+from math import cos, pi, radians, sin, sqrt
 
 import numpy as np
 
 from fpcore._types import Floats
 from fpcore.covariance import (
+    LARGEST,
+    SMALLEST,
     Covariance,
     Exponential,
     Gaussian,
@@ -14,7 +16,7 @@ from fpcore.covariance import (
     check_covariance,
     parameters,
 )
-from fpcore.errors import InputError, listing
+from fpcore.errors import InputError, check_integer, check_number, listing
 from fpcore.kernels import _native
 from fpcore.kernels._inputs import EARTH_RADIUS
 from fpcore.kernels._matern import matern_tables
@@ -42,6 +44,25 @@ class Space:
         return cls(points[0].copy() if len(points) else np.zeros(points.shape[1]), globe)
 
 
+@dataclass(frozen=True)
+class Taper:
+    """A Wendland function that falls to zero at `radius`, and is 2 × `order` times differentiable."""
+
+    radius: float
+    order: int = 1
+
+    def __post_init__(self) -> None:
+        check_number("radius", self.radius, SMALLEST, LARGEST)
+        check_integer("The taper's order", self.order, 0, 2)
+
+    def reach(self, space: Space) -> float:
+        """The radius as a straight line. Beyond the antipodes, the line just grows on."""
+        if not space.globe:
+            return self.radius
+        half_angle = self.radius / (2 * EARTH_RADIUS)
+        return 2 * EARTH_RADIUS * (sin(half_angle) if half_angle < pi / 2 else half_angle * 2 / pi)
+
+
 class Kernel:
     """Evaluates a covariance at points that `place` has made isotropic.
 
@@ -55,10 +76,11 @@ class Kernel:
         space: Space,
         varying: frozenset[str] = frozenset(),
         factored: bool = False,
+        taper: Taper | None = None,
     ) -> None:
         apply_vector_cap()
         values = _known_parameters(covariance, space)
-        self.covariance, self.space = covariance, space
+        self.covariance, self.space, self.varying = covariance, space, varying
         self.partial_sill, self.range = values["partial_sill"], values["range"]
         self.nugget = values.get("nugget", 0.0)
         self._angle, self._ratio = radians(values.get("angle", 0)), values.get("ratio", 1.0)
@@ -83,6 +105,8 @@ class Kernel:
             sqrt(2 * nu) / self.range,
             80 + 4 * nu if factored else _native.MAX_HORIZON,
             EARTH_RADIUS if on_arcs else 0.0,
+            taper.reach(space) if taper else 0.0,
+            taper.order if taper else 0,
             turning,
             self._ratio - 1 / self._ratio,
             tables,
@@ -94,6 +118,10 @@ class Kernel:
         nu = self._smoothness
         reach = {Family.SPHERICAL: 1.0, Family.GAUSSIAN: 5.7}
         return self.range * reach.get(self.family, (31.5 + 4 * nu) / sqrt(2 * nu))
+
+    def isotropic(self) -> "Kernel":
+        """The same covariance, for points that are already placed."""
+        return Kernel(replace(self.covariance, anisotropy=None), self.space, factored=True)
 
     def place(self, points: Floats) -> Floats:
         if self.covariance.anisotropy is None:
@@ -115,7 +143,7 @@ class Kernel:
         return out
 
     def derivative_matrices(self, points: Floats) -> Floats:
-        """Lower triangles of the correlation, and of its derivatives from the range on."""
+        """Upper triangles of the correlation, and of its derivatives from the range on."""
         out = np.zeros((1 + self.native.derivatives, len(points), len(points)))
         _native.derivative_matrices(self.native, points, out, thread_count())
         return out
@@ -124,7 +152,7 @@ class Kernel:
 def distance_function(globe: bool) -> _native.Correlation:
     apply_vector_cap()
     radius = EARTH_RADIUS if globe else 0.0
-    return _native.Correlation(Family.DISTANCE, 1.0, 1.0, radius, False, 0.0, _NO_TABLES)
+    return _native.Correlation(Family.DISTANCE, 1.0, 1.0, radius, 0.0, 0, False, 0.0, _NO_TABLES)
 
 
 def pairwise(function: _native.Correlation, a: Floats, b: Floats) -> Floats:

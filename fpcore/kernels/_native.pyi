@@ -23,12 +23,25 @@ class Family(Enum):
     TABLE = ...
 
 class Correlation:
-    def __init__(self, family: Family, scale: float, horizon: float, radius: float, anisotropic: bool, twist: float, tables: Floats, /) -> None: ...
+    def __init__(
+        self,
+        family: Family,
+        scale: float,
+        horizon: float,
+        radius: float,
+        taper_radius: float,
+        taper_order: int,
+        anisotropic: bool,
+        twist: float,
+        tables: Floats,
+        /,
+    ) -> None: ...
     @property
     def derivatives(self) -> int: ...
 
 class Tree:
     def __init__(self, points: Floats, threads: int, /) -> None: ...
+    def __len__(self) -> int: ...
     def order(self) -> Integers: ...
     def near_box(self, low: Floats, high: Floats, reach: float, /) -> Integers: ...
     def candidates(self, targets: Tree, cutoff: float, threads: int, /) -> Floats: ...
@@ -40,11 +53,67 @@ def select_level(name: str, /) -> None: ...
 def ordered_graph(points: Floats, m: int, threads: int, /) -> tuple[Integers, Integers]: ...
 def matrix(c: Correlation, a: Floats, b: Floats, threads: int, /) -> Floats: ...
 def derivative_matrices(c: Correlation, a: Floats, out: Floats, threads: int, /) -> None: ...
-def tapered(c: Correlation, factor: float, rows: Tree, columns: Tree, radius: float, order: int, most: int, threads: int, /) -> tuple[Floats, Integers, Integers] | int: ...
-def group_sums(c: Correlation, sources: Floats, weights: Floats, offsets: Integers, targets: Floats, threads: int, /) -> Floats: ...
-def group_forms(c: Correlation, sources: Floats, weights: Floats, offsets: Integers, threads: int, /) -> Floats: ...
-def near_sums(c: Correlation, cutoff: float, polynomial: Floats, sources: Tree, weights: Floats, targets: Tree, skip: Booleans, threads: int, /) -> Floats: ...
+def tapered(
+    c: Correlation,
+    factor: float,
+    nugget: float,
+    rows: Tree,
+    columns: Tree,
+    most: int,
+    threads: int,
+    /,
+) -> tuple[Floats, Integers, Integers] | int: ...
+def group_sums(
+    c: Correlation,
+    sources: Floats,
+    weights: Floats,
+    offsets: Integers,
+    targets: Floats,
+    threads: int,
+    /,
+) -> Floats: ...
+def group_forms(
+    c: Correlation, sources: Floats, weights: Floats, offsets: Integers, threads: int, /
+) -> Floats: ...
+def near_sums(
+    c: Correlation,
+    cutoff: float,
+    polynomial: Floats,
+    sources: Tree,
+    weights: Floats,
+    targets: Tree,
+    skip: Booleans,
+    threads: int,
+    /,
+) -> Floats: ...
 def spread(points: Floats, weights: Floats, nodes: Floats, /) -> None: ...
 def interpolate(points: Floats, nodes: Floats, threads: int, /) -> Floats: ...
-def conditionals(c: Correlation, partial_sill: float, nugget: float, sources: Floats, targets: Floats, neighbors: Integers, threads: int, /) -> tuple[Floats, Floats] | None: ...
-def likelihood(c: Correlation, partial_sill: float, nugget: float, sources: Floats, targets: Floats, neighbors: Integers, source_columns: Floats, target_columns: Floats, derivatives: bool, threads: int, /) -> tuple[float, Floats, Floats, Floats, Floats] | None: ...
+def conditionals(
+    c: Correlation,
+    partial_sill: float,
+    nugget: float,
+    sources: Floats,
+    targets: Floats,
+    neighbors: Integers,
+    threads: int,
+    /,
+) -> tuple[Floats, Floats] | None: ...
+def likelihood(
+    c: Correlation,
+    partial_sill: float,
+    nugget: float,
+    sources: Floats,
+    targets: Floats,
+    neighbors: Integers,
+    source_columns: Floats,
+    target_columns: Floats,
+    derivatives: bool,
+    threads: int,
+    /,
+) -> tuple[float, Floats, Floats, Floats, Floats] | None: ...
+def substitute(
+    order: Integers, neighbors: Integers, weights: Floats, values: Floats, /
+) -> None: ...
+def binned_pairs(
+    c: Correlation, tree: Tree, values: Floats, edges: Floats, threads: int, /
+) -> Floats: ...

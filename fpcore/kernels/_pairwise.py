@@ -55,7 +55,9 @@ def covariance_sum(
     values = as_vector("weights", weights, len(points))
     kernel = Kernel(covariance, Space.around(points, globe))
     placed = kernel.place(points)
-    at = placed if targets is sources else kernel.place(as_points("targets", targets, globe, points))
+    at = (
+        placed if targets is sources else kernel.place(as_points("targets", targets, globe, points))
+    )
     if not len(placed) or not len(at):
         return np.zeros(len(at))
     if method == "direct":

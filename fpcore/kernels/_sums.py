@@ -5,8 +5,9 @@ from functools import partial
 from math import inf
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fpcore._types import Floats, Integers
+from fpcore._types import Booleans, Floats, Integers
 from fpcore.kernels import _native
 from fpcore.kernels._grid import CUTOFF_CELLS, Convolution, Layout, Split
 from fpcore.kernels._kernel import Kernel
@@ -15,22 +16,22 @@ from fpcore.kernels._runtime import thread_count
 # Sums of up to this many pairs, a second or two of work, are exact unless the caller says not.
 EXACT_PAIRS = 2e9
 
+_PAIRS_PER_POINT = {1: 250.0, 2: 500.0, 3: 3000.0}  # the cost of the grid method, by dimension
 _CROWDED = 2000  # near sources per target at which a finer grid may pay
 _TILE_CUTOFFS = {1: 256, 2: 12, 3: 6}  # the side of a tile that gets a finer grid, by dimension
 
 Summation = Callable[[Floats], Floats]
 
 
-def grid_pays(sources: Integers | int, targets: Integers | int, dims: int) -> np.typing.NDArray[np.bool_]:
-    """Whether the grid method is likely to be quicker than the direct sum."""
-    per_point = {1: 150.0, 2: 350.0, 3: 2500.0}[dims]
-    return np.asarray(np.multiply(sources, targets, dtype=float) > per_point * (sources + targets) + 4e6)
+def grid_pays(pairs: ArrayLike, points: ArrayLike, dims: int) -> Booleans:
+    """Whether the grid method on so many sources and targets is likely to beat so many pairs."""
+    return np.asarray(np.greater(pairs, np.multiply(points, _PAIRS_PER_POINT[dims]) + 4e6))
 
 
 def summation(kernel: Kernel, sources: Floats, targets: Floats, exact_pairs: float) -> Summation:
     """A function from weights to sums: direct up to `exact_pairs`, and beyond if that is quicker."""
     m, n = len(sources), len(targets)
-    if m * n > exact_pairs and grid_pays(m, n, sources.shape[1]):
+    if m * n > exact_pairs and grid_pays(m * n, m + n, sources.shape[1]):
         return GridSum(kernel, sources, targets)
     return partial(direct_sum, kernel, sources, targets=targets)
 
@@ -78,7 +79,9 @@ class GridSum:
         self._finest = 1e-12 * kernel.range
         layout = layout or Layout(sources, targets, inf, self._finest)
         self._sources = _native.Tree(sources, thread_count())
-        self._targets = self._sources if targets is sources else _native.Tree(targets, thread_count())
+        self._targets = (
+            self._sources if targets is sources else _native.Tree(targets, thread_count())
+        )
 
         cutoff = CUTOFF_CELLS * layout.spacing
         self._far: Convolution | None = None
@@ -125,7 +128,7 @@ class GridSum:
                 continue
             inside = targets[members]
             near = self._sources.near_box(inside.min(axis=0), inside.max(axis=0), cutoff)
-            if not grid_pays(len(near), len(members), targets.shape[1]):
+            if not grid_pays(len(near) * len(members), len(near) + len(members), targets.shape[1]):
                 continue
             around = sources[near]
             layout = Layout(around, inside, cutoff, self._finest)

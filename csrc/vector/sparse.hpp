@@ -1,4 +1,4 @@
-// Sparse matrices of the pairs within a radius, and Wendland tapers.
+// Sparse matrices of the pairs within a radius.
 
 // Calls visit(row, found, candidates, vectors, squares) on successive blocks of candidate columns
 // for every row, in ascending order of column if kSorted. `found` is the row's own counter, from
@@ -72,28 +72,16 @@ inline void pairs_within(const Tree& rows, const Tree& columns, double radius,
   scan_candidates<true>(rows, columns, radius, workers, fill);
 }
 
-// Wendland's functions that are positive definite in three dimensions, 2 * order times
-// differentiable at zero.
-FPCORE_INLINE Vec wendland(int order, Vec r) {
-  const Vec rest = max(1.0 - r, Vec{}), rest2 = rest * rest;
-  if (order == 0) return rest2;
-  if (order == 1) return rest2 * rest2 * (1.0 + 4.0 * r);
-  return rest2 * rest2 * rest2 * (1.0 + r * (6.0 + r * (35.0 / 3)));
-}
-
-inline void taper(const Correlation& c, double factor, double radius, int order, double* values,
-                  Size size, const Workers& workers) {
+inline void correlate_squares(const Correlation& c, double factor, double* values, Size size,
+                              const Workers& workers) {
   workers.run_ranges(size, 256 * Block::kPoints, 2.0 * size, [&](Size begin, Size end) {
-    Vec squares[Block::kVectors] = {}, result[Block::kVectors];
+    Vec buffer[Block::kVectors] = {};
     for (Size first = begin; first < end; first += Block::kPoints) {
       const Size count = std::min(Block::kPoints, end - first), vectors = ceil_div(count, kLanes);
-      std::memcpy(squares, values + first, count * sizeof(double));
-      correlate(c, vectors, squares, result);
-      const double inverse = 1 / radius;
-      for (Size v = 0; v < vectors; ++v) {
-        result[v] *= factor * wendland(order, root(squares[v]) * inverse);
-      }
-      std::memcpy(values + first, result, count * sizeof(double));
+      std::memcpy(buffer, values + first, count * sizeof(double));
+      correlate(c, vectors, buffer, buffer);
+      for (Size v = 0; v < vectors; ++v) buffer[v] *= factor;
+      std::memcpy(values + first, buffer, count * sizeof(double));
     }
   });
 }

@@ -1,0 +1,71 @@
+// Sums over pairs by bins of distance, for the empirical semivariogram.
+
+// Adds the pairs between two leaves, or within one. Each bin that their distances reach takes one
+// masked pass, which for nearby leaves is quicker than sorting pairs into bins one by one.
+inline void bin_leaves(const Correlation& metric, const Site* a, const double* a_values,
+                       Size a_size, const Block& b, const Vec* b_values, bool same,
+                       const double* edges, Size bins, Vec* sums) {
+  constexpr Size kPairs = Tree::kLeafSize * Tree::kLeafSize / kLanes;
+  Vec distances[kPairs], squares[kPairs], lanes{};
+  for (Size lane = 0; lane < kLanes; ++lane) lanes[lane] = double(lane);
+  const Size width = b.vectors, count = a_size * width;
+  for (Size i = 0; i < a_size; ++i) b.squares_from(a[i].x, distances + i * width);
+  if (metric.radius > 0) {
+    correlate(metric, count, distances, distances);
+  } else {  // correctly rounded, for on a grid many distances equal an edge
+    for (Size k = 0; k < count; ++k) distances[k] = exact_root(distances[k]);
+  }
+  Vec nearest = splat(HUGE_VAL), farthest{};
+  for (Size i = 0; i < a_size; ++i) {
+    for (Size v = 0; v < width; ++v) {
+      Vec& distance = distances[i * width + v];
+      nearest = min(nearest, distance), farthest = max(farthest, distance);
+      distance = lanes + double(v * kLanes) < double(same ? i : b.size) ? distance : splat(-2.0);
+      squares[i * width + v] = (b_values[v] - a_values[i]) * (b_values[v] - a_values[i]);
+    }
+  }
+  const double low = *std::min_element(scalars(&nearest), scalars(&nearest + 1));
+  for (Size bin = std::lower_bound(edges + 1, edges + bins + 1, low) - edges - 1; bin < bins;
+       ++bin) {
+    const double from = edges[bin] > 0 ? edges[bin] : -1, to = edges[bin + 1];
+    if (below(splat(from), farthest) == 0) break;
+    Vec pairs{}, length{}, spread{};
+    for (Size k = 0; k < count; ++k) {
+      const Vec inside =
+          (distances[k] > from ? distances[k] : splat(2 * to)) <= to ? splat(1.0) : Vec{};
+      pairs += inside, length += inside * distances[k], spread += inside * squares[k];
+    }
+    sums[3 * bin] += pairs, sums[3 * bin + 1] += length, sums[3 * bin + 2] += spread;
+  }
+}
+
+inline void binned_pairs(const Correlation& metric, const Tree& tree, const double* values,
+                         const double* edges, Size bins, double* out, const Workers& workers) {
+  constexpr Size kLeaf = Tree::kLeafSize, kMostTasks = 4096;
+  std::vector<double> arranged(tree.size() + kLeaf);
+  for (Size i = 0; i < tree.size(); ++i) arranged[i] = values[tree.sites[i].index];
+  const Size leaves = static_cast<Size>(tree.leaves.size()), step = 1 + leaves / kMostTasks;
+  const double reach2 = 1.0001 * edges[bins] * edges[bins];  // no chord is longer than its arc
+  std::vector<double> parts(ceil_div(leaves, step) * 3 * bins);
+  workers.run_ranges(leaves, step, double(tree.size()) * tree.size(), [&](Size begin, Size end) {
+    const Buffer sums(3 * bins);
+    for (Size k = begin; k < end; ++k) {
+      const Tree::Node& own = tree.nodes[tree.leaves[k]];
+      for (Size first = own.begin; first < own.end; first += kLeaf) {
+        const Block block(&tree.sites[first], std::min(kLeaf, own.end - first), tree.dims);
+        Vec own_values[kLeaf / kLanes];
+        std::memcpy(own_values, &arranged[first], sizeof own_values);
+        tree.leaves_near(own.box, reach2, [&](Index at) {
+          const Tree::Node& other = tree.nodes[at];
+          for (Size i = std::max<Size>(other.begin, first); i < other.end; i += kLeaf) {
+            bin_leaves(metric, &tree.sites[i], &arranged[i], std::min(kLeaf, other.end - i), block,
+                       own_values, i == first, edges, bins, sums.data());
+          }
+        });
+      }
+    }
+    for (Size j = 0; j < 3 * bins; ++j) parts[begin / step * 3 * bins + j] = sum_lanes(sums[j]);
+  });
+  std::fill_n(out, 3 * bins, 0.0);
+  for (std::size_t j = 0; j < parts.size(); ++j) out[j % (3 * bins)] += parts[j];
+}

@@ -1,0 +1,42 @@
+"""Estimate the mean of a generated population, and show it beside the truth."""
+
+from argparse import ArgumentParser, Namespace
+from time import perf_counter
+
+import numpy as np
+
+from fpcore.covariance import Exponential
+from fpcore.errors import check_integer
+from fpcore.kernels import vector_level
+
+_OBSERVED = 1000
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("--units", type=int, default=100_000, help="default: 100000")
+    parser.add_argument("--seed", type=int, default=1, help="default: 1")
+
+
+def run(options: Namespace) -> str:
+    from fpcore.models.kriging import Kriging
+    from fpcore.simulate import random_field
+
+    units = check_integer("--units", options.units, _OBSERVED, 10**7)
+    rng = np.random.default_rng(check_integer("--seed", options.seed, 0, 2**63))
+    points, cover = rng.uniform(0, 100, (units, 2)), rng.uniform(0, 1, units)
+    truth = 10 + 8 * cover + random_field(Exponential(9, 15, 2), points, rng=rng)
+    height = np.where(np.arange(units) < _OBSERVED, truth, np.nan)
+    forest = {"x": points[:, 0], "y": points[:, 1], "cover": cover, "height": height}
+
+    start = perf_counter()
+    fit = Kriging("height ~ cover", ("x", "y")).fit(forest)
+    mean = fit.population().mean()
+    seconds = perf_counter() - start
+    return (
+        f"A generated forest of {units:,} plots, with the height measured on {_OBSERVED:,}.\n\n"
+        f"{fit.summary()}\n\n"
+        f"Estimated mean height  {mean.estimate:.3f}  "
+        f"(standard error {mean.se:.3f}, 95% interval {mean.lower:.3f} to {mean.upper:.3f})\n"
+        f"True mean height       {truth.mean():.3f}\n\n"
+        f"Fitted and estimated in {seconds:.1f} s with {vector_level()} instructions."
+    )

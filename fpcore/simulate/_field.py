@@ -1,0 +1,57 @@
+"""Unconditional Gaussian random fields."""
+
+from collections.abc import Iterator
+from typing import overload
+
+from numpy.typing import ArrayLike
+
+from fpcore._types import Floats, Seed
+from fpcore.covariance import Covariance
+from fpcore.errors import check_integer
+from fpcore.kernels._inputs import as_points
+from fpcore.kernels._kernel import Kernel, Space, require_nugget
+from fpcore.solvers.field import Field, deliver
+
+
+@overload
+def random_field(
+    covariance: Covariance,
+    coords: ArrayLike,
+    draws: int | None = None,
+    *,
+    batch: None = None,
+    neighbors: int = 30,
+    globe: bool = False,
+    rng: Seed = None,
+) -> Floats: ...
+@overload
+def random_field(
+    covariance: Covariance,
+    coords: ArrayLike,
+    draws: int,
+    *,
+    batch: int,
+    neighbors: int = 30,
+    globe: bool = False,
+    rng: Seed = None,
+) -> Iterator[Floats]: ...
+def random_field(
+    covariance: Covariance,
+    coords: ArrayLike,
+    draws: int | None = None,
+    *,
+    batch: int | None = None,
+    neighbors: int = 30,
+    globe: bool = False,
+    rng: Seed = None,
+) -> Floats | Iterator[Floats]:
+    """Gaussian values with mean zero and the given covariance, nugget included, at an array of points.
+
+    With `draws` the result is (draws, points), and with `batch` an iterator over parts of that.
+    It is exact up to 2,000 points. Beyond, it is Vecchia's approximation with `neighbors`.
+    """
+    neighbors = check_integer("neighbors", neighbors, 1, 2**31)
+    points = as_points("coords", coords, globe)
+    kernel = Kernel(covariance, Space.around(points, globe))
+    require_nugget(covariance)
+    return deliver(lambda: Field(kernel, points, neighbors), len(points), draws, batch, rng)

@@ -1,0 +1,1 @@
+"""The algebra of a Gaussian process with a linear trend, on arrays."""

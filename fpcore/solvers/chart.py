@@ -1,0 +1,122 @@
+"""Coordinates for the free covariance parameters, in which the likelihood is close to quadratic.
+
+Distances are in units of the sample's spacing, and the response has variance 1. Data pin down the
+rise of the semivariogram over that spacing far better than the partial sill or the range, so the
+partial sill enters as that rise, the signal. Variances stay linear, so that a step can reach zero.
+"""
+
+from collections.abc import Iterator
+from itertools import product
+from math import atan2, degrees, exp, hypot, inf, log, pi
+
+import numpy as np
+
+from fpcore._types import Floats
+from fpcore.covariance import Covariance, Gaussian, parameters, with_parameters
+from fpcore.kernels._kernel import Kernel
+
+LEAST_SIGNAL = 1e-9
+LEAST_RATIO = 0.01
+SMOOTHNESS_LIMITS = 0.1, 10.0
+LONGEST_RANGE = 1000.0  # times the extent of the sample
+_SHORTEST_RANGE = 0.02  # times its spacing
+
+_LONGEST_STEPS = {"range": 1.5, "angle": 0.6, "ratio": 0.7, "u": 0.7, "v": 0.7, "smoothness": 0.7}
+
+
+class Chart:
+    """Maps a vector to a covariance. If `profiled`, that covariance lacks a common factor.
+
+    `floor` times the partial sill is added to an estimated nugget.
+    """
+
+    def __init__(self, template: Covariance, spacing: float, extent: float, floor: float) -> None:
+        self._template, self._spacing, self._extent, self._floor = template, spacing, extent, floor
+        self._given = given = parameters(template)
+        self.free = frozenset(name for name, value in given.items() if value is None)
+        self.profiled = is_profiled(template)
+        smoothness = inf if isinstance(template, Gaussian) else given.get("smoothness", 0.5)
+        self._power = min(2 * (smoothness or 0.75), 2)
+
+        limits: dict[str, tuple[float, float]] = {}
+        if self.free >= {"partial_sill", "nugget"}:
+            limits["share"] = 0, 1 - LEAST_SIGNAL
+        elif "nugget" in self.free:
+            limits["nugget"] = 0, inf
+        elif "partial_sill" in self.free and not self.profiled:
+            limits["signal"] = LEAST_SIGNAL * min(template.nugget or 1, 1), inf
+        if "range" in self.free:
+            limits["range"] = log(_SHORTEST_RANGE), log(LONGEST_RANGE * extent / spacing)
+        if self.free >= {"angle", "ratio"}:  # as −log(ratio) × (cos, sin) of twice the angle
+            limits["u"] = limits["v"] = log(LEAST_RATIO), -log(LEAST_RATIO)
+        elif "angle" in self.free:
+            limits["angle"] = -2 * pi, 2 * pi
+        elif "ratio" in self.free:
+            limits["ratio"] = log(LEAST_RATIO), 0
+        if "smoothness" in self.free:
+            limits["smoothness"] = log(SMOOTHNESS_LIMITS[0]), log(SMOOTHNESS_LIMITS[1])
+        self.names = list(limits)
+        self.lower, self.upper = np.reshape(list(limits.values()), (-1, 2)).T
+        self.longest_steps = np.array([_LONGEST_STEPS.get(name, inf) for name in self.names])
+
+    def covariance(self, x: Floats) -> Covariance:
+        at = dict(zip(self.names, x.tolist(), strict=True))
+        values = {name: exp(at[name]) for name in ("ratio", "smoothness") if name in at}
+        if "range" in at:
+            values["range"] = self._spacing * exp(at["range"])
+        if "u" in at:
+            values["ratio"] = exp(-hypot(at["u"], at["v"]))
+            at["angle"] = atan2(at["v"], at["u"]) / 2
+        if "angle" in at:
+            values["angle"] = degrees(at["angle"]) % 180
+        if "partial_sill" in self.free:
+            signal = at.get("signal", 1 - at.get("share", 0))
+            values["partial_sill"] = signal * self._sill_per_signal(at.get("range"))
+        if "nugget" in self.free:
+            sill = values.get("partial_sill") or self._given["partial_sill"] or 0.0
+            values["nugget"] = at.get("share", at.get("nugget", 0)) + self._floor * sill
+        return with_parameters(self._template, **values)
+
+    def jacobian(self, x: Floats, kernel: Kernel) -> Floats:
+        """The derivatives of the parameters of `Terms` (rows) by the coordinates (columns)."""
+        at = dict(zip(self.names, x.tolist(), strict=True))
+        per_signal = self._sill_per_signal(at.get("range"))
+        effects = {name: {name: 1.0} for name in self.names}
+        effects["share"] = {"nugget": 1.0, "partial_sill": -per_signal}
+        effects["signal"] = {"partial_sill": per_signal}
+        if self.free >= {"partial_sill", "range"}:
+            effects["range"]["partial_sill"] = (
+                kernel.partial_sill * self._power * (1 - 1 / per_signal)
+            )
+        if "u" in at:
+            u, v, length = at["u"], at["v"], max(hypot(at["u"], at["v"]), 1e-100)
+            effects["u"] = {"angle": -v / (2 * length**2), "ratio": -u / length}
+            effects["v"] = {"angle": u / (2 * length**2), "ratio": -v / length}
+        jacobian = np.array(
+            [[effects[name].get(row, 0.0) for name in self.names] for row in kernel.derivatives]
+        )
+        jacobian[1] += self._floor * jacobian[0]
+        return jacobian
+
+    def starts(self, ranges: int) -> Iterator[list[Floats]]:
+        """For each of several ascending ranges, a few points that differ in the rest."""
+        longest = log(2 * self._extent / self._spacing)
+        for log_range in np.linspace(-0.7, longest, ranges) if "range" in self.free else [None]:
+            per_signal = self._sill_per_signal(log_range)
+            points = []
+            for share, angle in product((0.05, 0.5, 0.9), (0, pi / 4, pi / 2, 3 * pi / 4)):
+                signal = (1 - share) / per_signal
+                at = {"share": share / (share + signal), "nugget": share, "signal": signal}
+                at |= {"range": log_range or 0, "angle": angle, "ratio": -0.3, "u": 0.01, "v": 0.0}
+                points.append(tuple(at.get(name, -0.2) for name in self.names))
+            yield [np.clip(point, self.lower, self.upper) for point in dict.fromkeys(points)]
+
+    def _sill_per_signal(self, log_range: float | None) -> float:
+        if log_range is None:
+            log_range = log((self._template.range or self._spacing) / self._spacing)
+        return 1 + exp(self._power * log_range)
+
+
+def is_profiled(template: Covariance) -> bool:
+    """Whether the two variances are free up to a common factor, which has a closed form."""
+    return {template.partial_sill, template.nugget} in ({None}, {None, 0})

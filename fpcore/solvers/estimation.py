@@ -1,0 +1,148 @@
+"""From a covariance with free parameters to the best one."""
+
+from contextlib import suppress
+from dataclasses import replace
+from math import inf, isclose
+from typing import NamedTuple
+
+import numpy as np
+
+from fpcore._types import Floats
+from fpcore.covariance import Covariance, Gaussian, Spherical, parameters, with_parameters
+from fpcore.kernels._kernel import Kernel
+from fpcore.kernels._vecchia import NeighborSearch, SingularError, bounds, repeated
+from fpcore.solvers.base import System
+from fpcore.solvers.chart import LEAST_RATIO, SMOOTHNESS_LIMITS, Chart, is_profiled
+from fpcore.solvers.likelihood import Criterion, Evaluation
+from fpcore.solvers.scoring import Optimum, descend
+
+NUGGET_FLOOR = 1e-10  # times the partial sill, where a zero nugget may be singular
+_TIE = 1e-6  # a simpler model wins unless its criterion is worse by this much
+_RIVALS = 4.0  # a start this close to the best one may lead to a better optimum
+_MOST_DESCENTS = 3
+
+
+class Estimation(NamedTuple):
+    system: System
+    evaluation: Evaluation
+    converged: bool
+    boundary: tuple[str, ...]
+
+
+def estimate(system: System, template: Covariance, restricted: bool) -> Estimation:
+    given, points = parameters(template), system.sample.points
+    free = {name for name, value in given.items() if value is None}
+    spacing, extent = _scales(points)
+    if template.anisotropy is not None and not free & {"angle", "ratio"}:
+        system = system.adapted(Kernel(placeholder(template, spacing), system.sample.space))
+    criterion = Criterion(system, restricted, is_profiled(template))
+    if template.partial_sill == 0 or not free or (free == {"partial_sill"} and criterion.profiled):
+        return Estimation(system, criterion(placeholder(template, spacing)), True, ())
+
+    smooth = isinstance(template, Gaussian) or (given.get("smoothness", 0.5) or inf) > 0.5
+    floor = NUGGET_FLOOR if "nugget" in free and (smooth or len(repeated(points))) else 0.0
+    chart = Chart(template, spacing, extent, floor)
+    ranges = 16 if isinstance(template, Spherical) else 6  # its likelihood has many modes
+    optimum = _search(criterion, chart, ranges)
+    if (
+        free & {"angle", "ratio"}
+        and (better := system.adapted(optimum.evaluation.kernel)) is not system
+    ):
+        system, criterion = better, replace(criterion, likelihood=better)
+        optimum = descend(criterion, chart, optimum.x)
+
+    best = _simplest(criterion, template, optimum.evaluation, spacing)
+    return Estimation(system, best, optimum.converged, _boundary(best.kernel, free, extent))
+
+
+def placeholder(template: Covariance, spacing: float) -> Covariance:
+    """Values for free parameters that do not matter, or that the profiled scale will set."""
+    values = {
+        "partial_sill": 1,
+        "nugget": 1,
+        "range": spacing,
+        "angle": 0,
+        "ratio": 1,
+        "smoothness": 0.5,
+    }
+    free = [name for name, value in parameters(template).items() if value is None]
+    return with_parameters(template, **{name: values[name] for name in free})
+
+
+def _scales(points: Floats) -> tuple[float, float]:
+    """The typical distance from a point to its nearest neighbour, and across all of them."""
+    extent = float(np.linalg.norm(bounds(points)[1])) or 1.0
+    if len(points) > 20_000:  # in spatial order, runs of points are compact patches
+        points = points[np.arange(len(points)) % (len(points) // 20) < 500]
+    distinct = points[np.append(True, np.diff(points, axis=0).any(axis=1))]
+    some = distinct[:: 1 + len(distinct) // 500]
+    nearest = distinct[NeighborSearch(distinct).nearest(some, 2)[:, -1]]
+    spacing = float(np.median(np.linalg.norm(nearest - some, axis=1)))
+    return max(spacing, 1e-9 * extent) if spacing else extent, extent
+
+
+def _search(criterion: Criterion, chart: Chart, ranges: int) -> Optimum:
+    """The best of the local minima below a few starts."""
+    starts = None
+    if (pilot := criterion.likelihood.pilot()) is not None:
+        with suppress(SingularError):
+            starts = [_search(replace(criterion, likelihood=pilot), chart, ranges).x]
+            if ranges <= 6 or len(criterion.likelihood.sample.points) > 2000:
+                return descend(criterion, chart, starts[0])
+    optima = []
+    for start in (starts or []) + _promising_starts(criterion, chart, ranges):
+        with suppress(SingularError):
+            optima.append(descend(criterion, chart, start))
+    if not optima:
+        raise SingularError
+    return min(optima, key=lambda optimum: optimum.evaluation.value)
+
+
+def _promising_starts(criterion: Criterion, chart: Chart, ranges: int) -> list[Floats]:
+    """The lowest dips in a coarse profile of the criterion along the range."""
+
+    def value(x: Floats) -> float:
+        try:
+            return criterion(chart.covariance(x)).value
+        except SingularError:
+            return inf
+
+    profile = [
+        min(((value(x), x) for x in row), key=lambda p: p[0]) for row in chart.starts(ranges)
+    ]
+    values = np.array([inf, *(v for v, _ in profile), inf])
+    inner = values[1:-1]
+    dips = np.flatnonzero(
+        (inner < values[:-2]) & (inner <= values[2:]) & (inner < inner.min() + _RIVALS)
+    )
+    return [profile[i][1] for i in dips[np.argsort(inner[dips])][:_MOST_DESCENTS]]
+
+
+def _simplest(
+    criterion: Criterion, template: Covariance, best: Evaluation, spacing: float
+) -> Evaluation:
+    """Sets a variance to exactly zero where the search could only come close."""
+    kernel, simpler = best.kernel, []
+    if template.nugget is None and 0 < kernel.nugget <= 2 * NUGGET_FLOOR * kernel.partial_sill:
+        simpler.append(with_parameters(kernel.covariance, nugget=0.0))
+    if template.partial_sill is None and template.nugget != 0:
+        independent = placeholder(replace(template, partial_sill=0.0), spacing)
+        simpler.append(independent)
+    for covariance in simpler:
+        with suppress(SingularError):
+            if (candidate := criterion(covariance)).value <= best.value + _TIE:
+                best = candidate
+    return best
+
+
+def _boundary(kernel: Kernel, free: set[str], extent: float) -> tuple[str, ...]:
+    if kernel.partial_sill == 0:
+        return ("partial_sill",)
+    values = {name: value or 0.0 for name, value in parameters(kernel.covariance).items()}
+    reached = {
+        "nugget": kernel.nugget <= 2 * NUGGET_FLOOR * kernel.partial_sill,
+        "range": kernel.range > extent,
+        "ratio": values.get("ratio", 1) <= LEAST_RATIO * (1 + 1e-9),
+        "smoothness": any(isclose(values.get("smoothness", 1), x) for x in SMOOTHNESS_LIMITS),
+    }
+    return tuple(name for name, hit in reached.items() if hit and name in free)

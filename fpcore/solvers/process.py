@@ -1,0 +1,230 @@
+"""A fitted Gaussian process, from arrays to arrays and in the caller's units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from math import inf, log
+from typing import Any
+
+import numpy as np
+
+from fpcore._progress import progress
+from fpcore._types import Floats, Integers
+from fpcore.covariance import Covariance, parameters
+from fpcore.errors import InputError, name_rows
+from fpcore.kernels._kernel import Kernel, Space, check_geometry
+from fpcore.kernels._sums import EXACT_PAIRS, summation
+from fpcore.kernels._vecchia import require_distinct, spatial_order
+from fpcore.solvers.base import Sample, Solver, System
+from fpcore.solvers.block import Domains, krige_domains, krige_domains_locally, solves_locally
+from fpcore.solvers.chart import is_profiled
+from fpcore.solvers.dense import Dense
+from fpcore.solvers.equations import Equations, product
+from fpcore.solvers.estimation import estimate, placeholder
+from fpcore.solvers.field import Draw, Field
+from fpcore.solvers.trend import Trend
+from fpcore.solvers.vecchia import Vecchia
+
+DENSE_UP_TO = 2000  # observations, for the automatic choice of solver
+_SITES_PER_CHUNK = 2**15
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """Inside, the response is the trend's e, whose covariance is `scale` times `unit_covariance`."""
+
+    covariance: Covariance
+    log_likelihood: float
+    converged: bool
+    boundary: tuple[str, ...]
+    solver: Solver
+    system: System
+    order: Integers  # where each row of the system's sample was in the arrays given
+    trend: Trend
+    unit_covariance: Covariance
+    scale: float
+    gram: Floats
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
+    def _equations(self) -> Equations:
+        kernel = Kernel(self.unit_covariance, self.system.sample.space, factored=True)
+        return Equations(self.system, kernel)
+
+    @cached_property
+    def _gls(self) -> tuple[Floats, Floats]:
+        """The coefficients of e on the orthonormal design, and their covariance."""
+        inverse = np.linalg.inv(self.gram[:-1, :-1])
+        return inverse @ self.gram[:-1, -1], inverse
+
+    @property
+    def _variance(self) -> float:
+        return self.scale * self.trend.spread**2
+
+    def coefficients(self) -> tuple[Floats, Floats]:
+        """Generalised least squares estimates, and their covariance."""
+        (beta, inverse), trend = self._gls, self.trend
+        estimates = trend.coefficients + trend.spread * trend.basis @ beta
+        return estimates, self._variance * trend.basis @ inverse @ trend.basis.T
+
+    def predict(self, points: Floats, design: Floats) -> tuple[Floats, Floats]:
+        """Universal kriging of new units, and its variances."""
+        (beta, inverse), equations = self._gls, self._equations
+        estimates, variances = self.trend.mean(design), np.empty(len(points))
+        order = spatial_order(points)
+        for start in progress(range(0, len(points), _SITES_PER_CHUNK), "Predicting"):
+            rows = order[start : start + _SITES_PER_CHUNK]
+            kriged, simple = equations.factor.krige(equations.kernel.place(points[rows]))
+            gaps = self.trend.rotate(design[rows]) - kriged[:, :-1]
+            estimates[rows] += self.trend.spread * (kriged[:, -1] + gaps @ beta)
+            variances[rows] = simple + np.einsum("np,np->n", gaps @ inverse, gaps)
+        return estimates, self._variance * variances
+
+    def leave_one_out(self, rows: Integers) -> tuple[Floats, Floats]:
+        """Each observation minus its prediction from the others, and that error's variance.
+
+        They are (Py)_i / P_ii and 1 / P_ii (Dubrule 1983). Messages call the observations `rows`.
+        """
+        equations = self._equations
+        leverages = np.einsum("np,np->n", equations.design, equations.design)
+        if len(alone := np.sort(rows[self.order[leverages > 1 - 1e-9]])):
+            raise InputError(
+                f"Without {name_rows(alone)} the coefficients cannot be estimated, so there is no "
+                "prediction from the others. Merge factor levels that have one observation."
+            )
+        errors, variances = np.empty((2, len(self.order)))
+        variances[self.order] = spreads = 1 / equations.projection_diagonal()
+        errors[self.order] = spreads * equations.project(self.system.sample.columns[:, -1:])[:, 0]
+        return self.trend.spread * errors, self._variance * variances
+
+    def totals(
+        self,
+        points: Floats,
+        design: Floats,
+        counts: Floats,
+        weights: Floats,
+        domains: Integers,
+        size: int,
+    ) -> tuple[Floats, Floats]:
+        """Σ counts × weights × y over the unobserved rows of each of `size` domains, and its MSE."""
+        b = counts * weights
+        trends = np.reshape([np.bincount(domains, b * x, size) for x in design.T], (-1, size)).T
+        estimates, variances = self.trend.mean(trends), np.zeros(size)
+        rows = np.flatnonzero(b)
+        if not len(rows) or self.scale == 0:
+            return estimates, variances
+
+        sizes = np.bincount(domains[rows], minlength=size)
+        ascending = np.argsort(sizes, kind="stable")
+        if size > 1:
+            ranks = np.argsort(ascending).astype(np.min_scalar_type(size))
+            rows = rows[np.argsort(ranks[domains[rows]], kind="stable")]
+        occupied = ascending[sizes[ascending] > 0]
+        equations = self._equations
+        sorted_domains = Domains(
+            equations.kernel.place(points.take(rows, axis=0)),
+            b[rows],
+            np.append(0, np.cumsum(sizes[occupied])),
+            self.trend.rotate(trends[occupied]),
+        )
+        krige = krige_domains_locally if self.bounds_errors(size) else krige_domains
+        kriged, variances[occupied] = krige(
+            equations, self.system.sample.columns[:, -1], sorted_domains
+        )
+        estimates[occupied] += self.trend.spread * kriged
+        variances += equations.kernel.nugget * np.bincount(domains, b * weights, size)
+        return estimates, self._variance * variances
+
+    def bounds_errors(self, domains: int) -> bool:
+        """Whether the variances of so many totals are upper bounds."""
+        return solves_locally(isinstance(self.solver, Dense), len(self.order), domains)
+
+    def simulator(self, points: Floats, design: Floats, counts: Floats, neighbors: int) -> Draw:
+        """Draws of unobserved rows given the sample, with the coefficients' uncertainty.
+
+        Each is an unconditional draw, plus the kriging of its misfit to the observations.
+        """
+        equations, sample, n = self._equations, self.system.sample, len(self.order)
+        kernel, mean, rotated = equations.kernel, self.trend.mean(design), self.trend.rotate(design)
+        sizes = np.concatenate([np.ones(n), np.maximum(counts, 1)])
+        field = Field(kernel, np.concatenate([sample.points, points]), neighbors, sizes)
+        placed = kernel.place(points)
+        sums = summation(kernel, equations.points, placed, EXACT_PAIRS / 20)
+
+        def draw(count: int, rng: np.random.Generator) -> Floats:
+            free = np.sqrt(self.scale) * field(count, rng)
+            misfits = sample.columns[:, -1:] - free[:, :n].T
+            solved, covered = equations.solve(misfits, np.zeros((design.shape[1], count)))
+            trend = product(rotated, product(equations.design.T, misfits - covered)).T
+            kriged = np.array([sums(column) for column in solved.T])
+            return np.asarray(mean + self.trend.spread * (free[:, n:] + trend + kriged))
+
+        return draw
+
+
+def fit_process(
+    response: Floats,
+    design: Floats,
+    points: Floats,
+    template: Covariance,
+    solver: Solver | None = None,
+    *,
+    restricted: bool = True,
+    globe: bool = False,
+    names: Sequence[str] | None = None,
+    rows: Integers | None = None,
+) -> Process:
+    """Fits finite arrays. Messages call the design's columns `names` and the observations `rows`."""
+    n, p = design.shape
+    # Sorted by place and then by value, the fit is the same in whatever order the rows come.
+    order = np.argsort(response)
+    order = order[spatial_order(points.take(order, axis=0))]
+    response, design, points = response[order], design.take(order, 0), points.take(order, 0)
+    space = Space.around(points, globe)
+    check_geometry(template, space)
+    trend = Trend.of(design, response, names or [f"x{j}" for j in range(p)])
+    _require_estimable(template, n, p)
+    if template.nugget == 0:
+        require_distinct(points, order if rows is None else rows[order])
+
+    solver = solver or (Dense() if n <= DENSE_UP_TO else Vecchia())
+    system = solver._prepare(Sample(points, trend.columns(design, response), space))
+    if trend.exact and is_profiled(template):  # no variance is left to estimate
+        unit = replace(placeholder(template, 1.0), partial_sill=0.0, nugget=1.0)
+        boundary = tuple(
+            name for name in ("partial_sill", "nugget") if getattr(template, name) is None
+        )
+        known = _scaled(unit, 0.0), inf, True, boundary
+        return Process(*known, solver, system, order, trend, unit, 0.0, np.eye(p + 1))
+
+    system, best, converged, boundary = estimate(
+        system, _scaled(template, trend.spread**-2), restricted
+    )
+    unit = best.kernel.covariance
+    value = best.value + 2 * (n - restricted * p) * log(trend.spread)
+    value -= 2 * restricted * float(np.log(np.abs(np.diagonal(trend.basis))).sum())
+    fixed: dict[str, Any] = {
+        name: given
+        for name in ("partial_sill", "nugget")
+        if (given := parameters(template)[name]) is not None
+    }
+    covariance = replace(_scaled(unit, best.scale * trend.spread**2), **fixed)
+    known = covariance, -value / 2, converged, boundary
+    return Process(*known, solver, system, order, trend, unit, best.scale, best.terms.gram)
+
+
+def _scaled(covariance: Covariance, factor: float) -> Covariance:
+    sill, nugget = (v and v * factor for v in (covariance.partial_sill, covariance.nugget))
+    return replace(covariance, partial_sill=sill, nugget=nugget)
+
+
+def _require_estimable(template: Covariance, n: int, p: int) -> None:
+    if template.partial_sill == 0 and template.nugget == 0:
+        raise InputError("The partial sill and the nugget are both fixed at 0. Leave one free.")
+    if n == p and None in parameters(template).values():
+        raise InputError(
+            f"{n} observations for {p} coefficients leave nothing to estimate the covariance from. "
+            "Observe more units, simplify the formula or fix the covariance."
+        )

@@ -1,0 +1,136 @@
+"""The nearest-neighbour solver (Vecchia 1988; Guinness 2018)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fpcore._types import Floats, Integers
+from fpcore.errors import check_integer
+from fpcore.kernels import _native
+from fpcore.kernels._kernel import Kernel
+from fpcore.kernels._vecchia import (
+    NeighborSearch,
+    SingularError,
+    Terms,
+    conditionals,
+    likelihood_terms,
+    ordered_graph,
+)
+from fpcore.solvers.base import Likelihood, Sample, Solver, System
+
+_PILOT_FROM = 12_000  # rows
+_PILOT_SHARE = 12  # the pilot keeps one row in this many
+_PILOT_HEAD = 300  # and the first rows of the order, which carry the long range
+
+
+@dataclass(frozen=True)
+class Vecchia(Solver):
+    """Each observation conditions on `neighbors` earlier ones, and each prediction on twice as many.
+
+    Time is O(n × neighbors³) and memory O(n × neighbors). With as many neighbours as observations
+    it is exact.
+    """
+
+    neighbors: int = 30
+
+    def __post_init__(self) -> None:
+        check_integer("neighbors", self.neighbors, 1, 2**31)
+
+    def _prepare(self, sample: Sample) -> System:
+        return VecchiaSystem(sample, int(self.neighbors))
+
+
+@dataclass(frozen=True, eq=False)
+class VecchiaSystem:
+    sample: Sample
+    neighbors: int
+    placed: Floats | None = None  # the points as an anisotropy sees them
+
+    @cached_property
+    def graph(self) -> tuple[Integers, Integers]:
+        points = self.sample.points if self.placed is None else self.placed
+        return ordered_graph(points, self.neighbors)
+
+    def terms(self, kernel: Kernel) -> Terms:
+        points = kernel.place(self.sample.points)
+        return likelihood_terms(kernel, points, self.graph[1], self.sample.columns)
+
+    def factor(self, kernel: Kernel) -> "VecchiaFactor":
+        return VecchiaFactor(self, kernel)
+
+    def pilot(self) -> Likelihood | None:
+        if len(self.sample.points) < _PILOT_FROM:
+            return None
+        order = self.graph[0]
+        rows = np.sort(np.concatenate([order[:_PILOT_HEAD], order[_PILOT_HEAD::_PILOT_SHARE]]))
+        # Some rows need not span the trend, so the pilot takes least squares residuals as they are.
+        sample = replace(self.sample, columns=self.sample.columns[:, -1:].copy())
+        return _SomeRows(sample, self, rows)
+
+    def adapted(self, kernel: Kernel) -> System:
+        return replace(self, placed=kernel.place(self.sample.points))
+
+
+@dataclass(frozen=True, eq=False)
+class _SomeRows:
+    """A composite likelihood: the conditional densities of some rows of the whole system."""
+
+    sample: Sample
+    whole: VecchiaSystem
+    rows: Integers
+
+    def terms(self, kernel: Kernel) -> Terms:
+        points = kernel.place(self.sample.points)
+        return likelihood_terms(kernel, points, self.whole.graph[1], self.sample.columns, self.rows)
+
+    def pilot(self) -> None:
+        return None
+
+
+class VecchiaFactor:
+    """Σ⁻¹ ≈ (I − B)' D⁻¹ (I − B), for conditional weights B and conditional variances D."""
+
+    exact: ClassVar[bool] = False
+
+    def __init__(self, system: VecchiaSystem, kernel: Kernel) -> None:
+        self._system, self._kernel = system, kernel
+        self._points = kernel.place(system.sample.points)
+
+    @cached_property
+    def _conditionals(self) -> tuple["csr_array[np.float64]", Floats]:
+        kernel, neighbors = self._kernel, self._system.graph[1]
+        weights, variances = conditionals(kernel, self._points, self._points, neighbors)
+        if not variances.min() > _native.SINGULAR * (kernel.partial_sill + kernel.nugget):
+            raise SingularError
+        return weight_matrix(weights, neighbors, len(neighbors)), variances
+
+    @cached_property
+    def _search(self) -> NeighborSearch:
+        return NeighborSearch(self._points)
+
+    def solve(self, columns: Floats) -> Floats:
+        weights, variances = self._conditionals
+        scaled = (columns - weights @ columns) / variances[:, np.newaxis]
+        return np.asarray(scaled - weights.T @ scaled)
+
+    def inverse_diagonal(self) -> Floats:
+        weights, variances = self._conditionals
+        squares = csr_array((weights.data**2, weights.indices, weights.indptr), weights.shape)
+        return np.asarray(1 / variances + squares.T @ (1 / variances))
+
+    def krige(self, points: Floats) -> tuple[Floats, Floats]:
+        neighbors = self._search.nearest(points, 2 * self._system.neighbors)
+        weights, variances = conditionals(self._kernel, self._points, points, neighbors)
+        matrix = weight_matrix(weights, neighbors, len(self._points))
+        return matrix @ self._system.sample.columns, variances
+
+
+def weight_matrix(weights: Floats, neighbors: Integers, width: int) -> "csr_array[np.float64]":
+    """Absent neighbours have weight zero, so any column serves for them."""
+    rows, m = neighbors.shape
+    offsets = m * np.arange(rows + 1, dtype=np.int32 if neighbors.size < 2**31 else np.int64)
+    columns = np.maximum(neighbors, 0).ravel()
+    return csr_array((weights.ravel(), columns, offsets), shape=(rows, width))

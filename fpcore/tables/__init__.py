@@ -1,0 +1,1 @@
+"""From files, data frames, formulas and coordinates to arrays."""

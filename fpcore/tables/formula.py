@@ -1,0 +1,176 @@
+"""Formulas. The encoding is frozen on the observed rows, and reused for all others."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_transform
+
+from fpcore._types import Floats
+from fpcore.errors import InputError, listing
+from fpcore.tables.table import Column, Table, holds_numbers, plain
+
+_ROWS_PER_CHUNK = 2**19
+_FACTOR_CALL = re.compile(r"C\(\s*`?(.+?)`?\s*(,.*)?\)")
+
+
+@stateful_transform
+def _extended_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+    """Unobserved units may lie outside the sample's range, where formulaic's default raises."""
+    options.setdefault("extrapolation", "extend")
+    return TRANSFORMS["bs"](x, *args, _state=_state, **options)
+
+
+_CONTEXT = {"bs": _extended_spline, "sqrt": np.sqrt}
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """Turns rows into a design matrix as it did the observed ones."""
+
+    formula: str
+    spec: Any
+    numeric: dict[str, bool]  # the columns used, and whether each held numbers
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.spec.column_names)
+
+    def design(self, table: Table) -> Floats:
+        out = np.empty((len(table), len(self.names)))
+        data = _covariates(table, self.numeric)
+        self._require_known_levels(table, data)
+        for start in range(0, len(table), _ROWS_PER_CHUNK):
+            rows = slice(start, start + _ROWS_PER_CHUNK)
+            with _explained(self.formula):
+                out[rows] = self.spec.get_model_matrix(data.iloc[rows], context=_CONTEXT)
+        return _finite(table, out, self.names)
+
+    def _require_known_levels(self, table: Table, data: pd.DataFrame) -> None:
+        for expression, (_, state) in self.spec.encoder_state.items():
+            call = _FACTOR_CALL.fullmatch(expression)
+            name = call[1] if call and expression not in data else expression
+            if "categories" in state and name in data:
+                unseen = ~data[name].isin(state["categories"]).to_numpy()
+                table.refuse(
+                    unseen,
+                    f"No observed unit has the level {listing(data[name][unseen].unique())} that "
+                    f"column {name!r} has",
+                    "Its effect cannot be estimated: merge it with another level, or observe it.",
+                )
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """A table split by whether the response is there."""
+
+    sample: Table
+    nonsample: Table
+    response: Floats
+    design: Floats
+    encoding: Encoding
+
+
+def observe(formula: str, table: Table) -> Observations:
+    left, right = _parse(formula)
+    sources = {name: table.as_numbers(table.column(name)) for name in _variables(left, table)}
+    observed = ~np.isnan(list(sources.values())).any(axis=0)
+    if not sources or not observed.any():
+        raise InputError(f"No row has the response of {formula!r}. Observe some units.")
+    sample = table.take(observed)
+    responses = pd.DataFrame({name: values[observed] for name, values in sources.items()})
+    response, spec = _materialize(formula, left, responses)
+    if response.shape[1] != 1:
+        raise InputError(f"{formula!r} must have one numeric response left of the '~'.")
+    response = _finite(sample, response, spec.column_names)[:, 0]
+
+    numeric = {name: _is_numeric(table, name) for name in _variables(right, table)}
+    design, spec = _materialize(formula, right, _covariates(sample, numeric))
+    design = _finite(sample, design, spec.column_names)
+    return Observations(
+        sample, table.take(~observed), response, design, Encoding(formula, spec, numeric)
+    )
+
+
+def _parse(formula: str) -> tuple[Any, Any]:
+    if not isinstance(formula, str) or "~" not in formula:
+        raise InputError(f"The formula must be text like 'y ~ x' or 'y ~ 1', not {formula!r}.")
+    with _explained(formula):
+        parsed: Any = formulaic.Formula(formula)
+        sides = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+    if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
+        raise InputError(f"{formula!r} must have one response, a '~' and one set of terms.")
+    return sides
+
+
+def _variables(side: Any, table: Table) -> list[str]:
+    """The columns that one side needs, those absent from the table included."""
+    names, present = set(), table.names
+    for factor in (factor for term in side for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            names.add(factor.expr)
+        elif factor.eval_method.value == "python":
+            words = re.findall(
+                r"`([^`]+)`|Q\(['\"](.+?)['\"]\)|([^\W\d]\w*)\b(?!\s*(?:\(|=[^=]))", factor.expr
+            )
+            names.update(word for groups in words for word in groups if word and word in present)
+    return sorted(names)
+
+
+def _is_numeric(table: Table, name: str) -> bool:
+    """Text that is mostly numbers is a numeric column with stray cells, not a factor."""
+    column = table.column(name)
+    if holds_numbers(column) or isinstance(column.dtype, pd.CategoricalDtype):
+        return holds_numbers(column) and column.dtype.kind != "b"
+    levels = pd.Series(column.dropna().unique(), dtype=object)
+    strays = int(pd.to_numeric(levels, errors="coerce").isna().sum())
+    return 0 < strays <= len(levels) // 10
+
+
+def _covariates(table: Table, numeric: dict[str, bool]) -> pd.DataFrame:
+    columns = {name: _covariate(table, name, is_numeric) for name, is_numeric in numeric.items()}
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(table)), copy=False)
+
+
+def _covariate(table: Table, name: str, numeric: bool) -> Column:
+    column = table.complete(name)
+    if numeric:
+        return pd.Series(table.as_numbers(plain(column)), copy=False)
+    if column.dtype.kind in "mM":
+        raise InputError(f"Column {name!r} holds times. Convert it to numbers or to text.")
+    return column.astype("category").cat.remove_unused_categories()
+
+
+def _materialize(formula: str, side: Any, data: pd.DataFrame) -> tuple[Floats, Any]:
+    with _explained(formula):
+        matrix = side.get_model_matrix(data, context=_CONTEXT, output="numpy", na_action="ignore")
+        return np.array(matrix, dtype=np.float64).reshape(len(data), -1), matrix.model_spec
+
+
+@contextmanager
+def _explained(formula: str) -> Iterator[None]:
+    """A formula is code, so evaluating it can raise anything."""
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        reason = str(error).strip().partition("\n")[0]
+        raise InputError(f"The formula {formula!r} cannot be applied: {reason}") from error
+
+
+def _finite(table: Table, matrix: Floats, names: list[str]) -> Floats:
+    for name, column in zip(names, matrix.T, strict=True):
+        problem = f"The formula's term {name!r} is not finite"
+        table.refuse(~np.isfinite(column), problem, "Change the term, or correct those rows.")
+    return matrix

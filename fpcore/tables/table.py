@@ -1,0 +1,141 @@
+"""One view of pandas, GeoPandas, Polars and Arrow tables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from difflib import get_close_matches
+from typing import Any, TypeAlias
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from fpcore._types import Booleans, Floats, Integers
+from fpcore.covariance import LARGEST
+from fpcore.errors import InputError, listing, name_rows
+
+Column: TypeAlias = "pd.Series[Any]"
+
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Some rows of a private copy of a table. Messages give rows as positions in the whole."""
+
+    native: Any
+    role: str  # what messages call it
+    rows: Integers
+
+    @classmethod
+    def of(cls, data: object, role: str = "the table") -> "Table":
+        native: Any
+        if isinstance(data, pd.DataFrame):
+            native = data.copy(deep=not _COPIES_ON_WRITE)
+        elif isinstance(data, Mapping):
+            try:
+                native = pd.DataFrame(dict(data), copy=True)
+            except ValueError as error:
+                raise InputError(f"The columns of {role} do not form a table: {error}.") from None
+        elif isinstance(frame := nw.from_native(data, pass_through=True), nw.DataFrame):
+            native = frame.clone().to_native()
+        else:
+            raise InputError(
+                f"Expected a pandas, Polars or Arrow table in memory as {role}, "
+                f"not a {type(data).__name__}."
+            )
+        return cls(native, role, np.arange(len(native)))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def names(self) -> list[Any]:
+        if isinstance(self.native, pd.DataFrame):
+            return list(self.native.columns)
+        return list(nw.from_native(self.native, eager_only=True).columns)
+
+    def take(self, rows: Integers | Booleans) -> "Table":
+        return replace(self, rows=self.rows[rows])
+
+    def index(self) -> "pd.Index[Any]":
+        """The rows' own labels, where the table has any, and otherwise their positions."""
+        if isinstance(self.native, pd.DataFrame):
+            return self.native.index.take(self.rows)
+        return pd.Index(self.rows)
+
+    def column(self, name: str) -> Column:
+        self._require_column(name)
+        if isinstance(self.native, pd.DataFrame):
+            whole = self.native[name]
+        else:
+            whole = _to_pandas(nw.from_native(self.native, eager_only=True)[name])
+        return pd.Series(whole.array.take(self.rows), name=name, copy=False)
+
+    def complete(self, name: str) -> Column:
+        """A column without missing values."""
+        column = self.column(name)
+        self.refuse(
+            column.isna().to_numpy(),
+            f"Column {name!r} is missing",
+            "Fill it in: dropping those rows would shrink the population.",
+        )
+        return column
+
+    def numbers(self, name: str) -> Floats:
+        return self.as_numbers(self.complete(name))
+
+    def as_numbers(self, column: Column) -> Floats:
+        """Finite numbers, and NaN where the column is missing."""
+        subject = f"Column {column.name!r}"
+        if column.dtype.kind in "cmM":
+            raise InputError(f"{subject} holds {column.dtype} values. Convert it to real numbers.")
+        if column.dtype.kind not in "biuf":
+            parsed = pd.to_numeric(column.astype(object), errors="coerce")
+            text = (parsed.isna() & column.notna()).to_numpy()
+            self.refuse(
+                text,
+                f"{subject} must hold numbers, but has {listing(column[text].unique(), 3)}",
+                "Correct those cells.",
+            )
+            column = parsed
+        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        self.refuse(
+            np.abs(values) > LARGEST,
+            f"{subject} is infinite or beyond ±{LARGEST:g}",
+            "Correct those cells.",
+        )
+        return values
+
+    def refuse(self, bad: Booleans, problem: str, remedy: str) -> None:
+        """Raises an error that names the bad rows, if there are any."""
+        if bad.any():
+            raise InputError(f"{problem} in {name_rows(self.rows[bad])} of {self.role}. {remedy}")
+
+    def _require_column(self, name: str) -> None:
+        names = self.names
+        if (count := names.count(name)) > 1:
+            raise InputError(f"There are {count} columns {name!r} in {self.role}. Keep one.")
+        if count == 0:
+            folded = {str(other).casefold(): other for other in names}
+            close = [folded[match] for match in get_close_matches(str(name).casefold(), folded, 1)]
+            hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(names, 12)}."
+            raise InputError(f"There is no column {name!r} in {self.role}. {hint}")
+
+
+def _to_pandas(series: "nw.Series[Any]") -> Column:
+    """Through NumPy, since the libraries' own conversions need pyarrow."""
+    if series.dtype == nw.Categorical or series.dtype == nw.Enum:
+        series = series.cast(nw.String)
+    return pd.Series(series.to_numpy(), copy=False)
+
+
+def plain(column: Column) -> Column:
+    """A categorical column's values, without its own order of levels."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.astype(column.dtype.categories.dtype)
+    return column
+
+
+def holds_numbers(column: Column) -> bool:
+    kinds = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+    return pd.api.types.infer_dtype(column) in kinds
