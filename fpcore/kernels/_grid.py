@@ -54,8 +54,10 @@ class Layout:
     points fill the box evenly, and is infinite if no grid within the memory bound would help.
     """
 
-    def __init__(self, sources: Floats, targets: Floats, reach: float, finest: float) -> None:
-        self.reach = reach
+    def __init__(
+        self, sources: Floats, targets: Floats, reach: float, finest: float, cutoff_cells: float
+    ) -> None:
+        self.reach, self.finest, self.cutoff_cells = reach, finest, cutoff_cells
         self._anchor = sources[0]
         self._axes = _principal_axes(sources - self._anchor) if sources.shape[1] == 3 else None
         parts = [self._turn(p) for p in ([sources] if targets is sources else [sources, targets])]
@@ -64,7 +66,7 @@ class Layout:
 
         count = len(sources) + len(targets)
         spacings = max(self.extent.max(), finest) * 2 ** -np.arange(0, 28, 0.125)
-        cutoffs = CUTOFF_CELLS * spacings
+        cutoffs = cutoff_cells * spacings
         cells = self._lengths(spacings[:, None])[1].prod(axis=1)
         near_share = (2 * cutoffs[:, None] / np.maximum(self.extent, 2 * cutoffs[:, None])).prod(1)
         costs = _COST_PER_CELL * cells + near_share * len(sources) * len(targets)

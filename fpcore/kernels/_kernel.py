@@ -46,7 +46,7 @@ class Space:
 
 @dataclass(frozen=True)
 class Taper:
-    """A Wendland function that falls to zero at `radius`, and is 2 × `order` times differentiable."""
+    """A Wendland function that is zero from `radius` on, and 2 × `order` times differentiable."""
 
     radius: float
     order: int = 1

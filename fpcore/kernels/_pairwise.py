@@ -63,5 +63,5 @@ def covariance_sum(
     if method == "direct":
         return direct_sum(kernel, placed, values, at)
     if method == "grid":
-        return GridSum(kernel, placed, at)(values)
+        return GridSum.of(kernel, placed, at)(values)
     return summation(kernel, placed, at, EXACT_PAIRS)(values)

@@ -29,10 +29,10 @@ def grid_pays(pairs: ArrayLike, points: ArrayLike, dims: int) -> Booleans:
 
 
 def summation(kernel: Kernel, sources: Floats, targets: Floats, exact_pairs: float) -> Summation:
-    """A function from weights to sums: direct up to `exact_pairs`, and beyond if that is quicker."""
+    """A function from weights to sums: direct up to `exact_pairs`, and then the quicker way."""
     m, n = len(sources), len(targets)
     if m * n > exact_pairs and grid_pays(m * n, m + n, sources.shape[1]):
-        return GridSum(kernel, sources, targets)
+        return GridSum.of(kernel, sources, targets)
     return partial(direct_sum, kernel, sources, targets=targets)
 
 
@@ -64,26 +64,19 @@ class GridSum:
     """Sums in near-linear time: the smooth part on a grid, and the remainder over near pairs.
 
     Where points crowd, the remainder is split again on a finer grid that covers one tile, and so
-    on. Such a tile has an `outer` split, whose remainder it sums, and a ready `layout`.
+    on. Such a tile has an `outer` split, whose remainder it sums.
     """
 
     def __init__(
-        self,
-        kernel: Kernel,
-        sources: Floats,
-        targets: Floats,
-        outer: Split | None = None,
-        layout: Layout | None = None,
+        self, kernel: Kernel, sources: Floats, targets: Floats, layout: Layout, outer: Split | None
     ) -> None:
-        self._kernel, self._is_tile = kernel, outer is not None
-        self._finest = 1e-12 * kernel.range
-        layout = layout or Layout(sources, targets, inf, self._finest)
+        self._kernel, self._layout, self._is_tile = kernel, layout, outer is not None
         self._sources = _native.Tree(sources, thread_count())
         self._targets = (
             self._sources if targets is sources else _native.Tree(targets, thread_count())
         )
 
-        cutoff = CUTOFF_CELLS * layout.spacing
+        cutoff = layout.cutoff_cells * layout.spacing
         self._far: Convolution | None = None
         if outer is None and kernel.support <= 1.5 * cutoff:
             self._split = Split.without_smooth_part(kernel.support)
@@ -96,6 +89,13 @@ class GridSum:
         self._refined = np.zeros(len(targets), dtype=bool)
         for _, members, _ in self._tiles:
             self._refined[members] = True
+
+    @classmethod
+    def of(
+        cls, kernel: Kernel, sources: Floats, targets: Floats, cutoff_cells: float = CUTOFF_CELLS
+    ) -> "GridSum":
+        layout = Layout(sources, targets, inf, 1e-12 * kernel.range, cutoff_cells)
+        return cls(kernel, sources, targets, layout, None)
 
     def __call__(self, weights: Floats) -> Floats:
         if not self._is_tile:
@@ -131,9 +131,9 @@ class GridSum:
             if not grid_pays(len(near) * len(members), len(near) + len(members), targets.shape[1]):
                 continue
             around = sources[near]
-            layout = Layout(around, inside, cutoff, self._finest)
+            layout = Layout(around, inside, cutoff, self._layout.finest, self._layout.cutoff_cells)
             if layout.cost < budget:
-                yield near, members, GridSum(self._kernel, around, inside, self._split, layout)
+                yield near, members, GridSum(self._kernel, around, inside, layout, self._split)
 
 
 def _tiles(points: Floats, side: float) -> list[Integers]:

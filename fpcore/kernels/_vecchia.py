@@ -1,4 +1,4 @@
-"""Vecchia's approximation: each point conditions on its nearest neighbours among those before it."""
+"""Vecchia's approximation: each point conditions on the nearest of those before it."""
 
 from dataclasses import dataclass
 from math import log, pi
@@ -98,7 +98,7 @@ def vecchia_loglik(covariance: Covariance, graph: VecchiaGraph, residuals: Array
 
 
 def spatial_order(points: Floats) -> Integers:
-    """An order in which near points are close, and coincident ones adjacent in their given order."""
+    """An order that keeps near points close, and coincident ones adjacent and as given."""
     return _native.Tree(points, thread_count()).order()
 
 

@@ -13,9 +13,9 @@ if TYPE_CHECKING:
     from fpcore.models.kriging import KrigingFit
 
 _NOTES = {
-    "partial_sill": "The partial sill is 0: no spatial dependence was found, and the range is moot.",
-    "nugget": f"The nugget is 0, or {NUGGET_FLOOR:g} of the partial sill where 0 would be singular.",
-    "range": "The range exceeds the sampled region: only its balance with the partial sill is known.",
+    "partial_sill": "The partial sill is 0: there is no spatial dependence, so no range.",
+    "nugget": f"The nugget is 0, or {NUGGET_FLOOR:g} of the partial sill if 0 is singular.",
+    "range": "The range exceeds the sampled region, so the data say little about it.",
     "ratio": "The anisotropy is at its strongest allowed.",
     "smoothness": "The smoothness is at a limit of its search.",
 }

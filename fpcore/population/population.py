@@ -48,7 +48,7 @@ class Population:
         return normal_estimate(totals, variances, self._predictor.method(len(totals)), level, index)
 
     def mean(self, *, by: By = None, weights: str | None = None, level: float = 0.95) -> Estimate:
-        """Σ weight × response / Σ weight, over all units or over each domain of the columns `by`."""
+        """Σ weight × response / Σ weight, over all units or each domain of the columns `by`."""
         level, (domains, index) = check_level(level), self._domains(by)
         units, values = self._units, self._weights(weights)
         for table, part in zip((units.sample, units.nonsample), self._split(values), strict=True):

@@ -45,7 +45,7 @@ def random_field(
     globe: bool = False,
     rng: Seed = None,
 ) -> Floats | Iterator[Floats]:
-    """Gaussian values with mean zero and the given covariance, nugget included, at an array of points.
+    """Gaussian values at an array of points, with mean zero and this covariance, nugget included.
 
     With `draws` the result is (draws, points), and with `batch` an iterator over parts of that.
     It is exact up to 2,000 points. Beyond, it is Vecchia's approximation with `neighbors`.

@@ -6,11 +6,13 @@ domain's unobserved units. Its variance is w'Vw.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from fpcore._progress import progress
 from fpcore._types import Booleans, Floats, Integers
+from fpcore.kernels._forms import quadratic_form
 from fpcore.kernels._sums import EXACT_PAIRS, grid_pays, group_forms, group_sums, summation
 from fpcore.kernels._vecchia import NeighborSearch, spatial_order
 from fpcore.solvers.base import Sample, Solver
@@ -70,7 +72,7 @@ def krige_domains(equations: Equations, values: Floats, domains: Domains) -> tup
 
 def _batches(large: Booleans, most: int) -> Iterator[tuple[int, int]]:
     edges = [0, *(1 + np.flatnonzero(np.diff(large))).tolist(), len(large)]
-    for start, end in zip(edges, edges[1:], strict=False):
+    for start, end in pairwise(edges):
         for first in range(start, end, most):
             yield first, min(first + most, end)
 
@@ -95,7 +97,7 @@ def _krige_large(
     for d, one in enumerate(each):
         points = np.concatenate([observed, one.points])
         w = np.concatenate([weights[:, d], -one.weights])
-        variances[d] += np.einsum("i,i", w, summation(kernel, points, points, 0)(w))
+        variances[d] = quadratic_form(kernel, points, w, besides=variances[d])
     return weights, variances
 
 

@@ -15,8 +15,6 @@ from fpcore.solvers.base import System
 
 # Up to this many observations, many right-hand sides share a dense Σ.
 DENSE_PRODUCTS = 5000
-# Iterations stop once the error variance that they could still remove is about this share of it.
-_TOLERANCE = 1e-9
 _MOST_ITERATIONS = 300
 
 
@@ -48,15 +46,25 @@ class Equations:
         through_trend = np.einsum("np,np->n", product(h, np.linalg.inv(m)), h)
         return np.asarray(self.factor.inverse_diagonal() - through_trend)
 
-    def solve(self, c: Floats, t: Floats) -> tuple[Floats, Floats]:
-        """λ and Σλ, for each column of c (n, k) and t (p, k)."""
-        h, m = self._trend
-        weights = self.project(c) + product(h, t)
-        if self.factor.exact:
-            return weights, c + product(self.design, m @ t - product(h.T, c))
-        return self._refine(weights, c)
+    def interpolate(self, values: Floats, tolerance: float = 1e-9) -> tuple[Floats, Floats]:
+        """α and β, such that x'β + k'α is the universal kriging of each column of values."""
+        solved, covered = self.solve(
+            values, np.zeros((self.design.shape[1], values.shape[1])), tolerance
+        )
+        return solved, product(self.design.T, values - covered)  # the design is orthonormal
 
-    def _refine(self, weights: Floats, c: Floats) -> tuple[Floats, Floats]:
+    def solve(self, c: Floats, t: Floats, tolerance: float = 1e-9) -> tuple[Floats, Floats]:
+        """λ and Σλ, for each column of c (n, k) and t (p, k).
+
+        Iterations stop once they could remove no more than `tolerance` of the error variance.
+        """
+        h, m = self._trend
+        if not self.factor.exact:
+            return self._refine(self.project(c) + product(h, t), c, tolerance)
+        covered = c + product(self.design, product(m, t) - product(h.T, c))
+        return self.factor.solve(covered), covered
+
+    def _refine(self, weights: Floats, c: Floats, tolerance: float) -> tuple[Floats, Floats]:
         """Conjugate gradients, preconditioned by P. No step changes X'λ, so λ stays unbiased."""
         multiply = self._multiplier(c.shape[1])
         covered = multiply(weights)
@@ -69,7 +77,7 @@ class Equations:
             descent = self.project(residual)
             excess = np.einsum("nk,nk->k", residual, descent)
             # The error variance is of the order of Σ λ² / diag(Σ⁻¹).
-            moving &= excess > _TOLERANCE * np.einsum("nk,nk,n->k", weights, weights, self._spreads)
+            moving &= excess > tolerance * np.einsum("nk,nk,n->k", weights, weights, self._spreads)
             if not moving.any():
                 return weights, covered
             direction = (

@@ -13,7 +13,7 @@ from fpcore._types import Floats, Integers
 from fpcore.covariance import Covariance, parameters
 from fpcore.errors import InputError, name_rows
 from fpcore.kernels._kernel import Kernel, Space, check_geometry
-from fpcore.kernels._sums import EXACT_PAIRS, summation
+from fpcore.kernels._sums import summation
 from fpcore.kernels._vecchia import require_distinct, spatial_order
 from fpcore.solvers.base import Sample, Solver, System
 from fpcore.solvers.block import Domains, krige_domains, krige_domains_locally, solves_locally
@@ -27,11 +27,13 @@ from fpcore.solvers.vecchia import Vecchia
 
 DENSE_UP_TO = 2000  # observations, for the automatic choice of solver
 _SITES_PER_CHUNK = 2**15
+_EXACT_SITE_PAIRS = 1e8
+_SITE_TOLERANCE = 1e-7  # looser than for totals, in which errors at single sites add up
 
 
 @dataclass(frozen=True, eq=False)
 class Process:
-    """Inside, the response is the trend's e, whose covariance is `scale` times `unit_covariance`."""
+    """Inside, the response is the trend's e, of covariance `scale` times `unit_covariance`."""
 
     covariance: Covariance
     log_likelihood: float
@@ -59,6 +61,10 @@ class Process:
         inverse = np.linalg.inv(self.gram[:-1, :-1])
         return inverse @ self.gram[:-1, -1], inverse
 
+    @cached_property
+    def _interpolant(self) -> tuple[Floats, Floats]:
+        return self._equations.interpolate(self.system.sample.columns[:, -1:], _SITE_TOLERANCE)
+
     @property
     def _variance(self) -> float:
         return self.scale * self.trend.spread**2
@@ -72,15 +78,21 @@ class Process:
     def predict(self, points: Floats, design: Floats) -> tuple[Floats, Floats]:
         """Universal kriging of new units, and its variances."""
         (beta, inverse), equations = self._gls, self._equations
-        estimates, variances = self.trend.mean(design), np.empty(len(points))
-        order = spatial_order(points)
+        placed, rotated = equations.kernel.place(points), self.trend.rotate(design)
+        values, variances = np.empty((2, len(points)))
+        order = spatial_order(placed)
         for start in progress(range(0, len(points), _SITES_PER_CHUNK), "Predicting"):
             rows = order[start : start + _SITES_PER_CHUNK]
-            kriged, simple = equations.factor.krige(equations.kernel.place(points[rows]))
-            gaps = self.trend.rotate(design[rows]) - kriged[:, :-1]
-            estimates[rows] += self.trend.spread * (kriged[:, -1] + gaps @ beta)
+            kriged, simple = equations.factor.krige(placed[rows])
+            gaps = rotated[rows] - kriged[:, :-1]
+            values[rows] = kriged[:, -1] + gaps @ beta
             variances[rows] = simple + np.einsum("np,np->n", gaps @ inverse, gaps)
-        return estimates, self._variance * variances
+        if isinstance(self.solver, Vecchia) and len(points):
+            # In a wide gap the nearest observations all lie on one side, so the mean uses them all.
+            solved, beta = self._interpolant
+            sums = summation(equations.kernel, equations.points, placed, _EXACT_SITE_PAIRS)
+            values = np.einsum("np,p->n", rotated, beta[:, 0]) + sums(solved[:, 0])
+        return self.trend.mean(design) + self.trend.spread * values, self._variance * variances
 
     def leave_one_out(self, rows: Integers) -> tuple[Floats, Floats]:
         """Each observation minus its prediction from the others, and that error's variance.
@@ -108,7 +120,7 @@ class Process:
         domains: Integers,
         size: int,
     ) -> tuple[Floats, Floats]:
-        """Σ counts × weights × y over the unobserved rows of each of `size` domains, and its MSE."""
+        """Σ counts × weights × y over unobserved rows in each of `size` domains, and its MSE."""
         b = counts * weights
         trends = np.reshape([np.bincount(domains, b * x, size) for x in design.T], (-1, size)).T
         estimates, variances = self.trend.mean(trends), np.zeros(size)
@@ -151,13 +163,13 @@ class Process:
         sizes = np.concatenate([np.ones(n), np.maximum(counts, 1)])
         field = Field(kernel, np.concatenate([sample.points, points]), neighbors, sizes)
         placed = kernel.place(points)
-        sums = summation(kernel, equations.points, placed, EXACT_PAIRS / 20)
+        sums = summation(kernel, equations.points, placed, _EXACT_SITE_PAIRS)
 
         def draw(count: int, rng: np.random.Generator) -> Floats:
             free = np.sqrt(self.scale) * field(count, rng)
             misfits = sample.columns[:, -1:] - free[:, :n].T
-            solved, covered = equations.solve(misfits, np.zeros((design.shape[1], count)))
-            trend = product(rotated, product(equations.design.T, misfits - covered)).T
+            solved, beta = equations.interpolate(misfits, _SITE_TOLERANCE)
+            trend = product(rotated, beta).T
             kriged = np.array([sums(column) for column in solved.T])
             return np.asarray(mean + self.trend.spread * (free[:, n:] + trend + kriged))
 
@@ -176,7 +188,7 @@ def fit_process(
     names: Sequence[str] | None = None,
     rows: Integers | None = None,
 ) -> Process:
-    """Fits finite arrays. Messages call the design's columns `names` and the observations `rows`."""
+    """Fits finite arrays. Messages call the columns `names` and the observations `rows`."""
     n, p = design.shape
     # Sorted by place and then by value, the fit is the same in whatever order the rows come.
     order = np.argsort(response)

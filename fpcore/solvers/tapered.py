@@ -142,7 +142,7 @@ class TaperedFactor:
         return 1 / conditionals(self._kernel, self._points, self._points, others)[1][self._restore]
 
     def krige(self, points: Floats) -> tuple[Floats, Floats]:
-        """The variances condition on the nearest observations: a solve for each would be too slow."""
+        """Variances condition on the nearest observations: a solve for each would be slow."""
         cross = tapered_matrix(self._kernel, self._tree, points)
         near = self._search.nearest(points, _VARIANCE_NEIGHBORS)
         variances = conditionals(self._kernel, self._points, points, near)[1]

@@ -28,7 +28,7 @@ _PILOT_HEAD = 300  # and the first rows of the order, which carry the long range
 
 @dataclass(frozen=True)
 class Vecchia(Solver):
-    """Each observation conditions on `neighbors` earlier ones, and each prediction on twice as many.
+    """An observation conditions on `neighbors` earlier ones, and a prediction on twice as many.
 
     Time is O(n × neighbors³) and memory O(n × neighbors). With as many neighbours as observations
     it is exact.
