@@ -1,5 +1,6 @@
 """Finite-population block kriging (Ver Hoef 2008; Dumelle et al. 2022, section 1.1.3)."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
@@ -9,7 +10,7 @@ import pandas as pd
 
 from fpcore._types import Floats, Integers
 from fpcore.covariance import Covariance, Exponential, check_covariance, parameters
-from fpcore.errors import InputError, check_choice
+from fpcore.errors import FpcoreWarning, InputError, check_choice
 from fpcore.estimate import Estimate, check_level, normal_estimate
 from fpcore.models.summary import Summary, summarize
 from fpcore.population import Population
@@ -20,6 +21,8 @@ from fpcore.solvers.process import Process, fit_process
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.formula import Observations, observe
 from fpcore.tables.table import Table
+
+_UNBIASED_RANGES = 10  # in a taper's radius
 
 
 @dataclass(frozen=True)
@@ -153,12 +156,26 @@ class KrigingFit:
                 "Kriging needs each unit's location, which domain means lack. "
                 "Give a frame or nonsample=."
             )
+        if self._is_biased():
+            warnings.warn(
+                "The taper is short beside the range, which biases the estimated covariance and "
+                "makes standard errors of totals too small. Use fp.Vecchia() or a longer radius.",
+                FpcoreWarning,
+                stacklevel=2,
+            )
         units = list_units(self._data.sample, self._data.nonsample, frame, id, nonsample, counts)
         predictor = _Nonsample(self._process, *self._arrays(units.nonsample), units.counts)
         return Population(units, self._data.response, predictor)
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+    def _is_biased(self) -> bool:
+        estimated = None in parameters(self.model.covariance).values()
+        spatial = estimated and self.covariance.partial_sill != 0
+        return spatial and self._process.system.reach < _UNBIASED_RANGES * (
+            self.covariance.range or 0
+        )
 
     def _arrays(self, table: Table) -> tuple[Floats, Floats]:
         return self._coordinates.points(table), self._data.encoding.design(table)

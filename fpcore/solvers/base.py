@@ -49,6 +49,10 @@ class Likelihood(Protocol):
 
 
 class System(Likelihood, Protocol):
+    @property
+    def reach(self) -> float:
+        """The distance beyond which the solver cuts all correlation off."""
+
     def factor(self, kernel: Kernel) -> Factor: ...
 
     def adapted(self, kernel: Kernel) -> "System":

@@ -27,10 +27,13 @@ _LONGEST_STEPS = {"range": 1.5, "angle": 0.6, "ratio": 0.7, "u": 0.7, "v": 0.7, 
 class Chart:
     """Maps a vector to a covariance. If `profiled`, that covariance lacks a common factor.
 
-    `floor` times the partial sill is added to an estimated nugget.
+    A taper ends at `reach`. `floor` times the partial sill is added to an estimated nugget.
     """
 
-    def __init__(self, template: Covariance, spacing: float, extent: float, floor: float) -> None:
+    def __init__(
+        self, template: Covariance, spacing: float, extent: float, reach: float, floor: float
+    ) -> None:
+        self._taper_rise = spacing / reach
         self._template, self._spacing, self._extent, self._floor = template, spacing, extent, floor
         self._given = given = parameters(template)
         self.free = frozenset(name for name, value in given.items() if value is None)
@@ -85,9 +88,8 @@ class Chart:
         effects["share"] = {"nugget": 1.0, "partial_sill": -per_signal}
         effects["signal"] = {"partial_sill": per_signal}
         if self.free >= {"partial_sill", "range"}:
-            effects["range"]["partial_sill"] = (
-                kernel.partial_sill * self._power * (1 - 1 / per_signal)
-            )
+            growth = self._power * (1 - 1 / per_signal) / (1 + self._taper_rise * exp(at["range"]))
+            effects["range"]["partial_sill"] = kernel.partial_sill * growth
         if "u" in at:
             u, v, length = at["u"], at["v"], max(hypot(at["u"], at["v"]), 1e-100)
             effects["u"] = {"angle": -v / (2 * length**2), "ratio": -u / length}
@@ -101,10 +103,10 @@ class Chart:
     def starts(self, ranges: int) -> Iterator[list[Floats]]:
         """For each of several ascending ranges, a few points that differ in the rest."""
         longest = log(2 * self._extent / self._spacing)
-        for log_range in np.linspace(-0.7, longest, ranges) if "range" in self.free else [None]:
+        for log_range in np.linspace(-2, longest, ranges) if "range" in self.free else [None]:
             per_signal = self._sill_per_signal(log_range)
             points = []
-            for share, angle in product((0.05, 0.5, 0.9), (0, pi / 4, pi / 2, 3 * pi / 4)):
+            for share, angle in product((0.03, 0.3, 0.8, 0.98), (0, pi / 4, pi / 2, 3 * pi / 4)):
                 signal = (1 - share) / per_signal
                 at = {"share": share / (share + signal), "nugget": share, "signal": signal}
                 at |= {"range": log_range or 0, "angle": angle, "ratio": -0.3, "u": 0.01, "v": 0.0}
@@ -114,7 +116,7 @@ class Chart:
     def _sill_per_signal(self, log_range: float | None) -> float:
         if log_range is None:
             log_range = log((self._template.range or self._spacing) / self._spacing)
-        return 1 + exp(self._power * log_range)
+        return float(1 + (exp(-log_range) + self._taper_rise) ** -self._power)
 
 
 def is_profiled(template: Covariance) -> bool:

@@ -42,6 +42,7 @@ class Dense(Solver):
 @dataclass(frozen=True, eq=False)
 class DenseSystem:
     sample: Sample
+    reach = np.inf
 
     def terms(self, kernel: Kernel) -> Terms:
         z = self.sample.columns

@@ -20,6 +20,8 @@ NUGGET_FLOOR = 1e-10  # times the partial sill, where a zero nugget may be singu
 _TIE = 1e-6  # a simpler model wins unless its criterion is worse by this much
 _RIVALS = 4.0  # a start this close to the best one may lead to a better optimum
 _MOST_DESCENTS = 3
+_RANGES = 8  # among the starts
+_THOROUGH_UP_TO = 600  # observations: a likelihood with many modes is searched beyond its pilot
 
 
 class Estimation(NamedTuple):
@@ -41,8 +43,10 @@ def estimate(system: System, template: Covariance, restricted: bool) -> Estimati
 
     smooth = isinstance(template, Gaussian) or (given.get("smoothness", 0.5) or inf) > 0.5
     floor = NUGGET_FLOOR if "nugget" in free and (smooth or len(repeated(points))) else 0.0
-    chart = Chart(template, spacing, extent, floor)
-    ranges = 16 if isinstance(template, Spherical) else 6  # its likelihood has many modes
+    chart = Chart(template, spacing, extent, system.reach, floor)
+    ranges = (
+        2 * _RANGES if isinstance(template, Spherical) else _RANGES
+    )  # its likelihood has many modes
     optimum = _search(criterion, chart, ranges)
     if (
         free & {"angle", "ratio"}
@@ -87,7 +91,7 @@ def _search(criterion: Criterion, chart: Chart, ranges: int) -> Optimum:
     if (pilot := criterion.likelihood.pilot()) is not None:
         with suppress(SingularError):
             starts = [_search(replace(criterion, likelihood=pilot), chart, ranges).x]
-            if ranges <= 6 or len(criterion.likelihood.sample.points) > 2000:
+            if ranges == _RANGES or len(criterion.likelihood.sample.points) > _THOROUGH_UP_TO:
                 return descend(criterion, chart, starts[0])
     optima = []
     for start in (starts or []) + _promising_starts(criterion, chart, ranges):

@@ -15,6 +15,7 @@ from fpcore.solvers.likelihood import Criterion, Evaluation
 _MOST_ITERATIONS = 100
 _MOST_HALVINGS = 12
 _TOLERANCE = 1e-9  # the decrease per observation that is not worth another step
+_STALLED = 2e-5
 _NEGLIGIBLE = 1e-3  # the decrease that rounding error may hide from a line search
 
 
@@ -29,6 +30,7 @@ def descend(criterion: Criterion, chart: Chart, x: Floats) -> Optimum:
     here = criterion(chart.covariance(x), chart.free)
     gradient, hessian = _derivatives(criterion, chart, x, here)
     secants: deque[tuple[Floats, Floats]] = deque(maxlen=len(x))
+    stalls = 0
     for _ in progress(iter(range(_MOST_ITERATIONS)), "Fitting"):
         low = np.maximum(chart.lower - x, -chart.longest_steps)
         high = np.minimum(chart.upper - x, chart.longest_steps)
@@ -42,7 +44,10 @@ def descend(criterion: Criterion, chart: Chart, x: Floats) -> Optimum:
                 return Optimum(x, here, promise < _NEGLIGIBLE)
             secants.clear()
             continue
+        stalls = stalls + 1 if here.value - found[1].value < _STALLED else 0
         moved, here = found
+        if stalls == 3:  # on a flat ridge
+            return Optimum(moved, here, True)
         new_gradient, hessian = _derivatives(criterion, chart, moved, here)
         secants.append((moved - x, new_gradient - gradient))
         if promise > 0.02 * here.terms.n:  # so long a step says little about the curvature here

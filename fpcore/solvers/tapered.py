@@ -7,7 +7,6 @@ from typing import ClassVar
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.linalg import splu
 
 from fpcore._types import Floats, Integers
 from fpcore.covariance import parameters, with_parameters
@@ -15,14 +14,14 @@ from fpcore.kernels import _native
 from fpcore.kernels._kernel import Kernel, Taper
 from fpcore.kernels._runtime import thread_count
 from fpcore.kernels._tapered import tapered_matrix
-from fpcore.kernels._vecchia import NeighborSearch, SingularError, Terms, conditionals
+from fpcore.kernels._vecchia import NeighborSearch, SingularError, Terms, bounds, conditionals
 from fpcore.solvers.base import Likelihood, Sample, Solver, System
 from fpcore.solvers.information import derivative_terms
+from fpcore.solvers.sparse import cholesky
 
 _STEP = 1e-6  # of the finite differences
 _VARIANCE_NEIGHBORS = 100
 _PILOT_PATCHES, _PILOT_PATCH_SIZE = 8, 300
-_UNDIVIDED = 64  # points that nested dissection leaves as they are
 
 
 @dataclass(frozen=True)
@@ -49,8 +48,13 @@ class TaperedSystem:
 
     @cached_property
     def elimination_order(self) -> Integers:
+        """Along the longest axis, which keeps the matrix within a narrow band."""
         points = self.sample.points
-        return _dissect(points, np.arange(len(points)), self.taper.reach(self.sample.space))
+        return np.argsort(points[:, bounds(points)[1].argmax()], kind="stable")
+
+    @property
+    def reach(self) -> float:
+        return self.taper.radius
 
     def terms(self, kernel: Kernel) -> Terms:
         z, factor = self.sample.columns, self.factor(kernel)
@@ -99,8 +103,6 @@ class TaperedSystem:
 
 
 class TaperedFactor:
-    """The root-free Cholesky factor L D L', which SuperLU gives when it pivots on the diagonal."""
-
     exact: ClassVar[bool] = False
 
     def __init__(self, sample: Sample, kernel: Kernel, order: Integers) -> None:
@@ -109,11 +111,7 @@ class TaperedFactor:
         self._points = kernel.place(sample.points[order])
         self._tree = _native.Tree(self._points, thread_count())
         self._matrix: csr_array[np.float64] = tapered_matrix(kernel, self._tree)
-        try:
-            self._factor = splu(self._matrix.T, "NATURAL", 0.0, options={"SymmetricMode": True})
-        except RuntimeError:
-            raise SingularError from None
-        pivots = self._factor.U.diagonal()
+        pivots, self._solve = cholesky(self._matrix)
         if not pivots.min() > _native.SINGULAR * (kernel.partial_sill + kernel.nugget):
             raise SingularError
         self.logdet = float(np.log(pivots).sum())
@@ -131,7 +129,7 @@ class TaperedFactor:
         return np.asarray(self._matrix @ columns[self._order])[self._restore]
 
     def solve(self, columns: Floats) -> Floats:
-        return self._factor.solve(columns[self._order])[self._restore]
+        return self._solve(columns[self._order])[self._restore]
 
     def inverse_diagonal(self) -> Floats:
         """The reciprocal of each unit's variance given its nearest others."""
@@ -159,15 +157,3 @@ def _move(kernel: Kernel, name: str, typical_variance: float) -> tuple[Kernel, f
         step = -_STEP  # downward, for a ratio may be at its limit of 1
         moved = value + degrees(step) if name == "angle" else value * exp(step)
     return Kernel(with_parameters(kernel.covariance, **{name: moved}), kernel.space), step
-
-
-def _dissect(points: Floats, rows: Integers, radius: float) -> Integers:
-    """Nested dissection (George 1973): two halves that no pair joins, then the strip between."""
-    if len(rows) <= _UNDIVIDED:
-        return rows
-    inside = points[rows]
-    along = inside[:, np.ptp(inside, axis=0).argmax()]
-    offset = along - np.median(along)
-    halves = rows[offset < -radius / 2], rows[offset > radius / 2]
-    strip = rows[np.abs(offset) <= radius / 2]
-    return np.concatenate([*(_dissect(points, half, radius) for half in halves), strip])

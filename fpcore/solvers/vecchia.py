@@ -48,6 +48,7 @@ class VecchiaSystem:
     sample: Sample
     neighbors: int
     placed: Floats | None = None  # the points as an anisotropy sees them
+    reach = np.inf
 
     @cached_property
     def graph(self) -> tuple[Integers, Integers]:
