@@ -1,0 +1,1 @@
+"""Suites for asv. peers/ has the side-by-side ratios."""

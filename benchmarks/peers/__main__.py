@@ -1,0 +1,38 @@
+"""Prints a Markdown table for each topic named, or for all."""
+
+import argparse
+
+from fpcore.kernels import vector_level
+
+from . import accuracy, block_kriging, kernels, vecchia
+
+TOPICS = {
+    "kernels": kernels.compare,
+    "tapering": kernels.compare_tapering,
+    "reml": block_kriging.compare_reml,
+    "block-kriging": block_kriging.compare,
+    "vecchia": vecchia.compare,
+    "scaling": vecchia.compare_sizes,
+    "switch": vecchia.compare_solvers,
+    "modis-accuracy": accuracy.on_modis,
+    "solver-accuracy": accuracy.of_solvers,
+    "grid-accuracy": accuracy.of_the_grid,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("topics", nargs="*", metavar="TOPIC", help=", ".join(TOPICS))
+    topics = parser.parse_args().topics or TOPICS
+    if unknown := set(topics) - set(TOPICS):
+        parser.error(f"no such topic: {', '.join(unknown)}")
+    for topic in topics:
+        print(f"\n{topic} ({vector_level()})\n")
+        for number, row in enumerate(TOPICS[topic]()):
+            print("|", " | ".join(row), "|", flush=True)
+            if number == 0:
+                print("|", " | ".join("---" for _ in row), "|")
+
+
+if __name__ == "__main__":
+    main()
