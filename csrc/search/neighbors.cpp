@@ -1,6 +1,7 @@
 #include "search/neighbors.hpp"
 
 #include <limits>
+#include <numeric>
 #include <utility>
 
 namespace fpcore {
@@ -8,6 +9,8 @@ namespace {
 
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 constexpr Size kQueriesPerTask = 512;
+constexpr Size kMostCandidates = 384;
+constexpr double kMargin = 1.7;  // of the squared radius
 
 // One search after another in the same tree, among the sites whose index is below a limit.
 class Search {
@@ -19,14 +22,62 @@ class Search {
     query_ = query;
     limit_ = limit;
     count_ = 0;
-    worst_ = kInfinity;
-    if (!tree_.nodes.empty() && m_ > 0) descend(0);
+    if (tree_.nodes.empty() || m_ == 0) return 0;
+    if (!select_within(kMargin * worst_)) {
+      count_ = 0;
+      worst_ = kInfinity;
+      descend(0);
+    }
     return count_;
   }
 
   Index operator[](Size k) const { return found_[k]; }
 
  private:
+  // Successive queries are close, so the last one's radius, with a margin, usually holds enough
+  // sites. Sorted by buckets first, they go into the list with hardly a mispredicted branch.
+  bool select_within(double reach2) {
+    if (!(reach2 > 1e-200 && reach2 < kInfinity)) return false;
+    double squares[kMostCandidates + Tree::kLeafSize];
+    Index indices[kMostCandidates + Tree::kLeafSize];
+    Size kept = 0;
+    if (!collect(0, reach2, squares, indices, kept) || kept < m_) return false;
+
+    constexpr int kBuckets = 64;
+    const double scale = (kBuckets - 1) / reach2;
+    std::uint16_t starts[kBuckets + 1] = {}, order[kMostCandidates];
+    for (Size i = 0; i < kept; ++i) ++starts[1 + int(squares[i] * scale)];
+    std::partial_sum(starts, starts + kBuckets, starts);
+    for (Size i = 0; i < kept; ++i) order[starts[int(squares[i] * scale)]++] = std::uint16_t(i);
+    for (Size i = 0; i < kept; ++i) offer(squares[order[i]], indices[order[i]]);
+    return true;
+  }
+
+  // False if there are too many.
+  bool collect(Index at, double reach2, double* squares, Index* indices, Size& kept) const {
+    const Tree::Node& node = tree_.nodes[at];
+    if (!(node.box.squared_gap(query_) <= reach2)) return true;
+    if (!node.is_leaf()) {
+      return collect(at + 1, reach2, squares, indices, kept) &&
+             collect(node.right, reach2, squares, indices, kept);
+    }
+    if (node.size() > Tree::kLeafSize) return false;
+    kept += filter(&tree_.sites[node.begin], node.size(), reach2, squares + kept, indices + kept);
+    return kept <= kMostCandidates;
+  }
+
+  Size filter(const Site* sites, Size size, double reach2, double* squares, Index* indices) const {
+    const Site query = query_;
+    const Index limit = limit_;
+    Size kept = 0;
+    for (Size i = 0; i < size; ++i) {
+      squares[kept] = squared_distance(sites[i], query);
+      indices[kept] = sites[i].index;
+      kept += (squares[kept] <= reach2) & (sites[i].index < limit);
+    }
+    return kept;
+  }
+
   void descend(Index at) {
     const Tree::Node& node = tree_.nodes[at];
     if (node.is_leaf()) return scan(node);
@@ -44,12 +95,8 @@ class Search {
       const Site* sites = &tree_.sites[leaf.begin + start];
       double squares[Tree::kLeafSize];
       Index indices[Tree::kLeafSize];
-      Size kept = 0;
-      for (Size i = 0; i < std::min(Tree::kLeafSize, size - start); ++i) {
-        squares[kept] = squared_distance(sites[i], query_);
-        indices[kept] = sites[i].index;
-        kept += (squares[kept] <= worst_) & (sites[i].index < limit_);
-      }
+      const Size kept =
+          filter(sites, std::min(Tree::kLeafSize, size - start), worst_, squares, indices);
       for (Size i = 0; i < kept; ++i) offer(squares[i], indices[i]);
     }
   }

@@ -1,8 +1,7 @@
-// From squared distances to correlations, on buffers that fit the first-level cache.
-// Every kernel goes through here, so the choice of family costs one branch per buffer.
+// From squared distances to correlations.
 
 // A table's function at x (see correlation.hpp), without its factor exp(-x).
-FPCORE_INLINE Vec look_up(const double* table, Vec x) {
+inline Vec look_up(const double* table, Vec x, double at_zero) {
   constexpr int kShift = 52 - kTablePieceBits;
   constexpr std::uint64_t kFirst = std::uint64_t{1023 + kTableFirstOctave} << kTablePieceBits;
   constexpr double kSmallest = 1.0 / (std::uint64_t{1} << -kTableFirstOctave);
@@ -15,79 +14,100 @@ FPCORE_INLINE Vec look_up(const double* table, Vec x) {
     for (Size lane = 0; lane < kLanes; ++lane) rows[lane] = table + piece[lane] * kTableTerms + k;
     load_columns(rows, terms + k);
   }
-  return polynomial<kTableTerms>(terms, within);
+  return x > 1e-40 ? polynomial<kTableTerms>(terms, within) : splat(at_zero);
 }
 
-// Replaces each x (for the Gaussian, x^2) by the correlation. The slope is -x dC/dx, which is the
-// derivative by log range.
-template <Family kFamily, bool kSlopes>
-void evaluate(const Correlation& c, Size count, Vec* values, Vec* slopes) {
-  const Vec horizon = splat(kFamily == Family::kSpherical ? 1.0 : c.horizon);
-  const double* tables = c.tables.data();
-#pragma GCC unroll 2
-  for (Size i = 0; i < count; ++i) {
-    const Vec x = min(values[i], horizon);
-    Vec value, slope;
-    if constexpr (kFamily == Family::kSpherical) {
-      value = (1.0 - x) * (1.0 - x) * (1.0 + 0.5 * x);
-      slope = 1.5 * x * (1.0 - x * x);
-    } else {
-      const Vec decay = x < horizon ? exp_negative(x) : Vec{};
-      if constexpr (kFamily == Family::kExponential) {
-        value = decay;
-        slope = x * decay;
-      } else if constexpr (kFamily == Family::kGaussian) {
-        value = decay;
-        slope = 2.0 * x * decay;
-      } else if constexpr (kFamily == Family::kMatern32) {
-        value = (1.0 + x) * decay;
-        slope = x * x * decay;
-      } else if constexpr (kFamily == Family::kMatern52) {
-        value = (1.0 + x * (1.0 + x * (1.0 / 3))) * decay;
-        slope = x * x * (1.0 / 3) * (1.0 + x) * decay;
-      } else {
-        value = x > 0.0 ? look_up(tables, x) * decay : splat(1.0);
-        if constexpr (kSlopes) slope = x > 0.0 ? look_up(tables + kTableSize, x) * decay : Vec{};
-      }
-    }
-    values[i] = value;
-    if constexpr (kSlopes) slopes[i] = slope;
+// A family's correlation at a vector of squared distances, which may be chords of arcs.
+template <Family kFamily, bool kArcs>
+class Shape {
+ public:
+  explicit Shape(const Correlation& c)
+      : scale_(kFamily == Family::kGaussian ? c.scale * c.scale
+                                            : c.scale * (kArcs ? 2 * c.radius : 1)),
+        limit_((kFamily == Family::kSpherical ? 1 : c.horizon) / scale_),
+        per_diameter_(kArcs ? 0.5 / c.radius : 0),
+        tables_(c.tables.data()) {}
+
+  // kPositive promises squares of kTiny or more, which saves an instruction.
+  template <bool kPositive = false, class V>
+  FPCORE_INLINE V value(V square) const {
+    const V d = length<kPositive>(square);
+    if constexpr (kFamily == Family::kDistance) return d * scale_;
+    if constexpr (kFamily == Family::kTable) return tabulated(0, d, 1);
+    const V x = d * scale_;
+    if constexpr (kFamily == Family::kSpherical)
+      return near(d, (1.0 - x) * (1.0 - x) * (1.0 + 0.5 * x));
+    if constexpr (kFamily == Family::kMatern32) return near(d, (1.0 + x) * decay(d));
+    if constexpr (kFamily == Family::kMatern52)
+      return near(d, (1.0 + x * (1.0 + x * (1.0 / 3))) * decay(d));
+    return near(d, decay(d));
   }
-}
 
-template <bool kSlopes>
-void evaluate(const Correlation& c, Size count, Vec* values, Vec* slopes) {
+  // -x dC/dx, which is the derivative by log range.
+  template <class V>
+  FPCORE_INLINE V slope(V square) const {
+    const V d = length<false>(square), x = d * scale_;
+    if constexpr (kFamily == Family::kTable) return tabulated(1, d, 0);
+    if constexpr (kFamily == Family::kSpherical) return near(d, 1.5 * x * (1.0 - x * x));
+    if constexpr (kFamily == Family::kMatern32) return near(d, x * x * decay(d));
+    if constexpr (kFamily == Family::kMatern52)
+      return near(d, x * x * (1.0 / 3) * (1.0 + x) * decay(d));
+    return near(d, (kFamily == Family::kGaussian ? 2.0 : 1.0) * x * decay(d));
+  }
+
+  template <class V>
+  FPCORE_INLINE V by_smoothness(V square) const {
+    return tabulated(2, length<false>(square), 0);
+  }
+
+ private:
+  // x / scale_
+  template <bool kPositive, class V>
+  FPCORE_INLINE V length(V square) const {
+    if constexpr (kFamily == Family::kGaussian) return square;
+    const V chord = kPositive ? positive_root(square) : root(square);
+    return kArcs ? each<arcsine>(chord * per_diameter_) : chord;
+  }
+  template <class V>
+  FPCORE_INLINE V decay(V d) const {
+    return power_of_two(-kLog2E * scale_, d);
+  }
+  template <class V>
+  FPCORE_INLINE V near(V d, V value) const {
+    return each<zero_unless_below>(value, d, limit_);
+  }
+  template <class V>
+  FPCORE_INLINE V tabulated(int table, V d, double at_zero) const {
+    const V x = d * scale_;
+    return near(d, each<look_up>(tables_ + table * kTableSize, x, at_zero) * decay(d));
+  }
+
+  const double scale_, limit_, per_diameter_;
+  const double* const tables_;
+};
+
+// Calls use(shape), so that the choice of family is made outside the loops.
+template <class Use>
+void with_shape(const Correlation& c, Use use) {
+  const bool arcs = c.radius > 0;
   switch (c.family) {
     case Family::kDistance:
-      return;
+      return arcs ? use(Shape<Family::kDistance, true>(c))
+                  : use(Shape<Family::kDistance, false>(c));
     case Family::kExponential:
-      return evaluate<Family::kExponential, kSlopes>(c, count, values, slopes);
-    case Family::kGaussian:
-      return evaluate<Family::kGaussian, kSlopes>(c, count, values, slopes);
+      return arcs ? use(Shape<Family::kExponential, true>(c))
+                  : use(Shape<Family::kExponential, false>(c));
     case Family::kSpherical:
-      return evaluate<Family::kSpherical, kSlopes>(c, count, values, slopes);
-    case Family::kMatern32:
-      return evaluate<Family::kMatern32, kSlopes>(c, count, values, slopes);
-    case Family::kMatern52:
-      return evaluate<Family::kMatern52, kSlopes>(c, count, values, slopes);
+      return arcs ? use(Shape<Family::kSpherical, true>(c))
+                  : use(Shape<Family::kSpherical, false>(c));
     case Family::kTable:
-      return evaluate<Family::kTable, kSlopes>(c, count, values, slopes);
-  }
-}
-
-// The argument that evaluate() takes.
-inline void scale_distances(const Correlation& c, Size count, const Vec* squares, Vec* out) {
-  const double scale = c.scale;
-  if (c.family == Family::kGaussian) {
-    for (Size i = 0; i < count; ++i) out[i] = squares[i] * (scale * scale);
-  } else if (c.radius > 0) {
-    const double diameter = 2 * c.radius, inverse = 1 / diameter;
-    for (Size i = 0; i < count; ++i) {
-      out[i] = arcsine(min(root(squares[i]) * inverse, splat(1.0))) * (diameter * scale);
-    }
-  } else {
-#pragma GCC unroll 2
-    for (Size i = 0; i < count; ++i) out[i] = root(squares[i]) * scale;
+      return arcs ? use(Shape<Family::kTable, true>(c)) : use(Shape<Family::kTable, false>(c));
+    case Family::kGaussian:  // the smooth families always take chords
+      return use(Shape<Family::kGaussian, false>(c));
+    case Family::kMatern32:
+      return use(Shape<Family::kMatern32, false>(c));
+    case Family::kMatern52:
+      return use(Shape<Family::kMatern52, false>(c));
   }
 }
 
@@ -100,26 +120,20 @@ FPCORE_INLINE Vec wendland(int order, Vec r) {
   return rest2 * rest2 * rest2 * (1.0 + r * (6.0 + r * (35.0 / 3)));
 }
 
-inline void correlate_tapered(const Correlation& c, Size count, const Vec* squares, Vec* out) {
-  constexpr Size kPass = 32;
-  const double inverse = 1 / c.taper_radius;
-  for (Size first = 0; first < count; first += kPass) {
-    const Size size = std::min(kPass, count - first);
-    Vec tapers[kPass];
-    for (Size i = 0; i < size; ++i) {
-      tapers[i] = wendland(c.taper_order, min(root(squares[first + i]) * inverse, splat(1.0)));
+// Replaces squared distances by correlations.
+inline void correlate(const Correlation& c, Size count, Vec* values) {
+  with_shape(c, [&c, count, values](const auto shape) {
+    Size i = 0;
+    if (c.taper_radius > 0) {
+      const double inverse = 1 / c.taper_radius;
+      for (; i < count; ++i) {
+        const Vec r = min(root(values[i]) * inverse, splat(1.0));
+        values[i] = shape.value(values[i]) * wendland(c.taper_order, r);
+      }
     }
-    scale_distances(c, size, squares + first, out + first);
-    evaluate<false>(c, size, out + first, nullptr);
-    for (Size i = 0; i < size; ++i) out[first + i] *= tapers[i];
-  }
-}
-
-// `squares` and `out` may be the same.
-inline void correlate(const Correlation& c, Size count, const Vec* squares, Vec* out) {
-  if (c.taper_radius > 0) return correlate_tapered(c, count, squares, out);
-  scale_distances(c, count, squares, out);
-  evaluate<false>(c, count, out, nullptr);
+    for (; i + kWays <= count; i += kWays) store(values + i, shape.value(load(values + i)));
+    for (; i < count; ++i) values[i] = shape.value(values[i]);
+  });
 }
 
 // Works in place on 1 + c.derivatives() planes, `stride` apart, and leaves the correlation and its
@@ -129,20 +143,26 @@ inline void differentiate(const Correlation& c, Size count, Vec* planes, Size st
   Vec *values = planes, *slopes = planes + stride;
   Vec *by_angle = planes + 2 * c.anisotropic * stride, *by_ratio = by_angle + stride;
   for (Size i = 0; c.anisotropic && i < count; ++i) {
-    const Vec inverse = 1.0 / max(values[i], splat(1e-300));
+    const Vec inverse = 1.0 / max(values[i], splat(kTiny));
     by_angle[i] *= -c.twist * inverse;
     by_ratio[i] *= inverse;
   }
-  scale_distances(c, count, values, values);
-  if (c.table_count() == 3) {
-    Vec* by_smoothness = planes + c.derivatives() * stride;
-    for (Size i = 0; i < count; ++i) {
-      const Vec x = min(values[i], splat(c.horizon));
-      const Vec decay = x < c.horizon ? exp_negative(x) : Vec{};
-      by_smoothness[i] = x > 0.0 ? look_up(c.table(2), x) * decay : Vec{};
+  Vec* by_smoothness = c.table_count() == 3 ? planes + c.derivatives() * stride : nullptr;
+  with_shape(c, [=](const auto shape) {
+    for (Size i = 0; by_smoothness && i < count; ++i)
+      by_smoothness[i] = shape.by_smoothness(values[i]);
+    Size i = 0;
+    for (; i + kWays <= count; i += kWays) {
+      const Wide squares = load(values + i), value = shape.value(squares),
+                 slope = shape.slope(squares);
+      store(values + i, value);
+      store(slopes + i, slope);
     }
-  }
-  evaluate<true>(c, count, values, slopes);
+    for (; i < count; ++i) {
+      slopes[i] = shape.slope(values[i]);
+      values[i] = shape.value(values[i]);
+    }
+  });
   for (Size i = 0; c.anisotropic && i < count; ++i) {
     by_angle[i] *= slopes[i];
     by_ratio[i] *= slopes[i];

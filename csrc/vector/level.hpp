@@ -12,6 +12,7 @@
 #include <cstring>
 #include <memory>
 #include <new>
+#include <type_traits>
 #include <utility>
 #include <vector>
 
@@ -37,6 +38,7 @@ namespace fpcore::FPCORE_LEVEL {
 
 // clang-format off
 #include "vector/simd.hpp"
+#include "vector/wide.hpp"
 #include "vector/elementary.hpp"
 #include "vector/correlate.hpp"
 #include "vector/block.hpp"

@@ -15,7 +15,7 @@ inline void matrix(const Correlation& c, Points a, Points b, double* out, const 
       const Block block(b.slice(j, std::min(right, j + Block::kPoints)));
       for (Size i = top; i < bottom; ++i) {
         block.squares_from(a[i], values);
-        correlate(c, block.vectors, values, values);
+        correlate(c, block.vectors, values);
         std::memcpy(out + i * b.size + j, values, block.size * sizeof(double));
       }
     }

@@ -3,6 +3,7 @@
 #define FPCORE_INLINE inline __attribute__((always_inline))
 
 constexpr Size kLanes = FPCORE_LANES;
+constexpr double kTiny = 1e-300;
 
 typedef double Vec __attribute__((vector_size(8 * FPCORE_LANES), may_alias));
 typedef std::uint64_t Bits __attribute__((vector_size(8 * FPCORE_LANES)));
@@ -25,7 +26,7 @@ FPCORE_INLINE double sum_lanes(Vec v) {
   return sum;
 }
 
-// root(x) needs x >= 0. load_columns sets out[j][lane] to rows[lane][j], for j < kLanes.
+// load_columns sets out[j][lane] to rows[lane][j], for j < kLanes.
 // below(a, b) has bit `lane` set where a < b.
 #if FPCORE_LANES == 8
 
@@ -37,16 +38,6 @@ FPCORE_INLINE Vec max(Vec a, Vec b) { return _mm512_maskz_max_pd(kAll, a, b); }
 FPCORE_INLINE unsigned below(Vec a, Vec b) { return _mm512_cmp_pd_mask(a, b, _CMP_LT_OQ); }
 
 FPCORE_INLINE Vec exact_root(Vec x) { return _mm512_maskz_sqrt_pd(kAll, x); }
-
-// Two refinements of a 14-bit estimate are several times quicker than the divider.
-FPCORE_INLINE Vec root(Vec x) {
-  const Vec estimate = _mm512_maskz_rsqrt14_pd(kAll, max(x, splat(1e-300)));
-  Vec r = x * estimate, half = 0.5 * estimate;
-  const Vec error = 0.5 - r * half;
-  r += r * error;
-  half += half * error;
-  return r + (x - r * r) * half;
-}
 
 FPCORE_INLINE void load_columns(const double* const* rows, Vec* out) {
   Vec pairs[8], quads[8];
@@ -69,7 +60,7 @@ FPCORE_INLINE void load_columns(const double* const* rows, Vec* out) {
 FPCORE_INLINE Vec min(Vec a, Vec b) { return _mm256_min_pd(a, b); }
 FPCORE_INLINE Vec max(Vec a, Vec b) { return _mm256_max_pd(a, b); }
 FPCORE_INLINE unsigned below(Vec a, Vec b) { return _mm256_movemask_pd((Vec)(a < b)); }
-FPCORE_INLINE Vec root(Vec x) { return _mm256_sqrt_pd(x); }
+FPCORE_INLINE Vec exact_root(Vec x) { return _mm256_sqrt_pd(x); }
 
 FPCORE_INLINE void load_columns(const double* const* rows, Vec* out) {
   for (int j = 0; j < 4; j += 2) {
@@ -86,7 +77,7 @@ FPCORE_INLINE Vec min(Vec a, Vec b) { return a < b ? a : b; }
 FPCORE_INLINE Vec max(Vec a, Vec b) { return a > b ? a : b; }
 FPCORE_INLINE unsigned below(Vec a, Vec b) { return (a[0] < b[0]) + 2 * (a[1] < b[1]); }
 
-FPCORE_INLINE Vec root(Vec x) {
+FPCORE_INLINE Vec exact_root(Vec x) {
 #if defined(__x86_64__)
   return _mm_sqrt_pd(x);
 #elif defined(__aarch64__)
@@ -100,10 +91,6 @@ FPCORE_INLINE void load_columns(const double* const* rows, Vec* out) {
   for (int j = 0; j < 2; ++j) out[j] = Vec{rows[0][j], rows[1][j]};
 }
 
-#endif
-
-#if FPCORE_LANES < 8
-FPCORE_INLINE Vec exact_root(Vec x) { return root(x); }
 #endif
 
 // Aligned, zeroed vectors on the heap.

@@ -79,7 +79,7 @@ inline void correlate_squares(const Correlation& c, double factor, double* value
     for (Size first = begin; first < end; first += Block::kPoints) {
       const Size count = std::min(Block::kPoints, end - first), vectors = ceil_div(count, kLanes);
       std::memcpy(buffer, values + first, count * sizeof(double));
-      correlate(c, vectors, buffer, buffer);
+      correlate(c, vectors, buffer);
       for (Size v = 0; v < vectors; ++v) buffer[v] *= factor;
       std::memcpy(values + first, buffer, count * sizeof(double));
     }

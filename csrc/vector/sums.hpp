@@ -1,40 +1,57 @@
 // Weighted sums of correlations: over all pairs, or of the short-range remainder over near pairs.
 
-inline void subtract_smooth_part(const Remainder& remainder, Size count, const Vec* squares,
-                                 Vec* values) {
-  const Remainder local = remainder;  // a copy, which the stores below cannot alias
-  const double inverse = 1 / (local.cutoff * local.cutoff);
-  for (Size i = 0; i < count; ++i) {
-    const Vec s = squares[i] * inverse;
-    values[i] = s < 1.0 ? values[i] - polynomial<Remainder::kTerms>(local.polynomial, s) : Vec{};
+// The sums over some sources at one vector of targets, which has a coordinate every `stride`.
+template <int kDims, bool kRemainder, class Shape>
+Vec sum_at(const Vec* target, Size stride, const Shape shape, const Remainder remainder,
+           Points sources, const double* weights) {
+  const Vec at[] = {target[0], target[stride], target[2 * stride]};
+  const double reach2 = remainder.cutoff * remainder.cutoff, inverse = kRemainder ? 1 / reach2 : 0;
+  const Size step = kRemainder ? kMaxDims : kDims;  // near sources come padded
+  const auto square_to = [&](Size j) __attribute__((always_inline)) {
+    Vec square = splat(kTiny);
+    for (int k = 0; k < kDims; ++k) {
+      const Vec gap = at[k] - sources.data[j * step + k];
+      square += gap * gap;
+    }
+    return square;
+  };
+  const auto term = [&](auto square) __attribute__((always_inline)) {
+    const auto value = shape.template value<true>(square);
+    if constexpr (!kRemainder) return value;
+    const auto smooth = polynomial<Remainder::kTerms>(remainder.polynomial, square * inverse);
+    return each<zero_unless_below>(value - smooth, square, reach2);
+  };
+  Vec sum{};
+  Size j = 0;
+  for (; j + kWays <= sources.size; j += kWays) {
+    const Wide terms =
+        term(Wide{{square_to(j), square_to(j + 1), square_to(j + 2), square_to(j + 3)}});
+    for (int i = 0; i < kWays; ++i) sum += terms.ways[i] * weights[j + i];
   }
+  for (; j < sources.size; ++j) sum += term(square_to(j)) * weights[j];
+  return sum;
 }
 
-// out[t] = sum_j C(target t, source j) weights[j], of the remainder if there is one.
-inline void sum_onto(const Block& targets, const Correlation& c, const Remainder* remainder,
-                     Points sources, const double* weights, double* out) {
-  constexpr Size kRun = 1024;  // sources per partial sum, which keeps rounding error small
-  constexpr Size kBuffer = 2 * Block::kVectors;
-  const Size width = targets.vectors, step = kBuffer / width;
-  Vec squares[kBuffer], values[kBuffer], partial[Block::kVectors];
-  std::fill_n(out, targets.size, 0.0);
-  for (Size run = 0; run < sources.size; run += kRun) {
-    const Size end = std::min(sources.size, run + kRun);
-    for (Size t = 0; t < width; ++t) partial[t] = Vec{};
-    for (Size first = run; first < end; first += step) {
-      const Size count = std::min(step, end - first);
-      for (Size j = 0; j < count; ++j)
-        targets.squares_from(sources[first + j], squares + j * width);
-      correlate(c, count * width, squares, values);
-      if (remainder) subtract_smooth_part(*remainder, count * width, squares, values);
-      for (Size t = 0; t < width; ++t) {
-        Vec sum = partial[t];
-        for (Size j = 0; j < count; ++j) sum += values[j * width + t] * weights[first + j];
-        partial[t] = sum;
+// out[t] = sum_j C(target t, source j) weights[j], or the same of the remainder.
+template <bool kRemainder = false>
+void sum_onto(const Block& targets, const Correlation& c, Points sources, const double* weights,
+              double* out, const Remainder& remainder = {}) {
+  constexpr Size kRun = 512;  // sources per partial sum: they stay in cache, and round less
+  Vec totals[Block::kVectors];
+  for (Size t = 0; t < targets.vectors; ++t) totals[t] = Vec{};
+  with_shape(c, [&](auto shape) {
+    using Shape = decltype(shape);
+    const auto sum = targets.dims == 1   ? sum_at<1, kRemainder, Shape>
+                     : targets.dims == 2 ? sum_at<2, kRemainder, Shape>
+                                         : sum_at<3, kRemainder, Shape>;
+    for (Size first = 0; first < sources.size; first += kRun) {
+      const Points run = sources.slice(first, std::min(sources.size, first + kRun));
+      for (Size t = 0; t < targets.vectors; ++t) {
+        totals[t] += sum(targets.axes + t, Block::kVectors, shape, remainder, run, weights + first);
       }
     }
-    for (Size t = 0; t < targets.size; ++t) out[t] += scalars(partial)[t];
-  }
+  });
+  std::memcpy(out, totals, targets.size * sizeof(double));
 }
 
 inline void group_sums(const Correlation& c, Points sources, const double* weights,
@@ -44,8 +61,8 @@ inline void group_sums(const Correlation& c, Points sources, const double* weigh
   workers.run(groups * blocks, double(sources.size) * targets.size, [&](Size task) {
     const Size group = task / blocks, first = task % blocks * Block::kPoints;
     const Block block(targets.slice(first, std::min(targets.size, first + Block::kPoints)));
-    sum_onto(block, c, nullptr, sources.slice(offsets[group], offsets[group + 1]),
-             weights + offsets[group], out + group * targets.size + first);
+    sum_onto(block, c, sources.slice(offsets[group], offsets[group + 1]), weights + offsets[group],
+             out + group * targets.size + first);
   });
 }
 
@@ -68,8 +85,8 @@ inline void group_forms(const Correlation& c, Points sources, const double* weig
     const Points own = sources.slice(first, std::min<Size>(offsets[group + 1], first + kStep));
     const Block block(own);
     double within[kStep], before[kStep], sum = 0;
-    sum_onto(block, c, nullptr, own, weights + first, within);
-    sum_onto(block, c, nullptr, sources.slice(start, first), weights + start, before);
+    sum_onto(block, c, own, weights + first, within);
+    sum_onto(block, c, sources.slice(start, first), weights + start, before);
     for (Size i = 0; i < own.size; ++i) sum += weights[first + i] * (within[i] + 2 * before[i]);
     parts[task] = sum;
   });
@@ -135,8 +152,8 @@ inline void near_sums(const Correlation& c, const Remainder& remainder, const Tr
       for (Size i = 0; i < leaf.size(); ++i) wanted |= !skip[sites[i].index];
       if (wanted) {
         near.collect(sources, arranged.data(), leaf.box, remainder.cutoff * remainder.cutoff);
-        sum_onto(Block(sites, distinct, targets.dims), c, &remainder, near.points(), near.weights(),
-                 sums);
+        sum_onto<true>(Block(sites, distinct, targets.dims), c, near.points(), near.weights(), sums,
+                       remainder);
       }
       for (Size i = 0; i < leaf.size(); ++i) {
         out[sites[i].index] = skip[sites[i].index] ? 0 : sums[std::min(i, distinct - 1)];

@@ -11,7 +11,7 @@ inline void bin_leaves(const Correlation& metric, const Site* a, const double* a
   const Size width = b.vectors, count = a_size * width;
   for (Size i = 0; i < a_size; ++i) b.squares_from(a[i].x, distances + i * width);
   if (metric.radius > 0) {
-    correlate(metric, count, distances, distances);
+    correlate(metric, count, distances);
   } else {  // correctly rounded, for on a grid many distances equal an edge
     for (Size k = 0; k < count; ++k) distances[k] = exact_root(distances[k]);
   }

@@ -105,7 +105,7 @@ class Batch {
       if (planes_ > 1) {
         differentiate(c, end - done, pass, stride_);
       } else {
-        correlate(c, end - done, pass, pass);
+        correlate(c, end - done, pass);
       }
       for (Size k = 0; problem_.partial_sill == 0 && k < end - done; ++k) pass[k] = Vec{};
       done = end;

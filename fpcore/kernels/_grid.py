@@ -13,10 +13,10 @@ from fpcore.kernels import _native
 from fpcore.kernels._kernel import Kernel
 from fpcore.kernels._runtime import thread_count
 
-CUTOFF_CELLS = 7.0
+CUTOFF_CELLS = 6.0
 
 # Costs are counted in direct evaluations of a correlation.
-_COST_PER_CELL = 40.0
+_COST_PER_CELL = 28.0
 _COST_PER_POINT = 100.0
 _COST_PER_GRID = 1.5e6
 

@@ -165,7 +165,7 @@ def likelihood_terms(
     columns: Floats,
     rows: Integers | slice = slice(None),
 ) -> Terms:
-    """The product of the conditional densities of `rows`."""
+    """The product of the conditional densities of `rows`, whose neighbours are given."""
     targets = points[rows]
     sums = _native.likelihood(
         kernel.native,
@@ -173,7 +173,7 @@ def likelihood_terms(
         kernel.nugget,
         points,
         targets,
-        neighbors[rows],
+        neighbors,
         columns,
         columns[rows],
         bool(kernel.varying),

@@ -21,7 +21,7 @@ from fpcore.kernels._vecchia import (
 )
 from fpcore.solvers.base import Likelihood, Sample, Solver, System
 
-_PILOT_FROM = 12_000  # rows
+_PILOT_FROM = 8000  # rows
 _PILOT_SHARE = 12  # the pilot keeps one row in this many
 _PILOT_HEAD = 300  # and the first rows of the order, which carry the long range
 
@@ -63,32 +63,29 @@ class VecchiaSystem:
         return VecchiaFactor(self, kernel)
 
     def pilot(self) -> Likelihood | None:
-        if len(self.sample.points) < _PILOT_FROM:
-            return None
-        order = self.graph[0]
-        rows = np.sort(np.concatenate([order[:_PILOT_HEAD], order[_PILOT_HEAD::_PILOT_SHARE]]))
-        # Some rows need not span the trend, so the pilot takes least squares residuals as they are.
-        sample = replace(self.sample, columns=self.sample.columns[:, -1:].copy())
-        return _SomeRows(sample, self, rows)
+        return _Pilot(self.sample, *self.graph) if len(self.sample.points) >= _PILOT_FROM else None
 
     def adapted(self, kernel: Kernel) -> System:
         return replace(self, placed=kernel.place(self.sample.points))
 
 
-@dataclass(frozen=True, eq=False)
-class _SomeRows:
-    """A composite likelihood: the conditional densities of some rows of the whole system."""
+class _Pilot:
+    """A composite likelihood: the conditional densities of some of the rows in `order`."""
 
-    sample: Sample
-    whole: VecchiaSystem
-    rows: Integers
+    def __init__(self, sample: Sample, order: Integers, neighbors: Integers) -> None:
+        # Some rows need not span the trend, so the least squares residuals serve as they are.
+        self.sample = replace(sample, columns=np.ascontiguousarray(sample.columns[:, -1:]))
+        self._order = np.concatenate([order[:_PILOT_HEAD], order[_PILOT_HEAD::_PILOT_SHARE]])
+        self._rows, self._all_neighbors = np.sort(self._order), neighbors
+        self._neighbors = neighbors[self._rows]
 
     def terms(self, kernel: Kernel) -> Terms:
         points = kernel.place(self.sample.points)
-        return likelihood_terms(kernel, points, self.whole.graph[1], self.sample.columns, self.rows)
+        return likelihood_terms(kernel, points, self._neighbors, self.sample.columns, self._rows)
 
-    def pilot(self) -> None:
-        return None
+    def pilot(self) -> Likelihood | None:
+        large = len(self._order) >= _PILOT_FROM
+        return _Pilot(self.sample, self._order, self._all_neighbors) if large else None
 
 
 class VecchiaFactor:
