@@ -13,7 +13,7 @@ enum class Family { kDistance, kExponential, kGaussian, kSpherical, kMatern32, k
 // The polynomial's variable runs from -1/2 to 1/2 over the piece; powers ascend.
 constexpr int kTableFirstOctave = -44;
 constexpr int kTableOctaves = 54;
-constexpr int kTablePieceBits = 5;
+constexpr int kTablePieceBits = 6;
 constexpr int kTableTerms = 8;
 constexpr Size kTableSize = (Size{kTableOctaves} << kTablePieceBits) * kTableTerms;
 

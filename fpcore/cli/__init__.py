@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from fpcore._version import __version__
 from fpcore.cli import demo, estimate
-from fpcore.errors import InputError
+from fpcore.errors import FpcoreWarning, InputError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -24,6 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     try:
         with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("default", FpcoreWarning)
             print(options.run(options), flush=True)
     except InputError as error:
         return _fail(str(error), 2)

@@ -34,7 +34,8 @@ class Chart:
         self, template: Covariance, spacing: float, extent: float, reach: float, floor: float
     ) -> None:
         self._taper_rise = spacing / reach
-        self._template, self._spacing, self._extent, self._floor = template, spacing, extent, floor
+        self._template, self._spacing, self._extent = template, spacing, extent
+        self._floor = floor if template.nugget is None else 0.0
         self._given = given = parameters(template)
         self.free = frozenset(name for name, value in given.items() if value is None)
         self.profiled = is_profiled(template)

@@ -42,7 +42,7 @@ def estimate(system: System, template: Covariance, restricted: bool) -> Estimati
         return Estimation(system, criterion(placeholder(template, spacing)), True, ())
 
     smooth = isinstance(template, Gaussian) or (given.get("smoothness", 0.5) or inf) > 0.5
-    floor = NUGGET_FLOOR if "nugget" in free and (smooth or len(repeated(points))) else 0.0
+    floor = NUGGET_FLOOR if smooth or len(repeated(points)) else 0.0
     chart = Chart(template, spacing, extent, system.reach, floor)
     ranges = (
         2 * _RANGES if isinstance(template, Spherical) else _RANGES

@@ -70,7 +70,6 @@ def _parse(text: str, labels: Collection[str]) -> pd.DataFrame:
             keep_default_na=False,
             dtype=dict.fromkeys(labels, str),
             low_memory=False,
-            float_precision="round_trip",
         )
     table = table.rename(columns=str.strip)
     for name in table.select_dtypes(exclude=["number", "bool"]):

@@ -1,0 +1,104 @@
+import gzip
+import json
+import re
+
+import pytest
+from numpy.testing import assert_allclose
+
+from fpcore.cli import main
+
+from common import kriging, shared_path, survey
+
+MODEL = ["--formula", "z ~ cover + kind", "--coords", "x,y"]
+TABLE = survey().assign(kind=lambda t: t.kind.replace("fen", "étang"), zone=["01", "10"] * 150)
+TEXT = TABLE.to_csv(index=False)
+
+
+@pytest.fixture
+def estimate(tmp_path, capsys):
+    def run(content, *options):
+        path = tmp_path / "units.csv"
+        if content is not None:
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return main(["estimate", str(path), *MODEL, *options]), *capsys.readouterr()
+
+    return run
+
+
+def test_moose(capsys):
+    options = ["--formula", "total ~ strat", "--coords", "x,y", "--quantity", "total", "--json"]
+    assert main(["estimate", str(shared_path("ak_moose.csv")), *options]) == 0
+    [record] = json.loads(capsys.readouterr().out)
+    assert {key: round(value) for key, value in record.items()} == {
+        "estimate": 1596,
+        "se": 410,
+        "lower": 792,
+        "upper": 2400,
+    }
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TEXT,
+        gzip.compress(TEXT.encode()),
+        TEXT.encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        TEXT.encode("cp1252"),
+        TEXT.replace("\n", "\r\n\r\n"),
+        TEXT.replace(",", " , "),
+        TABLE.to_csv(index=False, sep="\t", na_rep="NA"),
+        TABLE.to_csv(index=False, sep=";", decimal=","),
+    ],
+    ids=range(9),
+)
+def test_means_by_domain_however_the_file_was_saved(estimate, content):
+    status, out, err = estimate(content, "--quantity", "mean", "--by", "zone", "--json")
+    records, expected = (
+        json.loads(out),
+        kriging("z ~ cover + kind").fit(TABLE).population().mean(by="zone"),
+    )
+    assert (status, err) == (0, "")
+    assert [record["zone"] for record in records] == ["01", "10"]
+    assert_allclose(
+        [[r["estimate"], r["se"]] for r in records], expected.to_pandas().iloc[:, :2], rtol=1e-9
+    )
+
+
+def test_the_report_and_its_warnings(estimate):
+    status, out, err = estimate(TEXT.replace("x,y", "lon,lat"), "--coords", "lon,lat")
+    assert status == 0
+    assert "REML log-likelihood" in out
+    assert "The total by block kriging, with a 95% interval" in out
+    assert err.startswith("fpcore: warning: Columns 'lon' and 'lat'")
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        (None, [], "No such file"),
+        ("", [], "it is empty"),
+        (b"PK\x03\x04\0\0", [], "not text"),
+        (gzip.compress(TEXT.encode())[:99], [], "Cannot read"),
+        (TEXT + "1,2\n", [], "line 302 has 2 cells"),
+        (TEXT.replace("area", "x"), [], "two columns named 'x'"),
+        (TEXT, ["--by", "region"], "no column 'region'"),
+        (TEXT, ["--formula", "z ~ ("], "cannot be applied"),
+        (TEXT.replace("zone", "se"), ["--by", "se", "--json"], "Rename"),
+    ],
+    ids=range(9),
+)
+def test_bad_input_gives_one_line(estimate, content, options, message):
+    status, out, err = estimate(content, *options)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert message in err
+
+
+def test_the_demo_shows_an_estimate_near_the_truth(capsys):
+    assert main(["demo", "--units", "5000"]) == 0
+    found = re.search(
+        r"height +([\d.]+) +\(standard error ([\d.]+).*\nTrue mean height +([\d.]+)",
+        capsys.readouterr().out,
+    )
+    estimate, se, truth = map(float, found.groups())
+    assert abs(estimate - truth) < 3 * se < 0.3
