@@ -92,7 +92,7 @@ class Layout:
 
     def _turn(self, points: Floats) -> Floats:
         """Coordinates along the box's axes, one axis to a row."""
-        shifted = np.subtract(points.T, self._anchor[:, None], order="C")
+        shifted: Floats = np.subtract(points.T, self._anchor[:, None], order="C")
         return shifted if self._axes is None else np.einsum("ka,kn->an", self._axes, shifted)
 
 

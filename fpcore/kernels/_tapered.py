@@ -52,6 +52,6 @@ def tapered_matrix(
         )
     values, indices, offsets = result
     shape = len(row_tree), len(columns)
-    matrix = csr_array((values, indices, offsets.astype(np.int32)), shape=shape)
+    matrix = csr_array((values, indices, offsets.astype(np.int32)), shape=shape, dtype=np.float64)
     matrix.has_canonical_format = True
     return matrix

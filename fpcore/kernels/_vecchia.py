@@ -128,7 +128,8 @@ class Lattice:
         self._step = max(extent.max() * 2.0**-32, 1e-50 * np.abs(self._low).max()) or 1.0
 
     def __call__(self, points: Floats) -> Floats:
-        return np.rint(np.clip((points - self._low) / self._step, -1e150, 1e150))
+        steps: Floats = (points - self._low) / self._step
+        return np.rint(np.clip(steps, -1e150, 1e150))
 
 
 def bounds(points: Floats) -> tuple[Floats, Floats]:

@@ -65,7 +65,9 @@ class Chart:
 
     def covariance(self, x: Floats) -> Covariance:
         at = dict(zip(self.names, x.tolist(), strict=True))
-        values = {name: exp(at[name]) for name in ("ratio", "smoothness") if name in at}
+        values: dict[str, float] = {
+            name: exp(at[name]) for name in ("ratio", "smoothness") if name in at
+        }
         if "range" in at:
             values["range"] = self._spacing * exp(at["range"])
         if "u" in at:

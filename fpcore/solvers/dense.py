@@ -102,7 +102,7 @@ class DenseFactor:
         return lapack.dpotrs(self.lower, columns, lower=1)[0]
 
     def inverse_diagonal(self) -> Floats:
-        return np.diagonal(lapack.dpotri(self.lower, lower=1)[0]).copy()
+        return np.array(lapack.dpotri(self.lower, lower=1)[0].diagonal())
 
     def krige(self, points: Floats) -> tuple[Floats, Floats]:
         observed = self._kernel.place(self._sample.points)

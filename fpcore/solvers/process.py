@@ -122,7 +122,8 @@ class Process:
     ) -> tuple[Floats, Floats]:
         """Σ counts × weights × y over unobserved rows in each of `size` domains, and its MSE."""
         b = counts * weights
-        trends = np.reshape([np.bincount(domains, b * x, size) for x in design.T], (-1, size)).T
+        by_column = [np.bincount(domains, b * x, size) for x in design.T]
+        trends = np.array(by_column, dtype=np.float64).reshape(-1, size).T
         estimates, variances = self.trend.mean(trends), np.zeros(size)
         rows = np.flatnonzero(b)
         if not len(rows) or self.scale == 0:

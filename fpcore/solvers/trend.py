@@ -54,7 +54,7 @@ class Trend:
 
 def _require_independent(r: Floats, names: Sequence[str]) -> None:
     lengths = np.linalg.norm(r, axis=0)
-    for j in np.flatnonzero(np.abs(np.diagonal(r)) <= _COLLINEAR * lengths)[:1]:
+    for j in np.flatnonzero(np.abs(np.diagonal(r)) <= _COLLINEAR * lengths)[:1].tolist():
         if lengths[j] == 0:
             raise InputError(f"Column {names[j]!r} is zero for every observed unit. Remove it.")
         shares = np.abs(np.linalg.solve(r[:j, :j], r[:j, j])) * lengths[:j] / lengths[j]

@@ -63,7 +63,7 @@ class Coordinates:
             values = _geometry_points(table, self.crs)
         if self.globe:
             table.refuse(
-                (np.abs(values) > (360, 90)).any(axis=1),
+                np.asarray((np.abs(values) > (360, 90)).any(axis=1)),
                 f"The coordinates {self.names or ''} are not degrees of longitude and latitude",
                 "Put the longitude first, or give the crs that they are in.",
             )

@@ -22,14 +22,13 @@ _ROWS_PER_CHUNK = 2**19
 _FACTOR_CALL = re.compile(r"C\(\s*`?(.+?)`?\s*(,.*)?\)")
 
 
-@stateful_transform
 def _extended_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
     """Unobserved units may lie outside the sample's range, where formulaic's default raises."""
     options.setdefault("extrapolation", "extend")
     return TRANSFORMS["bs"](x, *args, _state=_state, **options)
 
 
-_CONTEXT = {"bs": _extended_spline, "sqrt": np.sqrt}
+_CONTEXT = {"bs": stateful_transform(_extended_spline), "sqrt": np.sqrt}
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +81,7 @@ class Observations:
 def observe(formula: str, table: Table) -> Observations:
     left, right = _parse(formula)
     sources = {name: table.as_numbers(table.column(name)) for name in _variables(left, table)}
-    observed = ~np.isnan(list(sources.values())).any(axis=0)
+    observed = np.asarray(~np.isnan(list(sources.values())).any(axis=0))
     if not sources or not observed.any():
         raise InputError(f"No row has the response of {formula!r}. Observe some units.")
     sample = table.take(observed)

@@ -13,7 +13,7 @@ from fpcore.tables.table import Column, Table, holds_numbers, plain
 
 def domains(tables: Sequence[Table], by: str | Sequence[str]) -> tuple[Integers, "pd.Index[Any]"]:
     """The domain of each row of the tables in turn, as a position in the sorted index."""
-    names = list(by) if isinstance(by, list | tuple) else [by]
+    names: list[Any] = list(by) if isinstance(by, list | tuple) else [by]
     if not names:
         raise InputError("by must name at least one column.")
     factors = [_factorize(_stack(tables, name)) for name in names]
