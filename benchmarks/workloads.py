@@ -56,3 +56,15 @@ def rmse(predicted: fp.Estimate, hidden: pd.DataFrame) -> float:
 
 def taper_radius(size: int, neighbors: int = 50) -> float:
     return float(np.sqrt(neighbors / (np.pi * size)))
+
+
+def frame(units: int) -> pd.DataFrame:
+    x, y, z, weight = np.random.default_rng(0).random((4, units))
+    return pd.DataFrame({"x": x, "y": y, "z": z, "weight": 10 + 10 * weight})
+
+
+def cluster_sample(rows: int) -> pd.DataFrame:
+    """100 strata of 100 clusters, and 1,000 domains that cut across them."""
+    rng = np.random.default_rng(1)
+    cluster, domain = rng.integers(10_000, size=rows), rng.integers(1000, size=rows)
+    return frame(rows).assign(stratum=cluster // 100, cluster=cluster, domain=domain)

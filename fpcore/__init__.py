@@ -11,7 +11,8 @@ from fpcore.estimate import Estimate
 from fpcore.kernels._runtime import threads
 
 if TYPE_CHECKING:
-    from fpcore import simulate
+    from fpcore import bayes, sampling, simulate
+    from fpcore.design import Design
     from fpcore.models.kriging import Kriging, KrigingFit
     from fpcore.models.variogram import semivariogram
     from fpcore.population import Population
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Anisotropy",
     "Dense",
+    "Design",
     "Estimate",
     "Exponential",
     "FpcoreWarning",
@@ -35,7 +37,9 @@ __all__ = [
     "Tapered",
     "Vecchia",
     "__version__",
+    "bayes",
     "kernels",
+    "sampling",
     "semivariogram",
     "simulate",
     "threads",
@@ -44,6 +48,7 @@ __all__ = [
 # These load pandas and SciPy, so each is imported at first use.
 _HOMES = {
     "Dense": "solvers.dense",
+    "Design": "design",
     "Kriging": "models.kriging",
     "KrigingFit": "models.kriging",
     "Population": "population",

@@ -4,7 +4,7 @@ import argparse
 
 from fpcore.kernels import vector_level
 
-from . import accuracy, block_kriging, kernels, vecchia
+from . import accuracy, block_kriging, kernels, surveys, vecchia
 
 TOPICS = {
     "kernels": kernels.compare,
@@ -14,6 +14,8 @@ TOPICS = {
     "vecchia": vecchia.compare,
     "scaling": vecchia.compare_sizes,
     "switch": vecchia.compare_solvers,
+    "samplers": surveys.compare_samplers,
+    "estimates": surveys.compare_estimates,
     "modis-accuracy": accuracy.on_modis,
     "solver-accuracy": accuracy.of_solvers,
     "grid-accuracy": accuracy.of_the_grid,

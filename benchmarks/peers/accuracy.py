@@ -29,7 +29,7 @@ def on_modis() -> Rows:
 
 def _table(where: np.ndarray, covariance: fp.Exponential, observed: int) -> pd.DataFrame:
     values = fp.simulate.random_field(covariance, where[:observed], rng=1)
-    return pd.DataFrame({"x": where[:, 0], "y": where[:, 1], "z": pd.Series(values)})
+    return pd.DataFrame(where, columns=["x", "y"]).assign(z=pd.Series(values))
 
 
 def _total(table: pd.DataFrame, **options: object) -> tuple[fp.KrigingFit, fp.Estimate]:

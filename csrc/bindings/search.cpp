@@ -1,4 +1,5 @@
 #include "bindings/common.hpp"
+#include "search/pivotal.hpp"
 
 namespace fpcore::bindings {
 namespace {
@@ -50,6 +51,16 @@ py::tuple ordered_graph(const Doubles& array, Size m, int threads) {
   return py::make_tuple(order, neighbors);
 }
 
+Array<bool> pivotal(const Doubles& array, const Doubles& probabilities, const Doubles& uniforms,
+                    int threads) {
+  const Points points = finite(points_of(array));
+  const double *p = vector_of(probabilities, points.size), *u = vector_of(uniforms, points.size);
+  Array<bool> chosen(points.size);
+  bool* data = chosen.mutable_data();
+  released(threads, [&](const Workers& w) { local_pivotal(Tree(points, w), p, u, data, w); });
+  return chosen;
+}
+
 }  // namespace
 
 void bind_search(py::module_& module) {
@@ -61,6 +72,7 @@ void bind_search(py::module_& module) {
       .def("candidates", candidates)
       .def("nearest", nearest);
   module.def("ordered_graph", ordered_graph);
+  module.def("local_pivotal", pivotal);
 }
 
 }  // namespace fpcore::bindings

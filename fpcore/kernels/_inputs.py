@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fpcore._types import Floats
+from fpcore._types import Floats, Seed
 from fpcore.covariance import LARGEST
 from fpcore.errors import InputError, name_rows
 
@@ -27,6 +27,13 @@ def as_floats(name: str, values: ArrayLike) -> Floats:
             f"{name_rows(np.flatnonzero(~sound))}. Give each row finite values."
         )
     return array
+
+
+def as_generator(rng: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise InputError(f"rng must be a seed of 0 or more, or a Generator, not {rng!r}.") from None
 
 
 def as_vector(name: str, values: ArrayLike, size: int) -> Floats:

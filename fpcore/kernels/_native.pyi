@@ -117,3 +117,6 @@ def substitute(
 def binned_pairs(
     c: Correlation, tree: Tree, values: Floats, edges: Floats, threads: int, /
 ) -> Floats: ...
+def local_pivotal(
+    points: Floats, probabilities: Floats, uniforms: Floats, threads: int, /
+) -> Booleans: ...

@@ -8,15 +8,15 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from fpcore._types import Floats, Integers
+from fpcore._types import Floats
 from fpcore.covariance import Covariance, Exponential, check_covariance, parameters
 from fpcore.errors import FpcoreWarning, InputError, check_choice
 from fpcore.estimate import Estimate, check_level, normal_estimate
 from fpcore.models.summary import Summary, summarize
 from fpcore.population import Population
+from fpcore.population.spatial import SpatialPredictor
 from fpcore.population.units import list_units
 from fpcore.solvers.base import Solver
-from fpcore.solvers.field import Draw
 from fpcore.solvers.process import Process, fit_process
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.formula import Observations, observe
@@ -164,8 +164,8 @@ class KrigingFit:
                 stacklevel=2,
             )
         units = list_units(self._data.sample, self._data.nonsample, frame, id, nonsample, counts)
-        predictor = _Nonsample(self._process, *self._arrays(units.nonsample), units.counts)
-        return Population(units, self._data.response, predictor)
+        predictor = SpatialPredictor(self._process, *self._arrays(units.nonsample), units.counts)
+        return Population(units, self._data.response, predictor, self._method)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -180,20 +180,8 @@ class KrigingFit:
     def _arrays(self, table: Table) -> tuple[Floats, Floats]:
         return self._coordinates.points(table), self._data.encoding.design(table)
 
-
-@dataclass(frozen=True, eq=False)
-class _Nonsample:
-    process: Process
-    points: Floats
-    design: Floats
-    counts: Floats
-
-    def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
-        return self.process.totals(self.points, self.design, self.counts, weights, domains, size)
-
-    def method(self, domains: int) -> str:
-        bound = " (standard errors are upper bounds)" if self.process.bounds_errors(domains) else ""
+    def _method(self, domains: int) -> str:
+        bound = (
+            " (standard errors are upper bounds)" if self._process.bounds_errors(domains) else ""
+        )
         return f"block kriging{bound}"
-
-    def simulator(self, neighbors: int) -> Draw:
-        return self.process.simulator(self.points, self.design, self.counts, neighbors)

@@ -1,6 +1,6 @@
 """A finite population, of which some units are observed and the rest predicted."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol, overload
 
 import numpy as np
@@ -12,8 +12,7 @@ from fpcore.estimate import Estimate, check_level, normal_estimate
 from fpcore.population.units import Units
 from fpcore.solvers.field import Draw, deliver
 from fpcore.tables import labels
-
-By = str | Sequence[str] | None
+from fpcore.tables.labels import By
 
 
 class Predictor(Protocol):
@@ -22,15 +21,16 @@ class Predictor(Protocol):
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
         """The predicted weighted total of each of `size` domains, and its mean squared error."""
 
-    def method(self, domains: int) -> str: ...
-
     def simulator(self, neighbors: int) -> Draw: ...
 
 
 class Population:
     """A fit joined to the units. `fit.population()` makes one."""
 
-    def __init__(self, units: Units, response: Floats, predictor: Predictor) -> None:
+    def __init__(
+        self, units: Units, response: Floats, predictor: Predictor, method: Callable[[int], str]
+    ) -> None:
+        self._method = method  # its name, for so many domains
         self._units, self._response, self._predictor = units, response, predictor
 
     @property
@@ -45,7 +45,7 @@ class Population:
         """
         level, (domains, index) = check_level(level), self._domains(by)
         totals, variances = self._totals(self._weights(weights), domains, index)
-        return normal_estimate(totals, variances, self._predictor.method(len(totals)), level, index)
+        return normal_estimate(totals, variances, self._method(len(totals)), level, index)
 
     def mean(self, *, by: By = None, weights: str | None = None, level: float = 0.95) -> Estimate:
         """Σ weight × response / Σ weight, over all units or each domain of the columns `by`."""
@@ -59,7 +59,7 @@ class Population:
             where = "" if index is None else f" in domain {listing(index[sizes == 0])}"
             raise InputError(f"The weights or counts sum to zero{where}, so there is no mean.")
         totals, variances = self._totals(values, domains, index)
-        method = self._predictor.method(len(totals))
+        method = self._method(len(totals))
         return normal_estimate(totals / sizes, variances / sizes**2, method, level, index)
 
     @overload

@@ -99,7 +99,7 @@ class DenseFactor:
         return blas.dtrsm(1, self.lower, self._sample.columns, lower=1)
 
     def solve(self, columns: Floats) -> Floats:
-        return lapack.dpotrs(self.lower, columns, lower=1)[0]
+        return np.asarray(lapack.dpotrs(self.lower, columns, lower=1)[0])
 
     def inverse_diagonal(self) -> Floats:
         return np.array(lapack.dpotri(self.lower, lower=1)[0].diagonal())

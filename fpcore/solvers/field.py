@@ -7,7 +7,8 @@ import numpy as np
 
 from fpcore._progress import progress
 from fpcore._types import Floats, Seed
-from fpcore.errors import InputError, check_integer
+from fpcore.errors import check_integer
+from fpcore.kernels._inputs import as_generator
 from fpcore.kernels._kernel import Kernel
 from fpcore.kernels._runtime import require_memory
 from fpcore.kernels._vecchia import conditionals, ordered_graph, spatial_order, substitute
@@ -67,10 +68,7 @@ def deliver(
     count = 1 if draws is None else check_integer("draws", draws, 0, 2**62)
     held = count if batch is None else min(count, check_integer("batch", batch, 1, 2**62))
     require_memory(8 * held * units, f"Holding {held:,} draws", "Ask for them with batch=.")
-    try:
-        generator = np.random.default_rng(rng)
-    except (TypeError, ValueError):
-        raise InputError(f"rng must be a seed of 0 or more, or a Generator, not {rng!r}.") from None
+    generator = as_generator(rng)
     draw, step = prepare(), max(_ENTRIES_PER_BATCH // max(units, 1), 1)
 
     def take(size: int) -> Floats:

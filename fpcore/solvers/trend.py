@@ -58,7 +58,7 @@ def _require_independent(r: Floats, names: Sequence[str]) -> None:
         if lengths[j] == 0:
             raise InputError(f"Column {names[j]!r} is zero for every observed unit. Remove it.")
         shares = np.abs(np.linalg.solve(r[:j, :j], r[:j, j])) * lengths[:j] / lengths[j]
-        others = [names[i] for i in np.flatnonzero(shares > 1e-7)]
+        others = [names[i] for i in np.flatnonzero(shares > 1e-7).tolist()]
         raise InputError(
             f"Among the observed units, column {names[j]!r} is collinear with {listing(others)}. "
             "Remove one of them from the formula."

@@ -9,6 +9,8 @@ import zlib
 from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -18,13 +20,53 @@ _MISSING = ["", "NA", "N/A", "NaN", "nan", "."]
 _SNIFFED = 2**16  # characters
 
 
+class Cells(NamedTuple):
+    """A file's cells as text, so that rows can be written out as they came."""
+
+    table: pd.DataFrame
+    separator: str
+
+
 def read_table(path: Path, labels: Collection[str] = ()) -> pd.DataFrame:
     """Columns named in `labels` stay text if their cells have leading zeros."""
+    return typed(_read(path, dict.fromkeys(labels, str), _MISSING))
+
+
+def read_cells(path: Path) -> Cells:
+    return _read(path, str, [""])
+
+
+def typed(cells: Cells) -> pd.DataFrame:
+    table = cells.table.copy()
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        table[name] = _tidy(table[name], decimal_comma=cells.separator != ",")
+    return table
+
+
+def to_csv(table: pd.DataFrame, separator: str) -> str:
+    return table.to_csv(index=False, sep=separator, lineterminator="\n")
+
+
+def write_text(path: Path, text: str) -> None:
+    """Whole or not at all."""
+    content = gzip.compress(text.encode()) if path.suffix == ".gz" else text.encode()
+    try:
+        if path.exists() and not path.is_file():  # a device or a pipe
+            path.write_bytes(content)
+            return
+        with TemporaryDirectory(dir=path.resolve().parent) as folder:
+            (draft := Path(folder) / "draft").write_bytes(content)
+            draft.replace(path.resolve())
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+
+
+def _read(path: Path, dtype: Any, missing: list[str]) -> Cells:
     try:
         text = _decode(path.read_bytes())
         if not text.strip():
             raise ValueError("it is empty")
-        return _parse(text, labels)
+        return _parse(text, dtype, missing)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
     except (ValueError, EOFError, csv.Error, zlib.error) as error:
@@ -45,7 +87,7 @@ def _decode(raw: bytes) -> str:
         return raw.decode("cp1252")
 
 
-def _parse(text: str, labels: Collection[str]) -> pd.DataFrame:
+def _parse(text: str, dtype: Any, missing: list[str]) -> Cells:
     lines = [line for line in text[:_SNIFFED].splitlines() if line.strip()]
     separator = max(",;\t|", key=lambda mark: len(next(csv.reader(lines, delimiter=mark))))
     rows = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
@@ -66,23 +108,24 @@ def _parse(text: str, labels: Collection[str]) -> pd.DataFrame:
             sep=separator,
             index_col=False,
             skipinitialspace=True,
-            na_values=_MISSING,
+            na_values=missing,
             keep_default_na=False,
-            dtype=dict.fromkeys(labels, str),
+            dtype=dtype,
             low_memory=False,
         )
-    table = table.rename(columns=str.strip)
-    for name in table.select_dtypes(exclude=["number", "bool"]):
-        table[name] = _tidy(table[name], decimal_comma=separator != ",")
-    return table.dropna(how="all").reset_index(drop=True)
+    return Cells(
+        table.rename(columns=str.strip).dropna(how="all").reset_index(drop=True), separator
+    )
 
 
-def _tidy(column: "pd.Series[str]", decimal_comma: bool) -> "pd.Series[str] | pd.Series[float]":
-    """Strips spaces, and makes numbers of cells that all are numbers."""
+def _tidy(column: "pd.Series[str]", decimal_comma: bool) -> "pd.Series[Any]":
+    """Strips spaces, and makes numbers or truth values of cells that all are such."""
     cells = column.astype("string").str.strip()
     cells = cells.mask(cells.isin(_MISSING))
     digits = cells.str.replace(",", ".") if decimal_comma else cells
-    if not cells.str.match(r"0\d").any():
+    if cells.dropna().str.lower().isin(["true", "false"]).all():
+        return (cells.str.lower() == "true").astype("boolean")
+    if not cells.str.fullmatch(r"0\d+").any():
         try:
             return pd.to_numeric(digits.astype(object).where(digits.notna(), None))
         except ValueError:

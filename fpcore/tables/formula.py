@@ -91,12 +91,26 @@ def observe(formula: str, table: Table) -> Observations:
         raise InputError(f"{formula!r} must have one numeric response left of the '~'.")
     response = _finite(sample, response, spec.column_names)[:, 0]
 
-    numeric = {name: _is_numeric(table, name) for name in _variables(right, table)}
-    design, spec = _materialize(formula, right, _covariates(sample, numeric))
-    design = _finite(sample, design, spec.column_names)
     return Observations(
-        sample, table.take(~observed), response, design, Encoding(formula, spec, numeric)
+        sample, table.take(~observed), response, *_encode(formula, right, sample, table)
     )
+
+
+def encode(formula: str, sample: Table) -> tuple[Floats, Encoding]:
+    """The design of a formula without a response, such as "~ x + z"."""
+    if not isinstance(formula, str) or formula.rpartition("~")[0].strip():
+        raise InputError(
+            f"The formula must be text like '~ x + z', with no response, not {formula!r}."
+        )
+    with _explained(formula):
+        side = formulaic.SimpleFormula(formulaic.Formula(formula))
+    return _encode(formula, side, sample, sample)
+
+
+def _encode(formula: str, side: Any, sample: Table, whole: Table) -> tuple[Floats, Encoding]:
+    numeric = {name: _is_numeric(whole, name) for name in _variables(side, whole)}
+    design, spec = _materialize(formula, side, _covariates(sample, numeric))
+    return _finite(sample, design, spec.column_names), Encoding(formula, spec, numeric)
 
 
 def _parse(formula: str) -> tuple[Any, Any]:

@@ -10,13 +10,17 @@ from fpcore._types import Integers
 from fpcore.errors import InputError, listing
 from fpcore.tables.table import Column, Table, holds_numbers, plain
 
+By = str | Sequence[str] | None
 
-def domains(tables: Sequence[Table], by: str | Sequence[str]) -> tuple[Integers, "pd.Index[Any]"]:
+
+def domains(
+    tables: Sequence[Table], by: str | Sequence[str], sort: bool = True
+) -> tuple[Integers, "pd.Index[Any]"]:
     """The domain of each row of the tables in turn, as a position in the sorted index."""
     names: list[Any] = list(by) if isinstance(by, list | tuple) else [by]
     if not names:
         raise InputError("by must name at least one column.")
-    factors = [_factorize(_stack(tables, name)) for name in names]
+    factors = [_factorize(_stack(tables, name), sort) for name in names]
     codes, levels = factors[0]
     if len(names) == 1:
         return codes, levels.rename(names[0])
@@ -29,6 +33,28 @@ def domains(tables: Sequence[Table], by: str | Sequence[str]) -> tuple[Integers,
     )
 
 
+def strata(table: Table, by: By) -> tuple[Integers, "pd.Index[Any]"]:
+    """The same for one table, which without `by` is one group."""
+    return (
+        (np.zeros(len(table), dtype=np.intp), pd.Index([0])) if by is None else domains([table], by)
+    )
+
+
+def split(codes: Integers) -> list[Integers]:
+    """The positions of each code."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+
+def join(sample: Table, more: Table, name: str) -> pd.DataFrame:
+    """The sample's columns, and those of its rows in `more`, which replace any of the same name."""
+    matched, table = more.take(match(sample, more, name)), sample.to_native()
+    if not isinstance(table, pd.DataFrame):
+        table = pd.DataFrame({column: sample.column(column) for column in sample.names})
+    for column in matched.names:
+        table[column] = matched.column(column).array
+    return table
+
+
 def match(sample: Table, frame: Table, name: str) -> Integers:
     """The position in the frame of each row of the sample."""
     wanted, offered = _comparable([sample, frame], name)
@@ -39,8 +65,8 @@ def match(sample: Table, frame: Table, name: str) -> Integers:
     positions = pd.Index(offered).get_indexer(pd.Index(wanted))
     sample.refuse(
         positions < 0,
-        f"The frame lacks {name!r} {listing(wanted[positions < 0])}, observed",
-        "The frame must list every unit, the sampled ones too.",
+        f"{frame.role.capitalize()} lacks {name!r} {listing(wanted[positions < 0])}, observed",
+        "It must have a row for every sampled unit.",
     )
     return positions
 
@@ -56,12 +82,13 @@ def _comparable(tables: Sequence[Table], name: str) -> list[Column]:
 
 
 def _stack(tables: Sequence[Table], name: str) -> Column:
-    return pd.concat([c for c in _comparable(tables, name) if len(c)], ignore_index=True)
+    columns = _comparable(tables, name)
+    return pd.concat([c for c in columns if len(c)] or columns, ignore_index=True)
 
 
-def _factorize(column: Column) -> tuple[Integers, "pd.Index[Any]"]:
+def _factorize(column: Column, sort: bool) -> tuple[Integers, "pd.Index[Any]"]:
     try:
-        codes, levels = pd.factorize(column, sort=True)
+        codes, levels = pd.factorize(column, sort=sort)
     except TypeError as error:
         raise InputError(f"Column {column.name!r} cannot label domains: {error}.") from None
     return codes, pd.Index(levels)

@@ -25,6 +25,7 @@ class Table:
     native: Any
     role: str  # what messages call it
     rows: Integers
+    is_whole: bool = True
 
     @classmethod
     def of(cls, data: object, role: str = "the table") -> "Table":
@@ -55,7 +56,12 @@ class Table:
         return list(nw.from_native(self.native, eager_only=True).columns)
 
     def take(self, rows: Integers | Booleans) -> "Table":
-        return replace(self, rows=self.rows[rows])
+        return replace(self, rows=self.rows[rows], is_whole=False)
+
+    def to_native(self) -> Any:
+        if isinstance(self.native, pd.DataFrame):
+            return self.native.take(self.rows)
+        return nw.from_native(self.native, eager_only=True)[self.rows].to_native()
 
     def index(self) -> "pd.Index[Any]":
         """The rows' own labels, where the table has any, and otherwise their positions."""
@@ -69,7 +75,9 @@ class Table:
             whole = self.native[name]
         else:
             whole = _to_pandas(nw.from_native(self.native, eager_only=True)[name])
-        return pd.Series(whole.array.take(self.rows), name=name, copy=False)
+        return pd.Series(
+            whole.array if self.is_whole else whole.array.take(self.rows), name=name, copy=False
+        )
 
     def complete(self, name: str) -> Column:
         """A column without missing values."""
@@ -82,6 +90,10 @@ class Table:
         return column
 
     def numbers(self, name: str) -> Floats:
+        column = self.column(name)
+        values = column.to_numpy() if column.dtype == np.float64 else np.empty(0)
+        if len(values) and -LARGEST <= values.min() <= values.max() <= LARGEST:
+            return values  # the usual case, without a copy
         return self.as_numbers(self.complete(name))
 
     def as_numbers(self, column: Column) -> Floats:

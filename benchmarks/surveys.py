@@ -1,0 +1,28 @@
+"""Sampling and design-based estimation."""
+
+import fpcore as fp
+
+from .workloads import cluster_sample, frame
+
+
+class Samplers:
+    params = (["grts", "local_pivotal"],)
+    param_names = ("sampler",)
+
+    def setup(self, sampler: str) -> None:
+        self.frame = frame(1_000_000)
+
+    def time_draw(self, sampler: str) -> None:
+        getattr(fp.sampling, sampler)(self.frame, 1000, ("x", "y"), rng=0)
+
+
+class Estimates:
+    def setup(self) -> None:
+        self.table = cluster_sample(1_000_000)
+
+    def time_local_variance(self) -> None:
+        fp.Design(self.table[:20_000], weights="weight", coords=("x", "y")).mean("z")
+
+    def time_cluster_mean_by_domain(self) -> None:
+        design = fp.Design(self.table, weights="weight", strata="stratum", clusters="cluster")
+        design.mean("z", by="domain")

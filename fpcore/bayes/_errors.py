@@ -1,0 +1,147 @@
+"""The three kinds of V in y = Zθ + e, each fitted by generalised least squares."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from fpcore._types import Booleans, Floats
+from fpcore.covariance import Covariance
+from fpcore.design.structure import positive
+from fpcore.errors import InputError
+from fpcore.population.population import Predictor
+from fpcore.population.spatial import SpatialPredictor
+from fpcore.population.units import Units
+from fpcore.solvers.linear import Conditional, LinearFit, least_squares
+from fpcore.solvers.process import Process, fit_process
+from fpcore.tables.coordinates import Coordinates
+from fpcore.tables.table import Table
+
+
+class Fitted(Protocol):
+    def coefficients(self) -> tuple[Floats, Floats]:
+        """θ and its posterior covariance."""
+
+    def predictor(self, units: Units, design: Floats) -> Predictor: ...
+
+    def settled(self) -> "Errors":
+        """The same V, with nothing left to estimate."""
+
+
+class Errors(Protocol):
+    def fit(self, response: Floats, design: Floats, names: list[str]) -> Fitted: ...
+
+
+def probabilities(table: Table, name: str) -> Floats:
+    values = positive(table, name, "probabilities")
+    table.refuse(values > 1, f"Column {name!r} exceeds 1", "Give inclusion probabilities.")
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class Diagonal:
+    """V is a column, or π² / (1 − π), or else the identity. Certain units have no say in θ."""
+
+    sample: Table
+    column: str | None
+    from_probabilities: bool
+    scale: float | None
+
+    def precisions(self, table: Table) -> Floats:
+        if self.column is None:
+            return np.ones(len(table))
+        if not self.from_probabilities:
+            return 1 / positive(table, self.column, "variances")
+        chances = probabilities(table, self.column)
+        return (1 - chances) / chances**2
+
+    def fit(self, response: Floats, design: Floats, names: list[str]) -> Fitted:
+        roots = np.sqrt(self.precisions(self.sample))
+        used = roots > 0
+        white = (roots[:, None] * design)[used], (roots * response)[used]
+        return _Linear(self, least_squares(*white, names, self.scale))
+
+    def conditional(self, fit: LinearFit, units: Units, design: Floats) -> Conditional:
+        precisions = self.precisions(units.nonsample)
+        certain: Booleans = precisions == 0
+        units.nonsample.refuse(certain, "A unit of probability 1 is not observed", "Observe it.")
+        return Conditional(fit, design @ fit.coefficients, design, 1 / precisions, units.counts)
+
+
+@dataclass(frozen=True, eq=False)
+class Supplied:
+    """V has a row and a column for each row of the table that was fitted."""
+
+    sample: Table
+    matrix: Floats
+    lower: Floats  # the Cholesky factor of the sample's part
+    scale: float | None
+
+    def fit(self, response: Floats, design: Floats, names: list[str]) -> Fitted:
+        white = solve_triangular(self.lower, np.column_stack([design, response]), lower=True)
+        return _Linear(self, least_squares(white[:, :-1], white[:, -1], names, self.scale))
+
+    def conditional(self, fit: LinearFit, units: Units, design: Floats) -> Conditional:
+        if units.nonsample.native is not self.sample.native:
+            raise InputError("A supplied V covers the fitted table only. Call population() bare.")
+        rest = units.nonsample.rows
+        cross = solve_triangular(
+            self.lower, self.matrix[np.ix_(self.sample.rows, rest)], lower=True
+        ).T
+        mean = design @ fit.coefficients + cross @ fit.residuals
+        spread = self.matrix[np.ix_(rest, rest)] - cross @ cross.T
+        return Conditional(fit, mean, design - cross @ fit.design, spread, units.counts)
+
+
+@dataclass(frozen=True, eq=False)
+class _Linear:
+    errors: Diagonal | Supplied
+    fit: LinearFit
+
+    def coefficients(self) -> tuple[Floats, Floats]:
+        return self.fit.coefficients, self.fit.scale * self.fit.root @ self.fit.root.T
+
+    def predictor(self, units: Units, design: Floats) -> Predictor:
+        return self.errors.conditional(self.fit, units, design)
+
+    def settled(self) -> Errors:
+        return replace(self.errors, scale=self.fit.scale)
+
+
+@dataclass(frozen=True, eq=False)
+class Spatial:
+    """V is a covariance function, whose free parameters are estimated by REML."""
+
+    sample: Table
+    coordinates: Coordinates
+    covariance: Covariance
+
+    def fit(self, response: Floats, design: Floats, names: list[str]) -> Fitted:
+        points, globe = self.coordinates.points(self.sample), self.coordinates.globe
+        process = fit_process(
+            response,
+            design,
+            points,
+            self.covariance,
+            globe=globe,
+            names=names,
+            rows=self.sample.rows,
+        )
+        return _Kriged(self, process)
+
+
+@dataclass(frozen=True, eq=False)
+class _Kriged:
+    errors: Spatial
+    process: Process
+
+    def coefficients(self) -> tuple[Floats, Floats]:
+        return self.process.coefficients()
+
+    def predictor(self, units: Units, design: Floats) -> Predictor:
+        points = self.errors.coordinates.points(units.nonsample)
+        return SpatialPredictor(self.process, points, design, units.counts)
+
+    def settled(self) -> Errors:
+        return replace(self.errors, covariance=self.process.unit_covariance)

@@ -1,0 +1,150 @@
+"""The local neighbourhood variance (Stevens and Olsen 2003)."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from fpcore._types import Floats, Integers
+from fpcore.design.base import Members, Variances, cross, sums
+from fpcore.design.linearization import Linearization
+from fpcore.design.structure import Structure
+from fpcore.errors import FpcoreWarning
+from fpcore.kernels._vecchia import Lattice, NeighborSearch, spatial_order
+
+_SITES = 4  # a site and its three nearest
+_CACHED = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Neighborhoods:
+    """Site i[k] gives its neighbour j[k] the weight w[k]."""
+
+    i: Integers
+    j: Integers
+    w: Floats
+
+    @classmethod
+    def of(cls, points: Floats, weights: Floats, groups: Integers) -> "Neighborhoods":
+        """Sites have neighbours only within their group. Those of too small a group have none."""
+        n, order = len(points), np.argsort(weights, kind="stable")
+        order = order[spatial_order(points[order])]  # so that ties do not depend on the rows' order
+        order = order[np.argsort(groups[order], kind="stable")]
+        points, weights = points[order], weights[order]
+        pattern = _nearest_pairs(points, np.append(0, np.cumsum(np.bincount(groups))))
+        sizes, j = np.diff(pattern.indptr), pattern.indices
+        i = np.repeat(np.arange(n), sizes)
+
+        lattice = Lattice(points)(points)
+        squares = np.where(i == j, -1, np.square(lattice[i] - lattice[j]).sum(axis=1))
+        j = j[np.lexsort((squares, i))]
+        w = (1 - (np.arange(len(i)) - pattern.indptr[i]) / sizes[i]) * weights[j]
+        w /= np.bincount(i, w, n)[i]
+        by_row, by_column = _balance(pattern, np.where(sizes > 0, 1 - np.bincount(j, w, n), 0))
+        return cls(order[i], order[j], w + by_row[i] + by_column[j])
+
+    def spreads(self, z: Floats) -> Floats:
+        """Σ_j w_ij (z_j − Σ_k w_ik z_k)² at each site i."""
+        gaps = z[self.j] - z[self.i]  # which leaves the result as it is, and keeps its digits
+        gaps -= np.bincount(self.i, self.w * gaps, len(z))[self.i]
+        return np.asarray(np.bincount(self.i, self.w * gaps**2, len(z)), dtype=float)
+
+
+def _nearest_pairs(points: Floats, offsets: Integers) -> "sparse.csr_array[np.float64]":
+    """Ones where either of two sites is among the other's nearest, and on the diagonal."""
+    rows, columns = [np.empty(0, dtype=np.intp)], [np.empty(0, dtype=np.intp)]
+    for group in np.flatnonzero(np.diff(offsets) >= _SITES):
+        own = np.arange(offsets[group], offsets[group + 1])
+        near = own[NeighborSearch(points[own]).nearest(points[own], _SITES)]
+        crowded_out = (near != own[:, None]).all(axis=1)
+        near[crowded_out, -1] = own[crowded_out]
+        rows.append(np.repeat(own, _SITES))
+        columns.append(near.ravel())
+    i, j = np.concatenate(rows + columns), np.concatenate(columns + rows)
+    pattern = sparse.coo_array((np.ones(len(i)), (i, j)), shape=(len(points), len(points))).tocsr()
+    pattern.data[:] = 1
+    return pattern
+
+
+def _balance(pattern: "sparse.csr_array[np.float64]", deficits: Floats) -> tuple[Floats, Floats]:
+    """The least-squares a_i + c_j that make up the columns' deficits and keep the rows' sums.
+
+    With G the neighbourhood sizes and A the pattern, (G + A)(c + a) and (G − A)(c − a) both equal
+    the deficits. G − A is a graph Laplacian, on which iterations are slow; but the graph is nearly
+    planar, so its factor is small. Tying down one site of each component makes it regular.
+    """
+    sizes = np.diff(pattern.indptr).astype(float)
+    anchors = np.zeros(len(sizes))
+    anchors[np.unique(connected_components(pattern, directed=False)[1], return_index=True)[1]] = 1
+
+    def solve(diagonal: Floats, sign: float) -> Floats:
+        matrix = sparse.csc_array(sparse.diags_array(diagonal) + sign * pattern)
+        factor = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        return np.asarray(factor.solve(deficits))
+
+    total, difference = solve(np.maximum(sizes, 1), 1), solve(sizes + anchors, -1)
+    return (total - difference) / 2, (total + difference) / 2
+
+
+class Local:
+    """Strata add, and a domain uses its own sites. Units that were certain add nothing."""
+
+    def __init__(
+        self, structure: Structure, points: Floats, fallback: Linearization, finite: bool
+    ) -> None:
+        self._structure, self._points, self._fallback = structure, points, fallback
+        self._random = ~structure.certain()
+        corrections = fallback.terms[0].corrections
+        self._corrections = corrections if finite else np.ones(len(points))
+        self._cache: dict[tuple[bytes, bytes], Neighborhoods] = {}
+
+    def of_totals(self, z: Floats, members: Members, is_ratio: bool) -> Variances:
+        random = self._random[members.rows]
+        members, z = Members(members.rows[random], members.domains[random], members.size), z[random]
+        if not len(z):
+            return Variances(np.zeros((members.size, z.shape[1])), "local neighborhood")
+        # Every row is a unit of the one stage, so these pairs are also those of the fallback.
+        pairs, _, domains = cross(
+            self._structure.strata[members.rows], members.domains, members.size
+        )
+        size, weights = len(domains), self._structure.weights[members.rows, None]
+        centred = (
+            z - weights * (sums(pairs, z, size) / sums(pairs, weights, size))[pairs]
+            if is_ratio
+            else z
+        )
+        neighborhoods = self._neighborhoods(members.rows, pairs)
+        corrections = self._corrections[members.rows]
+        parts: Floats = np.column_stack(
+            [
+                np.bincount(pairs, corrections * neighborhoods.spreads(column), size)
+                for column in centred.T
+            ]
+        )
+
+        few = np.bincount(pairs) < _SITES
+        failed = few[:, None] | (parts < -1e-12 * sums(pairs, centred**2, size))
+        method = "local neighborhood"
+        if failed.any():
+            reason = "fewer than four sites" if few.any() else "a negative local variance"
+            method += f", with linearization as a fallback for {reason}"
+            warnings.warn(
+                f"{np.count_nonzero(failed.any(axis=1))} strata or domains have {reason}. "
+                "Their variance ignores the sites' locations.",
+                FpcoreWarning,
+                stacklevel=5,
+            )
+            parts = np.where(
+                failed, self._fallback.parts(self._fallback.terms[0], z, members)[0], parts
+            )
+        return Variances(sums(domains, parts, members.size), method)
+
+    def _neighborhoods(self, rows: Integers, groups: Integers) -> Neighborhoods:
+        key = rows.tobytes(), groups.tobytes()
+        if (found := self._cache.get(key)) is None:
+            found = Neighborhoods.of(self._points[rows], self._structure.weights[rows], groups)
+            self._cache = dict([*list(self._cache.items())[1 - _CACHED :], (key, found)])
+        return found
