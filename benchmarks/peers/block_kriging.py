@@ -49,12 +49,13 @@ def compare() -> Rows:
     fits = [model().fit(population(units, 1000)) for units in (10**5, 10**6, 10**7)]
     where = points(10**6)
     sums = partial(chunked_sum, where, np.ones(10**6), where[:1000], best_chunk(where[:1000]))
-    means = [partial(_mean, fit) for fit in fits]
+    # The smallest is repeated: alone, it could fit within one quiet spell and seem too quick.
+    means = [lambda: [_mean(fits[0]) for _ in range(10)], *(partial(_mean, f) for f in fits[1:])]
     domains = [partial(_mean, fits[1], by) for by in ("compact", "scattered")]
-    small, one, large, compact, scattered, theirs = race(*means, *domains, sums, rounds=3)
+    small, one, large, compact, scattered, theirs = race(*means, *domains, sums, rounds=2)
     work = "Mean and standard error, N = 1,000,000"
     yield cost(work, one, "NumPy's n × N sums alone", theirs)
-    yield cost(work, one, "N = 100,000", small)
+    yield cost(work, one, "N = 100,000", small / 10)
     yield cost("N = 10,000,000", large, "N = 1,000,000", one)
     yield cost("1,000 compact domains", compact, "one domain", one)
     yield cost("1,000 scattered domains", scattered, "one domain", one)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import cg, splu
 
 from fpcore._types import Floats, Integers
 from fpcore.design.base import Members, Variances, cross, sums
@@ -38,9 +38,10 @@ class Neighborhoods:
         sizes, j = np.diff(pattern.indptr), pattern.indices
         i = np.repeat(np.arange(n), sizes)
 
-        lattice = Lattice(points)(points)
-        squares = np.where(i == j, -1, np.square(lattice[i] - lattice[j]).sum(axis=1))
-        j = j[np.lexsort((squares, i))]
+        # Each row by distance, the site itself first. One key sorts far quicker than two.
+        squares = sum(np.square(axis[i] - axis[j]) for axis in Lattice(points)(points).T)
+        within = np.where(i == j, -0.25, squares / (1 + 2 * np.bincount(i, squares)[i]))
+        j = j[np.argsort(i + within, kind="stable")]
         w = (1 - (np.arange(len(i)) - pattern.indptr[i]) / sizes[i]) * weights[j]
         w /= np.bincount(i, w, n)[i]
         by_row, by_column = _balance(pattern, np.where(sizes > 0, 1 - np.bincount(j, w, n), 0))
@@ -73,19 +74,19 @@ def _balance(pattern: "sparse.csr_array[np.float64]", deficits: Floats) -> tuple
     """The least-squares a_i + c_j that make up the columns' deficits and keep the rows' sums.
 
     With G the neighbourhood sizes and A the pattern, (G + A)(c + a) and (G − A)(c − a) both equal
-    the deficits. G − A is a graph Laplacian, on which iterations are slow; but the graph is nearly
-    planar, so its factor is small. Tying down one site of each component makes it regular.
+    the deficits. G + A is well conditioned. G − A is a graph Laplacian, on which iterations are
+    slow; but the graph is nearly planar, so its factor is small. Tying down one site of each
+    component makes it regular.
     """
     sizes = np.diff(pattern.indptr).astype(float)
     anchors = np.zeros(len(sizes))
     anchors[np.unique(connected_components(pattern, directed=False)[1], return_index=True)[1]] = 1
 
-    def solve(diagonal: Floats, sign: float) -> Floats:
-        matrix = sparse.csc_array(sparse.diags_array(diagonal) + sign * pattern)
-        factor = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        return np.asarray(factor.solve(deficits))
-
-    total, difference = solve(np.maximum(sizes, 1), 1), solve(sizes + anchors, -1)
+    total = cg(sparse.diags_array(sizes) + pattern, deficits, rtol=1e-14)[0]
+    laplacian = sparse.csc_array((sparse.diags_array(sizes + anchors) - pattern).T)
+    difference = splu(laplacian, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve(
+        deficits
+    )
     return (total - difference) / 2, (total + difference) / 2
 
 
