@@ -47,7 +47,7 @@ def covariance_sum(
 ) -> Floats:
     """Σ_j C(target_i, source_j) w_j for each target, without the nugget and without the matrix.
 
-    "direct" is exact. "grid" takes near-linear time, and docs/methods.md gives its accuracy.
+    "direct" is exact. "grid" takes near-linear time, and docs/performance.md gives its accuracy.
     "auto" is direct up to two billion pairs, and beyond that takes the quicker of the two.
     """
     check_choice("method", method, ("auto", "direct", "grid"))
