@@ -108,7 +108,9 @@ def encode(formula: str, sample: Table) -> tuple[Floats, Encoding]:
 
 
 def _encode(formula: str, side: Any, sample: Table, whole: Table) -> tuple[Floats, Encoding]:
-    numeric = {name: _is_numeric(whole, name) for name in _variables(side, whole)}
+    calls = (_FACTOR_CALL.fullmatch(factor.expr) for term in side for factor in term.factors)
+    factors = {call[1] for call in calls if call}
+    numeric = {name: _is_numeric(whole, name, name in factors) for name in _variables(side, whole)}
     design, spec = _materialize(formula, side, _covariates(sample, numeric))
     return _finite(sample, design, spec.column_names), Encoding(formula, spec, numeric)
 
@@ -138,10 +140,10 @@ def _variables(side: Any, table: Table) -> list[str]:
     return sorted(names)
 
 
-def _is_numeric(table: Table, name: str) -> bool:
-    """Text that is mostly numbers is a numeric column with stray cells, not a factor."""
+def _is_numeric(table: Table, name: str, is_factor: bool) -> bool:
+    """Text that is mostly numbers is a numeric column with stray cells, unless in C()."""
     column = table.column(name)
-    if holds_numbers(column) or isinstance(column.dtype, pd.CategoricalDtype):
+    if is_factor or holds_numbers(column) or isinstance(column.dtype, pd.CategoricalDtype):
         return holds_numbers(column) and column.dtype.kind != "b"
     levels = pd.Series(column.dropna().unique(), dtype=object)
     strays = int(pd.to_numeric(levels, errors="coerce").isna().sum())

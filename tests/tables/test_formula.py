@@ -59,6 +59,12 @@ def test_a_level_absent_from_the_nonsample(formula):
     assert_same(total(formula, table), expected(table, 1.0 * pd.get_dummies(table.kind).to_numpy()))
 
 
+def test_codes_that_are_mostly_numbers_can_be_a_factor():
+    table = survey().assign(code=[*map(str, range(14)), "14A"] * 20)
+    design = 1.0 * pd.get_dummies(table.code).to_numpy()
+    assert_same(total("z ~ C(code)", table), expected(table, design))
+
+
 def test_any_column_names():
     table = survey()
     names = {"z": "hauteur été", "cover": "weight", "area": "tree count", "kind": "geometry"}
