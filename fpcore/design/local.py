@@ -103,10 +103,6 @@ class Local:
         self._cache: dict[tuple[bytes, bytes], Neighborhoods] = {}
 
     def of_totals(self, z: Floats, members: Members, is_ratio: bool) -> Variances:
-        random = self._random[members.rows]
-        members, z = Members(members.rows[random], members.domains[random], members.size), z[random]
-        if not len(z):
-            return Variances(np.zeros((members.size, z.shape[1])), "local neighborhood")
         # Every row is a unit of the one stage, so these pairs are also those of the fallback.
         pairs, _, domains = cross(
             self._structure.strata[members.rows], members.domains, members.size
@@ -117,16 +113,18 @@ class Local:
             if is_ratio
             else z
         )
-        neighborhoods = self._neighborhoods(members.rows, pairs)
-        corrections = self._corrections[members.rows]
-        parts: Floats = np.column_stack(
-            [
-                np.bincount(pairs, corrections * neighborhoods.spreads(column), size)
-                for column in centred.T
-            ]
-        )
+        random = self._random[members.rows]
+        rows, groups = members.rows[random], pairs[random]
+        parts = np.zeros((size, z.shape[1]))
+        if len(rows):
+            neighborhoods = self._neighborhoods(rows, groups)
+            spreads = np.column_stack(
+                [neighborhoods.spreads(column) for column in centred[random].T]
+            )
+            parts = sums(groups, self._corrections[rows, None] * spreads, size)
 
-        few = np.bincount(pairs) < _SITES
+        sites = np.bincount(groups, minlength=size)
+        few = (sites > 0) & (sites < _SITES)
         failed = few[:, None] | (parts < -1e-12 * sums(pairs, centred**2, size))
         method = "local neighborhood"
         if failed.any():

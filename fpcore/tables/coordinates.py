@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pandas.api.types import is_list_like
 
 from fpcore._types import Floats
 from fpcore.errors import FpcoreWarning, InputError
@@ -31,7 +32,9 @@ class Coordinates:
     @classmethod
     def of(cls, table: Table, coords: str | Sequence[str] | None, crs: Any) -> "Coordinates":
         geometry = _geometry(table)
-        names = (coords,) if isinstance(coords, str) else tuple(() if coords is None else coords)
+        names: tuple[Any, ...] = (
+            () if coords is None else tuple(coords) if is_list_like(coords) else (coords,)
+        )
         if geometry is not None and names == (geometry.name,):
             names = ()
         if not names and geometry is None:

@@ -125,6 +125,13 @@ def test_spatial_samples_and_each_prefix_are_better_balanced(lines):
         assert balance(S.local_pivotal(frame, n, XY, rng=rng) for _ in range(20)) < 0.45 * simple
 
 
+def test_the_local_variance_of_grts_samples_covers():
+    frame, rng = survey(1000, 1000).assign(size=lambda t: t.area**2), np.random.default_rng(3)
+    frame.loc[:5, "size"] = 1000  # certain units
+    means = [S.grts(frame, 100, XY, size="size", rng=rng).design().mean("z") for _ in range(200)]
+    assert 0.89 < np.mean([mean.lower < frame.z.mean() < mean.upper for mean in means]) < 0.98
+
+
 def test_spatial_balance_against_its_definition():
     frame = survey(300, 300)
     sample = S.pps(frame, 20, "area", rng=0)

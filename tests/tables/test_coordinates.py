@@ -56,6 +56,7 @@ def test_bad_input_is_named(table):
     calls = {
         "Name the coordinate columns": lambda: fitted(table),
         "1 to 3 different": lambda: fitted(table, ("x", "x")),
+        "no column 5": lambda: fitted(table, 5),
         "is unknown": lambda: fitted(table, ("x", "y"), crs="EPSG:0"),
         "needs two coords": lambda: fitted(table, "x", crs=4326),
         "not degrees.*rows 0, 1": lambda: fitted(table.assign(y=5e6), ("x", "y"), crs=4326),
