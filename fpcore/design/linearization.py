@@ -62,18 +62,20 @@ class Linearization:
         mass = np.bincount(stage.groups, term.corrections)[groups]
         means = sums(pairs, c[:, None] * totals, size) / np.where(mass > 0, mass, 1)[:, None]
         drawn, lonely = term.drawn[groups], term.lonely[groups]
-        if self.policy == "adjust":
+        factors = np.where(lonely, 0, drawn / np.maximum(drawn - 1, 1))
+        adjusted = lonely & (self.policy == "adjust")
+        if self.policy == "average":  # over the domain's other groups; with none, as "adjust"
+            others = np.bincount(pair_domains, drawn > 1)[pair_domains]
+            factors *= 1 + np.bincount(pair_domains, lonely)[pair_domains] / np.maximum(others, 1)
+            adjusted = lonely & (others == 0)
+        if adjusted.any():
             overall = sums(domains, totals, members.size) / len(stage.groups)
-            means[lonely] = overall[pair_domains[lonely]]
+            means[adjusted], factors[adjusted] = overall[pair_domains[adjusted]], 1
         absent = np.where(
             np.bincount(pairs, c > 0, size) < drawn, mass - np.bincount(pairs, c, size), 0
         )
         squares = sums(pairs, c[:, None] * (totals - means[pairs]) ** 2, size)
         squares += absent[:, None] * means**2
-
-        factors = np.where(lonely, self.policy == "adjust", drawn / np.maximum(drawn - 1, 1))
-        if self.policy == "average" and term.lonely.any():
-            factors *= np.count_nonzero(term.drawn) / np.count_nonzero(term.drawn > 1)
         return (factors * term.reach[groups])[:, None] * squares, groups, pair_domains
 
 

@@ -115,7 +115,7 @@ class Local:
         )
         random = self._random[members.rows]
         rows, groups = members.rows[random], pairs[random]
-        parts = np.zeros((size, z.shape[1]))
+        parts: Floats = np.zeros((size, z.shape[1]))
         if len(rows):
             neighborhoods = self._neighborhoods(rows, groups)
             spreads = np.column_stack(

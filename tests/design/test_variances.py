@@ -172,6 +172,8 @@ def test_a_stratum_with_one_unit():
         total = fp.Design(table, weights="w", strata="h", lonely=policy).total("z")
         assert_same(total, (280, variance**0.5))
         assert policy in total.method
+    by_stratum = fp.Design(table, weights="w", strata="h", lonely="average").total("z", by="h")
+    assert_allclose(by_stratum.se, [20, 2100**0.5, 90 - 90 / 6])
     assert (
         fp.Design(table.assign(n=[20, 20, 30, 30, 30, 1]), strata="h", sizes="n").total("z").se > 0
     )
