@@ -61,6 +61,8 @@ def formula_variance(
 
 
 def bootstrap(structure: Structure, lonely: str, count: object, rng: Seed) -> Replicates:
+    if lonely == "average":  # it differs by domain, and replicate weights serve all domains
+        raise InputError("The bootstrap cannot average lonely strata. Use lonely='adjust'.")
     size = check_integer("replicates", _BOOTSTRAP_REPLICATES if count is None else count, 2, 10**6)
     seed = int(as_generator(rng).integers(2**63))
     weights = Bootstrap(structure.weights, Linearization(structure, lonely), size, seed)

@@ -63,8 +63,6 @@ class _Resampler:
         shares = (
             term.reach[groups] * term.corrections * np.where(self._lonely, policy == "adjust", 1)
         )
-        if policy == "average" and term.lonely.any():
-            shares *= np.count_nonzero(drawn) / np.count_nonzero(drawn > 1)
         self._scales = np.sqrt(shares)
 
     def change(self, rng: np.random.Generator) -> Floats:

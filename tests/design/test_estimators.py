@@ -131,6 +131,7 @@ BAD = {
     "differs from others": lambda: fp.Design(SAMPLE, sizes="w"),
     "sizes for every stage": lambda: fp.Design(SAMPLE, clusters=("kind", "site"), sizes=9),
     "only one unit": lambda: fp.Design(SAMPLE[:1], weights="w", lonely="adjust"),
+    "cannot average": lambda: fp.Design(SAMPLE, replicates=9, lonely="average"),
     "no rows": lambda: fp.Design(SAMPLE[:0]),
     "variance must be": lambda: fp.Design(SAMPLE, variance="jackknife"),
     "needs joint": lambda: fp.Design(SAMPLE, variance="horvitz-thompson"),
