@@ -5,7 +5,7 @@ import numpy as np
 import fpcore as fp
 from fpcore import kernels
 
-from .workloads import COVARIANCE, points, taper_radius
+from .workloads import COVARIANCE, THRESHOLDS, laws, points, taper_radius
 
 FAMILIES = {
     "exponential": COVARIANCE,
@@ -60,3 +60,21 @@ class Sizes:
 
     def time_random_field(self, size: int) -> None:
         fp.simulate.random_field(COVARIANCE, self.points, rng=0)
+
+
+class CdfSums:
+    params = ([0.6, 6],)
+    param_names = ("decades of sd",)
+
+    def setup(self, decades: float) -> None:
+        self.laws = laws(1_000_000, decades=decades)
+        self.residuals = np.random.default_rng(0).normal(size=1000)
+
+    def time_direct(self, decades: float) -> None:
+        kernels.cdf_sum(THRESHOLDS, *self.laws, method="direct")
+
+    def time_moments(self, decades: float) -> None:
+        kernels.cdf_sum(THRESHOLDS, *self.laws, method="moments")
+
+    def time_empirical(self, decades: float) -> None:
+        kernels.cdf_sum(THRESHOLDS, *self.laws, self.residuals)

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "correlation.hpp"
+#include "mixture.hpp"
 #include "parallel.hpp"
 #include "search/neighbors.hpp"
 
@@ -13,6 +14,15 @@ namespace fpcore {
 struct Grid {
   static constexpr int kStencil = 8;  // nodes per axis that a point touches
   Size shape[kMaxDims];               // one entry per dimension of the points
+};
+
+// Bin k is (edges[k], edges[k + 1]], and one from zero includes zero. Its sums are the number of
+// pairs, their weight, and with that weight their distance and their values' term.
+struct Binning {
+  static constexpr Size kSums = 4;
+  const double* edges;
+  Size bins;
+  bool products;  // the term, in place of half the squared difference
 };
 
 // Rows that each condition one target on a few sources.
@@ -74,10 +84,9 @@ struct Kernels {
                     const double* weights, const Tree& targets, const bool* skip, double* out,
                     const Workers&);
 
-  // out (bins, 3): the pairs in (edges[bin], edges[bin + 1]], their summed distance, and the summed
-  // squared difference of their values (sites). A bin from zero includes zero.
+  // out (bins, kSums), from the values and weights (sites). A pair weighs as their product.
   void (*binned_pairs)(const Correlation& metric, const Tree&, const double* values,
-                       const double* edges, Size bins, double* out, const Workers&);
+                       const double* weights, const Binning&, double* out, const Workers&);
 
   // Adds each weight to the nodes around its point, and the transpose of that.
   void (*spread)(const Grid&, Points points, const double* weights, double* nodes, const Workers&);
@@ -107,6 +116,15 @@ struct Kernels {
   // For each row in `order` (n), adds to values (n, q) the weights (n, m) times its neighbours'.
   void (*substitute)(const Index* order, const Index* neighbors, const double* weights, Size n,
                      Size m, double* values, Size q, const Workers&);
+
+  // out (thresholds): the mass up to each, with e normal or one of the ascending residuals (size).
+  void (*normal_sums)(const Laws&, Thresholds, double* out, const Workers&);
+  void (*empirical_sums)(const Laws&, const double* residuals, Size size, Thresholds, double* out,
+                         const Workers&);
+
+  // Each group's cells. Sets loose (laws) for those left out, which are better summed directly.
+  std::vector<std::vector<Cell>> (*gather_cells)(const Laws&, bool* loose, const Workers&);
+  void (*cell_sums)(const Cell*, Groups, Thresholds, double* out, const Workers&);
 };
 
 // The levels that this processor runs, slowest first.

@@ -14,7 +14,11 @@ if TYPE_CHECKING:
     from fpcore import bayes, sampling, simulate
     from fpcore.design import Design
     from fpcore.models.kriging import Kriging, KrigingFit
-    from fpcore.models.variogram import semivariogram
+    from fpcore.models.regression import Regression, RegressionFit
+    from fpcore.models.residual_kriging import ResidualKriging, ResidualKrigingFit
+    from fpcore.models.stratified import StratifiedFit
+    from fpcore.models.variogram import covariogram, semivariogram
+    from fpcore.models.variogram_fit import fit_variogram
     from fpcore.population import Population
     from fpcore.solvers.dense import Dense
     from fpcore.solvers.tapered import Tapered
@@ -33,11 +37,18 @@ __all__ = [
     "KrigingFit",
     "Matern",
     "Population",
+    "Regression",
+    "RegressionFit",
+    "ResidualKriging",
+    "ResidualKrigingFit",
     "Spherical",
+    "StratifiedFit",
     "Tapered",
     "Vecchia",
     "__version__",
     "bayes",
+    "covariogram",
+    "fit_variogram",
     "kernels",
     "sampling",
     "semivariogram",
@@ -52,8 +63,15 @@ _HOMES = {
     "Kriging": "models.kriging",
     "KrigingFit": "models.kriging",
     "Population": "population",
+    "Regression": "models.regression",
+    "RegressionFit": "models.regression",
+    "ResidualKriging": "models.residual_kriging",
+    "ResidualKrigingFit": "models.residual_kriging",
+    "StratifiedFit": "models.stratified",
     "Tapered": "solvers.tapered",
     "Vecchia": "solvers.vecchia",
+    "covariogram": "models.variogram",
+    "fit_variogram": "models.variogram_fit",
     "semivariogram": "models.variogram",
 }
 

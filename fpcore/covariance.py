@@ -1,6 +1,7 @@
 """Covariance families. A number fixes a parameter; None leaves it to be estimated."""
 
 from dataclasses import dataclass, field
+from math import exp, gamma, sqrt
 
 from fpcore.errors import InputError, check_number
 
@@ -50,20 +51,51 @@ class Covariance:
         if not isinstance(self.anisotropy, Anisotropy | None):
             raise InputError(f"anisotropy must be an fp.Anisotropy, not {self.anisotropy!r}.")
 
+    @property
+    def short_range_correlation(self) -> float:
+        """Weaver's d0: the correlation of two units at next to no distance."""
+        if self.partial_sill is None or self.nugget is None:
+            raise InputError("Give the covariance a number for its partial_sill and its nugget.")
+        return self.partial_sill and self.partial_sill / (self.partial_sill + self.nugget)
+
+    @property
+    def effective_range(self) -> float:
+        """Weaver's d5: the distance from which two units' correlation is 0.05 or less."""
+        from scipy.optimize import brentq
+
+        if self.range is None or getattr(self, "smoothness", 0) is None:
+            raise InputError("Give the covariance a number for each of its parameters.")
+        if (near := self.short_range_correlation) <= 0.05:
+            return 0.0
+        return self.range * brentq(lambda x: near * self._shape(x) - 0.05, 0, 50, xtol=1e-15)
+
+    def _shape(self, x: float) -> float:
+        """ρ(x)."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True)
 class Exponential(Covariance):
     """ρ(x) = exp(−x)."""
+
+    def _shape(self, x: float) -> float:
+        return exp(-x)
 
 
 @dataclass(frozen=True)
 class Gaussian(Covariance):
     """ρ(x) = exp(−x²)."""
 
+    def _shape(self, x: float) -> float:
+        return exp(-x * x)
+
 
 @dataclass(frozen=True)
 class Spherical(Covariance):
     """ρ(x) = 1 − 3x/2 + x³/2 up to x = 1, and zero beyond."""
+
+    def _shape(self, x: float) -> float:
+        return 1 - 1.5 * x + 0.5 * x**3 if x < 1 else 0.0
 
 
 @dataclass(frozen=True)
@@ -78,6 +110,13 @@ class Matern(Covariance):
     def __post_init__(self) -> None:
         super().__post_init__()
         _check(self, "smoothness", 0.05, 30)
+
+    def _shape(self, x: float) -> float:
+        from scipy.special import kv
+
+        nu = self.smoothness or 0.5
+        z = sqrt(2 * nu) * x
+        return float(2 * (z / 2) ** nu / gamma(nu) * kv(nu, z)) if z**nu > 1e-200 else 1.0
 
 
 FAMILIES: dict[str, type[Covariance]] = {

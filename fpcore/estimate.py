@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -52,6 +52,28 @@ def normal_estimate(
     """Normal intervals. Without an index there is one quantity, which becomes floats."""
     se = np.sqrt(np.maximum(variances, 0))  # rounding can leave an exact zero just below it
     margin = NormalDist().inv_cdf(0.5 + level / 2) * se
-    columns = [values, se, values - margin, values + margin]
-    estimate, se, lower, upper = columns if index is not None else [c.item() for c in columns]
+    return tabulate([values, se, values - margin, values + margin], method, level, index, None)
+
+
+def tabulate(
+    parts: list[Floats],
+    method: str,
+    level: float,
+    domains: pd.Index[Any] | None,
+    columns: pd.Index[Any] | None,
+) -> Estimate:
+    """From the estimates, standard errors and limits, each of shape (domains, columns)."""
+    import pandas as pd
+
+    index = domains if columns is None else columns
+    if domains is not None and columns is not None:
+        outer = domains.repeat(len(columns))
+        levels = [outer.get_level_values(k) for k in range(outer.nlevels)]
+        inner = columns.take(np.tile(range(len(columns)), len(domains)))
+        index = pd.MultiIndex.from_arrays([*levels, inner])
+    estimate, se, lower, upper = (part.item() if index is None else part.ravel() for part in parts)
     return Estimate(estimate, se, lower, upper, method, level, index)
+
+
+def complement(share: Estimate) -> Estimate:
+    return replace(share, estimate=1 - share.estimate, lower=1 - share.upper, upper=1 - share.lower)

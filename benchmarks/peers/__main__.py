@@ -4,7 +4,7 @@ import argparse
 
 from fpcore.kernels import vector_level
 
-from . import accuracy, block_kriging, kernels, surveys, vecchia
+from . import accuracy, block_kriging, cdf, cdf_coverage, kernels, surveys, vecchia
 
 TOPICS = {
     "kernels": kernels.compare,
@@ -16,6 +16,10 @@ TOPICS = {
     "switch": vecchia.compare_solvers,
     "samplers": surveys.compare_samplers,
     "estimates": surveys.compare_estimates,
+    "cdf-sums": cdf.compare,
+    "cdf-regression": cdf_coverage.under_regression,
+    "cdf-kriging": cdf_coverage.under_kriging,
+    "cdf-real": cdf_coverage.on_real_populations,
     "modis-accuracy": accuracy.on_modis,
     "solver-accuracy": accuracy.of_solvers,
     "grid-accuracy": accuracy.of_the_grid,

@@ -17,6 +17,7 @@ namespace py = pybind11;
 template <class T>
 using Array = py::array_t<T, py::array::c_style | py::array::forcecast>;
 using Doubles = Array<double>;
+using Offsets = Array<std::int64_t>;
 
 const Kernels& kernels();  // at the level in use
 
@@ -24,6 +25,7 @@ void bind_search(py::module_& module);
 void bind_covariance(py::module_& module);
 void bind_sums(py::module_& module);
 void bind_vecchia(py::module_& module);
+void bind_mixtures(py::module_& module);
 
 inline void require(bool condition, const char* message) {
   if (!condition) throw py::value_error(message);

@@ -33,6 +33,7 @@ PYBIND11_MODULE(_native, module) {
   bind_covariance(module);
   bind_sums(module);
   bind_vecchia(module);
+  bind_mixtures(module);
 }
 
 }  // namespace fpcore::bindings

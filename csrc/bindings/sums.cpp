@@ -3,8 +3,6 @@
 namespace fpcore::bindings {
 namespace {
 
-using Offsets = Array<std::int64_t>;
-
 Size count_groups(const Offsets& offsets, Size size) {
   const std::int64_t *first = offsets.data(), *end = first + offsets.size();
   require(offsets.size() >= 1 && *first >= 0 && end[-1] <= size && std::is_sorted(first, end),
@@ -55,14 +53,16 @@ Doubles near_sums(const Correlation& c, double cutoff, const Doubles& polynomial
 }
 
 Doubles binned_pairs(const Correlation& metric, const Tree& tree, const Doubles& value_array,
-                     const Doubles& edges, int threads) {
+                     const Doubles& weight_array, const Doubles& edges, bool products,
+                     int threads) {
   require(edges.size() >= 2, "there must be a bin");
   const double* values = vector_of(value_array, tree.size());
-  const Size bins = edges.size() - 1;
-  Doubles out({bins, Size{3}});
+  const double* weights = vector_of(weight_array, tree.size());
+  const Binning binning{edges.data(), edges.size() - 1, products};
+  Doubles out({binning.bins, Binning::kSums});
   double* data = out.mutable_data();
   released(threads, [&](const Workers& workers) {
-    kernels().binned_pairs(metric, tree, values, edges.data(), bins, data, workers);
+    kernels().binned_pairs(metric, tree, values, weights, binning, data, workers);
   });
   return out;
 }

@@ -108,3 +108,34 @@ inline Vec arcsine(Vec x) {
   const Vec angle = reduced * polynomial<ArcsineSeries::kTerms>(kSeries.terms, reduced * reduced);
   return x > 0.5 ? kHalfPi - 2.0 * angle : angle;
 }
+
+constexpr double kNormalReach = 8.25;  // beyond it, the normal CDF rounds to 0 or 1
+
+FPCORE_INLINE Vec reached(Vec z) { return min(max(z, -z), splat(kNormalReach)); }
+
+FPCORE_INLINE Vec reflect_tail(Vec tail, Vec z) { return z > 0 ? 1.0 - tail : tail; }
+
+// The standard normal CDF, within 5e-14. The polynomial is log2 of its lower tail, fitted for the
+// least greatest error in the tail itself.
+template <class V>
+FPCORE_INLINE V normal_cdf(V z) {
+  constexpr double kLogTail[] = {-1.0,
+                                 -1.1511040990871853,
+                                 -0.45922409368578493,
+                                 -0.05242120101426352,
+                                 0.006899180208438657,
+                                 5.314954097591321e-05,
+                                 -0.00030537058981944796,
+                                 7.4339414928728e-05,
+                                 -1.1852016959882969e-06,
+                                 -5.173009873112149e-06,
+                                 2.070435398155165e-06,
+                                 -4.840392010625349e-07,
+                                 7.76749836109985e-08,
+                                 -8.693633251675828e-09,
+                                 6.513422407432401e-10,
+                                 -2.93673440050972e-11,
+                                 6.012754122848368e-13};
+  const V x = each<reached>(z), tail = power_of_two(1.0, polynomial<17>(kLogTail, x));
+  return each<reflect_tail>(each<zero_unless_below>(tail, x, kNormalReach), z);
+}

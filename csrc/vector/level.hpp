@@ -12,6 +12,7 @@
 #include <cstring>
 #include <memory>
 #include <new>
+#include <numeric>
 #include <type_traits>
 #include <utility>
 #include <vector>
@@ -49,13 +50,18 @@ namespace fpcore::FPCORE_LEVEL {
 #include "vector/sparse.hpp"
 #include "vector/triangle.hpp"
 #include "vector/vecchia.hpp"
+#include "vector/cdf.hpp"
+#include "vector/cells.hpp"
 // clang-format on
 
 extern const Kernels kKernels;
-const Kernels kKernels{FPCORE_LEVEL_NAME, matrix,       derivative_matrices, group_sums,
-                       group_forms,       near_sums,    binned_pairs,        spread,
-                       interpolate,       count_within, pairs_within,        correlate_squares,
-                       conditionals,      likelihood,   substitute};
+const Kernels kKernels{FPCORE_LEVEL_NAME, matrix,         derivative_matrices,
+                       group_sums,        group_forms,    near_sums,
+                       binned_pairs,      spread,         interpolate,
+                       count_within,      pairs_within,   correlate_squares,
+                       conditionals,      likelihood,     substitute,
+                       normal_sums,       empirical_sums, gather_cells,
+                       cell_sums};
 
 }  // namespace fpcore::FPCORE_LEVEL
 

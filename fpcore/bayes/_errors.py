@@ -10,9 +10,10 @@ from fpcore._types import Booleans, Floats
 from fpcore.covariance import Covariance
 from fpcore.design.structure import positive
 from fpcore.errors import InputError
-from fpcore.population.population import Predictor
+from fpcore.population.predictor import Predictor
 from fpcore.population.spatial import SpatialPredictor
 from fpcore.population.units import Units
+from fpcore.solvers.laws import Laws
 from fpcore.solvers.linear import Conditional, LinearFit, least_squares
 from fpcore.solvers.process import Process, fit_process
 from fpcore.tables.coordinates import Coordinates
@@ -33,12 +34,6 @@ class Errors(Protocol):
     def fit(self, response: Floats, design: Floats, names: list[str]) -> Fitted: ...
 
 
-def probabilities(table: Table, name: str) -> Floats:
-    values = positive(table, name, "probabilities")
-    table.refuse(values > 1, f"Column {name!r} exceeds 1", "Give inclusion probabilities.")
-    return values
-
-
 @dataclass(frozen=True, eq=False)
 class Diagonal:
     """V is a column, or π² / (1 − π), or else the identity. Certain units have no say in θ."""
@@ -53,20 +48,25 @@ class Diagonal:
             return np.ones(len(table))
         if not self.from_probabilities:
             return 1 / positive(table, self.column, "variances")
-        chances = probabilities(table, self.column)
+        chances = table.probabilities(self.column)
         return (1 - chances) / chances**2
 
     def fit(self, response: Floats, design: Floats, names: list[str]) -> Fitted:
         roots = np.sqrt(self.precisions(self.sample))
         used = roots > 0
         white = (roots[:, None] * design)[used], (roots * response)[used]
-        return _Linear(self, least_squares(*white, names, self.scale))
+        return _Linear(self, least_squares(*white, names, self.scale), design)
 
-    def conditional(self, fit: LinearFit, units: Units, design: Floats) -> Conditional:
+    def conditional(
+        self, fit: LinearFit, fitted: Floats, units: Units, design: Floats
+    ) -> Conditional:
         precisions = self.precisions(units.nonsample)
         certain: Booleans = precisions == 0
         units.nonsample.refuse(certain, "A unit of probability 1 is not observed", "Observe it.")
-        return Conditional(fit, design @ fit.coefficients, design, 1 / precisions, units.counts)
+        observed = self.precisions(self.sample)
+        sample = Laws(fitted, np.sqrt(fit.scale / np.where(observed > 0, observed, np.inf)))
+        mean = design @ fit.coefficients
+        return Conditional(fit, mean, design, 1 / precisions, units.counts, sample)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +80,11 @@ class Supplied:
 
     def fit(self, response: Floats, design: Floats, names: list[str]) -> Fitted:
         white = solve_triangular(self.lower, np.column_stack([design, response]), lower=True)
-        return _Linear(self, least_squares(white[:, :-1], white[:, -1], names, self.scale))
+        return _Linear(self, least_squares(white[:, :-1], white[:, -1], names, self.scale), design)
 
-    def conditional(self, fit: LinearFit, units: Units, design: Floats) -> Conditional:
+    def conditional(
+        self, fit: LinearFit, fitted: Floats, units: Units, design: Floats
+    ) -> Conditional:
         if units.nonsample.native is not self.sample.native:
             raise InputError("A supplied V covers the fitted table only. Call population() bare.")
         rest = units.nonsample.rows
@@ -91,19 +93,21 @@ class Supplied:
         ).T
         mean = design @ fit.coefficients + cross @ fit.residuals
         spread = self.matrix[np.ix_(rest, rest)] - cross @ cross.T
-        return Conditional(fit, mean, design - cross @ fit.design, spread, units.counts)
+        sample = Laws(fitted, np.sqrt(fit.scale * np.diagonal(self.matrix)[self.sample.rows]))
+        return Conditional(fit, mean, design - cross @ fit.design, spread, units.counts, sample)
 
 
 @dataclass(frozen=True, eq=False)
 class _Linear:
     errors: Diagonal | Supplied
     fit: LinearFit
+    design: Floats
 
     def coefficients(self) -> tuple[Floats, Floats]:
         return self.fit.coefficients, self.fit.scale * self.fit.root @ self.fit.root.T
 
     def predictor(self, units: Units, design: Floats) -> Predictor:
-        return self.errors.conditional(self.fit, units, design)
+        return self.errors.conditional(self.fit, self.design @ self.fit.coefficients, units, design)
 
     def settled(self) -> Errors:
         return replace(self.errors, scale=self.fit.scale)
@@ -128,20 +132,22 @@ class Spatial:
             names=names,
             rows=self.sample.rows,
         )
-        return _Kriged(self, process)
+        return _Kriged(self, process, response)
 
 
 @dataclass(frozen=True, eq=False)
 class _Kriged:
     errors: Spatial
     process: Process
+    response: Floats
 
     def coefficients(self) -> tuple[Floats, Floats]:
         return self.process.coefficients()
 
     def predictor(self, units: Units, design: Floats) -> Predictor:
         points = self.errors.coordinates.points(units.nonsample)
-        return SpatialPredictor(self.process, points, design, units.counts)
+        known = self.process, self.errors.covariance, self.response
+        return SpatialPredictor(*known, points, design, units.counts)
 
     def settled(self) -> Errors:
         return replace(self.errors, covariance=self.process.unit_covariance)

@@ -1,5 +1,6 @@
 """The Bayesian general regression estimator of Hamner, Seaman and Young."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
@@ -8,13 +9,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from fpcore._types import Floats, Integers
-from fpcore.bayes._errors import Diagonal, Errors, Fitted, Spatial, Supplied, probabilities
+from fpcore.bayes._errors import Diagonal, Errors, Fitted, Spatial, Supplied
 from fpcore.covariance import LARGEST, Covariance, check_covariance
 from fpcore.errors import InputError, check_choice, check_number
 from fpcore.kernels._inputs import as_floats
-from fpcore.population.population import Population, Predictor
+from fpcore.population.population import Population
+from fpcore.population.predictor import Predictor
 from fpcore.population.units import list_units
 from fpcore.solvers.field import Draw
+from fpcore.solvers.laws import Laws, Scenarios
 from fpcore.solvers.linear import whitener
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.formula import Encoding, Observations, encode, observe
@@ -96,7 +99,7 @@ class _Regressors:
         others = cls(data.encoding, extra, None, None)
         if model.probabilities is None:
             return others
-        chances = probabilities(data.sample, model.probabilities)
+        chances = data.sample.probabilities(model.probabilities)
         design, chances = others.design(data.sample)[chances < 1], chances[chances < 1]
         combination = np.linalg.lstsq(design, chances)[0]
         spanned = np.allclose(design @ combination, chances, rtol=1e-9, atol=0)
@@ -115,7 +118,7 @@ class _Regressors:
             design = np.column_stack([design, self.extra.design(table)[:, wanted]])
         if self.chance is None:
             return design
-        chances = probabilities(table, self.chance)
+        chances = table.probabilities(self.chance)
         if self.chance_from_others is None:
             return np.column_stack([design, chances])
         table.refuse(
@@ -165,7 +168,7 @@ class RegressionFit:
         predictor = self._joint.predictor(units, design)
         if self._residual is not None:
             residual = self._residual.predictor(units, design[:, :0])
-            predictor = _Empirical(predictor, residual, units.counts * (design @ self._theta))
+            predictor = _Empirical(predictor, residual, design @ self._theta, units.counts)
         method = f"{self.model.method} Bayes regression"
         return Population(units, self._data.response, predictor, lambda domains: method)
 
@@ -181,13 +184,29 @@ class _Empirical:
     full: Predictor
     residual: Predictor
     trend: Floats
+    counts: Floats
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
         means, variances = self.full.totals(weights, domains, size)
         totals = self.residual.totals(weights, domains, size)[0] + np.bincount(
-            domains, weights * self.trend, size
+            domains, self.counts * weights * self.trend, size
         )
         return totals, variances + (totals - means) ** 2
 
     def simulator(self, neighbors: int) -> Draw:
         return self.full.simulator(neighbors)
+
+    def laws(self) -> Laws:
+        residual = self.residual.laws()
+        return Laws(self.trend + residual.mean, residual.sd)
+
+    def residual_sd(self) -> Floats:
+        return self.full.residual_sd()
+
+    def sample_laws(self) -> Laws:
+        return self.full.sample_laws()
+
+    def scenarios(
+        self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
+    ) -> Scenarios:
+        return self.full.scenarios(rows, batches, rng)

@@ -15,13 +15,12 @@ from fpcore.design.base import Members, Variance
 from fpcore.design.calibration import Calibration, Greg, Poststrata
 from fpcore.design.engine import Engine
 from fpcore.design.estimators import Question
-from fpcore.design.joint import as_joint
 from fpcore.design.linearization import LONELY_POLICIES
 from fpcore.design.replicates import Replicates
 from fpcore.design.structure import Size, Structure, Values
 from fpcore.errors import FpcoreWarning, InputError, check_choice, listing
-from fpcore.estimate import Estimate, check_level
-from fpcore.kernels._inputs import as_floats
+from fpcore.estimate import Estimate, check_level, complement
+from fpcore.kernels._inputs import as_floats, as_joint
 from fpcore.tables import labels
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.labels import By
@@ -142,8 +141,27 @@ class Design:
     ) -> Estimate:
         """The share of units at or below each value."""
         question, (y,) = self._ask([variable], by, missing, level)
-        limits, columns = _several("at", at)
+        limits, columns = labels.several("at", at)
         return question.shares(1.0 * np.less_equal.outer(y, limits), columns)
+
+    def exceedance(
+        self,
+        variable: str,
+        at: ArrayLike,
+        *,
+        by: By = None,
+        missing: Missing = "error",
+        level: float = 0.95,
+    ) -> Estimate:
+        """The share of units above each value."""
+        return complement(self.cdf(variable, at, by=by, missing=missing, level=level))
+
+    def standard_deviation(
+        self, variable: str, *, by: By = None, missing: Missing = "error", level: float = 0.95
+    ) -> Estimate:
+        """That of the estimated distribution function."""
+        question, (y,) = self._ask([variable], by, missing, level)
+        return question.standard_deviation(y)
 
     def quantile(
         self,
@@ -156,7 +174,7 @@ class Design:
     ) -> Estimate:
         """The least sampled value at which the estimated distribution function reaches each q."""
         question, (y,) = self._ask([variable], by, missing, level)
-        shares, columns = _several("q", q)
+        shares, columns = labels.several("q", q)
         if shares.min() < 0 or shares.max() > 1:
             raise InputError("q must lie between 0 and 1.")
         return question.quantiles(y, shares, columns)
@@ -235,13 +253,6 @@ def _implied(replicates: object, joint: Floats | None, coords: By) -> str:
     if joint is not None:
         return "sen-yates-grundy"
     return "linearization" if coords is None else "local"
-
-
-def _several(name: str, values: ArrayLike) -> tuple[Floats, "pd.Index[Any] | None"]:
-    array = as_floats(name, values)
-    if array.ndim != 1 or not array.size:
-        raise InputError(f"{name} must be a number, or a list of one or more.")
-    return array, pd.Index(array, name=name) if np.ndim(values) else None
 
 
 def _domain_sizes(size: Any, question: Question) -> Floats:

@@ -12,7 +12,7 @@ from fpcore.design.base import Members
 from fpcore.design.engine import Engine
 from fpcore.design.intervals import Quantiles, korn_graubard, student
 from fpcore.errors import FpcoreWarning, InputError, listing
-from fpcore.estimate import Estimate
+from fpcore.estimate import Estimate, tabulate
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +59,20 @@ class Question:
         lower, upper = quantile(shares - margins), quantile(shares + margins)
         lower[np.isinf(margins)], upper[np.isinf(margins)] = -np.inf, np.inf
         return self._estimate([values, (upper - lower) / (2 * t), lower, upper], method, columns)
+
+    def standard_deviation(self, y: Floats) -> Estimate:
+        """The root of a mean square. To first order, estimating its centre adds no variance."""
+        centred = y - self.ratios(y[:, None])[0][self.members.domains, 0]
+        unit = np.abs(centred).max() or 1.0
+        squares, variances, method = self.ratios((centred[:, None] / unit) ** 2)
+        squares = np.maximum(squares, 0)
+        se = np.sqrt(variances / np.where(squares > 0, 4 * squares, 1))
+        margins, roots = (
+            student(self.engine.freedom(self.members)[0], self.level) * se,
+            squares**0.5,
+        )
+        parts = [roots, se, np.maximum(roots - margins, 0), roots + margins]
+        return self._estimate([unit * part for part in parts], method, None)
 
     def ratios(self, y: Floats, x: Floats | None = None) -> tuple[Floats, Floats, str]:
         origin = np.zeros((self.members.size, y.shape[1]))
@@ -125,14 +139,4 @@ class Question:
     def _estimate(
         self, parts: list[Floats], method: str, columns: "pd.Index[Any] | None"
     ) -> Estimate:
-        index = self.index if columns is None else columns
-        if self.index is not None and columns is not None:
-            outer = self.index.repeat(len(columns))
-            levels = [outer.get_level_values(k) for k in range(outer.nlevels)]
-            index = pd.MultiIndex.from_arrays(
-                [*levels, columns.take(np.tile(range(len(columns)), len(self.index)))]
-            )
-        estimate, se, lower, upper = (
-            part.item() if index is None else part.ravel() for part in parts
-        )
-        return Estimate(estimate, se, lower, upper, method, self.level, index)
+        return tabulate(parts, method, self.level, self.index, columns)

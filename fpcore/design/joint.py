@@ -1,24 +1,10 @@
 """Variances from joint probabilities (Horvitz and Thompson 1952; Yates and Grundy 1953)."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fpcore._types import Floats
 from fpcore.design.base import Members, Variances
 from fpcore.errors import InputError
-from fpcore.kernels._inputs import as_floats
-
-
-def as_joint(matrix: ArrayLike, n: int) -> Floats:
-    joint = as_floats("joint_probabilities", matrix)
-    if joint.shape != (n, n) or not np.allclose(joint, joint.T, rtol=1e-9, atol=0):
-        raise InputError(f"joint_probabilities must be a symmetric {n} × {n} matrix.")
-    if np.any((joint <= 0) | (joint > np.minimum(np.diag(joint), 1) * (1 + 1e-9))):
-        raise InputError(
-            "Each of the joint_probabilities must be positive, and no more than its two units' own "
-            "probabilities, which go on the diagonal."
-        )
-    return joint
 
 
 class Joint:

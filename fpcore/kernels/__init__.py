@@ -4,6 +4,7 @@ Points have shape (n, 1), (n, 2) or (n, 3); a flat array is n points on a line. 
 they are longitudes and latitudes in degrees, and distances are in km.
 """
 
+from fpcore.kernels._mixture import cdf_sum
 from fpcore.kernels._pairwise import covariance_matrix, covariance_sum, distances
 from fpcore.kernels._runtime import vector_level
 from fpcore.kernels._tapered import tapered_covariance
@@ -11,6 +12,7 @@ from fpcore.kernels._vecchia import VecchiaGraph, vecchia_graph, vecchia_loglik
 
 __all__ = [
     "VecchiaGraph",
+    "cdf_sum",
     "covariance_matrix",
     "covariance_sum",
     "distances",

@@ -43,6 +43,18 @@ def as_vector(name: str, values: ArrayLike, size: int) -> Floats:
     return vector
 
 
+def as_joint(matrix: ArrayLike, n: int) -> Floats:
+    joint = as_floats("joint_probabilities", matrix)
+    if joint.shape != (n, n) or not np.allclose(joint, joint.T, rtol=1e-9, atol=0):
+        raise InputError(f"joint_probabilities must be a symmetric {n} × {n} matrix.")
+    if np.any((joint <= 0) | (joint > np.minimum(np.diag(joint), 1) * (1 + 1e-9))):
+        raise InputError(
+            "Each of the joint_probabilities must be positive, and no more than its two units' own "
+            "probabilities, which go on the diagonal."
+        )
+    return joint
+
+
 def as_points(name: str, values: ArrayLike, globe: bool, like: Floats | None = None) -> Floats:
     """Points of shape (n, 1 to 3). Longitudes and latitudes become points on a sphere, in km."""
     points = as_floats(name, values)

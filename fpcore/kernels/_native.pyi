@@ -115,8 +115,32 @@ def substitute(
     order: Integers, neighbors: Integers, weights: Floats, values: Floats, /
 ) -> None: ...
 def binned_pairs(
-    c: Correlation, tree: Tree, values: Floats, edges: Floats, threads: int, /
+    c: Correlation,
+    tree: Tree,
+    values: Floats,
+    weights: Floats,
+    edges: Floats,
+    products: bool,
+    threads: int,
+    /,
 ) -> Floats: ...
 def local_pivotal(
     points: Floats, probabilities: Floats, uniforms: Floats, threads: int, /
 ) -> Booleans: ...
+def law_sums(
+    mean: Floats,
+    sd: Floats,
+    mass: Floats | None,
+    offsets: Integers,
+    residuals: Floats | None,
+    at: Floats,
+    at_offsets: Integers,
+    threads: int,
+    /,
+) -> Floats: ...
+def gather_cells(
+    mean: Floats, sd: Floats, mass: Floats | None, offsets: Integers, threads: int, /
+) -> tuple[Floats, Integers, Booleans]: ...
+def cell_sums(
+    cells: Floats, offsets: Integers, at: Floats, at_offsets: Integers, threads: int, /
+) -> Floats: ...

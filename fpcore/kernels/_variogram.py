@@ -1,5 +1,6 @@
 """Sums over pairs of points, by bins of distance."""
 
+from dataclasses import dataclass
 from math import asin
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from fpcore._types import Floats
 from fpcore.kernels import _native
 from fpcore.kernels._inputs import EARTH_RADIUS
-from fpcore.kernels._kernel import distance_function
+from fpcore.kernels._kernel import distance_function, pairwise
 from fpcore.kernels._runtime import thread_count
 from fpcore.kernels._vecchia import bounds
 
@@ -18,8 +19,33 @@ def diameter(points: Floats, globe: bool) -> float:
     return 2 * EARTH_RADIUS * asin(min(chord / (2 * EARTH_RADIUS), 1)) if globe else chord
 
 
-def binned_pairs(points: Floats, values: Floats, edges: Floats, globe: bool) -> Floats:
-    """(3, bins): the number of pairs, their summed distance and their summed squared difference."""
-    threads = thread_count()
-    tree = _native.Tree(points, threads)
-    return _native.binned_pairs(distance_function(globe), tree, values, edges, threads).T
+@dataclass(frozen=True, eq=False)
+class Binning:
+    """Sums (4, bins): the pairs, their weight, and with that weight their distance and their term.
+
+    The term is the product of the two values, or else half their squared difference.
+    """
+
+    edges: Floats
+    products: bool
+    globe: bool
+
+    def sums(self, points: Floats, values: Floats, weights: Floats) -> Floats:
+        """A pair weighs as the product of its units' weights."""
+        threads, metric = thread_count(), distance_function(self.globe)
+        tree = _native.Tree(points, threads)
+        sums = _native.binned_pairs(
+            metric, tree, values, weights, self.edges, self.products, threads
+        )
+        return sums.T
+
+    def sums_by_matrix(self, points: Floats, values: Floats, weights: Floats) -> Floats:
+        i, j = np.triu_indices(len(points), 1)
+        if self.globe:
+            distances = pairwise(distance_function(True), points, points)[i, j]
+        else:  # correctly rounded, for on a grid many distances equal an edge
+            distances = np.linalg.norm(points[i] - points[j], axis=1)
+        terms = values[i] * values[j] if self.products else (values[i] - values[j]) ** 2 / 2
+        bins = np.maximum(np.searchsorted(self.edges, distances), self.edges[0] == 0)
+        columns = None, weights[i, j], weights[i, j] * distances, weights[i, j] * terms
+        return np.array([np.bincount(bins, c, len(self.edges) + 1)[1:-1] for c in columns], float)

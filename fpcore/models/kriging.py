@@ -11,15 +11,15 @@ import pandas as pd
 from fpcore._types import Floats
 from fpcore.covariance import Covariance, Exponential, check_covariance, parameters
 from fpcore.errors import FpcoreWarning, InputError, check_choice
-from fpcore.estimate import Estimate, check_level, normal_estimate
-from fpcore.models.summary import Summary, summarize
-from fpcore.population import Population
+from fpcore.models.base import Fit
+from fpcore.models.stratified import StratifiedFit, fit_strata
+from fpcore.models.summary import Summary, coefficient_table, describe_covariance
 from fpcore.population.spatial import SpatialPredictor
-from fpcore.population.units import list_units
 from fpcore.solvers.base import Solver
 from fpcore.solvers.process import Process, fit_process
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.formula import Observations, observe
+from fpcore.tables.labels import By
 from fpcore.tables.table import Table
 
 _UNBIASED_RANGES = 10  # in a taper's radius
@@ -31,7 +31,8 @@ class Kriging:
 
     `coords` names 1 to 3 columns; a GeoDataFrame's points serve without it. With a geographic
     `crs`, they are longitude and latitude, and distances are in km on the globe. The "auto" solver
-    is `Dense()` up to 2,000 observations and `Vecchia()` beyond.
+    is `Dense()` up to 2,000 observations and `Vecchia()` beyond. With `strata`, each stratum has
+    its own fit.
     """
 
     formula: str
@@ -41,24 +42,27 @@ class Kriging:
     solver: Solver | Literal["auto"] = "auto"
     method: Literal["reml", "ml"] = "reml"
     crs: Any = None
+    strata: By = None
 
-    def fit(self, table: object) -> "KrigingFit":
+    def fit(self, table: object) -> "KrigingFit | StratifiedFit[KrigingFit]":
         """Fits the rows that have a response. The others are the nonsample."""
         check_covariance(self.covariance)
         check_choice("method", self.method, ("reml", "ml"))
-        if not isinstance(self.solver, Solver) and self.solver != "auto":
-            raise InputError(
-                "solver must be 'auto', fp.Dense(), fp.Vecchia() or fp.Tapered(radius), "
-                f"not {self.solver!r}."
-            )
-        data = observe(self.formula, Table.of(table))
+        check_solver(self.solver)
+        rows = Table.of(table)
+        if self.strata is None:
+            return self._fit(rows)
+        return fit_strata(self.formula, rows, self.strata, self._fit)
+
+    def _fit(self, table: Table) -> "KrigingFit":
+        data = observe(self.formula, table)
         coordinates = Coordinates.of(data.sample, self.coords, self.crs)
         process = fit_process(
             data.response,
             data.design,
             coordinates.points(data.sample),
             self.covariance,
-            self.solver if isinstance(self.solver, Solver) else None,
+            check_solver(self.solver),
             restricted=self.method == "reml",
             globe=coordinates.globe,
             names=data.encoding.names,
@@ -67,8 +71,19 @@ class Kriging:
         return KrigingFit(self, data, coordinates, process)
 
 
+def check_solver(solver: object) -> Solver | None:
+    if isinstance(solver, Solver):
+        return solver
+    if solver != "auto":
+        raise InputError(
+            "solver must be 'auto', fp.Dense(), fp.Vecchia() or fp.Tapered(radius), "
+            f"not {solver!r}."
+        )
+    return None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class KrigingFit:
+class KrigingFit(Fit):
     """The result of `Kriging.fit`."""
 
     model: Kriging
@@ -118,13 +133,18 @@ class KrigingFit:
         return self._process.solver
 
     def summary(self) -> Summary:
-        return summarize(self, observations=len(self._data.response))
-
-    def predict(self, table: object, *, level: float = 0.95) -> Estimate:
-        """The response of a new unit at each row. Its standard error includes the nugget."""
-        level, rows = check_level(level), Table.of(table, "the table to predict")
-        values, variances = self._process.predict(*self._arrays(rows))
-        return normal_estimate(values, variances, "kriging", level, rows.index())
+        model, criterion = self.model, self.model.method.upper()
+        lines = [
+            f"Kriging of {model.formula} on {len(self._data.response):,} observations",
+            f"Solver: {self.solver}",
+            "",
+            coefficient_table(self.coefficients, self.standard_errors),
+            "",
+            *describe_covariance(self._process, model.covariance),
+            "",
+            f"{criterion} log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}",
+        ]
+        return Summary("\n".join(lines))
 
     def leave_one_out(self) -> pd.DataFrame:
         """Each observation against its prediction from the others, under the fitted covariance.
@@ -136,39 +156,23 @@ class KrigingFit:
         columns = {"observed": observed, "predicted": observed - errors, "residual": errors}
         return pd.DataFrame(columns | {"se": np.sqrt(variances)}, index=sample.index())
 
-    def population(
-        self,
-        frame: object = None,
-        *,
-        id: str | None = None,
-        nonsample: object = None,
-        means: object = None,
-        counts: str | None = None,
-    ) -> Population:
-        """Joins the fit to a population's units.
+    @property
+    def _name(self) -> str:
+        return "kriging"
 
-        Without arguments they are the rows of the table that was fitted. A `frame` lists every
-        unit, and its column `id` finds the observed ones. A `nonsample` lists only the others, and
-        a row of it stands for `counts` units at one place.
-        """
-        if means is not None:
-            raise InputError(
-                "Kriging needs each unit's location, which domain means lack. "
-                "Give a frame or nonsample=."
-            )
+    def _predict(self, table: Table) -> tuple[Floats, Floats]:
+        return self._process.predict(*self._arrays(table))
+
+    def _predictor(self, table: Table, counts: Floats) -> SpatialPredictor:
         if self._is_biased():
             warnings.warn(
                 "The taper is short beside the range, which biases the estimated covariance and "
                 "makes standard errors of totals too small. Use fp.Vecchia() or a longer radius.",
                 FpcoreWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
-        units = list_units(self._data.sample, self._data.nonsample, frame, id, nonsample, counts)
-        predictor = SpatialPredictor(self._process, *self._arrays(units.nonsample), units.counts)
-        return Population(units, self._data.response, predictor, self._method)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
+        known = self._process, self.model.covariance, self._data.response
+        return SpatialPredictor(*known, *self._arrays(table), counts)
 
     def _is_biased(self) -> bool:
         estimated = None in parameters(self.model.covariance).values()

@@ -1,16 +1,10 @@
-"""A kriging fit in words."""
-
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+"""Fits in words."""
 
 import pandas as pd
 
-from fpcore.covariance import parameters
+from fpcore.covariance import Covariance, parameters
 from fpcore.solvers.estimation import NUGGET_FLOOR
-
-if TYPE_CHECKING:
-    from fpcore.models.kriging import KrigingFit
+from fpcore.solvers.process import Process
 
 _NOTES = {
     "partial_sill": "The partial sill is 0: there is no spatial dependence, so no range.",
@@ -28,23 +22,24 @@ class Summary(str):
         return str(self)
 
 
-def summarize(fit: KrigingFit, observations: int) -> Summary:
-    model, given = fit.model, parameters(fit.model.covariance)
-    table = pd.DataFrame({"estimate": fit.coefficients, "se": fit.standard_errors})
+def coefficient_table(estimates: "pd.Series[float]", errors: "pd.Series[float]") -> str:
+    table = pd.DataFrame({"estimate": estimates, "se": errors})
+    return table.to_string(float_format="{:.6g}".format) if len(table) else "No coefficients"
+
+
+def describe_covariance(process: Process, template: Covariance) -> list[str]:
+    given, covariance = parameters(template), process.covariance
     lines = [
-        f"Kriging of {model.formula} on {observations:,} observations",
-        f"Solver: {fit.solver}",
-        "",
-        table.to_string(float_format="{:.6g}".format) if len(table) else "No coefficients",
-        "",
-        f"{type(fit.covariance).__name__} covariance",
+        f"{type(covariance).__name__} covariance",
         *(
             f"  {name:<13}{value:.6g}{'' if given[name] is None else ' (fixed)'}"
-            for name, value in parameters(fit.covariance).items()
+            for name, value in parameters(covariance).items()
         ),
-        "",
-        f"{model.method.upper()} log-likelihood {fit.log_likelihood:.3f}, AIC {fit.aic:.3f}",
-        *(f"On the boundary. {_NOTES[name]}" for name in fit.boundary),
-        *([] if fit.converged else ["The search did not converge."]),
     ]
-    return Summary("\n".join(lines))
+    if (short := covariance.short_range_correlation) > 0:
+        lines.append(
+            f"  The correlation is {short:.3g} between near units (d0), and 0.05 or less from a "
+            f"distance of {covariance.effective_range:.6g} (d5)."
+        )
+    lines += [f"On the boundary. {_NOTES[name]}" for name in process.boundary]
+    return lines if process.converged else [*lines, "The search did not converge."]

@@ -1,4 +1,4 @@
-"""The empirical semivariogram (Matheron's estimator)."""
+"""The empirical semivariogram and covariogram, weighted as in Weaver (1996, equation 7)."""
 
 from collections.abc import Sequence
 from numbers import Integral
@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from fpcore._types import Floats
 from fpcore.covariance import LARGEST, SMALLEST
 from fpcore.errors import InputError, check_integer, check_number
-from fpcore.kernels._inputs import as_floats
-from fpcore.kernels._variogram import binned_pairs, diameter
+from fpcore.kernels._inputs import as_floats, as_joint
+from fpcore.kernels._variogram import Binning, diameter
 from fpcore.solvers.trend import Trend
+from fpcore.tables import labels
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.formula import observe
+from fpcore.tables.labels import By
 from fpcore.tables.table import Table
 
 
@@ -27,6 +29,9 @@ def semivariogram(
     bins: int | ArrayLike = 15,
     cutoff: float | None = None,
     crs: Any = None,
+    probabilities: str | None = None,
+    strata: By = None,
+    joint_probabilities: ArrayLike | None = None,
 ) -> pd.DataFrame:
     """Half the mean squared difference between observed units, by their distance.
 
@@ -34,27 +39,82 @@ def semivariogram(
     the edges, or a number of equal bins up to `cutoff`, which defaults to half the diagonal of the
     box around the units. A bin is (lower, upper], and one from 0 also holds coincident units. The
     result has a row for each bin with pairs: lower, upper, pairs, distance and semivariance.
+
+    A pair can weigh by one over its chance of being sampled. That is an entry of the observed rows'
+    `joint_probabilities`, or follows from the column `probabilities` as under simple random
+    sampling within `strata`.
     """
-    rows = Table.of(table)
-    if isinstance(formula, str) and "~" not in formula:
-        formula = f"`{formula}` ~ 1"
-    data = observe(formula, rows)
-    coordinates = Coordinates.of(data.sample, coords, crs)
-    points = coordinates.points(data.sample)
-    trend = Trend.of(data.design, data.response, data.encoding.names)
-    edges = _edges(bins, cutoff, diameter(points, coordinates.globe) / 2 or 1.0)
-    residuals = data.response - trend.mean(data.design)
-    pairs, distances, squares = binned_pairs(points, residuals, edges, coordinates.globe)
-    used = pairs > 0
-    return pd.DataFrame(
-        {
-            "lower": edges[:-1][used],
-            "upper": edges[1:][used],
-            "pairs": pairs[used].astype(np.int64),
-            "distance": distances[used] / pairs[used],
-            "semivariance": squares[used] / (2 * pairs[used]),
-        }
-    )
+    pairs = _Pairs(table, formula, coords, crs, probabilities, strata, joint_probabilities)
+    return pairs.binned(bins, cutoff, "semivariance")
+
+
+def covariogram(
+    table: object,
+    formula: str,
+    coords: str | Sequence[str] | None = None,
+    *,
+    bins: int | ArrayLike = 15,
+    cutoff: float | None = None,
+    crs: Any = None,
+    probabilities: str | None = None,
+    strata: By = None,
+    joint_probabilities: ArrayLike | None = None,
+) -> pd.DataFrame:
+    """As `semivariogram`, with the mean product of residuals in a column covariance.
+
+    The first row pairs each unit with itself, and so holds the variance.
+    """
+    pairs = _Pairs(table, formula, coords, crs, probabilities, strata, joint_probabilities)
+    binned, values = pairs.binned(bins, cutoff, "covariance"), pairs.residuals
+    own = 0.0, 0.0, len(values), 0.0, np.average(values**2, weights=pairs.weights)
+    return pd.concat([pd.DataFrame([own], columns=binned.columns), binned], ignore_index=True)
+
+
+class _Pairs:
+    def __init__(
+        self,
+        table: object,
+        formula: str,
+        coords: By,
+        crs: Any,
+        probabilities: str | None,
+        strata: By,
+        joint: ArrayLike | None,
+    ) -> None:
+        if (probabilities is None and strata is not None) or (probabilities and joint is not None):
+            raise InputError("Give probabilities, with any strata, or else joint_probabilities.")
+        if isinstance(formula, str) and "~" not in formula:
+            formula = f"`{formula}` ~ 1"
+        data = observe(formula, Table.of(table))
+        coordinates, n = Coordinates.of(data.sample, coords, crs), len(data.response)
+        self._points, self._globe = coordinates.points(data.sample), coordinates.globe
+        trend = Trend.of(data.design, data.response, data.encoding.names)
+        self.residuals = data.response - trend.mean(data.design)
+        self._joint = None if joint is None else as_joint(joint, n)
+        self._strata = [] if strata is None else labels.split(labels.strata(data.sample, strata)[0])
+        self.weights: Floats = np.ones(n) if self._joint is None else 1 / np.diagonal(self._joint)
+        if probabilities is not None:
+            self.weights = 1 / data.sample.probabilities(probabilities)
+
+    def binned(self, bins: int | ArrayLike, cutoff: float | None, name: str) -> pd.DataFrame:
+        edges = _edges(bins, cutoff, diameter(self._points, self._globe) / 2 or 1.0)
+        sums = self._sums(Binning(edges, name == "covariance", self._globe))
+        used = sums[0] > 0
+        pairs, mass, distances, terms = sums[:, used]
+        limits = {"lower": edges[:-1][used], "upper": edges[1:][used]}
+        means = {"distance": distances / mass, name: terms / mass}
+        return pd.DataFrame({**limits, "pairs": pairs.astype(np.int64), **means})
+
+    def _sums(self, binning: Binning) -> Floats:
+        points, values, weights = self._points, self.residuals, self.weights
+        if self._joint is not None:
+            return binning.sums_by_matrix(points, values, 1 / self._joint)
+        sums = binning.sums(points, values, weights)
+        for rows in (rows for rows in self._strata if len(rows) > 1):
+            # Drawn without replacement, two units of a stratum are less likely to meet.
+            excess = (1 - 1 / weights[rows].sum()) / (1 - 1 / len(rows)) - 1
+            sums[1:] += excess * binning.sums(points[rows], values[rows], weights[rows])[1:]
+        return sums
 
 
 def _edges(bins: int | ArrayLike, cutoff: float | None, default_cutoff: float) -> Floats:

@@ -1,36 +1,48 @@
 """A finite population, of which some units are observed and the rest predicted."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol, overload
+from functools import cached_property
+from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from fpcore._types import Floats, Integers, Seed
-from fpcore.errors import InputError, check_integer, listing
-from fpcore.estimate import Estimate, check_level, normal_estimate
+from fpcore.errors import InputError, check_choice, check_integer, listing
+from fpcore.estimate import Estimate, check_level, complement, normal_estimate, tabulate
+from fpcore.kernels._inputs import as_generator
+from fpcore.population.inquiry import Inquiry
+from fpcore.population.predictor import Predictor
+from fpcore.population.quantities import Quantiles, Quantity, Shares, StandardDeviation
 from fpcore.population.units import Units
 from fpcore.solvers.field import Draw, deliver
+from fpcore.solvers.laws import Laws
 from fpcore.tables import labels
 from fpcore.tables.labels import By
 
+Method = Literal["chambers-dunstan", "weaver", "naive", "difference"]
 
-class Predictor(Protocol):
-    """What a model knows about the rows of a nonsample."""
-
-    def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
-        """The predicted weighted total of each of `size` domains, and its mean squared error."""
-
-    def simulator(self, neighbors: int) -> Draw: ...
+_METHODS = {
+    "chambers-dunstan": "Chambers-Dunstan",
+    "weaver": "Chambers-Dunstan with the residual variance",
+    "naive": "naive",
+    "difference": "Rao-Kovar-Mantel",
+}
 
 
 class Population:
     """A fit joined to the units. `fit.population()` makes one."""
 
     def __init__(
-        self, units: Units, response: Floats, predictor: Predictor, method: Callable[[int], str]
+        self,
+        units: Units,
+        response: Floats,
+        predictor: Predictor,
+        method: Callable[[int], str],
+        strata: By = None,
     ) -> None:
-        self._method = method  # its name, for so many domains
+        self._method, self._strata = method, strata  # the former names it, for so many domains
         self._units, self._response, self._predictor = units, response, predictor
 
     @property
@@ -50,17 +62,92 @@ class Population:
     def mean(self, *, by: By = None, weights: str | None = None, level: float = 0.95) -> Estimate:
         """Σ weight × response / Σ weight, over all units or each domain of the columns `by`."""
         level, (domains, index) = check_level(level), self._domains(by)
-        units, values = self._units, self._weights(weights)
-        for table, part in zip((units.sample, units.nonsample), self._split(values), strict=True):
-            problem = f"Column {weights!r} is negative"
-            table.refuse(part < 0, problem, "A mean needs weights of 0 or more.")
-        sizes = np.bincount(domains, values * np.append(np.ones(len(units.sample)), units.counts))
-        if not sizes.all():
-            where = "" if index is None else f" in domain {listing(index[sizes == 0])}"
-            raise InputError(f"The weights or counts sum to zero{where}, so there is no mean.")
+        values, sizes = self._masses(weights, domains, index)
         totals, variances = self._totals(values, domains, index)
         method = self._method(len(totals))
         return normal_estimate(totals / sizes, variances / sizes**2, method, level, index)
+
+    def cdf(
+        self,
+        at: ArrayLike,
+        *,
+        by: By = None,
+        weights: str | None = None,
+        method: Method = "chambers-dunstan",
+        probabilities: str | None = None,
+        draws: int = 500,
+        level: float = 0.95,
+        rng: Seed = None,
+    ) -> Estimate:
+        """The share of the units, or of their weights, at or below each value.
+
+        An unobserved unit counts by its predictive law ("chambers-dunstan"), by the residual
+        variance around its prediction ("weaver"), or as that prediction ("naive"). "difference"
+        corrects the first by the design, whose inclusion `probabilities` a column gives. Without
+        one, they are equal within the model's strata.
+
+        Errors come from `draws` populations simulated given the sample. With 0 they are NaN.
+        """
+        limits, columns = labels.several("at", at)
+        return self._describe(
+            Shares(limits), columns, by, weights, method, probabilities, draws, level, rng
+        )
+
+    def exceedance(
+        self,
+        at: ArrayLike,
+        *,
+        by: By = None,
+        weights: str | None = None,
+        method: Method = "chambers-dunstan",
+        probabilities: str | None = None,
+        draws: int = 500,
+        level: float = 0.95,
+        rng: Seed = None,
+    ) -> Estimate:
+        """The share above each value: one less the `cdf`."""
+        limits, columns = labels.several("at", at)
+        return complement(
+            self._describe(
+                Shares(limits), columns, by, weights, method, probabilities, draws, level, rng
+            )
+        )
+
+    def quantile(
+        self,
+        q: ArrayLike,
+        *,
+        by: By = None,
+        weights: str | None = None,
+        method: Method = "chambers-dunstan",
+        probabilities: str | None = None,
+        draws: int = 500,
+        level: float = 0.95,
+        rng: Seed = None,
+    ) -> Estimate:
+        """The least value at which the `cdf` reaches each q."""
+        shares, columns = labels.several("q", q)
+        if shares.min() <= 0 or shares.max() >= 1:
+            raise InputError("q must lie between 0 and 1, and be neither: a model has no extremes.")
+        return self._describe(
+            Quantiles(shares), columns, by, weights, method, probabilities, draws, level, rng
+        )
+
+    def standard_deviation(
+        self,
+        *,
+        by: By = None,
+        weights: str | None = None,
+        method: Method = "chambers-dunstan",
+        probabilities: str | None = None,
+        draws: int = 500,
+        level: float = 0.95,
+        rng: Seed = None,
+    ) -> Estimate:
+        """That of the distribution which `cdf` estimates."""
+        return self._describe(
+            StandardDeviation(), None, by, weights, method, probabilities, draws, level, rng
+        )
 
     @overload
     def simulate(
@@ -102,6 +189,74 @@ class Population:
 
     def __repr__(self) -> str:
         return f"<Population of {self.size:,} units, {len(self._response):,} of them observed>"
+
+    def _describe(
+        self,
+        quantity: Quantity,
+        columns: "pd.Index[Any] | None",
+        by: By,
+        weights: str | None,
+        method: Method,
+        probabilities: str | None,
+        draws: int,
+        level: float,
+        rng: Seed,
+    ) -> Estimate:
+        check_choice("method", method, _METHODS)
+        if probabilities is not None and method != "difference":
+            raise InputError("Only method='difference' uses probabilities=.")
+        if check_integer("draws", draws, 0, 10**8) == 1:
+            raise InputError("One draw shows no spread. Give more, or draws=0 for no errors.")
+        level, (domains, index) = check_level(level), self._domains(by)
+        values, sizes = self._masses(weights, domains, index)
+        known = self._response, self._units.counts, values, domains, sizes
+        inquiry = Inquiry(self._predictor, self._laws, *known, draws, as_generator(rng))
+        if method == "difference":
+            parts = inquiry.by_design(quantity, *self._design(probabilities), level)
+        else:
+            parts = inquiry.by_model(quantity, self._laws_under(method), level)
+        name = f"{_METHODS[method]} after {self._method(0)}"
+        if method == "difference" and probabilities is None:
+            name += " (equal probabilities)"
+        return tabulate(parts, name if draws else f"{name} (no errors)", level, index, columns)
+
+    @cached_property
+    def _laws(self) -> Laws:
+        laws, first = self._predictor.laws(), self._response[0]
+        if not laws.sd.any() and np.all(self._response == first):  # a constant stays exact
+            laws.mean[np.isclose(laws.mean, first, rtol=1e-12, atol=0)] = first
+        return laws
+
+    def _laws_under(self, method: Method) -> Laws:
+        if method == "naive":
+            return Laws(self._laws.mean, np.zeros(len(self._laws.mean)))
+        if method == "weaver":
+            return self._laws._replace(sd=self._predictor.residual_sd())
+        return self._laws
+
+    def _design(self, probabilities: str | None) -> tuple[Floats, Integers]:
+        """The inclusion probability and the stratum of each observed unit."""
+        observed, unobserved = self._split(self._domains(self._strata)[0])
+        if probabilities is None:
+            counts = np.bincount(observed)
+            shares = counts / (counts + np.bincount(unobserved, self._units.counts, len(counts)))
+            return shares[observed], observed
+        return self._units.sample.probabilities(probabilities), observed
+
+    def _masses(
+        self, weights: str | None, domains: Integers, index: "pd.Index[Any] | None"
+    ) -> tuple[Floats, Floats]:
+        """Each row's weight, and their sum over the units of each domain."""
+        units, values = self._units, self._weights(weights)
+        for table, part in zip((units.sample, units.nonsample), self._split(values), strict=True):
+            problem = f"Column {weights!r} is negative"
+            table.refuse(part < 0, problem, "A mean or a share needs weights of 0 or more.")
+        masses = values * np.append(np.ones(len(units.sample)), units.counts)
+        sizes = np.bincount(domains, masses).astype(float)
+        if not sizes.all():
+            where = "" if index is None else f" in domain {listing(index[sizes == 0])}"
+            raise InputError(f"The weights or counts sum to zero{where}, so there is no mean.")
+        return values, sizes
 
     def _totals(
         self, weights: Floats, domains: Integers, index: "pd.Index[Any] | None"

@@ -1,15 +1,23 @@
 """A Gaussian process as the predictor of a nonsample."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from fpcore._types import Floats, Integers
+from fpcore.covariance import Covariance
 from fpcore.solvers.field import Draw
+from fpcore.solvers.laws import Laws, Scenarios
 from fpcore.solvers.process import Process
+from fpcore.solvers.scenarios import scenarios
 
 
 @dataclass(frozen=True, eq=False)
 class SpatialPredictor:
     process: Process
+    template: Covariance  # the model's, in which None marks what was estimated
+    response: Floats
     points: Floats
     design: Floats
     counts: Floats
@@ -19,3 +27,23 @@ class SpatialPredictor:
 
     def simulator(self, neighbors: int) -> Draw:
         return self.process.simulator(self.points, self.design, self.counts, neighbors)
+
+    def laws(self) -> Laws:
+        values, variances = self.process.predict(self.points, self.design)
+        return Laws(values, np.sqrt(np.maximum(variances, 0)))
+
+    def residual_sd(self) -> Floats:
+        covariance = self.process.covariance
+        variance = (covariance.partial_sill or 0.0) + (covariance.nugget or 0.0)
+        return np.full(len(self.points), np.sqrt(variance))
+
+    def sample_laws(self) -> Laws:
+        """Each is kriged from the others."""
+        errors, variances = self.process.leave_one_out(np.arange(len(self.response)))
+        return Laws(self.response - errors, np.sqrt(variances))
+
+    def scenarios(
+        self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
+    ) -> Scenarios:
+        points, design = self.points[rows], self.design[rows]
+        return scenarios(self.process, self.template, points, design, batches, rng)

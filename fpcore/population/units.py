@@ -48,7 +48,9 @@ def list_units(
         whole = Table.of(frame, "the frame")
         observed = match(sample, whole, id)
         sample, rest = whole.take(observed), whole.take(np.delete(whole.rows, observed))
-    return Units(sample, rest, np.ones(len(rest)), np.concatenate([sample.rows, rest.rows]))
+    rows = np.concatenate([sample.rows, rest.rows])
+    positions = rows if rows.max() < len(rows) else np.argsort(np.argsort(rows))  # of one stratum
+    return Units(sample, rest, np.ones(len(rest)), positions)
 
 
 def _counts(table: Table, name: str | None) -> Floats:

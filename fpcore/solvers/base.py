@@ -36,6 +36,9 @@ class Factor(Protocol):
     def krige(self, points: Floats) -> tuple[Floats, Floats]:
         """Simple kriging of new units at placed points: k'Σ⁻¹Z, and C(0) − k'Σ⁻¹k."""
 
+    def smooth(self, points: Floats, columns: Floats) -> Floats:
+        """k'Σ⁻¹ columns alone."""
+
 
 class Likelihood(Protocol):
     @property

@@ -7,7 +7,7 @@ partial sill enters as that rise, the signal. Variances stay linear, so that a s
 
 from collections.abc import Iterator
 from itertools import product
-from math import atan2, degrees, exp, hypot, inf, log, pi
+from math import atan2, cos, degrees, exp, hypot, inf, log, pi, radians, sin
 
 import numpy as np
 
@@ -34,7 +34,8 @@ class Chart:
         self, template: Covariance, spacing: float, extent: float, reach: float, floor: float
     ) -> None:
         self._taper_rise = spacing / reach
-        self._template, self._spacing, self._extent = template, spacing, extent
+        self._template, self.spacing, self.extent = template, spacing, extent
+        self.widest = log(2 * extent / spacing)  # the longest range that data can tell from others
         self._floor = floor if template.nugget is None else 0.0
         self._given = given = parameters(template)
         self.free = frozenset(name for name, value in given.items() if value is None)
@@ -69,7 +70,7 @@ class Chart:
             name: exp(at[name]) for name in ("ratio", "smoothness") if name in at
         }
         if "range" in at:
-            values["range"] = self._spacing * exp(at["range"])
+            values["range"] = self.spacing * exp(at["range"])
         if "u" in at:
             values["ratio"] = exp(-hypot(at["u"], at["v"]))
             at["angle"] = atan2(at["v"], at["u"]) / 2
@@ -77,16 +78,30 @@ class Chart:
             values["angle"] = degrees(at["angle"]) % 180
         if "partial_sill" in self.free:
             signal = at.get("signal", 1 - at.get("share", 0))
-            values["partial_sill"] = signal * self._sill_per_signal(at.get("range"))
+            values["partial_sill"] = signal * self.sill_per_signal(at.get("range"))
         if "nugget" in self.free:
             sill = values.get("partial_sill") or self._given["partial_sill"] or 0.0
             values["nugget"] = at.get("share", at.get("nugget", 0)) + self._floor * sill
         return with_parameters(self._template, **values)
 
+    def locate(self, covariance: Covariance) -> Floats:
+        """The inverse of `covariance`, within the limits."""
+        values = {name: value or 0.0 for name, value in parameters(covariance).items()}
+        at: dict[str, float] = {
+            name: log(values[name]) for name in ("ratio", "smoothness") if name in values
+        }
+        at["range"], at["nugget"] = log(values["range"] / self.spacing), values["nugget"]
+        at["signal"] = values["partial_sill"] / self.sill_per_signal(at["range"])
+        at["share"] = at["nugget"] / (at["nugget"] + at["signal"])
+        if "angle" in values:
+            at["angle"] = angle = radians(values["angle"])
+            at["u"], at["v"] = -at["ratio"] * cos(2 * angle), -at["ratio"] * sin(2 * angle)
+        return np.clip([at[name] for name in self.names], self.lower, self.upper)
+
     def jacobian(self, x: Floats, kernel: Kernel) -> Floats:
         """The derivatives of the parameters of `Terms` (rows) by the coordinates (columns)."""
         at = dict(zip(self.names, x.tolist(), strict=True))
-        per_signal = self._sill_per_signal(at.get("range"))
+        per_signal = self.sill_per_signal(at.get("range"))
         effects = {name: {name: 1.0} for name in self.names}
         effects["share"] = {"nugget": 1.0, "partial_sill": -per_signal}
         effects["signal"] = {"partial_sill": per_signal}
@@ -105,9 +120,8 @@ class Chart:
 
     def starts(self, ranges: int) -> Iterator[list[Floats]]:
         """For each of several ascending ranges, a few points that differ in the rest."""
-        longest = log(2 * self._extent / self._spacing)
-        for log_range in np.linspace(-2, longest, ranges) if "range" in self.free else [None]:
-            per_signal = self._sill_per_signal(log_range)
+        for log_range in np.linspace(-2, self.widest, ranges) if "range" in self.free else [None]:
+            per_signal = self.sill_per_signal(log_range)
             points = []
             for share, angle in product((0.03, 0.3, 0.8, 0.98), (0, pi / 4, pi / 2, 3 * pi / 4)):
                 signal = (1 - share) / per_signal
@@ -116,9 +130,9 @@ class Chart:
                 points.append(tuple(at.get(name, -0.2) for name in self.names))
             yield [np.clip(point, self.lower, self.upper) for point in dict.fromkeys(points)]
 
-    def _sill_per_signal(self, log_range: float | None) -> float:
+    def sill_per_signal(self, log_range: float | None) -> float:
         if log_range is None:
-            log_range = log((self._template.range or self._spacing) / self._spacing)
+            log_range = log((self._template.range or self.spacing) / self.spacing)
         return float(1 + (exp(-log_range) + self._taper_rise) ** -self._power)
 
 

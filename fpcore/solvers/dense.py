@@ -107,10 +107,21 @@ class DenseFactor:
     def krige(self, points: Floats) -> tuple[Floats, Floats]:
         observed = self._kernel.place(self._sample.points)
         fitted, variances = np.empty((len(points), self.white.shape[1])), np.empty(len(points))
-        step = max(_ENTRIES_PER_CHUNK // len(observed), 256)
-        for chunk in (slice(start, start + step) for start in range(0, len(points), step)):
+        for chunk in self._chunks(len(points)):
             cross = self._kernel.matrix(points[chunk], observed).T
             cross = blas.dtrsm(1, self.lower, cross, lower=1, overwrite_b=1)
             fitted[chunk] = blas.dgemm(1, cross, self.white, trans_a=1)
             variances[chunk] = self._variance - np.einsum("ij,ij->j", cross, cross)
         return fitted, variances
+
+    def smooth(self, points: Floats, columns: Floats) -> Floats:
+        observed, solved = self._kernel.place(self._sample.points), self.solve(columns)
+        out = np.empty((len(points), columns.shape[1]))
+        for chunk in self._chunks(len(points)):
+            cross = self._kernel.matrix(points[chunk], observed).T
+            out[chunk] = blas.dgemm(1, cross, solved, trans_a=1)
+        return out
+
+    def _chunks(self, size: int) -> list[slice]:
+        step = max(_ENTRIES_PER_CHUNK // len(self.lower), 256)
+        return [slice(start, start + step) for start in range(0, size, step)]

@@ -36,6 +36,10 @@ class Equations:
         inverse = np.linalg.inv(product(self.design.T, solved))
         return product(solved, inverse), inverse
 
+    def coefficients(self, columns: Floats) -> Floats:
+        """Generalised least squares, under the solver's own Σ⁻¹."""
+        return product(self._trend[0].T, columns)
+
     def project(self, columns: Floats) -> Floats:
         """P columns, with P = Σ⁻¹ − Σ⁻¹XMX'Σ⁻¹ from the solver's own Σ⁻¹."""
         solved = self.factor.solve(columns)

@@ -32,20 +32,16 @@ class Estimation(NamedTuple):
 
 
 def estimate(system: System, template: Covariance, restricted: bool) -> Estimation:
-    given, points = parameters(template), system.sample.points
-    free = {name for name, value in given.items() if value is None}
-    spacing, extent = _scales(points)
+    chart = chart_of(system, template)
+    free, spacing = chart.free, chart.spacing
     if template.anisotropy is not None and not free & {"angle", "ratio"}:
         system = system.adapted(Kernel(placeholder(template, spacing), system.sample.space))
     criterion = Criterion(system, restricted, is_profiled(template))
     if template.partial_sill == 0 or not free or (free == {"partial_sill"} and criterion.profiled):
         return Estimation(system, criterion(placeholder(template, spacing)), True, ())
 
-    smooth = isinstance(template, Gaussian) or (given.get("smoothness", 0.5) or inf) > 0.5
-    floor = NUGGET_FLOOR if smooth or len(repeated(points)) else 0.0
-    chart = Chart(template, spacing, extent, system.reach, floor)
-    ranges = (
-        2 * _RANGES if isinstance(template, Spherical) else _RANGES
+    ranges = _RANGES * (
+        2 if isinstance(template, Spherical) else 1
     )  # its likelihood has many modes
     optimum = _search(criterion, chart, ranges)
     if (
@@ -56,7 +52,14 @@ def estimate(system: System, template: Covariance, restricted: bool) -> Estimati
         optimum = descend(criterion, chart, optimum.x)
 
     best = _simplest(criterion, template, optimum.evaluation, spacing)
-    return Estimation(system, best, optimum.converged, _boundary(best.kernel, free, extent))
+    return Estimation(system, best, optimum.converged, _boundary(best.kernel, free, chart.extent))
+
+
+def chart_of(system: System, template: Covariance) -> Chart:
+    points, smoothness = system.sample.points, parameters(template).get("smoothness", 0.5)
+    smooth = isinstance(template, Gaussian) or (smoothness or inf) > 0.5
+    floor = NUGGET_FLOOR if smooth or len(repeated(points)) else 0.0
+    return Chart(template, *_scales(points), system.reach, floor)
 
 
 def placeholder(template: Covariance, spacing: float) -> Covariance:
@@ -139,7 +142,7 @@ def _simplest(
     return best
 
 
-def _boundary(kernel: Kernel, free: set[str], extent: float) -> tuple[str, ...]:
+def _boundary(kernel: Kernel, free: frozenset[str], extent: float) -> tuple[str, ...]:
     if kernel.partial_sill == 0:
         return ("partial_sill",)
     values = {name: value or 0.0 for name, value in parameters(kernel.covariance).items()}

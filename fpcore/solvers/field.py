@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fpcore._progress import progress
-from fpcore._types import Floats, Seed
+from fpcore._types import Floats, Integers, Seed
 from fpcore.errors import check_integer
 from fpcore.kernels._inputs import as_generator
 from fpcore.kernels._kernel import Kernel
@@ -23,39 +23,50 @@ _ENTRIES_PER_BATCH = 2**23
 Draw = Callable[[int, np.random.Generator], Floats]  # gives (draws, units)
 
 
-class Field:
-    """The spatial part is exact for few points, and Vecchia's approximation for many.
+class Sites:
+    """Points at which to draw a field without its nugget: exactly if few, else as Vecchia did."""
 
-    The nugget is drawn apart, which the approximation then need not carry. A row that stands for
-    `counts` units gets their mean.
-    """
+    def __init__(
+        self, kernel: Kernel, points: Floats, neighbors: int, dense_up_to: int = _DENSE_UP_TO
+    ) -> None:
+        placed = kernel.place(points)
+        rows = spatial_order(placed)
+        self._points, self._restore = points.take(rows, axis=0), np.argsort(rows)
+        dense = 0 < len(rows) <= dense_up_to
+        self._graph = None if dense else ordered_graph(placed.take(rows, axis=0), neighbors)
+
+    def colouring(self, kernel: Kernel) -> Callable[[Floats], Floats]:
+        """A function from standard normal values (points, draws) to the field's."""
+        unit = replace(kernel.covariance, partial_sill=1.0, nugget=_JITTER, anisotropy=None)
+        smooth, placed = Kernel(unit, kernel.space, factored=True), kernel.place(self._points)
+        graph, root = self._graph, np.sqrt(kernel.partial_sill)
+        colour = _dense(smooth, placed) if graph is None else _vecchia(smooth, placed, *graph)
+        return lambda normals: root * colour(normals).take(self._restore, axis=0)
+
+
+class Field:
+    """The nugget is drawn apart. A row that stands for `counts` units gets their mean."""
 
     def __init__(
         self, kernel: Kernel, points: Floats, neighbors: int, counts: Floats | float = 1.0
     ) -> None:
-        self._sill_root, self._noise = np.sqrt(kernel.partial_sill), np.sqrt(kernel.nugget / counts)
-        unit = replace(kernel.covariance, partial_sill=1.0, nugget=_JITTER, anisotropy=None)
-        smooth, placed = Kernel(unit, kernel.space, factored=True), kernel.place(points)
-        rows = spatial_order(placed)
-        placed, self._restore = placed.take(rows, axis=0), np.argsort(rows)
-        self._colour = (_dense if 0 < len(rows) <= _DENSE_UP_TO else _vecchia)(
-            smooth, placed, neighbors
-        )
+        self._size, self._noise = len(points), np.sqrt(kernel.nugget / counts)
+        self._colour = Sites(kernel, points, neighbors).colouring(kernel)
 
     def __call__(self, draws: int, rng: np.random.Generator) -> Floats:
         # Draw by draw, so that the values do not depend on how the draws are batched.
-        normals = rng.standard_normal((draws, 2, len(self._restore)))
-        spatial = self._colour(normals[:, 0].T).take(self._restore, axis=0).T
-        return np.asarray(self._noise * normals[:, 1] + self._sill_root * spatial)
+        normals = rng.standard_normal((draws, 2, self._size))
+        return np.asarray(self._noise * normals[:, 1] + self._colour(normals[:, 0].T).T)
 
 
-def _dense(kernel: Kernel, points: Floats, neighbors: int) -> Callable[[Floats], Floats]:
+def _dense(kernel: Kernel, points: Floats) -> Callable[[Floats], Floats]:
     lower = DenseSystem(Sample(points, points[:, :0], kernel.space)).factor(kernel).lower
     return lambda normals: product(lower, normals)
 
 
-def _vecchia(kernel: Kernel, points: Floats, neighbors: int) -> Callable[[Floats], Floats]:
-    order, graph = ordered_graph(points, neighbors)
+def _vecchia(
+    kernel: Kernel, points: Floats, order: Integers, graph: Integers
+) -> Callable[[Floats], Floats]:
     weights, variances = conditionals(kernel, points, points, graph)
     spreads = np.sqrt(variances)[:, np.newaxis]
     return lambda normals: substitute(order, graph, weights, spreads * normals)

@@ -1,5 +1,6 @@
 """Generalised least squares under a diagonal or a supplied covariance, known up to a factor."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import linalg
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
 from fpcore.solvers.field import Draw
+from fpcore.solvers.laws import Laws, Scenarios
 from fpcore.solvers.trend import Trend
 
 
@@ -18,6 +20,7 @@ class LinearFit:
     scale: float
     design: Floats  # whitened, as are the residuals
     residuals: Floats
+    freedom: int | None  # of the scale, unless it is known
 
 
 def least_squares(
@@ -28,8 +31,9 @@ def least_squares(
     residuals = np.zeros(n) if trend.exact else response - trend.mean(design)
     if scale is None and n == p:
         raise InputError(f"{n} observations for {p} coefficients leave none for the scale. Fix it.")
+    freedom = n - p if scale is None else None
     scale = float(residuals @ residuals) / (n - p) if scale is None else scale
-    return LinearFit(trend.coefficients, trend.basis, scale, design, residuals)
+    return LinearFit(trend.coefficients, trend.basis, scale, design, residuals, freedom)
 
 
 def whitener(matrix: Floats) -> Floats:
@@ -51,6 +55,7 @@ class Conditional:
     gaps: Floats
     spread: Floats
     counts: Floats
+    sample: Laws
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
         b = self.counts * weights
@@ -67,8 +72,7 @@ class Conditional:
         if self.spread.ndim == 1:
             roots = np.sqrt(self.spread / np.maximum(self.counts, 1))
         else:
-            values, axes = np.linalg.eigh(self.spread)
-            roots = (axes * np.sqrt(np.maximum(values, 0))).T
+            roots = _root(self.spread)
 
         def draw(count: int, rng: np.random.Generator) -> Floats:
             trend, noise = np.split(rng.standard_normal((count, p + len(self.mean))), [p], axis=1)
@@ -76,3 +80,35 @@ class Conditional:
             return np.asarray(self.mean + np.sqrt(self.fit.scale) * (trend @ gaps.T + noise))
 
         return draw
+
+    def laws(self) -> Laws:
+        through_trend = np.sqrt(self.fit.scale) * np.linalg.norm(self.gaps @ self.fit.root, axis=1)
+        return Laws(self.mean, np.hypot(self.residual_sd(), through_trend))
+
+    def residual_sd(self) -> Floats:
+        variances = self.spread if self.spread.ndim == 1 else np.diagonal(self.spread)
+        return np.asarray(np.sqrt(self.fit.scale * np.maximum(variances, 0)))
+
+    def sample_laws(self) -> Laws:
+        return self.sample
+
+    def scenarios(
+        self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
+    ) -> Scenarios:
+        loadings, freedom = (self.gaps[rows] @ self.fit.root).T, self.fit.freedom
+        if self.spread.ndim == 1:
+            own = np.sqrt(self.spread[rows])
+        else:
+            shared = _root(self.spread[np.ix_(rows, rows)])
+            loadings, own = np.concatenate([loadings, shared]), np.zeros(len(rows))
+        for count in batches:
+            factors = freedom / rng.chisquare(freedom, count) if freedom else np.ones(count)
+            roots = np.sqrt(self.fit.scale * factors)[:, np.newaxis]
+            shifts = rng.standard_normal((count, len(loadings))) @ loadings
+            yield Laws(self.mean[rows] + roots * shifts, roots * own)
+
+
+def _root(matrix: Floats) -> Floats:
+    """R with R'R = matrix, which may be singular."""
+    values, axes = np.linalg.eigh(matrix)
+    return np.asarray((axes * np.sqrt(np.maximum(values, 0))).T)

@@ -209,11 +209,11 @@ def fit_process(
         boundary = tuple(
             name for name in ("partial_sill", "nugget") if getattr(template, name) is None
         )
-        known = _scaled(unit, 0.0), inf, True, boundary
+        known = scaled(unit, 0.0), inf, True, boundary
         return Process(*known, solver, system, order, trend, unit, 0.0, np.eye(p + 1))
 
     system, best, converged, boundary = estimate(
-        system, _scaled(template, trend.spread**-2), restricted
+        system, scaled(template, trend.spread**-2), restricted
     )
     unit = best.kernel.covariance
     value = best.value + 2 * (n - restricted * p) * log(trend.spread)
@@ -223,12 +223,12 @@ def fit_process(
         for name in ("partial_sill", "nugget")
         if (given := parameters(template)[name]) is not None
     }
-    covariance = replace(_scaled(unit, best.scale * trend.spread**2), **fixed)
+    covariance = replace(scaled(unit, best.scale * trend.spread**2), **fixed)
     known = covariance, -value / 2, converged, boundary
     return Process(*known, solver, system, order, trend, unit, best.scale, best.terms.gram)
 
 
-def _scaled(covariance: Covariance, factor: float) -> Covariance:
+def scaled(covariance: Covariance, factor: float) -> Covariance:
     sill, nugget = (v and v * factor for v in (covariance.partial_sill, covariance.nugget))
     return replace(covariance, partial_sill=sill, nugget=nugget)
 

@@ -28,7 +28,7 @@ class Optimum(NamedTuple):
 def descend(criterion: Criterion, chart: Chart, x: Floats) -> Optimum:
     """The local minimum below x."""
     here = criterion(chart.covariance(x), chart.free)
-    gradient, hessian = _derivatives(criterion, chart, x, here)
+    gradient, hessian = derivatives(criterion, chart, x, here)
     secants: deque[tuple[Floats, Floats]] = deque(maxlen=len(x))
     stalls = 0
     for _ in progress(iter(range(_MOST_ITERATIONS)), "Fitting"):
@@ -48,7 +48,7 @@ def descend(criterion: Criterion, chart: Chart, x: Floats) -> Optimum:
         moved, here = found
         if stalls == 3:  # on a flat ridge
             return Optimum(moved, here, True)
-        new_gradient, hessian = _derivatives(criterion, chart, moved, here)
+        new_gradient, hessian = derivatives(criterion, chart, moved, here)
         secants.append((moved - x, new_gradient - gradient))
         if promise > 0.02 * here.terms.n:  # so long a step says little about the curvature here
             secants.clear()
@@ -56,7 +56,7 @@ def descend(criterion: Criterion, chart: Chart, x: Floats) -> Optimum:
     return Optimum(x, here, False)
 
 
-def _derivatives(
+def derivatives(
     criterion: Criterion, chart: Chart, x: Floats, at: Evaluation
 ) -> tuple[Floats, Floats]:
     gradient, hessian = criterion.derivatives(at)

@@ -146,6 +146,10 @@ class TaperedFactor:
         variances = conditionals(self._kernel, self._points, points, near)[1]
         return cross @ self.solved[self._order], variances
 
+    def smooth(self, points: Floats, columns: Floats) -> Floats:
+        cross = tapered_matrix(self._kernel, self._tree, points)
+        return np.asarray(cross @ self.solve(columns)[self._order])
+
 
 def _move(kernel: Kernel, name: str, typical_variance: float) -> tuple[Kernel, float]:
     """The kernel a small step along one parameter of `Terms`, and that step."""

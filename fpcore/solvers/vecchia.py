@@ -120,10 +120,16 @@ class VecchiaFactor:
         return np.asarray(1 / variances + squares.T @ (1 / variances))
 
     def krige(self, points: Floats) -> tuple[Floats, Floats]:
+        weights, variances = self._weigh(points)
+        return weights @ self._system.sample.columns, variances
+
+    def smooth(self, points: Floats, columns: Floats) -> Floats:
+        return np.asarray(self._weigh(points)[0] @ columns)
+
+    def _weigh(self, points: Floats) -> tuple["csr_array[np.float64]", Floats]:
         neighbors = self._search.nearest(points, 2 * self._system.neighbors)
         weights, variances = conditionals(self._kernel, self._points, points, neighbors)
-        matrix = weight_matrix(weights, neighbors, len(self._points))
-        return matrix @ self._system.sample.columns, variances
+        return weight_matrix(weights, neighbors, len(self._points)), variances
 
 
 def weight_matrix(weights: Floats, neighbors: Integers, width: int) -> "csr_array[np.float64]":

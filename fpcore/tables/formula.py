@@ -68,18 +68,28 @@ class Encoding:
 
 
 @dataclass(frozen=True, eq=False)
-class Observations:
+class Responses:
     """A table split by whether the response is there."""
 
     sample: Table
     nonsample: Table
     response: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Observations(Responses):
     design: Floats
     encoding: Encoding
 
 
 def observe(formula: str, table: Table) -> Observations:
-    left, right = _parse(formula)
+    data = read_responses(formula, table)
+    encoded = _encode(formula, _parse(formula)[1], data.sample, table)
+    return Observations(data.sample, data.nonsample, data.response, *encoded)
+
+
+def read_responses(formula: str, table: Table) -> Responses:
+    left = _parse(formula)[0]
     sources = {name: table.as_numbers(table.column(name)) for name in _variables(left, table)}
     observed = np.asarray(~np.isnan(list(sources.values())).any(axis=0))
     if not sources or not observed.any():
@@ -90,10 +100,7 @@ def observe(formula: str, table: Table) -> Observations:
     if response.shape[1] != 1:
         raise InputError(f"{formula!r} must have one numeric response left of the '~'.")
     response = _finite(sample, response, spec.column_names)[:, 0]
-
-    return Observations(
-        sample, table.take(~observed), response, *_encode(formula, right, sample, table)
-    )
+    return Responses(sample, table.take(~observed), response)
 
 
 def encode(formula: str, sample: Table) -> tuple[Floats, Encoding]:

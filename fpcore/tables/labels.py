@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from fpcore._types import Integers
+from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, listing
+from fpcore.kernels._inputs import as_floats
 from fpcore.tables.table import Column, Table, holds_numbers, plain
 
 By = str | Sequence[str] | None
@@ -40,9 +42,18 @@ def strata(table: Table, by: By) -> tuple[Integers, "pd.Index[Any]"]:
     )
 
 
-def split(codes: Integers) -> list[Integers]:
-    """The positions of each code."""
-    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+def split(codes: Integers, size: int = 0) -> list[Integers]:
+    """The positions of each code, for `size` codes at least."""
+    ends = np.cumsum(np.bincount(codes, minlength=size))
+    return np.split(np.argsort(codes, kind="stable"), ends[:-1])
+
+
+def several(name: str, values: ArrayLike) -> tuple[Floats, "pd.Index[Any] | None"]:
+    """Thresholds or shares, and unless there is just one number, their labels."""
+    array = as_floats(name, values)
+    if array.ndim != 1 or not array.size:
+        raise InputError(f"{name} must be a number, or a list of one or more.")
+    return array, pd.Index(array, name=name) if np.ndim(values) else None
 
 
 def join(sample: Table, more: Table, name: str) -> pd.DataFrame:

@@ -96,6 +96,12 @@ class Table:
             return values  # the usual case, without a copy
         return self.as_numbers(self.complete(name))
 
+    def probabilities(self, name: str) -> Floats:
+        values = self.numbers(name)
+        self.refuse(values <= 0, f"Column {name!r} is zero or negative", "Give probabilities.")
+        self.refuse(values > 1, f"Column {name!r} exceeds 1", "Give inclusion probabilities.")
+        return values
+
     def as_numbers(self, column: Column) -> Floats:
         """Finite numbers, and NaN where the column is missing."""
         subject = f"Column {column.name!r}"

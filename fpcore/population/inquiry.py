@@ -1,0 +1,102 @@
+"""One weighting and division of a population: its estimated distribution, and simulated ones."""
+
+from math import ceil, sqrt
+from statistics import NormalDist
+
+import numpy as np
+
+from fpcore._progress import progress
+from fpcore._types import Floats, Integers
+from fpcore.kernels._mixture import group_order
+from fpcore.kernels._runtime import require_memory
+from fpcore.population.difference import Difference
+from fpcore.population.distribution import Distribution, Part
+from fpcore.population.predictor import Predictor
+from fpcore.population.quantities import Quantity, from_draws
+from fpcore.population.thinning import Thinned
+from fpcore.solvers.laws import Laws
+
+# The simulated units of a domain. Leaving out the rest adds a few percent to a variance at most.
+_UNITS_PER_OBSERVATION = 30
+_LEAST_UNITS = 3000
+_ENTRIES_PER_BATCH = 2**22
+
+
+class Inquiry:
+    """`weights` and `domains` list the sample and then the nonsample. `sizes` sums the weights."""
+
+    def __init__(
+        self,
+        predictor: Predictor,
+        laws: Laws,
+        response: Floats,
+        counts: Floats,
+        weights: Floats,
+        domains: Integers,
+        sizes: Floats,
+        draws: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._predictor, self._laws, self._draws, self._rng = predictor, laws, draws, rng
+        self._sizes, self._n = sizes, len(response)
+        order, offsets = group_order(domains[: self._n], len(sizes))
+        self._seen_order = order
+        self._seen = Part.of_values(response[order], weights[: self._n][order], offsets)
+        self._order, self._offsets = group_order(domains[self._n :], len(sizes))
+        self._counts, self._weights = counts[self._order], weights[self._n :][self._order]
+
+    def by_model(self, quantity: Quantity, laws: Laws, level: float) -> list[Floats]:
+        """Estimates under `laws`, with their errors under the model's own."""
+        values = quantity(self._distribution(laws, quantity.thresholds))[0]
+        if not self._draws:
+            return _without_errors(values)
+        centre = values
+        if laws is not self._laws:
+            centre = quantity(self._distribution(self._laws, quantity.thresholds))[0]
+        truths = np.clip(centre + self._deviations(quantity), *quantity.limits)
+        return from_draws(values, truths, level)
+
+    def by_design(
+        self, quantity: Quantity, chances: Floats, strata: Integers, level: float
+    ) -> list[Floats]:
+        order, model = self._seen_order, self._distribution(self._laws, 2 * self._n)
+        sample = self._predictor.sample_laws().take(order)
+        shape = Difference(model, sample, chances[order], strata[order])
+        if not self._draws:
+            return _without_errors(quantity(shape)[0])
+        z = NormalDist().inv_cdf(0.5 + level / 2)
+        return quantity.by_design(shape, lambda asked: self._deviations(asked).var(axis=0), z)
+
+    def _distribution(self, laws: Laws, thresholds: int) -> Distribution:
+        masses = self._counts * self._weights
+        unseen = Part(laws.take(self._order), masses, self._offsets, thresholds)
+        return Distribution(self._seen, unseen, self._sizes)
+
+    def _deviations(self, quantity: Quantity) -> Floats:
+        """Draws of the quantity given the sample, less its value under the model's laws."""
+        laws, draws, rng, thresholds = self._laws, self._draws, self._rng, quantity.thresholds
+        if not (self._counts * self._weights * laws.sd[self._order]).any():
+            return np.zeros((draws, 1, 1))
+        most = max(_UNITS_PER_OBSERVATION * self._n, _LEAST_UNITS)
+        thinned = Thinned.of(self._counts, self._weights, self._offsets, most, rng)
+        rows = thinned.rows if isinstance(self._order, slice) else self._order[thinned.rows]
+        part = thinned.part(laws.take(rows), thresholds)
+        expected = Distribution(self._seen, part, self._sizes)
+        centre, tolerance = quantity(expected), 1e-5 * expected.standard_deviation()
+        require_memory(32 * draws * centre.size, f"Holding {draws:,} draws", "Ask for fewer.")
+
+        batches = _batches(draws, len(thinned.picks) + self._n, laws.residuals is not None)
+        found = []
+        for batch in progress(self._predictor.scenarios(rows, batches, rng), "Drawing"):
+            part = thinned.realized(batch, thresholds, rng)
+            found.append(quantity(Distribution(self._seen, part, self._sizes, tolerance)))
+        return np.asarray(np.concatenate(found) - centre)
+
+
+def _batches(draws: int, units: int, singly: bool) -> list[int]:
+    count = draws if singly else max(ceil(sqrt(draws)), ceil(draws * units / _ENTRIES_PER_BATCH))
+    return [len(part) for part in np.array_split(np.arange(draws), min(count, draws))]
+
+
+def _without_errors(values: Floats) -> list[Floats]:
+    return [values, *np.full((3, *values.shape), np.nan)]

@@ -1,0 +1,33 @@
+"""What a population needs from a model."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from fpcore._types import Floats, Integers
+from fpcore.solvers.field import Draw
+from fpcore.solvers.laws import Laws, Scenarios
+
+
+class Predictor(Protocol):
+    """What a model knows about the rows of a nonsample."""
+
+    def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
+        """The predicted weighted total of each of `size` domains, and its mean squared error."""
+
+    def simulator(self, neighbors: int) -> Draw: ...
+
+    def laws(self) -> Laws:
+        """Of one unit of each row, given the sample."""
+
+    def residual_sd(self) -> Floats:
+        """Each row's standard deviation about the trend."""
+
+    def sample_laws(self) -> Laws:
+        """Of the observed units, as they would be predicted."""
+
+    def scenarios(
+        self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
+    ) -> Scenarios:
+        """For some of the rows, in batches of the sizes given."""

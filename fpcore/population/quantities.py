@@ -1,0 +1,97 @@
+"""The quantities that come from a distribution, and their intervals.
+
+Results are lists of four arrays (domains, k): estimates, standard errors, and the two limits.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from fpcore._types import Floats
+from fpcore.population.difference import Difference
+from fpcore.population.distribution import Shape, search_steps
+
+# The variance of a quantity's simulated values.
+Simulated = Callable[["Quantity"], Floats]
+
+
+class Quantity(Protocol):
+    @property
+    def thresholds(self) -> int:
+        """How many points of the distribution function it takes."""
+
+    @property
+    def limits(self) -> tuple[float, float]: ...
+
+    def __call__(self, shape: Shape) -> Floats: ...
+
+    def by_design(self, shape: Difference, simulated: Simulated, z: float) -> list[Floats]:
+        """From the design's variance, or the model's where that is larger, as in a thin tail."""
+
+
+@dataclass(frozen=True, eq=False)
+class Shares:
+    at: Floats
+    limits = 0.0, 1.0
+
+    @property
+    def thresholds(self) -> int:
+        return int(self.at.shape[-1])
+
+    def __call__(self, shape: Shape) -> Floats:
+        return shape.cdf(self.at)
+
+    def by_design(self, shape: Difference, simulated: Simulated, z: float) -> list[Floats]:
+        """Wilson's interval at the effective sample size."""
+        p, variance = self(shape)[0], np.maximum(shape.cdf_variance(self.at), simulated(self))
+        pull = z**2 * variance / np.maximum(p * (1 - p), np.sqrt(variance) + 1e-300)
+        margin = np.sqrt(z**2 * variance + pull**2 / 4)
+        lower, upper = ((p + pull / 2 + side * margin) / (1 + pull) for side in (-1, 1))
+        return [p, np.sqrt(variance), np.clip(lower, 0, p), np.clip(upper, p, 1)]
+
+
+@dataclass(frozen=True, eq=False)
+class Quantiles:
+    shares: Floats
+    limits = -np.inf, np.inf
+
+    @property
+    def thresholds(self) -> int:
+        return search_steps(len(self.shares))
+
+    def __call__(self, shape: Shape) -> Floats:
+        return shape.quantile(self.shares)
+
+    def by_design(self, shape: Difference, simulated: Simulated, z: float) -> list[Floats]:
+        """Woodruff's (1952) interval."""
+        values = self(shape)[0]
+        margin = z * Shares(values).by_design(shape, simulated, z)[1]
+        least, most = self.shares / 100, 1 - (1 - self.shares) / 100
+        lower, upper = (
+            shape.quantile(np.clip(self.shares + side * margin, least, most))[0] for side in (-1, 1)
+        )
+        return [values, (upper - lower) / (2 * z), lower, upper]
+
+
+class StandardDeviation:
+    thresholds = 0
+    limits = 0.0, np.inf
+
+    def __call__(self, shape: Shape) -> Floats:
+        return shape.standard_deviation()
+
+    def by_design(self, shape: Difference, simulated: Simulated, z: float) -> list[Floats]:
+        values, se = (
+            self(shape)[0],
+            np.sqrt(np.maximum(shape.deviation_variance(), simulated(self))),
+        )
+        return [values, se, np.maximum(values - z * se, 0), values + z * se]
+
+
+def from_draws(values: Floats, truths: Floats, level: float) -> list[Floats]:
+    """The RMSE over drawn truths, and their interval, widened to the estimate."""
+    lower, upper = np.quantile(truths, [0.5 - level / 2, 0.5 + level / 2], axis=0, method="weibull")
+    se = np.sqrt(np.mean((truths - values) ** 2, axis=0))
+    return [values, se, np.minimum(lower, values), np.maximum(upper, values)]

@@ -1,0 +1,76 @@
+"""Independent predictors of the strata, as one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpcore._types import Floats, Integers
+from fpcore.population.predictor import Predictor
+from fpcore.solvers.field import Draw
+from fpcore.solvers.laws import Laws, Scenarios
+
+
+@dataclass(frozen=True, eq=False)
+class Stratified:
+    """Each stratum has ascending positions in the sample and in the nonsample.
+
+    Residuals are pooled across the strata.
+    """
+
+    parts: Sequence[Predictor]
+    observed: Sequence[Integers]
+    unobserved: Sequence[Integers]
+
+    def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
+        each = zip(self.parts, self.unobserved, strict=True)
+        totals, variances = np.sum(
+            [p.totals(weights[r], domains[r], size) for p, r in each], axis=0
+        )
+        return totals, variances
+
+    def simulator(self, neighbors: int) -> Draw:
+        simulators = [part.simulator(neighbors) for part in self.parts]
+
+        def draw(count: int, rng: np.random.Generator) -> Floats:
+            # Draw by draw, so that the values do not depend on how the draws are batched.
+            each = ([simulate(1, rng)[0] for simulate in simulators] for _ in range(count))
+            return np.array([scatter(values, self.unobserved) for values in each])
+
+        return draw
+
+    def laws(self) -> Laws:
+        return merge([part.laws() for part in self.parts], self.unobserved)
+
+    def residual_sd(self) -> Floats:
+        return scatter([part.residual_sd() for part in self.parts], self.unobserved)
+
+    def sample_laws(self) -> Laws:
+        return merge([part.sample_laws() for part in self.parts], self.observed)
+
+    def scenarios(
+        self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
+    ) -> Scenarios:
+        places, streams = [], []
+        for part, own in zip(self.parts, self.unobserved, strict=True):
+            _, inside, among = np.intersect1d(own, rows, assume_unique=True, return_indices=True)
+            places.append(among)
+            streams.append(part.scenarios(inside, batches, rng))
+        return (merge(batch, places) for batch in zip(*streams, strict=True))
+
+
+def scatter(parts: Sequence[Floats], places: Sequence[Integers]) -> Floats:
+    """Joins arrays along their last axis, each at its places."""
+    out = np.empty((*parts[0].shape[:-1], sum(map(len, places))))
+    for part, place in zip(parts, places, strict=True):
+        out[..., place] = part
+    return out
+
+
+def merge(parts: Sequence[Laws], places: Sequence[Integers]) -> Laws:
+    residuals = [part.residuals for part in parts if part.residuals is not None]
+    return Laws(
+        scatter([part.mean for part in parts], places),
+        scatter([part.sd for part in parts], places),
+        np.concatenate(residuals) if residuals else None,
+    )
