@@ -1,4 +1,4 @@
-"""Estimate a total or mean from a CSV file: by kriging, or from the design with --weights."""
+"""Estimate a total, mean or distribution from a CSV file, by a model or from the design."""
 
 import json
 import warnings
@@ -8,24 +8,35 @@ from typing import Any
 
 import numpy as np
 
-from fpcore.cli.options import add_location, names
-from fpcore.covariance import FAMILIES
+from fpcore.cli import models
+from fpcore.cli.options import add_location, names, numbers
 from fpcore.errors import FpcoreWarning, InputError
 from fpcore.estimate import Estimate
 
 _OF_DESIGNS = ("weights", "strata", "clusters", "sizes", "variance", "lonely", "missing")
+_OF_DISTRIBUTIONS = ("method", "probabilities", "draws")
+_QUANTITIES = ("total", "mean", "cdf", "exceedance", "quantile", "standard-deviation")
+_QUARTILES = [0.25, 0.5, 0.75]
 
 
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="every unit for kriging; the sample for a design")
+    add("file", type=Path, metavar="FILE", help="every unit for a model; the sample for a design")
     add("--formula", required=True, help='such as "total ~ strat"; for a design, "total ~ 1"')
-    add("--quantity", choices=("total", "mean"), default="total", help="default: total")
+    add("--quantity", choices=_QUANTITIES, default="total", help="default: total")
+    add(
+        "--at", type=numbers, nargs="+", help="values, or for quantiles shares (default: quartiles)"
+    )
     add("--by", type=names, metavar="COLUMN", help="a result for each domain of these columns")
     add("--level", type=float, default=0.95, help="the intervals' coverage (default: 0.95)")
     add("--json", action="store_true", help="print a list of records")
     add_location(parser)
-    add("--covariance", choices=FAMILIES, help="for kriging (default: exponential)")
+    models.configure(parser)
+    add = parser.add_argument_group("distributions under a model").add_argument
+    add("--method", help="chambers-dunstan (default), weaver, naive or difference")
+    add("--probabilities", metavar="COLUMN", help="of inclusion, for the difference estimator")
+    add("--draws", type=int, help="simulated populations for the errors; 0 skips them")
+    add = parser.add_argument_group("designs").add_argument
     add("--weights", metavar="COLUMN", help="design weights")
     add("--clusters", type=names, metavar="COLUMN", help="one for each stage")
     add("--sizes", type=names, metavar="COLUMN", help="population sizes, one for each stage")
@@ -39,41 +50,58 @@ def run(options: Namespace) -> str:
 
     labels = [*(options.by or ()), *(options.strata or ()), *(options.clusters or ())]
     table = read_table(options.file, labels)
-    is_design = any(getattr(options, name) is not None for name in _OF_DESIGNS)
-    preamble, result = (_from_design if is_design else _by_kriging)(table, options)
+    described = any(getattr(options, name) is not None for name in _OF_DESIGNS)
+    estimator = _from_design if described and options.model is None else _by_model
+    preamble, result = estimator(table, options)
     if options.json:
         return json.dumps(_records(result), indent=2)
     rows = result.to_pandas().to_string(index=result.index is not None)
-    title = f"The {options.quantity} by {result.method}, with a {100 * result.level:g}% interval"
+    title = f"The {options.quantity.replace('-', ' ')} by {result.method}"
+    title += f", with a {100 * result.level:g}% interval"
     return f"{preamble}{title}\n{rows}"
 
 
-def _by_kriging(table: Any, options: Namespace) -> tuple[str, Estimate]:
-    from fpcore.models.kriging import Kriging
-
-    if options.coords is None:
-        raise InputError("Give --coords for kriging, or --weights for a design-based estimate.")
-    covariance = FAMILIES[options.covariance or "exponential"]()
-    fit = Kriging(options.formula, options.coords, covariance=covariance, crs=options.crs).fit(
-        table
-    )
+def _by_model(table: Any, options: Namespace) -> tuple[str, Estimate]:
+    at, settings = _at(options), _given(options, _OF_DISTRIBUTIONS)
+    if options.quantity not in ("total", "mean"):
+        settings["rng"] = options.seed
+    elif settings:
+        raise InputError(f"A {options.quantity} does not take {models.flag(min(settings))}.")
+    fit = models.fit(table, options, _OF_DESIGNS)
     if not fit.converged:
-        warnings.warn("The covariance fit did not converge.", FpcoreWarning, stacklevel=1)
-    quantity = getattr(fit.population(), options.quantity)
-    return f"{fit.summary()}\n\n", quantity(by=options.by, level=options.level)
+        warnings.warn("The fit did not converge.", FpcoreWarning, stacklevel=1)
+    quantity = getattr(fit.population(), options.quantity.replace("-", "_"))
+    return f"{fit.summary()}\n\n", quantity(*at, by=options.by, level=options.level, **settings)
 
 
 def _from_design(table: Any, options: Namespace) -> tuple[str, Estimate]:
     from fpcore.design import Design
 
     response, _, terms = (part.strip() for part in options.formula.partition("~"))
-    if terms not in ("", "1") or options.covariance:
+    if terms not in ("", "1"):
         raise InputError(f'A design-based estimate has no model. Use --formula "{response} ~ 1".')
-    given = {name: value for name in _OF_DESIGNS if (value := getattr(options, name)) is not None}
-    missing = given.pop("missing", "error")
+    of_models = models.OF_MODELS - {*_OF_DESIGNS, "coords", "crs"}
+    for name in sorted(_given(options, (*of_models, *_OF_DISTRIBUTIONS))):
+        raise InputError(f"A design-based estimate has no model, so no {models.flag(name)}.")
+    given = _given(options, _OF_DESIGNS)
+    settings = {"by": options.by, "missing": given.pop("missing", "error"), "level": options.level}
     design = Design(table, coords=options.coords, crs=options.crs, rng=options.seed, **given)
-    quantity = getattr(design, options.quantity)
-    return "", quantity(response.strip("`"), by=options.by, missing=missing, level=options.level)
+    quantity = getattr(design, options.quantity.replace("-", "_"))
+    return "", quantity(response.strip("`"), *_at(options), **settings)
+
+
+def _given(options: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def _at(options: Namespace) -> list[list[float]]:
+    """The quantity's argument, if it has one."""
+    values = [value for group in options.at or () for value in group]
+    if options.quantity == "quantile":
+        return [values or _QUARTILES]
+    if bool(values) != (options.quantity in ("cdf", "exceedance")):
+        raise InputError(f"--quantity {options.quantity} {'takes no' if values else 'needs'} --at.")
+    return [values] if values else []
 
 
 def _records(result: Estimate) -> object:

@@ -5,6 +5,7 @@ import re
 import pytest
 from numpy.testing import assert_allclose
 
+import fpcore as fp
 from fpcore.cli import main
 
 from common import kriging, shared_path, survey
@@ -102,3 +103,45 @@ def test_the_demo_shows_an_estimate_near_the_truth(capsys):
     )
     estimate, se, truth = map(float, found.groups())
     assert abs(estimate - truth) < 3 * se < 0.3
+
+
+@pytest.mark.parametrize(
+    ("options", "ask"),
+    [
+        ("cdf --at 4,5 -1", lambda p: p.cdf([4, 5, -1], draws=20, rng=3)),
+        (
+            "exceedance --at 4 --method naive",
+            lambda p: p.exceedance([4], method="naive", draws=20, rng=3),
+        ),
+        ("quantile", lambda p: p.quantile([0.25, 0.5, 0.75], draws=20, rng=3)),
+        ("standard-deviation", lambda p: p.standard_deviation(draws=20, rng=3)),
+    ],
+)
+def test_distributions(estimate, options, ask):
+    _, out, _ = estimate(
+        TEXT, "--json", "--draws", "20", "--seed", "3", "--quantity", *options.split()
+    )
+    wanted = ask(kriging("z ~ cover + kind").fit(TABLE).population())
+    assert_allclose([record["estimate"] for record in json.loads(out)], wanted.estimate, atol=1e-6)
+    assert_allclose([record["se"] for record in json.loads(out)], wanted.se, atol=1e-4)
+
+
+def test_other_models(estimate):
+    _, out, _ = estimate(TEXT, "--json", "--model", "residual-kriging", "--strata", "zone")
+    fit = fp.ResidualKriging("z ~ cover + kind", ("x", "y"), strata="zone").fit(TABLE)
+    assert json.loads(out)[0]["se"] == pytest.approx(fit.population().total().se, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--quantity cdf", "needs --at"),
+        ("--at 3", "takes no --at"),
+        ("--method naive", "does not take --method"),
+        ("--model regression", "does not take --coords"),
+        ("--model kriging --weights area", "does not take --weights"),
+    ],
+)
+def test_options_that_do_not_apply(estimate, options, message):
+    status, _, error = estimate(TEXT, *options.split())
+    assert (status, message in error) == (2, True)

@@ -154,3 +154,17 @@ BAD = {
 def test_bad_input_is_named(message):
     with pytest.raises(fp.InputError, match=message):
         BAD[message]()
+
+
+def test_standard_deviation_and_exceedance():
+    rng = np.random.default_rng(0)
+    y, w = rng.exponential(size=60), rng.uniform(1, 5, 60)
+    design = fp.Design({"y": y, "w": w}, weights="w")
+    squares = (y - np.average(y, weights=w)) ** 2
+    sd = np.sqrt(np.average(squares, weights=w))
+    z = w * (squares - sd**2) / (2 * sd * w.sum())
+    result = design.standard_deviation("y")
+    np.testing.assert_allclose([result.estimate, result.se], [sd, np.sqrt(60 * z.var(ddof=1))])
+    above = design.exceedance("y", 1)
+    assert above.estimate == pytest.approx(np.average(y > 1, weights=w))
+    assert above.lower == pytest.approx(1 - design.cdf("y", 1).upper)

@@ -1,12 +1,17 @@
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import curve_fit
 from scipy.spatial.distance import pdist
 
 import fpcore as fp
+from fpcore.covariance import parameters
 
 import reference
-from common import XY, arrays, shared, survey
+from common import FAMILIES, XY, arrays, family_id, shared, survey
 
 
 def check(result, distances, values, edges):
@@ -64,3 +69,65 @@ def test_on_the_globe():
 def test_bad_bins(options):
     with pytest.raises(fp.InputError, match=r"bins|cutoff"):
         fp.semivariogram(survey(), "z", XY, **options)
+
+
+@pytest.mark.parametrize("name", ["semivariance", "covariance"])
+def test_pairs_weigh_by_their_chance_of_selection(level, name):
+    table = survey(units=90, observed=90)
+    n, sizes = (
+        table.groupby("kind").z.transform("size"),
+        table.kind.map({"bog": 40, "fen": 900, "marsh": 150}),
+    )
+    table["chance"] = chance = (n / sizes).to_numpy()
+    within = (chance * (n - 1) / (sizes - 1)).to_numpy()
+    joint = np.where(np.equal.outer(*[table.kind.to_numpy()] * 2), within, np.outer(chance, chance))
+    np.fill_diagonal(joint, chance)
+
+    (i, j), e = np.triu_indices(90, 1), (table.z - table.z.mean()).to_numpy()
+    terms = e[i] * e[j] if name == "covariance" else (e[i] - e[j]) ** 2 / 2
+    bins = np.ceil(pdist(table[list(XY)]) / 0.2)
+    wanted = [np.average(terms[bins == k], weights=1 / joint[i, j][bins == k]) for k in (1, 2, 3)]
+    if name == "covariance":
+        wanted.insert(0, np.average(e**2, weights=1 / chance))
+    function = fp.covariogram if name == "covariance" else fp.semivariogram
+    for design in ({"probabilities": "chance", "strata": "kind"}, {"joint_probabilities": joint}):
+        assert_allclose(function(table, "z", XY, bins=3, cutoff=0.6, **design)[name], wanted, 1e-11)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+@pytest.mark.parametrize("truth", FAMILIES, ids=family_id)
+def test_least_squares_recovers_a_covariance(truth, unit):
+    d = np.linspace(0, 0.8, 17)
+    c = unit * (truth.partial_sill * reference.correlation(truth, d) + truth.nugget * (d == 0))
+    table = pd.DataFrame({"upper": d, "distance": d, "pairs": np.arange(17) + 5})
+    wanted = parameters(replace(truth, partial_sill=2 * unit, nugget=unit / 2))
+    for empirical in (table.assign(covariance=c), table.assign(semivariance=c[0] - c)[1:]):
+        for template in (type(truth)(), type(truth)(nugget=unit / 2)):
+            assert parameters(fp.fit_variogram(empirical, template)) == pytest.approx(
+                wanted, 1e-5, 0
+            )
+
+
+def test_least_squares_against_scipy():
+    table = fp.semivariogram(survey(observed=300), "z ~ cover", XY, bins=10)
+
+    def curve(d, sill, length, nugget):
+        return nugget + sill * (1 - np.exp(-d / length))
+
+    for weighting, sigma in (("pairs", table.pairs**-0.5), ("equal", None)):
+        wanted = curve_fit(
+            curve, table.distance, table.semivariance, [2, 0.3, 0.5], sigma, bounds=(0, 99)
+        )
+        fit = fp.fit_variogram(table, weighting=weighting)
+        assert_allclose([fit.partial_sill, fit.range, fit.nugget], wanted[0], rtol=1e-3, atol=1e-12)
+    with pytest.raises(fp.InputError, match="fewer bins"):
+        fp.fit_variogram(table[:2])
+
+
+@pytest.mark.parametrize("covariance", FAMILIES, ids=family_id)
+def test_weavers_summaries(covariance):
+    assert covariance.short_range_correlation == 0.8
+    assert 0.8 * reference.correlation(
+        covariance, np.array(covariance.effective_range)
+    ) == pytest.approx(0.05)
+    assert replace(covariance, partial_sill=0.01).effective_range == 0
