@@ -1,6 +1,7 @@
 """Estimate a total, mean or distribution from a CSV file, by a model or from the design."""
 
 import json
+import re
 import warnings
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -21,6 +22,8 @@ _QUARTILES = [0.25, 0.5, 0.75]
 
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
+    # Otherwise argparse takes -1,5 and -1e3 for options.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
     add("file", type=Path, metavar="FILE", help="every unit for a model; the sample for a design")
     add("--formula", required=True, help='such as "total ~ strat"; for a design, "total ~ 1"')
     add("--quantity", choices=_QUANTITIES, default="total", help="default: total")
@@ -79,7 +82,10 @@ def _from_design(table: Any, options: Namespace) -> tuple[str, Estimate]:
 
     response, _, terms = (part.strip() for part in options.formula.partition("~"))
     if terms not in ("", "1"):
-        raise InputError(f'A design-based estimate has no model. Use --formula "{response} ~ 1".')
+        raise InputError(
+            f'A design-based estimate has no model. Use --formula "{response} ~ 1", '
+            "or name one, as in --model kriging."
+        )
     of_models = models.OF_MODELS - {*_OF_DESIGNS, "coords", "crs"}
     for name in sorted(_given(options, (*of_models, *_OF_DISTRIBUTIONS))):
         raise InputError(f"A design-based estimate has no model, so no {models.flag(name)}.")

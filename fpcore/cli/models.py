@@ -28,6 +28,10 @@ def _regression(table: object, settings: dict[str, Any]) -> Fit:
 def _residual_kriging(table: object, settings: dict[str, Any]) -> Fit:
     from fpcore.models.residual_kriging import ResidualKriging
 
+    if "variance_power" in settings and settings.get("scaling") != "heterogeneous":
+        raise InputError(
+            "Residual kriging uses --variance-power with --scaling heterogeneous only."
+        )
     return ResidualKriging(**settings).fit(table)
 
 

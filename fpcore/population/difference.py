@@ -66,7 +66,18 @@ class Difference:
     def deviation_variance(self) -> Floats:
         mean, spread = self._mean(), self.standard_deviation()[0]
         errors = self._values.powers(mean)[1] - self._laws.powers(mean)[1]
-        return self._variance(errors[:, np.newaxis]) / np.where(spread > 0, 4 * spread**2, np.inf)
+        slopes = np.where(spread > 0, 2 * spread, np.inf)[self._domains]
+        return self._variance(errors[:, np.newaxis] / slopes)
+
+    def blind_share(self, at: Floats) -> Floats:
+        """1 over Kish's effective size where a domain's sample is all on one side, and else 0."""
+        seen, size, chances = self._model.seen, len(self._model.sizes), self._chances
+        below = self._ranks(np.broadcast_to(at, (1, size, at.shape[-1]))[0])
+        one_sided = (below == 0) | (below == np.diff(seen.offsets)[:, np.newaxis])
+        weights = seen.mass / chances
+        squares = np.bincount(self._domains, weights**2 * (1 - chances), size)
+        totals = np.bincount(self._domains, weights, size) ** 2
+        return one_sided * np.divide(squares, totals, np.ones(size), where=totals > 0)[:, None]
 
     def _at_knots(self, knots: Floats) -> Floats:
         model, offsets = self._model, self._model.seen.offsets

@@ -241,7 +241,9 @@ class Population:
             counts = np.bincount(observed)
             shares = counts / (counts + np.bincount(unobserved, self._units.counts, len(counts)))
             return shares[observed], observed
-        return self._units.sample.probabilities(probabilities), observed
+        listed, fitted = self._units.sample, self._units.fitted
+        table = listed if probabilities in listed.names else fitted
+        return table.probabilities(probabilities), observed
 
     def _masses(
         self, weights: str | None, domains: Integers, index: "pd.Index[Any] | None"

@@ -47,6 +47,7 @@ class Shares:
         """Wilson's interval at the effective sample size."""
         p, variance = self(shape)[0], np.maximum(shape.cdf_variance(self.at), simulated(self))
         pull = z**2 * variance / np.maximum(p * (1 - p), np.sqrt(variance) + 1e-300)
+        pull = np.maximum(pull, z**2 * shape.blind_share(self.at))
         margin = np.sqrt(z**2 * variance + pull**2 / 4)
         lower, upper = ((p + pull / 2 + side * margin) / (1 + pull) for side in (-1, 1))
         return [p, np.sqrt(variance), np.clip(lower, 0, p), np.clip(upper, p, 1)]

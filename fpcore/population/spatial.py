@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.covariance import Covariance
+from fpcore.kernels._vecchia import NeighborSearch
 from fpcore.solvers.field import Draw
 from fpcore.solvers.laws import Laws, Scenarios
 from fpcore.solvers.process import Process
@@ -30,7 +32,7 @@ class SpatialPredictor:
 
     def laws(self) -> Laws:
         values, variances = self.process.predict(self.points, self.design)
-        return Laws(values, np.sqrt(np.maximum(variances, 0)))
+        return self._settled(Laws(values, np.sqrt(np.maximum(variances, 0))), slice(None))
 
     def residual_sd(self) -> Floats:
         covariance = self.process.covariance
@@ -46,4 +48,20 @@ class SpatialPredictor:
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
     ) -> Scenarios:
         points, design = self.points[rows], self.design[rows]
-        return scenarios(self.process, self.template, points, design, batches, rng)
+        drawn = scenarios(self.process, self.template, points, design, batches, rng)
+        return (self._settled(laws, rows) for laws in drawn)
+
+    def _settled(self, laws: Laws, rows: Integers | slice) -> Laws:
+        """Without a nugget, a row with an observation's place and covariates has its value."""
+        if self.process.covariance.nugget:
+            return laws
+        twins = self._twins[rows]
+        return Laws(np.where(twins < 0, laws.mean, self.response[twins]), laws.sd * (twins < 0))
+
+    @cached_property
+    def _twins(self) -> Integers:
+        sample, design = self.process.system.sample, self.process.trend.rotate(self.design)
+        nearest = NeighborSearch(sample.points).nearest(self.points, 1)[:, 0]
+        same = np.all(sample.points[nearest] == self.points, axis=1)
+        same &= np.all(np.abs(sample.columns[nearest, :-1] - design) < 1e-12, axis=1)
+        return np.where(same, self.process.order[nearest], -1)

@@ -18,6 +18,7 @@ class Units:
     nonsample: Table
     counts: Floats  # how many units each row of the nonsample stands for
     positions: Integers  # of the sample's rows and then the nonsample's, in the population's order
+    fitted: Table  # the observed units as the fit had them, which a frame replaces in `sample`
 
 
 def list_units(
@@ -43,14 +44,16 @@ def list_units(
 
     if nonsample is not None:
         rest = Table.of(nonsample, "the nonsample")
-        return Units(sample, rest, _counts(rest, counts), np.arange(len(sample) + len(rest)))
+        positions = np.arange(len(sample) + len(rest))
+        return Units(sample, rest, _counts(rest, counts), positions, sample)
+    fitted = sample
     if id is not None:
         whole = Table.of(frame, "the frame")
         observed = match(sample, whole, id)
         sample, rest = whole.take(observed), whole.take(np.delete(whole.rows, observed))
     rows = np.concatenate([sample.rows, rest.rows])
     positions = rows if rows.max() < len(rows) else np.argsort(np.argsort(rows))  # of one stratum
-    return Units(sample, rest, np.ones(len(rest)), positions)
+    return Units(sample, rest, np.ones(len(rest)), positions, fitted)
 
 
 def _counts(table: Table, name: str | None) -> Floats:

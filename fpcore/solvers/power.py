@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fpcore._types import Floats, Integers
+from fpcore._types import Booleans, Floats, Integers
 from fpcore.errors import InputError
 from fpcore.solvers.field import Draw
 from fpcore.solvers.laws import Laws, Scenarios
@@ -72,8 +72,9 @@ class PowerFit:
         return spread * self._relative(mean, power)
 
     def laws(self, mean: Floats) -> Laws:
-        standardized = self._standardize(self.residuals, self.sd(self.fitted))
-        return Laws(mean, self.sd(mean), standardized if self.empirical else None)
+        if not self.empirical or self.trend.exact:
+            return Laws(mean, self.sd(mean))
+        return Laws(mean, self.sd(mean), self._standardize(self.residuals, self.sd(self.fitted)))
 
     def scenario(self, design: Floats, count: int, rng: np.random.Generator) -> Laws:
         """Refits simulated samples. With normal errors, each refit's error is taken as a pivot."""
@@ -103,16 +104,23 @@ class PowerFit:
 
     def _variance_function(self, fitted: Floats, residuals: Floats) -> tuple[Floats, Floats]:
         """The spread and the power, along the last axis."""
+        fitted, residuals = fitted[..., self._telling], residuals[..., self._telling]
         power = np.full((*fitted.shape[:-1], 1), self.given_power or 0.0)
         if self.given_power is None:
             power = _log_slope(np.maximum(fitted, self.floor), np.abs(residuals))
-        squares = np.sum((residuals / self._relative(fitted, power)) ** 2, axis=-1, keepdims=True)
-        return np.sqrt(squares / (len(self.fitted) - self.rotated.shape[1])), power
+        squares = np.mean((residuals / self._relative(fitted, power)) ** 2, axis=-1, keepdims=True)
+        n, p = self.rotated.shape
+        return np.sqrt(squares * n / (n - p)), power
 
-    @staticmethod
-    def _standardize(residuals: Floats, sd: Floats) -> Floats:
+    @cached_property
+    def _telling(self) -> Booleans:
+        """The units that estimate the variance: not the floored ones, unless they are most."""
+        above = self.fitted >= self.floor
+        return above | (self.given_power == 0 or above.mean() < 0.5)
+
+    def _standardize(self, residuals: Floats, sd: Floats) -> Floats:
         """A hair lower, so that a unit predicted to tie with a threshold counts as at it."""
-        return np.asarray(residuals / np.where(sd > 0, sd, np.inf) - 1e-11)
+        return np.asarray(residuals / np.where(sd > 0, sd, np.inf) - 1e-11)[..., self._telling]
 
 
 def _log_slope(means: Floats, sizes: Floats) -> Floats:

@@ -41,6 +41,10 @@ def scenarios(
 ) -> Scenarios:
     """`template` is the model's covariance, in which None marks what was estimated."""
     sample, trend = process.system.sample, process.trend
+    if process.scale == 0:
+        shapes = ((count, len(points)) for count in batches)
+        yield from (Laws(np.broadcast_to(trend.mean(design), s), np.zeros(s)) for s in shapes)
+        return
     tapered = isinstance(process.solver, Tapered)
     system = Vecchia()._prepare(sample) if tapered else process.system
     fitted = Kernel(process.unit_covariance, sample.space, factored=True)

@@ -39,6 +39,8 @@ class Trend:
             residuals = response - np.einsum("np,p->n", design, coefficients)
         spread = float(np.sqrt(np.mean(residuals**2)))
         exact = bool(spread <= _EXACT * np.abs(response).max())
+        if exact and not np.ptp(response) and (ones := np.all(design == 1, axis=0)).any():
+            coefficients = ones * response[0]  # so that predictions tie with the observations
         return cls(coefficients, basis, 1.0 if exact else spread, exact)
 
     def columns(self, design: Floats, response: Floats) -> Floats:

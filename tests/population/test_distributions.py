@@ -247,3 +247,45 @@ def test_counts_stand_for_rows_and_a_domain_may_be_unobserved():
 def test_bad_input_is_named(call, message):
     with pytest.raises(fp.InputError, match=message):
         call(POPULATION)
+
+
+@pytest.mark.parametrize("name", ["kriging by stratum", "empirical by stratum"])
+def test_a_constant_stratum_adds_its_value_and_nothing_else(name):
+    model = MODELS.get(name) or fp.Regression("z ~ cover", strata="kind", errors="empirical")
+    bog = TABLE.kind == "bog"
+    table = TABLE.assign(z=TABLE.z.mask(bog & TABLE.z.notna(), 4.1))
+    result = model.fit(table).population().cdf([4.0, 4.1], by="kind", draws=20, rng=0)
+    assert_array_equal([result.estimate[:2], result.se[:2]], [[0, 1], [0, 0]])
+    others = model.fit(table[~bog]).population().cdf([4.0, 4.1], by="kind", draws=0)
+    assert_allclose(result.estimate[2:], others.estimate, rtol=1e-9)
+
+
+def test_without_a_nugget_a_unit_at_an_observed_place_has_that_value():
+    sample = TABLE.dropna()
+    fit = kriging(covariance=fp.Exponential(nugget=0)).fit(sample)
+    result = fit.population(nonsample=sample).cdf(np.sort(sample.z), draws=20, rng=0)
+    assert_allclose(result.estimate, np.arange(1, 81) / 80, rtol=1e-12)
+    assert_array_equal(result.se, 0)
+
+
+def test_a_share_of_zero_has_wilsons_width_under_the_design():
+    result = POPULATION.cdf(-100, method="difference", draws=20, rng=0)
+    pull = stats.norm.ppf(0.975) ** 2 * (1 - 80 / 300) / 80
+    assert_allclose([result.estimate, result.lower, result.upper], [0, 0, pull / (1 + pull)])
+
+
+def test_probabilities_may_be_in_the_fitted_table_alone():
+    table = TABLE.assign(p=TABLE.area / 4)
+    options = {"method": "difference", "probabilities": "p", "draws": 0}
+    joined = kriging(covariance=FIXED).fit(table.dropna()).population(TABLE, id="site")
+    whole = kriging(covariance=FIXED).fit(table).population()
+    assert_allclose(joined.cdf(AT, **options).estimate, whole.cdf(AT, **options).estimate)
+
+
+def test_floored_means_do_not_inflate_the_variance_of_the_others():
+    rng = np.random.default_rng(0)
+    u = rng.uniform(-0.5, 10, 2000)
+    table = {"u": u, "z": u + np.maximum(0.2 * u, 0.5 * (u < 0)) * rng.normal(size=2000)}
+    with pytest.warns(fp.FpcoreWarning, match="negative or near 0"):
+        fit = fp.Regression("z ~ u", variance_power=2).fit(table)
+    assert fit.variance == pytest.approx(0.04, rel=0.15)
