@@ -3,8 +3,9 @@
 import os
 from pathlib import Path
 
+from Cython.Build import cythonize
 from pybind11.setup_helpers import ParallelCompile, Pybind11Extension
-from setuptools import setup
+from setuptools import Extension, setup
 
 FLAGS = ["-O3", "-ffp-contract=fast", "-fno-math-errno", "-pthread", "-Wall", "-Wextra"]
 if os.environ.get("FPCORE_WERROR") == "1":
@@ -26,6 +27,9 @@ setup(
             cxx_std=17,
             extra_compile_args=FLAGS,
             extra_link_args=["-pthread"],
-        )
+        ),
+        *cythonize(
+            Extension("fpcore.kernels._dense", ["fpcore/kernels/_dense.pyx"]), build_dir="build"
+        ),
     ]
 )

@@ -32,6 +32,7 @@ struct Conditioning {
   Points sources, targets;
   const Index* neighbors;  // (targets, m), positions in sources; padded with kNoNeighbor
   Size m;
+  const double* noise = nullptr;  // (sources): each one's own variance, beyond the nugget
 };
 
 // Sums over rows, for q columns Z and k parameters: partial sill, nugget, then the correlation's.

@@ -7,10 +7,10 @@ from typing import TypeVar
 T = TypeVar("T")
 
 
-def progress(steps: Iterable[T], description: str) -> Iterable[T]:
+def progress(steps: Iterable[T], description: str, total: int | None = None) -> Iterable[T]:
     """The same steps, with a bar once they have taken two seconds."""
     if sys.stderr is None or not sys.stderr.isatty():
         return steps
     from tqdm import tqdm
 
-    return tqdm(steps, desc=description, delay=2, leave=False)
+    return tqdm(steps, desc=description, total=total, delay=2, leave=False)

@@ -50,9 +50,13 @@ def normal_estimate(
     values: Floats, variances: Floats, method: str, level: float, index: pd.Index[Any] | None
 ) -> Estimate:
     """Normal intervals. Without an index there is one quantity, which becomes floats."""
+    return tabulate(normal_parts(values, variances, level), method, level, index, None)
+
+
+def normal_parts(values: Floats, variances: Floats, level: float) -> list[Floats]:
     se = np.sqrt(np.maximum(variances, 0))  # rounding can leave an exact zero just below it
     margin = NormalDist().inv_cdf(0.5 + level / 2) * se
-    return tabulate([values, se, values - margin, values + margin], method, level, index, None)
+    return [values, se, values - margin, values + margin]
 
 
 def tabulate(

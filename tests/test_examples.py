@@ -15,3 +15,11 @@ def test_weavers_findings():
     assert naive["sd bias"] < -3 * abs(model["sd bias"])
     assert model["sd RMSE"] < naive["sd RMSE"]
     assert model["F RMSE"] < min(naive["F RMSE"], table.loc["design", ""]["F RMSE"])
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+def test_a_field_predicts_the_two_stage_population_best():
+    table = example("chan_golston")["study"](1, size=900, side=6)
+    assert table.loo["Spatial"] < min(table.loo["Two-stage"], table.loo["Regional spatial"])
+    assert table.loo["Spatial, exact"] < table.loo["Two-stage, exact"]
+    assert table["interval length"]["Spatial"] < table["interval length"]["Two-stage"]

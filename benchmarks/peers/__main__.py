@@ -4,7 +4,7 @@ import argparse
 
 from fpcore.kernels import vector_level
 
-from . import accuracy, block_kriging, cdf, cdf_coverage, kernels, surveys, vecchia
+from . import accuracy, bayes, block_kriging, cdf, cdf_coverage, kernels, surveys, vecchia
 
 TOPICS = {
     "kernels": kernels.compare,
@@ -20,6 +20,8 @@ TOPICS = {
     "cdf-regression": cdf_coverage.under_regression,
     "cdf-kriging": cdf_coverage.under_kriging,
     "cdf-real": cdf_coverage.on_real_populations,
+    "bayes": bayes.compare,
+    "bayes-scale": bayes.at_scale,
     "modis-accuracy": accuracy.on_modis,
     "solver-accuracy": accuracy.of_solvers,
     "grid-accuracy": accuracy.of_the_grid,

@@ -1,3 +1,7 @@
+#include <pybind11/stl.h>
+
+#include <optional>
+
 #include "bindings/common.hpp"
 
 namespace fpcore::bindings {
@@ -30,8 +34,10 @@ Conditioning conditioning(const Correlation& c, double partial_sill, double nugg
 // Returns (weights, variances), or None if some neighbours' matrix is singular.
 py::object conditionals(const Correlation& c, double partial_sill, double nugget,
                         const Doubles& sources, const Doubles& targets,
-                        const Array<Index>& neighbors, int threads) {
-  const Conditioning problem = conditioning(c, partial_sill, nugget, sources, targets, neighbors);
+                        const Array<Index>& neighbors, const std::optional<Doubles>& noise,
+                        int threads) {
+  Conditioning problem = conditioning(c, partial_sill, nugget, sources, targets, neighbors);
+  if (noise) problem.noise = vector_of(*noise, problem.sources.size);
   Doubles weights({problem.targets.size, problem.m}), variances(problem.targets.size);
   double *weight_data = weights.mutable_data(), *variance_data = variances.mutable_data();
   const bool sound = released(threads, [&](const Workers& workers) {

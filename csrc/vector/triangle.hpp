@@ -8,7 +8,8 @@ constexpr Size row_start(Size i) { return i * (i - 1) / 2; }
 // Rows [top, top + kRows) of the factor. Sharing each load of an earlier row among kRows rows
 // keeps the multiply-add units busy.
 template <int kRows>
-FPCORE_INLINE void factor_rows(Vec* triangle, Size top, Vec diagonal, Vec* pivots, Vec* inverses) {
+FPCORE_INLINE void factor_rows(Vec* triangle, Size top, const Vec* diagonal, Vec* pivots,
+                               Vec* inverses) {
   Vec* rows[kRows];
   for (int r = 0; r < kRows; ++r) rows[r] = triangle + row_start(top + r);
   for (Size j = 0; j < top; j += 2) {  // top is even
@@ -30,7 +31,7 @@ FPCORE_INLINE void factor_rows(Vec* triangle, Size top, Vec diagonal, Vec* pivot
 
   Vec corner[kRows][kRows];
   for (int r = 0; r < kRows; ++r) {
-    for (int s = 0; s <= r; ++s) corner[r][s] = s < r ? rows[r][top + s] : diagonal;
+    for (int s = 0; s <= r; ++s) corner[r][s] = s < r ? rows[r][top + s] : diagonal[top + r];
   }
   for (Size k = 0; k < top; ++k) {
     for (int r = 0; r < kRows; ++r) {
@@ -41,7 +42,7 @@ FPCORE_INLINE void factor_rows(Vec* triangle, Size top, Vec diagonal, Vec* pivot
   for (int s = 0; s < kRows; ++s) {
     const Vec pivot = corner[s][s];
     // The floor keeps a singular lane finite; the caller finds it among the pivots.
-    const Vec safe = pivot > kSingular * diagonal ? pivot : diagonal;
+    const Vec safe = pivot > kSingular * diagonal[top + s] ? pivot : diagonal[top + s];
     const Vec inverse = root(safe) * (1.0 / safe);
     pivots[top + s] = pivot;
     inverses[top + s] = inverse;
@@ -52,8 +53,8 @@ FPCORE_INLINE void factor_rows(Vec* triangle, Size top, Vec diagonal, Vec* pivot
   }
 }
 
-// In place, for a matrix with a constant diagonal. Pivots are the squares of L's diagonal.
-inline void cholesky(Vec* triangle, Size size, Vec diagonal, Vec* pivots, Vec* inverses) {
+// In place. Pivots are the squares of L's diagonal.
+inline void cholesky(Vec* triangle, Size size, const Vec* diagonal, Vec* pivots, Vec* inverses) {
   Size top = 0;
   for (; top + 4 <= size; top += 4) factor_rows<4>(triangle, top, diagonal, pivots, inverses);
   if (size - top == 3) factor_rows<3>(triangle, top, diagonal, pivots, inverses);

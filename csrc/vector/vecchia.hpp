@@ -13,6 +13,7 @@ class Batch {
         triangles_(planes_ * stride_),
         axes_(kMaxDims * (problem.m + 1)),
         present_(problem.m + 1),
+        diagonal_(problem.m + 1),
         pivots_(problem.m + 1),
         inverses_(problem.m + 1) {}
 
@@ -27,14 +28,14 @@ class Batch {
         for (Size j = 0; j < i; ++j) row[j] *= present_[i] * present_[j];
       }
     }
-    diagonal_ = (problem_.partial_sill + problem_.nugget) / unit;
-    cholesky(triangle(0), size, splat(diagonal_), pivots_.data(), inverses_.data());
+    fill_diagonal();
+    cholesky(triangle(0), size, diagonal_.data(), pivots_.data(), inverses_.data());
   }
 
   // Whether the leading `count` rows of any lane's matrix are singular.
   bool singular(Size count) const {
     unsigned sound = (1u << kLanes) - 1;
-    for (Size i = 0; i < count; ++i) sound &= below(splat(kSingular * diagonal_), pivots_[i]);
+    for (Size i = 0; i < count; ++i) sound &= below(kSingular * diagonal_[i], pivots_[i]);
     return sound != (1u << kLanes) - 1;
   }
 
@@ -87,6 +88,17 @@ class Batch {
     return true;
   }
 
+  void fill_diagonal() {
+    const double common = (problem_.partial_sill + problem_.nugget) / unit, inverse = 1 / unit;
+    for (Size i = 0; i < size; ++i) diagonal_[i] = splat(common);
+    for (Size lane = 0; problem_.noise && lane < kLanes; ++lane) {
+      const Index* neighbors = problem_.neighbors + rows_[lane] * problem_.m;
+      for (Size i = 0; i < size - 1 && neighbors[i] != kNoNeighbor; ++i) {
+        scalars(&diagonal_[i])[lane] += inverse * problem_.noise[neighbors[i]];
+      }
+    }
+  }
+
   // A few rows at a time, so that the passes over them stay in the first-level cache.
   void assemble() {
     constexpr Size kPass = 64;
@@ -115,9 +127,8 @@ class Batch {
   const Conditioning& problem_;
   const int planes_;
   const Size stride_;
-  Buffer triangles_, axes_, present_, pivots_, inverses_;
+  Buffer triangles_, axes_, present_, diagonal_, pivots_, inverses_;
   Size rows_[kLanes] = {};
-  double diagonal_ = 1;
 };
 
 // A function of m alone, so that sums do not depend on the number of threads.

@@ -38,7 +38,7 @@ def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("distributions under a model").add_argument
     add("--method", help="chambers-dunstan (default), weaver, naive or difference")
     add("--probabilities", metavar="COLUMN", help="of inclusion, for the difference estimator")
-    add("--draws", type=int, help="simulated populations for the errors; 0 skips them")
+    add("--draws", type=int, help="simulated populations (0 skips them), or draws of each chain")
     add = parser.add_argument_group("designs").add_argument
     add("--weights", metavar="COLUMN", help="design weights")
     add("--clusters", type=names, metavar="COLUMN", help="one for each stage")
@@ -52,6 +52,7 @@ def run(options: Namespace) -> str:
     from fpcore.tables.files import read_table
 
     labels = [*(options.by or ()), *(options.strata or ()), *(options.clusters or ())]
+    labels += options.region or ()
     table = read_table(options.file, labels)
     described = any(getattr(options, name) is not None for name in _OF_DESIGNS)
     estimator = _from_design if described and options.model is None else _by_model
@@ -66,12 +67,14 @@ def run(options: Namespace) -> str:
 
 def _by_model(table: Any, options: Namespace) -> tuple[str, Estimate]:
     at, settings = _at(options), _given(options, _OF_DISTRIBUTIONS)
+    if is_drawn := models.chosen(options).is_drawn:
+        settings.pop("draws", None)
     if options.quantity not in ("total", "mean"):
         settings["rng"] = options.seed
     elif settings:
         raise InputError(f"A {options.quantity} does not take {models.flag(min(settings))}.")
     fit = models.fit(table, options, _OF_DESIGNS)
-    if not fit.converged:
+    if not is_drawn and not fit.converged:  # chains have a warning of their own
         warnings.warn("The fit did not converge.", FpcoreWarning, stacklevel=1)
     quantity = getattr(fit.population(), options.quantity.replace("-", "_"))
     return f"{fit.summary()}\n\n", quantity(*at, by=options.by, level=options.level, **settings)

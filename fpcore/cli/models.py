@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from importlib import import_module
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
+from fpcore.cli.options import names
 from fpcore.covariance import FAMILIES
 from fpcore.errors import InputError
 
@@ -13,38 +16,31 @@ if TYPE_CHECKING:
     from fpcore.models.base import Fit
 
 
-def _kriging(table: object, settings: dict[str, Any]) -> Fit:
-    from fpcore.models.kriging import Kriging
+class Model(NamedTuple):
+    """A class within `fpcore`, with the options that it needs and the others that it takes."""
 
-    return Kriging(**settings).fit(table)
+    path: str
+    needs: tuple[str, ...] = ()
+    takes: tuple[str, ...] = ()
 
-
-def _regression(table: object, settings: dict[str, Any]) -> Fit:
-    from fpcore.models.regression import Regression
-
-    return Regression(**settings).fit(table)
-
-
-def _residual_kriging(table: object, settings: dict[str, Any]) -> Fit:
-    from fpcore.models.residual_kriging import ResidualKriging
-
-    if "variance_power" in settings and settings.get("scaling") != "heterogeneous":
-        raise InputError(
-            "Residual kriging uses --variance-power with --scaling heterogeneous only."
-        )
-    return ResidualKriging(**settings).fit(table)
+    @property
+    def is_drawn(self) -> bool:
+        return "chains" in self.takes
 
 
-_SPATIAL = "coords", "crs", "covariance"
-
-# How to fit each, and the options that it takes. It needs --coords and --region if it takes them.
-MODELS: dict[str, tuple[Callable[[object, dict[str, Any]], Fit], tuple[str, ...]]] = {
-    "kriging": (_kriging, (*_SPATIAL, "strata")),
-    "regression": (_regression, ("strata", "variance_power")),
-    "residual-kriging": (_residual_kriging, (*_SPATIAL, "strata", "scaling", "variance_power")),
+_FIELD, _RUN = ("crs", "covariance"), ("chains", "warmup")
+MODELS = {
+    "kriging": Model("Kriging", ("coords",), (*_FIELD, "strata")),
+    "regression": Model("Regression", (), ("strata", "variance_power")),
+    "residual-kriging": Model(
+        "ResidualKriging", ("coords",), (*_FIELD, "strata", "scaling", "variance_power")
+    ),
+    "two-stage": Model("bayes.TwoStage", ("region",), _RUN),
+    "spatial": Model("bayes.Spatial", ("coords",), (*_FIELD, *_RUN)),
+    "two-stage-spatial": Model("bayes.TwoStageSpatial", ("region", "coords"), (*_FIELD, *_RUN)),
+    "regional-spatial": Model("bayes.RegionalSpatial", ("region", "coords"), (*_FIELD, *_RUN)),
 }
-OF_MODELS = {name for _, names in MODELS.values() for name in names}
-_REQUIRED = "coords", "region"
+OF_MODELS = {name for model in MODELS.values() for name in (*model.needs, *model.takes)}
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -53,20 +49,40 @@ def configure(parser: ArgumentParser) -> None:
     add("--covariance", choices=FAMILIES, help="default: exponential")
     add("--variance-power", type=float, metavar="P", help="the variance goes as the mean to this")
     add("--scaling", help="of the residuals: none, homogeneous or heterogeneous")
+    add("--region", type=names, metavar="COLUMN", help="the first stage of a two-stage sample")
+    add("--chains", type=int, help="of a posterior (default: 2), which each keep --draws")
+    add("--warmup", type=int, help="draws that each chain discards")
+
+
+def chosen(options: Namespace) -> Model:
+    return MODELS[options.model or "kriging"]
 
 
 def fit(table: object, options: Namespace, others: tuple[str, ...]) -> Fit:
     """`others` are the options of designs."""
-    name = options.model or "kriging"
-    fitter, taken = MODELS[name]
+    name, model = options.model or "kriging", chosen(options)
     given = {key: v for key in (*OF_MODELS, *others) if (v := getattr(options, key)) is not None}
-    for key in sorted(given.keys() - taken):
+    for key in sorted(given.keys() - {*model.needs, *model.takes}):
         raise InputError(f"The model {name} does not take {flag(key)}.")
-    for key in (key for key in _REQUIRED if key in taken and key not in given):
+    for key in (key for key in model.needs if key not in given):
         raise InputError(f"Give {flag(key)} for {name}, or --weights for a design-based estimate.")
+    if (
+        name == "residual-kriging"
+        and "variance_power" in given
+        and options.scaling != "heterogeneous"
+    ):
+        raise InputError(
+            "Residual kriging uses --variance-power with --scaling heterogeneous only."
+        )
     if "covariance" in given:
         given["covariance"] = FAMILIES[given["covariance"]]()
-    return fitter(table, given | {"formula": options.formula})
+        if model.is_drawn and options.covariance == "matern":
+            given["covariance"] = replace(given["covariance"], smoothness=1.5)
+    run = {key: given.pop(key) for key in _RUN if key in given}
+    if model.is_drawn:
+        run |= {"rng": options.seed} | ({} if options.draws is None else {"draws": options.draws})
+    made: Any = attrgetter(model.path)(import_module("fpcore"))
+    return cast("Fit", made(options.formula, **given).fit(table, **run))
 
 
 def flag(name: str) -> str:

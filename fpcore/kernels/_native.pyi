@@ -95,6 +95,7 @@ def conditionals(
     sources: Floats,
     targets: Floats,
     neighbors: Integers,
+    noise: Floats | None,
     threads: int,
     /,
 ) -> tuple[Floats, Floats] | None: ...

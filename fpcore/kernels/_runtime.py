@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from fpcore.errors import InputError, check_choice, check_integer
 from fpcore.kernels import _native
@@ -23,16 +24,27 @@ def threads(count: int) -> Iterator[None]:
 
     The kernels' limit holds for the calling thread. BLAS has one limit for the whole process.
     """
-    import scipy.linalg  # noqa: F401  (only a BLAS that is loaded can be limited)
-    from threadpoolctl import threadpool_limits
-
     count = check_integer("The number of threads", count, 1, _MOST_THREADS)
+    with kernel_threads(count), blas().limit(limits=min(count, _usable_cpus())):
+        yield
+
+
+@contextmanager
+def kernel_threads(count: int) -> Iterator[None]:
     token = _threads.set(count)
     try:
-        with threadpool_limits(min(count, _usable_cpus()), user_api="blas"):
-            yield
+        yield
     finally:
         _threads.reset(token)
+
+
+@cache
+def blas() -> Any:
+    """The controller of NumPy's and SciPy's BLAS threads."""
+    import scipy.linalg  # noqa: F401  (only a BLAS that is loaded can be limited)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
 
 
 def thread_count() -> int:

@@ -187,9 +187,16 @@ def likelihood_terms(
 
 
 def conditionals(
-    kernel: Kernel, sources: Floats, targets: Floats, neighbors: Integers
+    kernel: Kernel,
+    sources: Floats,
+    targets: Floats,
+    neighbors: Integers,
+    noise: Floats | None = None,
 ) -> tuple[Floats, Floats]:
-    """The simple kriging weights of each target's neighbours, and its variance given them."""
+    """The simple kriging weights of each target's neighbours, and its variance given them.
+
+    `noise` adds to each source's nugget.
+    """
     result = _native.conditionals(
         kernel.native,
         kernel.partial_sill,
@@ -197,6 +204,7 @@ def conditionals(
         sources,
         targets,
         neighbors,
+        noise,
         thread_count(),
     )
     if result is None:

@@ -1,12 +1,14 @@
 """What every fit offers."""
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
+import numpy as np
 import pandas as pd
 
 from fpcore._types import Floats
 from fpcore.errors import InputError
-from fpcore.estimate import Estimate, check_level, normal_estimate
+from fpcore.estimate import Estimate, check_level, normal_parts, tabulate
 from fpcore.models.summary import Summary
 from fpcore.population import Population
 from fpcore.population.predictor import Predictor
@@ -18,6 +20,7 @@ from fpcore.tables.table import Table
 
 class Fit(ABC):
     _data: Responses
+    _population: ClassVar[type[Population]] = Population
 
     @property
     @abstractmethod
@@ -33,7 +36,7 @@ class Fit(ABC):
     def predict(self, table: object, *, level: float = 0.95) -> Estimate:
         """The response of a new unit at each row. Its standard error includes the unit's noise."""
         level, rows = check_level(level), Table.of(table, "the table to predict")
-        return normal_estimate(*self._predict(rows), self._name, level, rows.index())
+        return tabulate(self._predictions(rows, level), self._name, level, rows.index(), None)
 
     def population(
         self,
@@ -58,7 +61,7 @@ class Fit(ABC):
         data = self._data
         units = list_units(data.sample, data.nonsample, frame, id, nonsample, counts)
         predictor = self._predictor(units.nonsample, units.counts)
-        return Population(units, data.response, predictor, self._method, self._strata)
+        return self._population(units, data.response, predictor, self._method, self._strata)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -71,9 +74,13 @@ class Fit(ABC):
     def _strata(self) -> By:
         return None
 
-    @abstractmethod
     def _predict(self, table: Table) -> tuple[Floats, Floats]:
         """Values and their mean squared errors."""
+        mean, sd = self._predictor(table, np.ones(len(table))).laws().moments()
+        return mean, sd**2
+
+    def _predictions(self, table: Table, level: float) -> list[Floats]:
+        return normal_parts(*self._predict(table), level)
 
     @abstractmethod
     def _predictor(self, table: Table, counts: Floats) -> Predictor: ...

@@ -17,6 +17,10 @@ class Part:
     """Laws with masses, in the groups that `offsets` marks. It expects so many `thresholds`."""
 
     def __init__(self, laws: Laws, mass: Floats, offsets: Integers, thresholds: int) -> None:
+        if laws.mean.ndim == 2:
+            k = laws.mean.shape[1]
+            laws = Laws(laws.mean.ravel(), laws.sd.ravel())
+            mass, offsets = np.repeat(mass / k, k), k * offsets
         self.laws, self.mass, self.offsets = laws, mass, offsets
         moments = moments_pay(len(mass), len(offsets) - 1, thresholds)
         self.mixture = Mixture(laws.mean, laws.sd, mass, offsets, laws.residuals, moments)

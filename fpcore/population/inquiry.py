@@ -50,11 +50,15 @@ class Inquiry:
         values = quantity(self._distribution(laws, quantity.thresholds))[0]
         if not self._draws:
             return _without_errors(values)
-        centre = values
-        if laws is not self._laws:
+        return from_draws(
+            values, self.truths(quantity, values if laws is self._laws else None), level
+        )
+
+    def truths(self, quantity: Quantity, centre: Floats | None = None) -> Floats:
+        """Draws given the sample. `centre` is the value under the model's laws, if known."""
+        if centre is None:
             centre = quantity(self._distribution(self._laws, quantity.thresholds))[0]
-        truths = np.clip(centre + self._deviations(quantity), *quantity.limits)
-        return from_draws(values, truths, level)
+        return np.clip(centre + self._deviations(quantity), *quantity.limits)
 
     def by_design(
         self, quantity: Quantity, chances: Floats, strata: Integers, level: float
@@ -75,7 +79,7 @@ class Inquiry:
     def _deviations(self, quantity: Quantity) -> Floats:
         """Draws of the quantity given the sample, less its value under the model's laws."""
         laws, draws, rng, thresholds = self._laws, self._draws, self._rng, quantity.thresholds
-        if not (self._counts * self._weights * laws.sd[self._order]).any():
+        if not (self._counts * self._weights * laws.sd[self._order].T).any():
             return np.zeros((draws, 1, 1))
         most = max(_UNITS_PER_OBSERVATION * self._n, _LEAST_UNITS)
         thinned = Thinned.of(self._counts, self._weights, self._offsets, most, rng)

@@ -9,8 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from fpcore._types import Floats, Integers, Seed
-from fpcore.errors import InputError, check_choice, check_integer, listing
-from fpcore.estimate import Estimate, check_level, complement, normal_estimate, tabulate
+from fpcore.covariance import LARGEST
+from fpcore.errors import InputError, check_choice, check_integer, check_number, listing
+from fpcore.estimate import Estimate, check_level, complement, normal_parts, tabulate
 from fpcore.kernels._inputs import as_generator
 from fpcore.population.inquiry import Inquiry
 from fpcore.population.predictor import Predictor
@@ -56,16 +57,15 @@ class Population:
         Weights may have any sign, so this gives any linear combination of the units.
         """
         level, (domains, index) = check_level(level), self._domains(by)
-        totals, variances = self._totals(self._weights(weights), domains, index)
-        return normal_estimate(totals, variances, self._method(len(totals)), level, index)
+        parts = self._linear(self._weights(weights), domains, index, level)
+        return tabulate(parts, self._method(len(parts[0])), level, index, None)
 
     def mean(self, *, by: By = None, weights: str | None = None, level: float = 0.95) -> Estimate:
         """Σ weight × response / Σ weight, over all units or each domain of the columns `by`."""
         level, (domains, index) = check_level(level), self._domains(by)
         values, sizes = self._masses(weights, domains, index)
-        totals, variances = self._totals(values, domains, index)
-        method = self._method(len(totals))
-        return normal_estimate(totals / sizes, variances / sizes**2, method, level, index)
+        parts = [part / sizes for part in self._linear(values, domains, index, level)]
+        return tabulate(parts, self._method(len(sizes)), level, index, None)
 
     def cdf(
         self,
@@ -127,8 +127,6 @@ class Population:
     ) -> Estimate:
         """The least value at which the `cdf` reaches each q."""
         shares, columns = labels.several("q", q)
-        if shares.min() <= 0 or shares.max() >= 1:
-            raise InputError("q must lie between 0 and 1, and be neither: a model has no extremes.")
         return self._describe(
             Quantiles(shares), columns, by, weights, method, probabilities, draws, level, rng
         )
@@ -148,6 +146,22 @@ class Population:
         return self._describe(
             StandardDeviation(), None, by, weights, method, probabilities, draws, level, rng
         )
+
+    def units(self, *, above: float | None = None) -> pd.DataFrame:
+        """Each row's mean and sd, whether it was observed, and its chance of a value `above` this.
+
+        Rows are in the order of `simulate`. Where one stands for many units, this is one of them.
+        """
+        laws, n = self._laws, len(self._response)
+        mean, sd = laws.moments()
+        columns = {"mean": np.append(self._response, mean), "sd": np.append(np.zeros(n), sd)}
+        columns["observed"] = np.arange(n + len(mean)) < n
+        if above is not None:
+            limit = check_number("above", above, -LARGEST, LARGEST)
+            columns["exceedance"] = np.append(self._response > limit, laws.exceedance(limit))
+        order = np.argsort(self._units.positions)
+        index = self._units.sample.index().append(self._units.nonsample.index())
+        return pd.DataFrame(columns, index).iloc[order]
 
     @overload
     def simulate(
@@ -208,9 +222,7 @@ class Population:
         if check_integer("draws", draws, 0, 10**8) == 1:
             raise InputError("One draw shows no spread. Give more, or draws=0 for no errors.")
         level, (domains, index) = check_level(level), self._domains(by)
-        values, sizes = self._masses(weights, domains, index)
-        known = self._response, self._units.counts, values, domains, sizes
-        inquiry = Inquiry(self._predictor, self._laws, *known, draws, as_generator(rng))
+        inquiry = self._inquiry(weights, domains, index, draws, as_generator(rng))
         if method == "difference":
             parts = inquiry.by_design(quantity, *self._design(probabilities), level)
         else:
@@ -220,6 +232,18 @@ class Population:
             name += " (equal probabilities)"
         return tabulate(parts, name if draws else f"{name} (no errors)", level, index, columns)
 
+    def _inquiry(
+        self,
+        weights: str | None,
+        domains: Integers,
+        index: "pd.Index[Any] | None",
+        draws: int,
+        rng: np.random.Generator,
+    ) -> Inquiry:
+        values, sizes = self._masses(weights, domains, index)
+        known = self._response, self._units.counts, values, domains, sizes
+        return Inquiry(self._predictor, self._laws, *known, draws, rng)
+
     @cached_property
     def _laws(self) -> Laws:
         laws, first = self._predictor.laws(), self._response[0]
@@ -228,11 +252,12 @@ class Population:
         return laws
 
     def _laws_under(self, method: Method) -> Laws:
+        if method == "chambers-dunstan":
+            return self._laws
+        laws = self._laws.pooled()
         if method == "naive":
-            return Laws(self._laws.mean, np.zeros(len(self._laws.mean)))
-        if method == "weaver":
-            return self._laws._replace(sd=self._predictor.residual_sd())
-        return self._laws
+            return Laws(laws.mean, np.zeros(len(laws.mean)))
+        return laws._replace(sd=self._predictor.residual_sd())
 
     def _design(self, probabilities: str | None) -> tuple[Floats, Integers]:
         """The inclusion probability and the stratum of each observed unit."""
@@ -260,13 +285,20 @@ class Population:
             raise InputError(f"The weights or counts sum to zero{where}, so there is no mean.")
         return values, sizes
 
-    def _totals(
-        self, weights: Floats, domains: Integers, index: "pd.Index[Any] | None"
-    ) -> tuple[Floats, Floats]:
-        size = 1 if index is None else len(index)
+    def _linear(
+        self, weights: Floats, domains: Integers, index: "pd.Index[Any] | None", level: float
+    ) -> list[Floats]:
+        """Each domain's weighted total, its standard error and its limits."""
+        seen, unseen = self._observed(weights, domains, 1 if index is None else len(index))
+        predicted, variances = self._predictor.totals(*unseen)
+        return normal_parts(seen + predicted, variances, level)
+
+    def _observed(
+        self, weights: Floats, domains: Integers, size: int
+    ) -> tuple[Floats, tuple[Floats, Integers, int]]:
+        """The sample's totals, and what to ask a predictor for the rest."""
         (seen, unseen), (seen_in, unseen_in) = self._split(weights), self._split(domains)
-        predicted, variances = self._predictor.totals(unseen, unseen_in, size)
-        return np.bincount(seen_in, seen * self._response, size) + predicted, variances
+        return np.bincount(seen_in, seen * self._response, size), (unseen, unseen_in, size)
 
     def _split(self, values: np.typing.NDArray[Any]) -> list[np.typing.NDArray[Any]]:
         """The sample's part and the nonsample's."""

@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from fpcore._types import Floats
+from fpcore.errors import InputError
 from fpcore.population.difference import Difference
 from fpcore.population.distribution import Shape, search_steps
 
@@ -57,6 +58,10 @@ class Shares:
 class Quantiles:
     shares: Floats
     limits = -np.inf, np.inf
+
+    def __post_init__(self) -> None:
+        if self.shares.min() <= 0 or self.shares.max() >= 1:
+            raise InputError("q must lie between 0 and 1, and be neither: a model has no extremes.")
 
     @property
     def thresholds(self) -> int:

@@ -3,11 +3,18 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+from scipy import special
+
 from fpcore._types import Floats, Integers
+from fpcore.mcmc.summaries import moments
 
 
 class Laws(NamedTuple):
-    """Each row's value is mean + sd × e, with e standard normal or one of the residuals."""
+    """Each row's value is mean + sd × e, with e standard normal or one of the residuals.
+
+    If the arrays have a second axis, the row's law is an equal mixture along it.
+    """
 
     mean: Floats
     sd: Floats
@@ -15,6 +22,28 @@ class Laws(NamedTuple):
 
     def take(self, rows: Integers | slice) -> "Laws":
         return Laws(self.mean[rows], self.sd[rows], self.residuals)
+
+    def pooled(self) -> "Laws":
+        """One law for each row, with its mixture's mean and variance."""
+        return self if self.mean.ndim == 1 else Laws(*moments(self.mean.T, self.sd.T))
+
+    def moments(self) -> tuple[Floats, Floats]:
+        mean, sd, residuals = self.pooled()
+        return (
+            (mean, sd)
+            if residuals is None
+            else (mean + sd * residuals.mean(), sd * residuals.std())
+        )
+
+    def exceedance(self, limit: float) -> Floats:
+        certain = np.where(self.mean > limit, -np.inf, np.inf)
+        scores = np.divide(limit - self.mean, self.sd, certain, where=self.sd > 0)
+        if self.residuals is not None:
+            return 1 - np.searchsorted(np.sort(self.residuals), scores, "right") / len(
+                self.residuals
+            )
+        shares = special.ndtr(-scores)
+        return np.asarray(shares if shares.ndim == 1 else shares.mean(axis=1))
 
 
 # A scenario is a draw of all that rows have in common: parameters, and any spatial field. Given

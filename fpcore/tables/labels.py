@@ -42,6 +42,16 @@ def strata(table: Table, by: By) -> tuple[Integers, "pd.Index[Any]"]:
     )
 
 
+def extend(sample: Table, table: Table, by: By) -> tuple[Integers, "pd.Index[Any]"]:
+    """Codes of the table's rows that agree with the sample's own, and the groups that follow."""
+    if by is None:
+        return np.zeros(len(table), dtype=np.intp), pd.Index([])
+    codes, index = domains([sample, table], by)
+    new = np.bincount(codes[: len(sample)], minlength=len(index)) == 0
+    ranks = np.argsort(np.argsort(new, kind="stable"))
+    return ranks[codes[len(sample) :]], index[new]
+
+
 def split(codes: Integers, size: int = 0) -> list[Integers]:
     """The positions of each code, for `size` codes at least."""
     ends = np.cumsum(np.bincount(codes, minlength=size))

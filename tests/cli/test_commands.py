@@ -145,3 +145,19 @@ def test_other_models(estimate):
 def test_options_that_do_not_apply(estimate, options, message):
     status, _, error = estimate(TEXT, *options.split())
     assert (status, message in error) == (2, True)
+
+
+@pytest.mark.parametrize("name", ["two-stage", "spatial", "two-stage-spatial", "regional-spatial"])
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+def test_bayesian_models(name, tmp_path, capsys):
+    TABLE.to_csv(path := tmp_path / "units.csv", index=False)
+    settings = {"region": "zone"} if name != "spatial" else {}
+    settings |= {"coords": "x"} if name != "two-stage" else {}
+    options = [f"--{key}={value}" for key, value in settings.items()]
+    options += ["--formula=z ~ cover", f"--model={name}", "--draws=30", "--warmup=20", "--seed=3"]
+    assert main(["estimate", str(path), *options, "--json"]) == 0
+    out, err = capsys.readouterr()
+    model = getattr(fp.bayes, name.title().replace("-", ""))("z ~ cover", **settings)
+    expected = model.fit(TABLE, draws=30, warmup=20, rng=3).population().total()
+    assert json.loads(out)[0]["upper"] == pytest.approx(expected.upper)
+    assert err.count("have not mixed") == 1

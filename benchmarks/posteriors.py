@@ -1,0 +1,28 @@
+"""Posterior sampling."""
+
+import fpcore as fp
+
+from .workloads import population
+
+
+class Spatial:
+    params = ([200, 5000],)
+    param_names = ("observed",)
+    timeout = 600
+
+    def setup(self, observed: int) -> None:
+        self.table = population(100_000, observed)
+        self.model = fp.bayes.Spatial("z ~ cover", ("x", "y"))
+        self.fit = self.model.fit(self.table, draws=300, warmup=100, rng=1)
+
+    def time_fit(self, observed: int) -> None:
+        self.model.fit(self.table, draws=300, warmup=100, rng=1)
+
+    def time_mean(self, observed: int) -> None:
+        self.fit.population().mean()
+
+    def peakmem_mean(self, observed: int) -> None:
+        self.fit.population().mean()
+
+    def track_effective_draws(self, observed: int) -> float:
+        return self.fit.parameters.ess.min()

@@ -1,0 +1,18 @@
+from fpcore._types import Floats, Integers
+
+def factor(
+    matrix: Floats,
+    offsets: Integers,
+    partial_sill: float,
+    nuggets: Floats,
+    region_variance: float,
+    columns: Floats,
+) -> float: ...
+def sweep(
+    lower: Floats,
+    offsets: Integers,
+    residuals: Floats,
+    nuggets: Floats,
+    weights: Floats,
+    hurdles: Floats,
+) -> Integers: ...

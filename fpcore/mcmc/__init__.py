@@ -1,0 +1,1 @@
+"""What every sampler shares: priors, Metropolis steps, chains and their diagnostics."""

@@ -1,0 +1,63 @@
+"""Running chains side by side."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from threading import Event
+
+import numpy as np
+
+from fpcore._progress import progress
+from fpcore._types import Floats, Seed
+from fpcore.errors import check_integer
+from fpcore.kernels._inputs import as_generator
+from fpcore.kernels._parallel import in_order
+from fpcore.kernels._runtime import require_memory
+
+State = dict[str, Floats]
+Chain = Callable[[np.random.Generator], Iterator[State]]
+
+
+@dataclass(frozen=True)
+class Run:
+    """Each chain discards `warmup` states and keeps `draws`."""
+
+    draws: int
+    chains: int
+    warmup: int
+    rng: np.random.Generator
+
+    @classmethod
+    def of(cls, draws: int, chains: int, warmup: int, rng: Seed) -> "Run":
+        return cls(
+            check_integer("draws", draws, 4, 10**8),
+            check_integer("chains", chains, 1, 10**4),
+            check_integer("warmup", warmup, 0, 10**8),
+            as_generator(rng),
+        )
+
+    def __call__(self, chain: Chain, parallel: bool = True) -> State:
+        """Each variable's values, of shape (chains, draws, ...)."""
+        out: State = {}
+        stopped, seeds = Event(), self.rng.integers(2**63, size=self.chains)
+
+        def run(number: int) -> None:
+            length = self.warmup + self.draws
+            states = islice(chain(np.random.default_rng(seeds[number])), length)
+            shown = progress(states, "Sampling", length) if number == 0 else states
+            for position, state in enumerate(shown, -self.warmup):
+                if stopped.is_set():
+                    return
+                if position == 0:
+                    self._allocate(out, state)
+                for name in state if position >= 0 else ():
+                    out[name][number, position] = state[name]
+
+        list(in_order(run, range(self.chains), "Chains", parallel, stopped))
+        return out
+
+    def _allocate(self, out: State, state: State) -> None:
+        size = 8 * self.chains * self.draws * sum(map(np.size, state.values()))
+        require_memory(size, f"Holding {self.draws:,} draws", "Ask for fewer.")
+        for name, value in state.items():
+            out.setdefault(name, np.empty((self.chains, self.draws, *np.shape(value))))
