@@ -11,7 +11,7 @@ from fpcore.estimate import Estimate
 from fpcore.kernels._runtime import threads
 
 if TYPE_CHECKING:
-    from fpcore import bayes, sampling, simulate
+    from fpcore import bayes, sampling, simulate, smallarea
     from fpcore.design import Design
     from fpcore.models.kriging import Kriging, KrigingFit
     from fpcore.models.regression import Regression, RegressionFit
@@ -53,6 +53,7 @@ __all__ = [
     "sampling",
     "semivariogram",
     "simulate",
+    "smallarea",
     "threads",
 ]
 

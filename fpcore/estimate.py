@@ -20,6 +20,7 @@ class Estimate:
     """Estimates with standard errors and intervals of coverage `level`.
 
     The values are floats for one quantity. For several they are arrays, labelled by `index`.
+    Small-area estimates by domain also say whether each has a `sampled` unit.
     """
 
     estimate: Any
@@ -29,12 +30,13 @@ class Estimate:
     method: str
     level: float = 0.95
     index: pd.Index[Any] | None = None
+    sampled: Any = None
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each quantity, with columns estimate, se, lower and upper."""
         import pandas as pd
 
-        names = ("estimate", "se", "lower", "upper")
+        names = ["estimate", "se", "lower", "upper", *["sampled"] * (self.sampled is not None)]
         return pd.DataFrame({n: np.atleast_1d(getattr(self, n)) for n in names}, index=self.index)
 
     def __repr__(self) -> str:

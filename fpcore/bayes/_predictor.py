@@ -105,7 +105,7 @@ class RegionalPredictor:
     ) -> Scenarios:
         drawn = self._drawn(rows, self._simulator(rows, 30), sum(batches), rng)
         for size in batches:
-            yield Laws(*map(np.array, zip(*islice(drawn, size), strict=True)))  # type: ignore[arg-type]
+            yield Laws(*map(np.array, zip(*islice(drawn, size), strict=True)))
 
     def simulator(self, neighbors: int) -> Draw:
         rows, sizes = np.arange(len(self.trend)), np.sqrt(np.maximum(self.counts, 1))
@@ -185,7 +185,7 @@ class RegionalPredictor:
         return Totals(Factor(layout, typical(members)), nodes, *units, size, joint)
 
     def _trends(self, weights: Floats, domains: Integers, size: int) -> Floats:
-        return np.bincount(domains, self.counts * weights * self.trend, size)
+        return np.bincount(domains, self.counts * weights * self.trend, size).astype(float)
 
 
 def _predict(

@@ -12,7 +12,15 @@ from fpcore._types import Floats
 from fpcore.bayes._setup import Setup
 from fpcore.errors import InputError, check_number, listing
 from fpcore.kernels._vecchia import NeighborSearch, bounds, require_distinct, spatial_order
-from fpcore.mcmc.priors import MOST, HalfCauchy, InverseGamma, LogUniform, Prior, check_names
+from fpcore.mcmc.priors import (
+    MOST,
+    HalfCauchy,
+    InverseGamma,
+    LogUniform,
+    Prior,
+    check_names,
+    check_range,
+)
 from fpcore.solvers.regional.layout import Layout
 from fpcore.solvers.regional.sampler import Unknowns
 
@@ -38,7 +46,7 @@ class Settings:
             given, scale = dict.fromkeys(names, 1.0) | {"decay": guesses["decay"]}, 0.0
 
         given = {name: given.get(name, defaults[name]) for name in names}
-        priors = {name: value for name, value in given.items() if isinstance(value, Prior)}
+        priors = {name: check_range(name, v) for name, v in given.items() if isinstance(v, Prior)}
         fixed = {name: np.array([value]) for name, value in _ABSENT.items() if name not in names}
         for name in (name for name in names if name not in priors):
             if _is_by_region(given[name]) and name not in regional:
@@ -134,10 +142,10 @@ def _defaults(layout: Layout) -> tuple[dict[str, float], dict[str, Prior]]:
         gaps = np.linalg.norm(points - points[others], axis=1)
         extent = float(np.linalg.norm(bounds(points)[1])) or 1.0
         spacing = float(np.median(gaps[gaps > 0])) if gaps.any() else extent
-    nugget = float(nugget) if nugget > 1e-12 * variance else variance / 2
-    guesses = {"nugget": nugget, "partial_sill": variance / 2, "region_variance": variance / 4}
+    noise = float(nugget) if nugget > 1e-12 * variance else variance / 2
+    guesses = {"nugget": noise, "partial_sill": variance / 2, "region_variance": variance / 4}
     return guesses | {"decay": 1 / sqrt(spacing * extent)}, {
-        "nugget": InverseGamma(2, nugget),
+        "nugget": InverseGamma(2, noise),
         "partial_sill": InverseGamma(2, variance / 2),
         "decay": LogUniform(0.5 / extent, 3 / spacing),
         "region_variance": HalfCauchy(sqrt(variance)),

@@ -10,7 +10,8 @@ from typing import Any, ClassVar, TypeVar
 from fpcore._progress import progress
 from fpcore.kernels._runtime import blas, kernel_threads, thread_count
 
-T, U = TypeVar("T"), TypeVar("U")
+T = TypeVar("T")
+U = TypeVar("U")
 
 
 class _SerialBlas:

@@ -1,24 +1,12 @@
 """The sequential steps of drawing samples, compiled by Numba. Import this at first use."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-import numba
 import numpy as np
 
 from fpcore._types import Booleans, Floats, Integers
-
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-def _compiled(function: F) -> F:
-    try:
-        return cast(F, numba.njit(nogil=True, cache=True)(function))
-    except RuntimeError:  # there is nowhere to write a cache
-        return cast(F, numba.njit(nogil=True)(function))
+from fpcore.kernels._numba import compiled
 
 
-@_compiled
+@compiled
 def cell_masses(
     points: Floats, masses: Floats, low: Floats, scale: float, levels: int
 ) -> tuple[Integers, Floats]:
@@ -35,7 +23,7 @@ def cell_masses(
     return cells, totals
 
 
-@_compiled
+@compiled
 def addresses(corners: Integers, levels: int, seed: int) -> Integers:
     """Random hierarchical addresses of integer points below 2^levels (Stevens and Olsen 2004).
 
@@ -61,7 +49,7 @@ def addresses(corners: Integers, levels: int, seed: int) -> Integers:
     return out
 
 
-@_compiled
+@compiled
 def keep_apart(points: Floats, exempt: int, distance: float) -> Booleans:
     """Keeps the first `exempt` points, then each that is `distance` or more from all those kept."""
     kept = np.zeros(len(points), np.bool_)
@@ -77,7 +65,7 @@ def keep_apart(points: Floats, exempt: int, distance: float) -> Booleans:
     return kept
 
 
-@_compiled
+@compiled
 def eliminate(ascending: Floats, frees: Integers, scales: Floats, uniforms: Floats) -> Integers:
     """Tillé's (1996) elimination: the positions of the units that leave, one at each step.
 

@@ -54,7 +54,8 @@ class Metropolis:
 
     def start(self, rng: np.random.Generator) -> Floats:
         """A point more widely spread than the guess."""
-        return self._centre + 1.5 * self._colour(rng.standard_normal((1, *self._centre.shape)))[0]
+        steps = self._colour(rng.standard_normal((1, *self._centre.shape)))
+        return np.asarray(self._centre + 1.5 * steps[0])
 
     def update(self, x: Floats, judge: Judge, rng: np.random.Generator) -> Floats:
         self._updates += 1
@@ -71,6 +72,11 @@ class Metropolis:
             self._learn(x)
         return x
 
+    def remember(self, points: Floats) -> None:
+        """Other states that a judge passed through, from which to learn as well."""
+        if self._updates <= self._warmup:
+            self._history.extend(points)
+
     def _walk(self, x: Floats, rng: np.random.Generator) -> Candidates:
         steps = self._steps * self._colour(rng.standard_normal((1, *x.shape)))[0]
         points = np.stack([x, x + np.clip(steps, -_REACH, _REACH)])
@@ -84,7 +90,7 @@ class Metropolis:
         weights = (_FREEDOM + x.shape[1]) / 2 * np.log1p((z * z).sum(axis=2) / _FREEDOM)
         points = self._centre + self._colour(z)
         points[0] = x
-        if (far := (np.abs(points - x) > _REACH).any(axis=2)).any():
+        if (far := np.asarray((np.abs(points - x) > _REACH).any(axis=2))).any():
             points, weights[far] = np.where(far[..., np.newaxis], x, points), -np.inf
         return Candidates(points, weights, -rng.standard_exponential(shape))
 

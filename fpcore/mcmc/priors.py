@@ -1,4 +1,4 @@
-"""Priors. Samplers see a positive parameter through a coordinate x on the whole line."""
+"""Priors. Samplers see a parameter through a coordinate x on the whole line."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
@@ -17,7 +17,7 @@ MOST = LARGEST**2.5
 
 
 class Prior(ABC):
-    """Of a positive parameter."""
+    """Of a variance, a decay or a correlation."""
 
     def __str__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{v:.4g}' for v in vars(self).values())})"
@@ -68,7 +68,29 @@ class HalfCauchy(Prior):
         return np.asarray(x / 2 - np.logaddexp(0, x - 2 * log(self.scale)))
 
     def _quantile(self, shares: Floats) -> Floats:
-        return (self.scale * np.tan(np.pi / 2 * shares)) ** 2
+        return np.square(self.scale * np.tan(np.pi / 2 * shares))
+
+
+@dataclass(frozen=True)
+class Root(Prior):
+    """The law of the square root."""
+
+    square: Prior
+
+    def __str__(self) -> str:
+        return str(self.square)
+
+    def _value(self, x: Floats) -> Floats:
+        return np.sqrt(self.square._value(x))
+
+    def _coordinate(self, value: float) -> float:
+        return self.square._coordinate(value**2)
+
+    def _log_density(self, x: Floats) -> Floats:
+        return self.square._log_density(x)
+
+    def _quantile(self, shares: Floats) -> Floats:
+        return np.sqrt(self.square._quantile(shares))
 
 
 @dataclass(frozen=True)
@@ -100,7 +122,7 @@ class Uniform(_Bounded):
     """Flat from `lower` to `upper`."""
 
     def __post_init__(self) -> None:
-        self._check(0)
+        self._check(-MOST)
 
     def _share(self, value: float) -> float:
         return (value - self.lower) / (self.upper - self.lower)
@@ -133,6 +155,14 @@ class Normal:
     def __post_init__(self) -> None:
         check_number("mean", self.mean, -LARGEST, LARGEST)
         check_number("sd", self.sd, 1 / LARGEST, LARGEST)
+
+
+def check_range(name: str, prior: Prior, low: float = 0.0, high: float = np.inf) -> Prior:
+    if getattr(prior, "lower", 0.0) < low or getattr(prior, "upper", np.inf) > high:
+        raise InputError(
+            f"The {name} lies from {low:g} to {high:g}, and its prior {prior} does not."
+        )
+    return prior
 
 
 def check_names(argument: str, given: object, names: Collection[str]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import warnings
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -24,10 +24,14 @@ _ROWS_SHOWN = 3  # of a parameter that many regions or levels have
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Values of shape (chains, draws), or (chains, draws, k) for those that have `labels`."""
+    """Values of shape (chains, draws), or (chains, draws, k) for those that have `labels`.
+
+    The `effects` are too many for the table.
+    """
 
     values: dict[str, Floats]
     labels: dict[str, "pd.Index[Any]"]
+    effects: dict[str, Floats] = field(default_factory=dict)
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -54,9 +58,9 @@ class Draws:
             f"({sizes.idxmin()}). Raise draws= and warmup=."
         )
 
-    def warn(self) -> None:
+    def warn(self, stacklevel: int = 3) -> None:
         if self.complaint:
-            warnings.warn(self.complaint, FpcoreWarning, stacklevel=3)
+            warnings.warn(self.complaint, FpcoreWarning, stacklevel=stacklevel)
 
     def describe(self) -> list[str]:
         """Of a parameter with many labels, it shows those that mixed worst."""
@@ -82,7 +86,10 @@ class PosteriorFit(Fit):
     @property
     def draws(self) -> dict[str, Floats]:
         """By parameter, of shape (chains, draws). Coefficients, regions or levels add an axis."""
-        return {name: values.copy() for name, values in self._draws.values.items()}
+        return {
+            name: values.copy()
+            for name, values in (self._draws.values | self._draws.effects).items()
+        }
 
     @property
     def parameters(self) -> pd.DataFrame:

@@ -77,7 +77,8 @@ class Difference:
         weights = seen.mass / chances
         squares = np.bincount(self._domains, weights**2 * (1 - chances), size)
         totals = np.bincount(self._domains, weights, size) ** 2
-        return one_sided * np.divide(squares, totals, np.ones(size), where=totals > 0)[:, None]
+        shares = np.divide(squares, totals, np.ones(size), where=totals > 0)
+        return np.asarray(one_sided * shares[:, np.newaxis])
 
     def _at_knots(self, knots: Floats) -> Floats:
         model, offsets = self._model, self._model.seen.offsets

@@ -7,6 +7,7 @@ import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.kernels._mixture import NORMAL_REACH, Mixture, moments_pay
+from fpcore.population.indicators import group_totals
 from fpcore.solvers.laws import Laws
 
 _SEARCH_STEPS = 64
@@ -30,9 +31,7 @@ class Part:
         return cls(Laws(values, np.zeros(len(values))), mass, offsets, 0)
 
     def sums(self, values: Floats) -> Floats:
-        out, filled = np.zeros(len(self.offsets) - 1), np.diff(self.offsets) > 0
-        out[filled] = np.add.reduceat(self.mass * values, self.offsets[:-1][filled])
-        return out
+        return group_totals(self.mass * values, self.offsets)
 
     def powers(self, origin: Floats) -> tuple[Floats, Floats]:
         """Each row's expected distance from its group's origin, and the expected square of that."""

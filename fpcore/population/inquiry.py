@@ -34,11 +34,13 @@ class Inquiry:
         weights: Floats,
         domains: Integers,
         sizes: Floats,
+        bearing: int,
         draws: int,
         rng: np.random.Generator,
     ) -> None:
         self._predictor, self._laws, self._draws, self._rng = predictor, laws, draws, rng
         self._sizes, self._n = sizes, len(response)
+        self._most = max(_UNITS_PER_OBSERVATION * bearing, _LEAST_UNITS)
         order, offsets = group_order(domains[: self._n], len(sizes))
         self._seen_order = order
         self._seen = Part.of_values(response[order], weights[: self._n][order], offsets)
@@ -49,7 +51,7 @@ class Inquiry:
         """Estimates under `laws`, with their errors under the model's own."""
         values = quantity(self._distribution(laws, quantity.thresholds))[0]
         if not self._draws:
-            return _without_errors(values)
+            return without_errors(values)
         return from_draws(
             values, self.truths(quantity, values if laws is self._laws else None), level
         )
@@ -67,7 +69,7 @@ class Inquiry:
         sample = self._predictor.sample_laws().take(order)
         shape = Difference(model, sample, chances[order], strata[order])
         if not self._draws:
-            return _without_errors(quantity(shape)[0])
+            return without_errors(quantity(shape)[0])
         z = NormalDist().inv_cdf(0.5 + level / 2)
         return quantity.by_design(shape, lambda asked: self._deviations(asked).var(axis=0), z)
 
@@ -81,8 +83,7 @@ class Inquiry:
         laws, draws, rng, thresholds = self._laws, self._draws, self._rng, quantity.thresholds
         if not (self._counts * self._weights * laws.sd[self._order].T).any():
             return np.zeros((draws, 1, 1))
-        most = max(_UNITS_PER_OBSERVATION * self._n, _LEAST_UNITS)
-        thinned = Thinned.of(self._counts, self._weights, self._offsets, most, rng)
+        thinned = Thinned.of(self._counts, self._weights, self._offsets, self._most, rng)
         rows = thinned.rows if isinstance(self._order, slice) else self._order[thinned.rows]
         part = thinned.part(laws.take(rows), thresholds)
         expected = Distribution(self._seen, part, self._sizes)
@@ -102,5 +103,5 @@ def _batches(draws: int, units: int, singly: bool) -> list[int]:
     return [len(part) for part in np.array_split(np.arange(draws), min(count, draws))]
 
 
-def _without_errors(values: Floats) -> list[Floats]:
+def without_errors(values: Floats) -> list[Floats]:
     return [values, *np.full((3, *values.shape), np.nan)]

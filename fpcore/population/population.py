@@ -58,14 +58,14 @@ class Population:
         """
         level, (domains, index) = check_level(level), self._domains(by)
         parts = self._linear(self._weights(weights), domains, index, level)
-        return tabulate(parts, self._method(len(parts[0])), level, index, None)
+        return self._result(parts, self._method(len(parts[0])), level, domains, index)
 
     def mean(self, *, by: By = None, weights: str | None = None, level: float = 0.95) -> Estimate:
         """Σ weight × response / Σ weight, over all units or each domain of the columns `by`."""
         level, (domains, index) = check_level(level), self._domains(by)
         values, sizes = self._masses(weights, domains, index)
-        parts = [part / sizes for part in self._linear(values, domains, index, level)]
-        return tabulate(parts, self._method(len(sizes)), level, index, None)
+        parts: list[Floats] = [part / sizes for part in self._linear(values, domains, index, level)]
+        return self._result(parts, self._method(len(sizes)), level, domains, index)
 
     def cdf(
         self,
@@ -154,7 +154,10 @@ class Population:
         """
         laws, n = self._laws, len(self._response)
         mean, sd = laws.moments()
-        columns = {"mean": np.append(self._response, mean), "sd": np.append(np.zeros(n), sd)}
+        columns: dict[str, Any] = {
+            "mean": np.append(self._response, mean),
+            "sd": np.append(np.zeros(n), sd),
+        }
         columns["observed"] = np.arange(n + len(mean)) < n
         if above is not None:
             limit = check_number("above", above, -LARGEST, LARGEST)
@@ -219,8 +222,7 @@ class Population:
         check_choice("method", method, _METHODS)
         if probabilities is not None and method != "difference":
             raise InputError("Only method='difference' uses probabilities=.")
-        if check_integer("draws", draws, 0, 10**8) == 1:
-            raise InputError("One draw shows no spread. Give more, or draws=0 for no errors.")
+        draws = check_draws(draws)
         level, (domains, index) = check_level(level), self._domains(by)
         inquiry = self._inquiry(weights, domains, index, draws, as_generator(rng))
         if method == "difference":
@@ -230,7 +232,19 @@ class Population:
         name = f"{_METHODS[method]} after {self._method(0)}"
         if method == "difference" and probabilities is None:
             name += " (equal probabilities)"
-        return tabulate(parts, name if draws else f"{name} (no errors)", level, index, columns)
+        name += " (no errors)" * (not draws)
+        return self._result(parts, name, level, domains, index, columns)
+
+    def _result(
+        self,
+        parts: list[Floats],
+        method: str,
+        level: float,
+        domains: Integers,
+        index: "pd.Index[Any] | None",
+        columns: "pd.Index[Any] | None" = None,
+    ) -> Estimate:
+        return tabulate(parts, method, level, index, columns)
 
     def _inquiry(
         self,
@@ -242,7 +256,11 @@ class Population:
     ) -> Inquiry:
         values, sizes = self._masses(weights, domains, index)
         known = self._response, self._units.counts, values, domains, sizes
-        return Inquiry(self._predictor, self._laws, *known, draws, rng)
+        return Inquiry(self._predictor, self._laws, *known, self._bearing(len(sizes)), draws, rng)
+
+    def _bearing(self, domains: int) -> int:
+        """How many observations bear on one of so many domains."""
+        return len(self._response)
 
     @cached_property
     def _laws(self) -> Laws:
@@ -298,7 +316,8 @@ class Population:
     ) -> tuple[Floats, tuple[Floats, Integers, int]]:
         """The sample's totals, and what to ask a predictor for the rest."""
         (seen, unseen), (seen_in, unseen_in) = self._split(weights), self._split(domains)
-        return np.bincount(seen_in, seen * self._response, size), (unseen, unseen_in, size)
+        totals = np.bincount(seen_in, seen * self._response, size).astype(float)
+        return totals, (unseen, unseen_in, size)
 
     def _split(self, values: np.typing.NDArray[Any]) -> list[np.typing.NDArray[Any]]:
         """The sample's part and the nonsample's."""
@@ -315,3 +334,9 @@ class Population:
         if not isinstance(name, str):
             raise InputError(f"weights must name a column, not be a {type(name).__name__}.")
         return np.append(self._units.sample.numbers(name), self._units.nonsample.numbers(name))
+
+
+def check_draws(draws: int) -> int:
+    if check_integer("draws", draws, 0, 10**8) == 1:
+        raise InputError("One draw shows no spread. Give more, or draws=0 for no errors.")
+    return int(draws)

@@ -58,11 +58,12 @@ class PosteriorPopulation(Population):
         size = 1 if index is None else len(index)
         require_memory(32 * count * size, f"Holding {count:,} draws", "Ask for fewer.")
         if quantity in ("total", "mean"):
-            values, sizes = self._weights(weights), np.ones(size)
+            sizes: Floats = np.ones(size)
+            values = self._weights(weights)
             if quantity == "mean":
                 values, sizes = self._masses(weights, domains, index)
             seen, unseen = self._observed(values, domains, size)
-            out = (seen + self._predictor.total_draws(*unseen, count, generator)) / sizes
+            out: Floats = (seen + self._predictor.total_draws(*unseen, count, generator)) / sizes
         else:
             asked: Quantity = StandardDeviation()
             if at is not None:

@@ -45,18 +45,18 @@ def list_units(
     if nonsample is not None:
         rest = Table.of(nonsample, "the nonsample")
         positions = np.arange(len(sample) + len(rest))
-        return Units(sample, rest, _counts(rest, counts), positions, sample)
+        return Units(sample, rest, whole_counts(rest, counts), positions, sample)
     fitted = sample
     if id is not None:
         whole = Table.of(frame, "the frame")
         observed = match(sample, whole, id)
         sample, rest = whole.take(observed), whole.take(np.delete(whole.rows, observed))
     rows = np.concatenate([sample.rows, rest.rows])
-    positions = rows if rows.max() < len(rows) else np.argsort(np.argsort(rows))  # of one stratum
-    return Units(sample, rest, np.ones(len(rest)), positions, fitted)
+    ranks = rows if rows.max() < len(rows) else np.argsort(np.argsort(rows))  # of one stratum
+    return Units(sample, rest, np.ones(len(rest)), ranks, fitted)
 
 
-def _counts(table: Table, name: str | None) -> Floats:
+def whole_counts(table: Table, name: str | None) -> Floats:
     if name is None:
         return np.ones(len(table))
     counts = table.numbers(name)

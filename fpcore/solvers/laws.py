@@ -39,9 +39,8 @@ class Laws(NamedTuple):
         certain = np.where(self.mean > limit, -np.inf, np.inf)
         scores = np.divide(limit - self.mean, self.sd, certain, where=self.sd > 0)
         if self.residuals is not None:
-            return 1 - np.searchsorted(np.sort(self.residuals), scores, "right") / len(
-                self.residuals
-            )
+            below = np.searchsorted(np.sort(self.residuals), scores, "right")
+            return np.asarray(1 - below / len(self.residuals))
         shares = special.ndtr(-scores)
         return np.asarray(shares if shares.ndim == 1 else shares.mean(axis=1))
 

@@ -43,6 +43,19 @@ class Encoding:
     def names(self) -> list[str]:
         return list(self.spec.column_names)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the design's mean is the design of the numeric columns' means, factors given."""
+        for term in self.spec.formula:
+            numeric = [
+                factor
+                for factor in term.factors
+                if any(self.numeric[name] for name in _names_in(factor, list(self.numeric)))
+            ]
+            if len(numeric) > 1 or any(f.eval_method.value != "lookup" for f in numeric):
+                return False
+        return True
+
     def design(self, table: Table) -> Floats:
         out = np.empty((len(table), len(self.names)))
         data = _covariates(table, self.numeric)
@@ -135,16 +148,17 @@ def _parse(formula: str) -> tuple[Any, Any]:
 
 def _variables(side: Any, table: Table) -> list[str]:
     """The columns that one side needs, those absent from the table included."""
-    names, present = set(), table.names
-    for factor in (factor for term in side for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            names.add(factor.expr)
-        elif factor.eval_method.value == "python":
-            words = re.findall(
-                r"`([^`]+)`|Q\(['\"](.+?)['\"]\)|([^\W\d]\w*)\b(?!\s*(?:\(|=[^=]))", factor.expr
-            )
-            names.update(word for groups in words for word in groups if word and word in present)
-    return sorted(names)
+    factors = (factor for term in side for factor in term.factors)
+    return sorted({name for factor in factors for name in _names_in(factor, table.names)})
+
+
+def _names_in(factor: Any, present: list[Any]) -> list[str]:
+    if factor.eval_method.value != "python":
+        return [factor.expr] * (factor.eval_method.value == "lookup")
+    words = re.findall(
+        r"`([^`]+)`|Q\(['\"](.+?)['\"]\)|([^\W\d]\w*)\b(?!\s*(?:\(|=[^=]))", factor.expr
+    )
+    return [word for groups in words for word in groups if word and word in present]
 
 
 def _is_numeric(table: Table, name: str, is_factor: bool) -> bool:

@@ -93,7 +93,9 @@ class Factor:
         contrast = np.append(-self.coefficients.draw(rng), 1)
         effects = self.white[len(self.nuggets) :] @ contrast
         effects += np.linalg.cholesky(_as_dense(self._c)) @ rng.standard_normal(len(effects))
-        return self.layout.columns @ contrast - self.delta * effects[self.layout.rows.regions]
+        return np.asarray(
+            self.layout.columns @ contrast - self.delta * effects[self.layout.rows.regions]
+        )
 
     def predict(
         self, rows: Rows, nearest: Integers | None, field_only: bool = False
@@ -184,4 +186,4 @@ def _forms(rows: Matrix, matrix: Matrix) -> Floats:
 
 
 def _as_dense(matrix: Matrix) -> Floats:
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+    return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())

@@ -100,7 +100,8 @@ class Layout:
         noise = (theta.nugget / theta.partial_sill)[sources.regions]
         if self.separate:  # each region's points, in units of its own range
             kernel = self._unit_kernel
-            a, b = (r.points * theta.decay[r.regions, np.newaxis] for r in (sources, targets))
+            a: Floats = sources.points * theta.decay[sources.regions, np.newaxis]
+            b: Floats = targets.points * theta.decay[targets.regions, np.newaxis]
         else:
             kernel, a, b = self.kernel(theta.decay[0]), sources.points, targets.points
         weights, variances = conditionals(kernel, a, b, graph, noise)

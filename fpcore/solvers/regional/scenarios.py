@@ -21,7 +21,7 @@ class Simulator:
     def __init__(self, layout: Layout, rows: Rows, neighbors: int, decay: float) -> None:
         """`decay` is any that the field may have."""
         self._layout, self._rows, self._nearest = layout, rows, layout.nearest(rows)
-        self._all = Rows(*map(np.concatenate, zip(layout.rows, rows, strict=True)))
+        self._all = Rows._make(map(np.concatenate, zip(layout.rows, rows, strict=True)))
         if layout.shape is not None and layout.separate:
             order = np.argsort(self._all.regions, kind="stable")
             self._sorted, self._restore = self._all.take(order), np.argsort(order)

@@ -71,7 +71,9 @@ class Block(NamedTuple):
                 c = group_sums(kernel, *small, observed).T
                 cross[:, ~large] = c - multiplier(kernel, observed)(own)
                 forms[~large] -= np.einsum("nj,nj->j", own, c + cross[:, ~large])
-        for j in np.flatnonzero(large):  # all of w on one grid, whose own errors then cancel
+        for j in np.flatnonzero(
+            large
+        ).tolist():  # all of w on one grid, whose own errors then cancel
             points, w = self._error(j, observed, lam)
             if len(observed):
                 cross[:, j] = summation(kernel, points, observed, _EXACT_PAIRS)(w)
@@ -97,7 +99,8 @@ class Block(NamedTuple):
     def _large(self, n: int) -> Booleans:
         sizes = np.diff(self.offsets)
         pairs = sizes * (n + sizes / 2)
-        return grid_pays(pairs, n + sizes, self.points.shape[1]) & (pairs.sum() > _EXACT_PAIRS)
+        pays = grid_pays(pairs, n + sizes, self.points.shape[1])
+        return np.asarray(pays & (pairs.sum() > _EXACT_PAIRS))
 
     def _only(self, columns: Booleans) -> tuple[Floats, Floats, Integers]:
         if columns.all():

@@ -42,13 +42,15 @@ class Totals:
         self._domains = np.zeros((regions if layout.separate else 1, width), dtype=np.intp)
         self._domains[cell_block, cell_column] = cells % size  # spare cells are empty
         in_region, noise = (
-            np.bincount(rows.regions * width + column, v, regions * width).reshape(-1, width)
+            np.bincount(rows.regions * width + column, v, regions * width)
+            .astype(float)
+            .reshape(-1, width)
             for v in (b, b * weights)
         )
         self._blocks = self._split(rows.points, b, blocks * width + column) if layout.shape else {}
 
         self._weights = self._kriging_weights(typical, in_region)
-        self._in_region, self._noise = in_region.astype(float), noise.astype(float)
+        self._in_region, self._noise = in_region, noise
         self._in_region[: layout.regions] -= layout.membership.T @ self._weights
         trends = np.zeros((size, layout.columns.shape[1]))
         for k, x in enumerate(rows.design.T):
@@ -151,7 +153,7 @@ class Totals:
             return np.asarray(out)
 
         v, inverse = (
-            linalg.LinearOperator((len(c), len(c)), f, dtype=float)  # type: ignore[call-overload]
+            linalg.LinearOperator((len(c), len(c)), f, dtype=float)
             for f in (multiply, lambda x: typical.solve(x[:, np.newaxis])[:, 0])
         )
         for j in progress(range(c.shape[1]), "Weights"):

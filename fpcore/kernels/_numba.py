@@ -1,0 +1,34 @@
+"""The door to Numba, which is slow to load. Import this at first use."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+from fpcore._types import Floats
+from fpcore.errors import InputError
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def compiled(function: F, **options: Any) -> F:
+    try:
+        return cast(F, numba.njit(nogil=True, cache=True, **options)(function))
+    except RuntimeError:  # there is nowhere to write a cache
+        return cast(F, numba.njit(nogil=True, **options)(function))
+
+
+def numeric(function: F) -> F:
+    """Its sums may be reordered, and so vectorised, and its divisions are not checked."""
+    return compiled(function, fastmath={"reassoc", "contract"}, error_model="numpy")
+
+
+def elementwise(function: Callable[[float], float]) -> Callable[[Floats], Floats]:
+    """A user's function of one number, compiled for arrays."""
+    try:
+        return cast(Any, numba.vectorize(["f8(f8)"])(getattr(function, "py_func", function)))  # type: ignore[no-any-return]
+    except Exception as error:
+        reason = " ".join(str(error).split("\n")[:2])
+        raise InputError(
+            f"Numba cannot compile {function!r} as a function of one number: {reason}"
+        ) from error

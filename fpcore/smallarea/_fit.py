@@ -1,0 +1,240 @@
+"""Fits of small-area models."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fpcore._types import Floats, Integers
+from fpcore.errors import FpcoreWarning, InputError, listing
+from fpcore.estimate import Estimate, check_level, tabulate
+from fpcore.kernels._runtime import require_memory
+from fpcore.mcmc.summaries import of_draws
+from fpcore.models.base import Fit
+from fpcore.models.posterior import Draws, PosteriorFit
+from fpcore.models.summary import Summary, coefficient_table
+from fpcore.population.means import from_means
+from fpcore.population.units import Units, list_units
+from fpcore.smallarea._design import Design
+from fpcore.smallarea._nonsample import Plain, Rule
+from fpcore.smallarea._population import SmallAreaPopulation
+from fpcore.smallarea._predictor import CellPredictor
+from fpcore.smallarea._regression import Drawn
+from fpcore.smallarea._transform import Transform
+from fpcore.solvers.latent.model import distinct
+from fpcore.tables import labels
+from fpcore.tables.formula import Observations
+from fpcore.tables.table import Table, holds_numbers
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AreaFit(Fit):
+    """What they share: draws of a linear predictor, and a rule for unobserved units."""
+
+    model: Any
+    _title: str
+    _notes: list[str]
+    _design: Design
+    _drawn: Drawn
+    _rule: Rule
+    _transform: Transform | None
+
+    def population(
+        self,
+        frame: object = None,
+        *,
+        id: str | None = None,
+        nonsample: object = None,
+        means: object = None,
+        counts: str | None = None,
+    ) -> SmallAreaPopulation:
+        """As for any fit. `means` has a row for each area, or for each cell of like units.
+
+        Its `counts` include the sample, and its covariates are the means over all those units.
+        """
+        data, averaged = self._data, False
+        if means is None:
+            units = list_units(data.sample, data.nonsample, frame, id, nonsample, counts)
+            self._warn_of_unlisted(units, nonsample is not None)
+        elif counts is None or any(other is not None for other in (frame, id, nonsample)):
+            raise InputError("means= goes with counts=, the column of sizes, and nothing else.")
+        else:
+            units, averaged = self._from_means(Table.of(means, "the means"), counts)
+        predictor = self._predictor(units.nonsample, units.counts)
+        return SmallAreaPopulation(
+            units, data.response, predictor, self._name, self._transform, averaged
+        )
+
+    def area_effects(self, *, level: float = 0.95) -> Estimate:
+        """Each sampled area's departure from the regression, on the model's scale."""
+        kept, level = self._drawn.kept(), check_level(level)
+        if "area_effects" not in kept.effects:
+            raise InputError("This model has no areas.")
+        index, draws = kept.labels["area_effects"], kept.effects["area_effects"]
+        if "spatial_effects" in kept.effects:
+            places = kept.labels["spatial_effects"].get_indexer(index.get_level_values(0))
+            draws = draws + kept.effects["spatial_effects"][..., places]
+        return tabulate(
+            of_draws(draws.reshape(-1, len(index)), level), self._name, level, index, None
+        )
+
+    @property
+    def _data(self) -> Observations:  # type: ignore[override]
+        return self._design.sample.data
+
+    @property
+    def _name(self) -> str:
+        return self._title
+
+    def _heading(self) -> list[str]:
+        sample = self._design.sample
+        where = f" in {len(sample.areas):,} areas" * (sample.area is not None)
+        title = self._title[0].upper() + self._title[1:]
+        return [
+            f"{title} of {self.model.formula}, on {len(sample.codes):,} observations{where}",
+            *self._notes,
+        ]
+
+    def _predictions(self, table: Table, level: float) -> list[Floats]:
+        predictor = self._predictor(table, None)
+        mean, sd, lower, upper = predictor.predictions(level)
+        if self._transform is None:
+            return [mean, sd, lower, upper]
+        return [*self._transform.moments(mean, sd), *map(self._transform.back, (lower, upper))]
+
+    def _predictor(self, table: Table, counts: Floats | None) -> CellPredictor:
+        return self._cell_predictor(*self._cells(table, counts), counts)
+
+    def _cell_predictor(
+        self, cells: Table, design: Floats, cell: Integers, counts: Floats | None
+    ) -> CellPredictor:
+        conditional = partial(self._rule, self._drawn, cells, design)
+        sizes = np.ones(len(cell)) if counts is None else counts
+        return CellPredictor(
+            conditional,
+            self._drawn.count,
+            cell,
+            sizes,
+            self._design.sample.binary,
+            self._drawn.seed,
+        )
+
+    def _cells(self, table: Table, counts: Floats | None) -> tuple[Table, Floats, Integers]:
+        """A row of each cell, its design, and each row's cell."""
+        design, names = self._design(table, counts), [*self._labels, *self._rule.columns(table)]
+        keys = [labels.domains([table], name)[0] for name in names]
+        first, cell = distinct([np.zeros(len(table)), *keys, *design.T])
+        return table.take(first), design[first], cell
+
+    @property
+    def _labels(self) -> list[str]:
+        return list(dict.fromkeys(name for term in self._drawn.terms for name in term.columns))
+
+    def _from_means(self, means: Table, counts: str) -> tuple[Units, bool]:
+        design, encoding, sample = self._design, self._data.encoding, self._data.sample
+        more = self._rule.columns(means) + [str(design.weights)] * design.knows_weights(means)
+        kinds = {name: holds_numbers(means.column(name)) for name in more} | encoding.numeric
+        keys = list(dict.fromkeys([*self._labels, *(name for name, v in kinds.items() if not v)]))
+        linear = self._rule.is_linear and encoding.is_linear and self._transform is None
+        linear &= not more or design.augment == "weight"
+        return from_means(sample, means, counts, keys, [n for n in kinds if n not in keys], linear)
+
+    def _warn_of_unlisted(self, units: Units, listed_apart: bool) -> None:
+        sample = self._design.sample
+        if not listed_apart or sample.area is None or not len(units.nonsample):
+            return
+        codes = labels.extend(units.sample, units.nonsample, sample.area)[0]
+        if len(absent := sample.areas[~np.isin(np.arange(len(sample.areas)), codes)]):
+            warnings.warn(
+                f"The nonsample has no rows for the areas {listing(absent, 3)}, so they count as "
+                "fully observed. If they are, list them with a count of 0.",
+                FpcoreWarning,
+                stacklevel=3,
+            )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SmallAreaFit(AreaFit, PosteriorFit):
+    """The posterior of a small-area model. Its `draws` have the effects too."""
+
+    _weights: Floats  # of the log-likelihood
+    _offsets: Floats
+    _others: dict[str, Floats]  # draws of a second regression
+
+    @cached_property
+    def _draws(self) -> Draws:  # type: ignore[override]
+        kept = self._drawn.kept()
+        return Draws(kept.values | self._others, kept.labels, kept.effects)
+
+    def _log_likelihoods(self) -> Floats:
+        drawn, y, chosen = (
+            self._drawn,
+            self._data.response[:, np.newaxis],
+            np.arange(self._drawn.count),
+        )
+        require_memory(32 * drawn.count * len(y), "The log-likelihood", "Keep fewer draws.")
+        law = Plain.of(drawn, self._data.sample, self._design.observed, chosen)
+        eta = law.eta(slice(None)) + self._offsets[:, np.newaxis]
+        if law.variances is None:
+            values = y * eta - np.logaddexp(0, eta)
+        else:
+            y = self._transform.forward(y) if self._transform else y
+            values = -0.5 * (np.log(2 * np.pi * law.variances) + (y - eta) ** 2 / law.variances)
+        return np.asarray(self._weights * values.T).reshape(*drawn.latent.shape[:2], -1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PointFit(AreaFit):
+    """A fit by a likelihood's maximum."""
+
+    _coefficients: Floats
+    _covariance: Floats
+    _variances: dict[str, float]
+    log_likelihood: float
+
+    @property
+    def coefficients(self) -> "pd.Series[float]":
+        return pd.Series(self._coefficients, self._design.names)
+
+    @property
+    def standard_errors(self) -> "pd.Series[float]":
+        """Those of the coefficients."""
+        return pd.Series(np.sqrt(np.diag(self._covariance)), self._design.names)
+
+    @property
+    def area_variance(self) -> float | None:
+        return self._variances.get("area_variance")
+
+    @property
+    def unit_variance(self) -> float | None:
+        """None for a binary response."""
+        return self._variances.get("unit_variance")
+
+    def summary(self) -> Summary:
+        lines = [
+            *self._heading(),
+            "",
+            coefficient_table(self.coefficients, self.standard_errors),
+            "",
+        ]
+        lines += [f"{name:<15}{value:.6g}" for name, value in self._variances.items()]
+        if self.area_variance == 0:
+            lines.append("On the boundary. The areas differ no more than their units explain.")
+        lines.append(f"Log-likelihood {self.log_likelihood:.3f}")
+        return Summary(
+            "\n".join(lines if self.converged else [*lines, "The search did not converge."])
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MaximumFit(PointFit):
+    """The maximum of a pseudo-likelihood, with sandwich standard errors."""
+
+    _converged: bool
+
+    @property
+    def converged(self) -> bool:
+        return self._converged

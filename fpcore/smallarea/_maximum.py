@@ -1,0 +1,73 @@
+"""From the maximum of a pseudo-likelihood to a fit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import log, sqrt
+
+import numpy as np
+
+from fpcore._types import Floats
+from fpcore.errors import InputError
+from fpcore.mcmc.chains import Run
+from fpcore.smallarea._design import Design
+from fpcore.smallarea._fit import MaximumFit
+from fpcore.smallarea._nonsample import Ignorable
+from fpcore.smallarea._regression import Drawn, Regression
+from fpcore.smallarea._sample import Sample
+from fpcore.smallarea._terms import Term
+from fpcore.solvers.latent.maximum import PseudoLikelihood
+from fpcore.solvers.trend import Trend
+
+
+def maximise(
+    model: object, sample: Sample, terms: Sequence[Term], weights: Floats, outer: Floats, run: Run
+) -> MaximumFit:
+    """Predictions use normal draws about the maximum, with the variances held there."""
+    design, y, binary = Design(sample), sample.data.response, sample.binary
+    x, names, (n, p) = design.observed, design.names, design.observed.shape
+    if terms and len(outer) < 2:
+        raise InputError("Sandwich errors need two areas or more. For none, give area=None.")
+    trend = Trend.of(x, y, names)
+    trend = replace(trend, basis=sqrt(n) * trend.basis)
+    if binary:
+        trend = Trend(np.zeros(p), trend.basis, 1.0, False)
+    arrays = Regression.of(y, x, names, terms, binary=binary, weights=weights).model
+    columns, unit = trend.columns(x, y), trend.spread
+    size, variances = (
+        arrays.edges[-1],
+        dict.fromkeys(["area_variance"] * len(terms) + ["unit_variance"] * (not binary), 0.0),
+    )
+    beta, covariance, value, converged = np.zeros(p), np.zeros((p, p)), np.inf, True
+    latent = np.zeros((run.chains * run.draws, size))
+    if not trend.exact:
+        likelihood = PseudoLikelihood(
+            replace(arrays, design=columns[:, :-1], response=columns[:, -1]), outer
+        )
+        theta, covariance, value, converged = likelihood.maximise()
+        beta, covariance = unit * theta[:p], unit**2 * covariance[:p, :p]
+        value -= log(unit) * float(outer[sample.codes] @ weights)
+        normals = paired_normals(latent.shape, run.rng)
+        errors = normals[:, :p] @ root_of(covariance).T
+        latent[:, :p] = beta + errors
+        if terms:
+            variances["area_variance"] = float(unit * theta[p]) ** 2 * bool(abs(theta[p]) > 1e-5)
+            means, sds, slopes = likelihood.effects(theta)
+            latent[:, p:] = unit * (means + sds * normals[:, p:]) + errors @ slopes.T
+        if not binary:
+            variances["unit_variance"] = unit**2 * float(np.exp(theta[-1]))
+    values = {name: np.full((1, len(latent)), v) for name, v in variances.items()}
+    drawn = Drawn(trend, names, terms, latent[np.newaxis], values, int(run.rng.integers(2**63)))
+    estimates = trend.coefficients + trend.basis @ beta, trend.basis @ covariance @ trend.basis.T
+    known = "maximum pseudo-likelihood", [], design, drawn, Ignorable(not binary), None
+    return MaximumFit(model, *known, *estimates, variances, float(value), converged)
+
+
+def paired_normals(shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
+    """Rows in opposite pairs, so that their mean is 0."""
+    half = rng.standard_normal((shape[0] // 2, *shape[1:]))
+    return rng.permutation(np.concatenate([half, -half, np.zeros((shape[0] % 2, *shape[1:]))]))
+
+
+def root_of(covariance: Floats) -> Floats:
+    values, axes = np.linalg.eigh(covariance)
+    return np.asarray(axes * np.sqrt(np.maximum(values, 0)))

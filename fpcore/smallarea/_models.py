@@ -1,0 +1,255 @@
+"""The unit-level models of Parker, Janicki and Holan, for samples that may be informative.
+
+Each is a likelihood, some effects and a use of the weights. One sampler serves them all.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from math import sqrt
+from typing import Any, Literal
+
+import numpy as np
+
+from fpcore._types import Floats, Seed
+from fpcore.errors import InputError, check_choice
+from fpcore.mcmc.chains import Run
+from fpcore.mcmc.priors import HalfCauchy, Normal
+from fpcore.smallarea._design import Design
+from fpcore.smallarea._fit import MaximumFit, SmallAreaFit
+from fpcore.smallarea._maximum import maximise
+from fpcore.smallarea._nonsample import ByWeight, Complement, Ignorable, Rule
+from fpcore.smallarea._regression import Regression
+from fpcore.smallarea._sample import Family, Sample, Scaling, constant_within, malec_offsets, scaled
+from fpcore.smallarea._terms import Grouped, Neighboring, Serial, Smooth, Term, names_of
+from fpcore.smallarea._transform import Transform
+from fpcore.tables import labels
+from fpcore.tables.formula import encode
+from fpcore.tables.labels import By
+
+Spatial = Literal["car", "icar"]
+
+
+@dataclass(frozen=True, eq=False)
+class Model(ABC):
+    """`priors` maps a parameter's name to a prior from `fp.bayes`, or to a number that fixes it."""
+
+    formula: str
+    area: By
+    _: KW_ONLY
+    priors: Mapping[str, Any] | None = None
+
+    def fit(
+        self,
+        table: object,
+        *,
+        draws: int = 1000,
+        chains: int = 2,
+        warmup: int = 300,
+        rng: Seed = None,
+    ) -> Any:
+        """Fits the rows that have a response. Each chain tunes itself and then keeps `draws`."""
+        fit = self._fit(table, Run.of(draws, chains, warmup, rng))
+        if isinstance(fit, SmallAreaFit):
+            fit._draws.warn()
+        return fit
+
+    @abstractmethod
+    def _fit(self, table: object, run: Run) -> Any: ...
+
+    def _posterior(
+        self,
+        title: str,
+        design: Design,
+        terms: Sequence[Term],
+        run: Run,
+        *,
+        weights: Floats | None = None,
+        offsets: Floats | None = None,
+        rule: Rule | None = None,
+        corrected: bool = False,
+        transform: Transform | None = None,
+        others: dict[str, Floats] | None = None,
+    ) -> SmallAreaFit:
+        y, binary = design.sample.data.response, design.sample.binary
+        regression = Regression.of(
+            transform.forward(y) if transform else y,
+            design.observed,
+            design.names,
+            terms,
+            binary=binary,
+            weights=weights,
+            offsets=offsets,
+            priors=self.priors,
+        )
+        drawn, model = regression.sample(run, corrected), regression.model
+        notes = [*[str(transform)] * bool(transform), *regression.describe()]
+        known = title, notes, design, drawn, rule or Ignorable(not binary), transform
+        return SmallAreaFit(self, *known, model.weights, model.offsets, others or {})
+
+
+def area_terms(sample: Sample, adjacency: object = None, spatial: Spatial = "car") -> list[Term]:
+    """An independent effect of each area, and a spatial one if there is an adjacency."""
+    terms: list[Term] = (
+        [] if sample.area is None else [Grouped(sample.data.sample, sample.area, "area")]
+    )
+    return terms if adjacency is None else [*terms, Neighboring(sample, adjacency, spatial)]
+
+
+@dataclass(frozen=True, eq=False)
+class PseudoLikelihood(Model):
+    """Model 1 (equation 27): each unit's likelihood is raised to the power of its scaled weight.
+
+    Scaled weights sum to the size of the "sample", of each "area", or to each area's "effective"
+    size. Each of the `groups` adds an independent effect. `corrected` stretches the posterior to
+    the spread that the design gives. `method="ml"` maximises instead, with sandwich errors; then
+    `area_weights` may weigh the areas, and `weights` are those within them (equation 11).
+    """
+
+    weights: str | None = None
+    _: KW_ONLY
+    family: Family = "gaussian"
+    scaling: Scaling = "sample"
+    groups: Sequence[By] | str = ()
+    adjacency: Any = None
+    spatial: Spatial = "car"
+    corrected: bool = False
+    method: Literal["bayes", "ml"] = "bayes"
+    area_weights: str | None = None
+
+    def _fit(self, table: object, run: Run) -> SmallAreaFit | MaximumFit:
+        check_choice("method", self.method, ("bayes", "ml"))
+        sample = Sample.of(table, self.formula, self.area, self.weights, self.family)
+        weights, rows = scaled(sample.weights, sample.codes, self.scaling), sample.data.sample
+        terms = area_terms(sample, self.adjacency, self.spatial)
+        terms += [
+            Grouped(rows, by, ":".join(map(str, names_of(by)))) for by in names_of(self.groups)
+        ]
+        if self.method == "bayes":
+            if self.area_weights is not None:
+                raise InputError(
+                    "Only method='ml' takes area_weights=. Multiply them into weights."
+                )
+            title = "pseudo-likelihood model" if self.weights else "multilevel regression"
+            title += " (corrected for the design)" * bool(self.corrected)
+            return self._posterior(
+                title, Design(sample), terms, run, weights=weights, corrected=self.corrected
+            )
+        if len(terms) > (self.area is not None) or self.priors:
+            raise InputError("method='ml' takes no groups, adjacency or priors.")
+        outer = np.ones(len(sample.areas))
+        if self.area_weights is not None:
+            outer = constant_within(rows, self.area_weights, sample.codes)
+        return maximise(self, sample, terms, weights, outer, run)
+
+
+@dataclass(frozen=True, eq=False)
+class WeightRegression(Model):
+    """Model 2 (equation 28): a Gaussian process ("gp") or a "spline" on the weights.
+
+    Unobserved rows with a value in the column `weights` use it. If none has one, the weights'
+    shares in each area come from the multinomial model of equation 29.
+    """
+
+    weights: str
+    _: KW_ONLY
+    family: Family = "gaussian"
+    smoother: Literal["gp", "spline"] = "gp"
+    adjacency: Any = None
+    spatial: Spatial = "car"
+
+    def _fit(self, table: object, run: Run) -> SmallAreaFit:
+        sample = Sample.of(table, self.formula, self.area, self.weights, self.family)
+        smooth = Smooth(sample, self.weights, self.smoother)
+        terms = [*area_terms(sample, self.adjacency, self.spatial), smooth]
+        title, rule = "regression on the weights", ByWeight(sample, smooth)
+        return self._posterior(title, Design(sample), terms, run, rule=rule)
+
+
+@dataclass(frozen=True, eq=False)
+class JointModel(Model):
+    """Model 3 (equation 30): the sample's response, and its log weight given the response.
+
+    `weight_formula` has the second regression's covariates, as in "~ age". By default they are the
+    formula's. Unobserved units follow the nonsample's law (equation 20).
+    """
+
+    weights: str
+    _: KW_ONLY
+    family: Family = "gaussian"
+    weight_formula: str | None = None
+    adjacency: Any = None
+    spatial: Spatial = "car"
+
+    def _fit(self, table: object, run: Run) -> SmallAreaFit:
+        sample = Sample.of(table, self.formula, self.area, self.weights, self.family)
+        sample.require_expansion_weights()
+        data, terms = sample.data, area_terms(sample, self.adjacency, self.spatial)
+        title = "joint model of response and weight"
+        if not np.ptp(data.response):  # it says nothing of the weights
+            return self._posterior(title, Design(sample), terms, run)
+        design, encoding = data.design, data.encoding
+        if self.weight_formula is not None:
+            design, encoding = encode(self.weight_formula, data.sample)
+        names = [f"log_weight[{name}]" for name in (*encoding.names, "response")]
+        paper = {"coefficients": Normal(0, sqrt(10)), "unit_variance": HalfCauchy(5)}
+        logs, design = np.log(sample.weights), np.column_stack([design, data.response])
+        drawn = Regression.of(
+            logs, design, names, [], priors=paper if sample.binary else None
+        ).sample(run)
+        others = dict(zip(names, np.moveaxis(drawn.coefficients, 2, 0), strict=True))
+        others["log_weight_variance"] = drawn.values["unit_variance"]
+        return self._posterior(
+            title, Design(sample), terms, run, rule=Complement(drawn, encoding), others=others
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class EffectiveBinomial(Model):
+    """A binomial model of each area's effective number of cases (section 6).
+
+    The effective size is Kish's, or the sample size over the column `design_effects`. With `time`,
+    a column of whole periods, each area has an AR(1) effect, and a size for each period.
+    """
+
+    weights: str
+    _: KW_ONLY
+    design_effects: str | None = None
+    time: str | None = None
+    adjacency: Any = None
+    spatial: Spatial = "icar"
+
+    def _fit(self, table: object, run: Run) -> SmallAreaFit:
+        sample = Sample.of(table, self.formula, self.area, self.weights, "bernoulli")
+        terms, rows = area_terms(sample, self.adjacency, self.spatial), sample.data.sample
+        if self.area is None:
+            raise InputError("Name the column of areas with area=.")
+        if self.time is not None:
+            terms[0] = Serial(sample, self.time)
+        groups = labels.strata(rows, terms[0].columns)[0]
+        weights = scaled(sample.weights, groups, "area" if self.design_effects else "effective")
+        if self.design_effects:
+            weights = weights / constant_within(rows, self.design_effects, groups)[groups]
+        return self._posterior(
+            "effective binomial model", Design(sample), terms, run, weights=weights
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Malec(Model):
+    """The sample-adjusted binomial likelihood of Malec, Davis and Cao (equation 25).
+
+    It uses the mean weights of the 0s and the 1s in each group that the `demographics` columns make.
+    """
+
+    weights: str
+    _: KW_ONLY
+    demographics: By = None
+    adjacency: Any = None
+    spatial: Spatial = "car"
+
+    def _fit(self, table: object, run: Run) -> SmallAreaFit:
+        sample = Sample.of(table, self.formula, self.area, self.weights, "bernoulli")
+        offsets = malec_offsets(sample, labels.strata(sample.data.sample, self.demographics)[0])
+        terms = area_terms(sample, self.adjacency, self.spatial)
+        return self._posterior("Malec model", Design(sample), terms, run, offsets=offsets)

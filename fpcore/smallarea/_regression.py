@@ -1,0 +1,190 @@
+"""A linear predictor with effects, and draws of it. Every small-area model has one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import sqrt
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from fpcore._types import Floats, Integers
+from fpcore.errors import InputError, check_number
+from fpcore.mcmc.chains import Run
+from fpcore.mcmc.priors import (
+    MOST,
+    HalfCauchy,
+    Normal,
+    Prior,
+    Root,
+    Uniform,
+    check_names,
+    check_range,
+    coefficient_priors,
+)
+from fpcore.models.posterior import Draws
+from fpcore.smallarea._terms import Term, Values
+from fpcore.solvers.latent import sampler, sandwich
+from fpcore.solvers.latent.effects import Sparse
+from fpcore.solvers.latent.model import LatentModel
+from fpcore.solvers.trend import Trend
+from fpcore.tables.table import Table
+
+_CORRELATIONS = "spatial_correlation", "autocorrelation"
+_OF_OTHER_MODELS = (
+    *_CORRELATIONS,
+    *(f"{name}_variance" for name in ("unit", "area", "spatial", "weight")),
+    "weight_range",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The model's design is the trend's rotated one, and its response the trend's residual."""
+
+    model: LatentModel
+    trend: Trend
+    names: list[str]
+    terms: Sequence[Term]
+    settings: dict[str, Prior | float]
+    guesses: dict[str, float]
+
+    @classmethod
+    def of(
+        cls,
+        response: Floats,
+        design: Floats,
+        names: list[str],
+        terms: Sequence[Term],
+        *,
+        binary: bool = False,
+        weights: Floats | None = None,
+        offsets: Floats | None = None,
+        priors: Mapping[str, Any] | None = None,
+    ) -> "Regression":
+        trend, (n, p) = Trend.of(design, response, names), design.shape
+        wanted = [name for term in terms for name in term.component.parameters]
+        if len(set(wanted)) < len(wanted) or "unit_variance" in wanted:
+            raise InputError(
+                "A group is given twice, or its column has the name of another effect."
+            )
+        wanted += ["unit_variance"] * (not binary)
+        given = check_names(
+            "priors", priors, dict.fromkeys([*wanted, *_OF_OTHER_MODELS, "coefficients"])
+        )
+        if binary:  # dummies stay sparse, and the priors are those of equation 27
+            trend = Trend(np.zeros(p), np.eye(p), 1.0, False)
+            own = given.get("coefficients", {})
+            if isinstance(own, Mapping):
+                given["coefficients"] = dict.fromkeys(names, Normal(0, sqrt(10))) | dict(own)
+        means, inverse_sds = coefficient_priors(given.get("coefficients"), names)
+        prior = (
+            np.column_stack([trend.basis, means - trend.coefficients]) * inverse_sds[:, np.newaxis]
+        )
+        model = LatentModel(
+            (response - trend.mean(design)) * (not trend.exact),
+            trend.rotate(design),
+            np.ones(n) if weights is None else weights,
+            np.zeros(n) if offsets is None else offsets,
+            binary,
+            prior,
+            [term.component for term in terms],
+        )
+        settings, guesses = {}, {}
+        for name in wanted:
+            default, guesses[name] = _default(name, model, trend.spread)
+            settings[name] = _setting(name, given.get(name, default))
+        return cls(model, trend, names, terms, settings, guesses)
+
+    def sample(self, run: Run, corrected: bool = False) -> "Drawn":
+        if self.trend.exact:  # there is no variance left
+            latent = np.zeros((run.chains, run.draws, self.model.edges[-1]))
+            values = {name: np.zeros(latent.shape[:2]) for name in self.settings}
+        else:
+            latent, values = sampler.sample(self.model, self.settings, self.guesses, run)
+        if corrected and not self.trend.exact:
+            latent = sandwich.corrected(self.model, latent, values)
+        return Drawn(
+            self.trend, self.names, self.terms, latent, values, int(run.rng.integers(2**63))
+        )
+
+    def describe(self) -> list[str]:
+        return [
+            f"  {name} ~ {value}" if isinstance(value, Prior) else f"  {name} = {value:.6g}"
+            for name, value in self.settings.items()
+        ]
+
+
+def _default(name: str, model: LatentModel, spread: float) -> tuple[Prior, float]:
+    if name in _CORRELATIONS:
+        return Uniform(-1, 1), 0.3
+    if name == "weight_range":
+        sd = next(float(np.std(c.levels)) for c in model.components if name in c.parameters)
+        return HalfCauchy(sd), sd
+    return HalfCauchy(5 if model.binary else spread), spread**2 * (
+        1 if name == "unit_variance" else 0.2
+    )
+
+
+def _setting(name: str, value: object) -> Prior | float:
+    if name in _CORRELATIONS:
+        if isinstance(value, Prior):
+            return check_range(name, value, -1, 1)
+        return check_number(name, value, -1 + 1e-9, 1 - 1e-9)
+    if isinstance(value, HalfCauchy) and name == "weight_range":
+        return Root(value)
+    if isinstance(value, Prior):
+        return check_range(name, value)
+    return check_number(f"Unless it has a prior, {name}", value, 1 / MOST, MOST)
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn:
+    """Draws of the latent vector (chains, draws, size) and of the hyperparameters."""
+
+    trend: Trend
+    names: list[str]
+    terms: Sequence[Term]
+    latent: Floats
+    values: Values
+    seed: int
+
+    @property
+    def count(self) -> int:
+        return self.latent.shape[0] * self.latent.shape[1]
+
+    @property
+    def coefficients(self) -> Floats:
+        rotated = self.latent[..., : len(self.names)]
+        return np.asarray(self.trend.coefficients + rotated @ self.trend.basis.T)
+
+    def kept(self) -> Draws:
+        effects, labels = {}, {"coefficients": pd.Index(self.names)}
+        for term, coordinates in zip(self.terms, self._coordinates(slice(None)), strict=True):
+            key = f"{term.name}_effects"
+            effects[key] = (term.reported() @ coordinates).T.reshape(*self.latent.shape[:2], -1)
+            labels[key] = term.index
+        return Draws({"coefficients": self.coefficients} | self.values, labels, effects)
+
+    def hyperparameters(self, chosen: Integers) -> Values:
+        return {name: values.ravel()[chosen] for name, values in self.values.items()}
+
+    def linear(
+        self, table: Table, design: Floats, chosen: Integers, without: Term | None = None
+    ) -> tuple[Sparse, Floats]:
+        """Two factors of the rows' linear predictors under the chosen draws."""
+        values, rng = self.hyperparameters(chosen), np.random.default_rng(self.seed)
+        parts = [(sparse.csr_array(design), self.coefficients.reshape(self.count, -1)[chosen].T)]
+        for term, coordinates in zip(self.terms, self._coordinates(chosen), strict=True):
+            if term is not without:
+                parts.append(term.extend(table, coordinates, values, rng))
+        bases, draws = zip(*parts, strict=True)
+        return sparse.hstack(bases, format="csr"), np.vstack(draws)
+
+    def coordinates(self, term: Term, chosen: Integers) -> Floats:
+        return self._coordinates(chosen)[list(self.terms).index(term)]
+
+    def _coordinates(self, chosen: Integers | slice) -> list[Floats]:
+        edges = np.cumsum([len(self.names), *(term.component.effect.size for term in self.terms)])
+        return np.split(self.latent.reshape(self.count, -1)[chosen].T, edges)[1:-1]

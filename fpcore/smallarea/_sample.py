@@ -1,0 +1,96 @@
+"""A sample in small areas, and its survey weights."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from fpcore._types import Floats, Integers
+from fpcore.errors import InputError, check_choice
+from fpcore.tables import labels
+from fpcore.tables.formula import Observations, observe
+from fpcore.tables.labels import By
+from fpcore.tables.table import Table
+
+Family = Literal["gaussian", "bernoulli"]
+Scaling = Literal["sample", "area", "effective", "none"]
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    data: Observations
+    area: By
+    codes: Integers
+    areas: "pd.Index[Any]"
+    weights: Floats
+    binary: bool
+
+    @classmethod
+    def of(
+        cls, table: object, formula: str, area: By, weights: str | None, family: Family
+    ) -> "Sample":
+        check_choice("family", family, ("gaussian", "bernoulli"))
+        data = observe(formula, Table.of(table))
+        if family == "bernoulli":
+            other = (data.response != 0) & (data.response != 1)
+            data.sample.refuse(other, "The response is neither 0 nor 1", "Use family='gaussian'.")
+        values = (
+            np.ones(len(data.sample)) if weights is None else read_weights(data.sample, weights)
+        )
+        return cls(data, area, *labels.strata(data.sample, area), values, family == "bernoulli")
+
+    def require_expansion_weights(self) -> None:
+        self.data.sample.refuse(
+            self.weights < 1 - 1e-9,
+            "The weight is below 1",
+            "This model needs weights that are 1 / the inclusion probability, not scaled ones.",
+        )
+
+
+def read_weights(table: Table, name: str) -> Floats:
+    if not isinstance(name, str):
+        raise InputError(f"weights must name a column, not be {name!r}.")
+    weights = table.numbers(name)
+    table.refuse(weights <= 0, f"Column {name!r} is zero or negative", "Weights must be positive.")
+    return weights
+
+
+def scaled(weights: Floats, groups: Integers, scaling: Scaling) -> Floats:
+    """The scalings of Parker et al., section 4.2."""
+    check_choice("scaling", scaling, ("sample", "area", "effective", "none"))
+    if scaling == "none":
+        return weights
+    weights = weights / weights.mean()
+    if scaling == "sample":
+        return weights
+    totals = np.bincount(groups, weights)
+    sizes = (
+        np.bincount(groups) if scaling == "area" else totals**2 / np.bincount(groups, weights**2)
+    )
+    return np.asarray(weights * (sizes / totals)[groups])
+
+
+def constant_within(table: Table, name: str, groups: Integers) -> Floats:
+    """A positive column's one value in each group."""
+    values, each = read_weights(table, name), np.empty(groups.max() + 1)
+    each[groups] = values
+    table.refuse(
+        ~np.isclose(values, each[groups], rtol=1e-9, atol=0),
+        f"Column {name!r} varies within an area",
+        "Give all of an area's rows the same value.",
+    )
+    return each
+
+
+def malec_offsets(sample: Sample, groups: Integers) -> Floats:
+    """Equation 25 is a binomial likelihood whose logit is shifted by log(w̄₀ / w̄₁).
+
+    A group that has only 0s or only 1s takes the shift of the whole sample.
+    """
+    y, w = sample.data.response, sample.weights
+    if y.min() == y.max():
+        return np.zeros(len(y))
+    (n0, n1), (w0, w1) = ([np.bincount(groups, v * side) for side in (1 - y, y)] for v in (1, w))
+    overall = w0.sum() * n1.sum() / (w1.sum() * n0.sum())
+    return np.log(np.divide(w0 * n1, w1 * n0, np.full(len(n0), overall), where=n0 * n1 > 0))[groups]

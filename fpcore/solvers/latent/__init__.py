@@ -1,0 +1,1 @@
+"""A normal or binary response, whose linear predictor is Xβ plus Gaussian effects."""
