@@ -68,6 +68,9 @@ struct Kernels {
   // out (a, b)
   void (*matrix)(const Correlation&, Points a, Points b, double* out, const Workers&);
 
+  // out (a, a): the upper triangle, on one thread.
+  void (*upper_matrix)(const Correlation&, Points a, double* out);
+
   // out (1 + derivatives, a, a): upper triangles; the rest is left as it was.
   void (*derivative_matrices)(const Correlation&, Points a, double* out, const Workers&);
 

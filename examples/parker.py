@@ -1,7 +1,7 @@
 """The simulation study of Parker, Janicki and Holan (section 7).
 
-Run it as `python examples/parker.py [TRIALS [INCOME_FILE]]`. The paper has 50 trials. The population
-is generated, or is the synthetic income survey of the R package sae, sampled by its own weights.
+Run it as `python examples/parker.py [TRIALS [INCOME_FILE]]`. The paper has 50 trials. The
+population is generated, or is the income survey of the R package sae, sampled by its own weights.
 """
 
 import sys

@@ -23,3 +23,10 @@ def test_a_field_predicts_the_two_stage_population_best():
     assert table.loo["Spatial"] < min(table.loo["Two-stage"], table.loo["Regional spatial"])
     assert table.loo["Spatial, exact"] < table.loo["Two-stage, exact"]
     assert table["interval length"]["Spatial"] < table["interval length"]["Two-stage"]
+
+
+@pytest.mark.filterwarnings("ignore::fpcore.FpcoreWarning")
+def test_parkers_models_beat_the_direct_estimators():
+    script = example("parker")
+    table = script["study"](*script["generated"](30_000, 40), 2000, 1)
+    assert table.MSE.filter(like="Model").max() < table.MSE["Weighted direct"] / 2

@@ -4,7 +4,18 @@ import argparse
 
 from fpcore.kernels import vector_level
 
-from . import accuracy, bayes, block_kriging, cdf, cdf_coverage, kernels, surveys, vecchia
+from . import (
+    accuracy,
+    bayes,
+    block_kriging,
+    cdf,
+    cdf_coverage,
+    kernels,
+    pymc_reference,
+    smallarea,
+    surveys,
+    vecchia,
+)
 
 TOPICS = {
     "kernels": kernels.compare,
@@ -22,6 +33,9 @@ TOPICS = {
     "cdf-real": cdf_coverage.on_real_populations,
     "bayes": bayes.compare,
     "bayes-scale": bayes.at_scale,
+    "smallarea": smallarea.compare,
+    "smallarea-scale": smallarea.at_scale,
+    "pymc-reference": pymc_reference.values,
     "modis-accuracy": accuracy.on_modis,
     "solver-accuracy": accuracy.of_solvers,
     "grid-accuracy": accuracy.of_the_grid,

@@ -80,7 +80,7 @@ def _large(name: str) -> None:
     options = {} if name == "Spatial" else {"region": "region"}
     model = getattr(B, name)("z ~ cover", coords=("x", "y"), **options)
     start = time.perf_counter()
-    fit = model.fit(table.assign(region=table.compact // 10), draws=500, warmup=100, rng=1)
+    fit = model.fit(table.assign(region=table.compact // 10), draws=600, rng=1)
     middle = time.perf_counter()
     fit.population().mean()
     print(

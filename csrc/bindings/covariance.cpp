@@ -26,6 +26,14 @@ Doubles matrix(const Correlation& c, const Doubles& rows, const Doubles& columns
   return out;
 }
 
+Doubles upper_matrix(const Correlation& c, const Doubles& points) {
+  const Points a = points_of(points);
+  Doubles out({a.size, a.size});
+  double* data = out.mutable_data();
+  released(1, [&](const Workers&) { kernels().upper_matrix(c, a, data); });
+  return out;
+}
+
 void derivative_matrices(const Correlation& c, const Doubles& points,
                          py::array_t<double, py::array::c_style> out, int threads) {
   const Points a = points_of(points);
@@ -91,6 +99,7 @@ void bind_covariance(py::module_& module) {
   module.attr("TABLE_TERMS") = kTableTerms;
   module.attr("MAX_HORIZON") = kMaxHorizon;
   module.def("matrix", matrix);
+  module.def("upper_matrix", upper_matrix);
   module.def("derivative_matrices", derivative_matrices, py::arg(), py::arg(),
              py::arg().noconvert(), py::arg());
   module.def("tapered", tapered);

@@ -22,6 +22,20 @@ inline void matrix(const Correlation& c, Points a, Points b, double* out, const 
   });
 }
 
+// Sets the upper triangle, and a little below it.
+inline void upper_matrix(const Correlation& c, Points a, double* out) {
+  constexpr Size kColumns = std::min<Size>(32, Block::kPoints);
+  Vec values[Block::kVectors];
+  for (Size j = 0; j < a.size; j += kColumns) {
+    const Block block(a.slice(j, std::min(a.size, j + kColumns)));
+    for (Size i = 0; i < j + block.size; ++i) {
+      block.squares_from(a[i], values);
+      correlate(c, block.vectors, values);
+      std::memcpy(out + i * a.size + j, values, block.size * sizeof(double));
+    }
+  }
+}
+
 inline void derivative_matrices(const Correlation& c, Points a, double* out,
                                 const Workers& workers) {
   constexpr Size kStride = Block::kVectors;

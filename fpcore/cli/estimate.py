@@ -16,7 +16,16 @@ from fpcore.estimate import Estimate
 
 _OF_DESIGNS = ("weights", "strata", "clusters", "sizes", "variance", "lonely", "missing")
 _OF_DISTRIBUTIONS = ("method", "probabilities", "draws")
-_QUANTITIES = ("total", "mean", "cdf", "exceedance", "quantile", "standard-deviation")
+_QUANTITIES = (
+    "total",
+    "mean",
+    "cdf",
+    "exceedance",
+    "quantile",
+    "standard-deviation",
+    "poverty-gap",
+)
+_OF_UNITS = ("frame", "nonsample", "means", "id", "counts")
 _QUARTILES = [0.25, 0.5, 0.75]
 
 
@@ -35,6 +44,17 @@ def configure(parser: ArgumentParser) -> None:
     add("--json", action="store_true", help="print a list of records")
     add_location(parser)
     models.configure(parser)
+    add = parser.add_argument_group("a model's population, if FILE is only the sample").add_argument
+    add("--frame", type=Path, metavar="FILE", help="every unit, matched by --id")
+    add("--nonsample", type=Path, metavar="FILE", help="unobserved units, or cells with --counts")
+    add(
+        "--means",
+        type=Path,
+        metavar="FILE",
+        help="areas or cells, whose --counts include the sample",
+    )
+    add("--id", metavar="COLUMN")
+    add("--counts", metavar="COLUMN")
     add = parser.add_argument_group("distributions under a model").add_argument
     add("--method", help="chambers-dunstan (default), weaver, naive or difference")
     add("--probabilities", metavar="COLUMN", help="of inclusion, for the difference estimator")
@@ -51,9 +71,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> str:
     from fpcore.tables.files import read_table
 
-    labels = [*(options.by or ()), *(options.strata or ()), *(options.clusters or ())]
-    labels += options.region or ()
-    table = read_table(options.file, labels)
+    table = read_table(options.file, models.label_columns(options))
     described = any(getattr(options, name) is not None for name in _OF_DESIGNS)
     estimator = _from_design if described and options.model is None else _by_model
     preamble, result = estimator(table, options)
@@ -67,8 +85,9 @@ def run(options: Namespace) -> str:
 
 def _by_model(table: Any, options: Namespace) -> tuple[str, Estimate]:
     at, settings = _at(options), _given(options, _OF_DISTRIBUTIONS)
-    if is_drawn := models.chosen(options).is_drawn:
-        settings.pop("draws", None)
+    if (is_drawn := models.chosen(options).is_drawn) and options.draws:
+        del settings["draws"]  # they are the chains'
+
     if options.quantity not in ("total", "mean"):
         settings["rng"] = options.seed
     elif settings:
@@ -76,7 +95,7 @@ def _by_model(table: Any, options: Namespace) -> tuple[str, Estimate]:
     fit = models.fit(table, options, _OF_DESIGNS)
     if not is_drawn and not fit.converged:  # chains have a warning of their own
         warnings.warn("The fit did not converge.", FpcoreWarning, stacklevel=1)
-    quantity = getattr(fit.population(), options.quantity.replace("-", "_"))
+    quantity = _quantity(fit.population(**_units(options)), options)
     return f"{fit.summary()}\n\n", quantity(*at, by=options.by, level=options.level, **settings)
 
 
@@ -90,24 +109,42 @@ def _from_design(table: Any, options: Namespace) -> tuple[str, Estimate]:
             "or name one, as in --model kriging."
         )
     of_models = models.OF_MODELS - {*_OF_DESIGNS, "coords", "crs"}
-    for name in sorted(_given(options, (*of_models, *_OF_DISTRIBUTIONS))):
+    for name in sorted(_given(options, (*of_models, *_OF_DISTRIBUTIONS, *_OF_UNITS))):
         raise InputError(f"A design-based estimate has no model, so no {models.flag(name)}.")
     given = _given(options, _OF_DESIGNS)
     settings = {"by": options.by, "missing": given.pop("missing", "error"), "level": options.level}
     design = Design(table, coords=options.coords, crs=options.crs, rng=options.seed, **given)
-    quantity = getattr(design, options.quantity.replace("-", "_"))
+    quantity = _quantity(design, options)
     return "", quantity(response.strip("`"), *_at(options), **settings)
+
+
+def _units(options: Namespace) -> dict[str, Any]:
+    from fpcore.tables.files import read_table
+
+    labels = models.label_columns(options)
+    given = _given(options, _OF_UNITS).items()
+    return {name: read_table(v, labels) if isinstance(v, Path) else v for name, v in given}
+
+
+def _quantity(source: object, options: Namespace) -> Any:
+    if not hasattr(source, name := options.quantity.replace("-", "_")):
+        raise InputError(f"--quantity {options.quantity} needs a small-area model.")
+    return getattr(source, name)
 
 
 def _given(options: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
-def _at(options: Namespace) -> list[list[float]]:
+def _at(options: Namespace) -> list[Any]:
     """The quantity's argument, if it has one."""
     values = [value for group in options.at or () for value in group]
     if options.quantity == "quantile":
         return [values or _QUARTILES]
+    if options.quantity == "poverty-gap":
+        if len(values) != 1 or options.method or options.probabilities:
+            raise InputError("--quantity poverty-gap takes one poverty line --at, and no --method.")
+        return values
     if bool(values) != (options.quantity in ("cdf", "exceedance")):
         raise InputError(f"--quantity {options.quantity} {'takes no' if values else 'needs'} --at.")
     return [values] if values else []

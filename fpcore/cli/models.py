@@ -6,6 +6,7 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 from importlib import import_module
 from operator import attrgetter
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from fpcore.cli.options import names
@@ -29,6 +30,7 @@ class Model(NamedTuple):
 
 
 _FIELD, _RUN = ("crs", "covariance"), ("chains", "warmup")
+_AREAS = "adjacency", "spatial", *_RUN
 MODELS = {
     "kriging": Model("Kriging", ("coords",), (*_FIELD, "strata")),
     "regression": Model("Regression", (), ("strata", "variance_power")),
@@ -39,6 +41,24 @@ MODELS = {
     "spatial": Model("bayes.Spatial", ("coords",), (*_FIELD, *_RUN)),
     "two-stage-spatial": Model("bayes.TwoStageSpatial", ("region", "coords"), (*_FIELD, *_RUN)),
     "regional-spatial": Model("bayes.RegionalSpatial", ("region", "coords"), (*_FIELD, *_RUN)),
+    "nested-error": Model(
+        "smallarea.NestedError",
+        ("area",),
+        ("weights", "adjustment", "fitting", "transform", "shift", *_RUN),
+    ),
+    "pseudo-likelihood": Model(
+        "smallarea.PseudoLikelihood",
+        ("area",),
+        ("weights", "family", "scaling", "groups", "corrected", "fitting", *_AREAS),
+    ),
+    "weight-regression": Model(
+        "smallarea.WeightRegression", ("area", "weights"), ("family", "smoother", *_AREAS)
+    ),
+    "joint": Model("smallarea.JointModel", ("area", "weights"), ("family", *_AREAS)),
+    "effective-binomial": Model(
+        "smallarea.EffectiveBinomial", ("area", "weights"), ("time", *_AREAS)
+    ),
+    "malec": Model("smallarea.Malec", ("area", "weights"), ("demographics", *_AREAS)),
 }
 OF_MODELS = {name for model in MODELS.values() for name in (*model.needs, *model.takes)}
 
@@ -48,10 +68,33 @@ def configure(parser: ArgumentParser) -> None:
     add("--model", choices=MODELS, help="default: kriging, unless a design is described")
     add("--covariance", choices=FAMILIES, help="default: exponential")
     add("--variance-power", type=float, metavar="P", help="the variance goes as the mean to this")
-    add("--scaling", help="of the residuals: none, homogeneous or heterogeneous")
+    add(
+        "--scaling",
+        help="of residuals (as homogeneous), or of weights (as effective)",
+    )
     add("--region", type=names, metavar="COLUMN", help="the first stage of a two-stage sample")
     add("--chains", type=int, help="of a posterior (default: 2), which each keep --draws")
     add("--warmup", type=int, help="draws that each chain discards")
+    add = parser.add_argument_group("small-area models").add_argument
+    add("--area", type=names, metavar="COLUMN")
+    add("--family", help="gaussian (default) or bernoulli")
+    add("--fitting", help="reml, ml or bayes")
+    add("--adjustment", help="for --weights: you-rao, augmented or pfeffermann-sverchkov")
+    add("--transform", help="log or box-cox, of the response plus --shift")
+    add("--shift", type=float)
+    add("--groups", type=names, metavar="COLUMN", help="each adds a random effect")
+    add("--corrected", action="store_true", default=None, help="for the design's effect on errors")
+    add("--smoother", help="gp (default) or spline")
+    add("--adjacency", type=Path, metavar="FILE", help="two columns of neighbouring areas")
+    add("--spatial", help="car or icar")
+    add("--time", metavar="COLUMN", help="whole periods")
+    add("--demographics", type=names, metavar="COLUMN")
+
+
+def label_columns(options: Namespace) -> list[str]:
+    """Those whose cells are codes, which keep their leading zeros."""
+    groups = "by", "strata", "clusters", "region", "area", "groups", "demographics"
+    return [name for group in groups for name in getattr(options, group, None) or ()]
 
 
 def chosen(options: Namespace) -> Model:
@@ -78,9 +121,15 @@ def fit(table: object, options: Namespace, others: tuple[str, ...]) -> Fit:
         given["covariance"] = FAMILIES[given["covariance"]]()
         if model.is_drawn and options.covariance == "matern":
             given["covariance"] = replace(given["covariance"], smoothness=1.5)
+    if "fitting" in given:
+        given["method"] = given.pop("fitting")
+    if "adjacency" in given:
+        from fpcore.tables.files import read_table
+
+        given["adjacency"] = read_table(given["adjacency"], True)
     run = {key: given.pop(key) for key in _RUN if key in given}
     if model.is_drawn:
-        run |= {"rng": options.seed} | ({} if options.draws is None else {"draws": options.draws})
+        run |= {"rng": options.seed} | ({"draws": options.draws} if options.draws else {})
     made: Any = attrgetter(model.path)(import_module("fpcore"))
     return cast("Fit", made(options.formula, **given).fit(table, **run))
 

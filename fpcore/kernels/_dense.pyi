@@ -9,10 +9,13 @@ def factor(
     columns: Floats,
 ) -> float: ...
 def sweep(
-    lower: Floats,
+    matrix: Floats,
     offsets: Integers,
-    residuals: Floats,
+    partial_sill: float,
     nuggets: Floats,
+    region_variance: float,
+    columns: Floats,
+    contrast: Floats,
     weights: Floats,
     hurdles: Floats,
-) -> Integers: ...
+) -> tuple[float, Integers]: ...

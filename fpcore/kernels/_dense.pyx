@@ -6,32 +6,92 @@ region r has the rows from offsets[r] to offsets[r + 1].
 """
 
 from libc.math cimport INFINITY, NAN, log
-from scipy.linalg.cython_blas cimport dgemv, dsymv, dsyrk, dtrsm, dtrsv
-from scipy.linalg.cython_lapack cimport dpotrf, dpotri
+from libc.string cimport memcpy
+from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk, dtrsm
+from scipy.linalg.cython_lapack cimport dpotrf
 
 import numpy as np
 
-cdef double one = 1, zero = 0
+cdef double one = 1, zero = 0, minus = -1
 cdef int step = 1
 
 
-cdef double cholesky(double* matrix, int n) noexcept nogil:
-    """In place. Returns log |matrix|, or NaN if it is not positive definite."""
-    cdef int failed, i
+cdef struct Block:
+    double* at
+    int rows, columns, stride
+
+
+cdef Block whole(double[::1, :] matrix) noexcept:
+    return Block(&matrix[0, 0], matrix.shape[0], matrix.shape[1], matrix.shape[0])
+
+
+cdef Block part(Block a, int top, int left, int rows, int columns) noexcept nogil:
+    return Block(a.at + top + <Py_ssize_t> left * a.stride, rows, columns, a.stride)
+
+
+cdef Block copied(Block a, double** spare) noexcept nogil:
+    """Into spare memory, past which it moves the pointer."""
+    cdef Block out = Block(spare[0], a.rows, a.columns, a.rows)
+    cdef Py_ssize_t j
+    for j in range(a.columns):
+        memcpy(out.at + j * a.rows, a.at + j * a.stride, a.rows * sizeof(double))
+    spare[0] += <Py_ssize_t> a.rows * a.columns
+    return out
+
+
+cdef void add_to_diagonal(Block a, int start, int stop, double value) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(start, stop):
+        a.at[i * (a.stride + 1)] += value
+
+
+cdef void solve(Block lower, Block b) noexcept nogil:
+    dtrsm(b"L", b"L", b"N", b"N", &b.rows, &b.columns, &one, lower.at, &lower.stride, b.at, &b.stride)
+
+
+cdef double whiten(Block a, Block columns) noexcept nogil:
+    """Turns a into its Cholesky factor L, and columns into L⁻¹ columns. Returns log |a|, or NaN."""
+    cdef int failed
+    cdef Py_ssize_t i
     cdef double logdet = 0
-    dpotrf(b"L", &n, matrix, &n, &failed)
+    dpotrf(b"L", &a.rows, a.at, &a.stride, &failed)
     if failed:
         return NAN
-    for i in range(n):
-        logdet += 2 * log(matrix[i * <Py_ssize_t> (n + 1)])
+    for i in range(a.rows):
+        logdet += 2 * log(a.at[i * (a.stride + 1)])
+    solve(a, columns)
     return logdet
 
 
-cdef require_regions(double[::1, :] matrix, const Py_ssize_t[::1] offsets):
-    cdef Py_ssize_t r, regions = offsets.shape[0] - 1
-    if regions < 1 or offsets[0] or not matrix.shape[0] == matrix.shape[1] == offsets[regions]:
+cdef void condition(Block a, Block columns, Block links, Block white, char* turn) noexcept nogil:
+    """Takes links links' from a, and links white from columns. With "T" the links come turned."""
+    dsyrk(b"L", turn, &a.rows, &white.rows, &minus, links.at, &links.stride, &one, a.at, &a.stride)
+    dgemm(turn, b"N", &a.rows, &white.columns, &white.rows, &minus, links.at, &links.stride,
+          white.at, &white.stride, &one, columns.at, &columns.stride)
+
+
+cdef void to_covariances(
+    Block a, const Py_ssize_t[::1] offsets, double sill, const double[::1] nuggets, double between
+) noexcept nogil:
+    cdef Py_ssize_t r, i, j
+    cdef double* column
+    for r in range(nuggets.shape[0]):
+        for j in range(offsets[r], offsets[r + 1]):
+            column = a.at + j * a.stride
+            for i in range(j, offsets[r + 1]):
+                column[i] = sill * column[i] + between
+            for i in range(offsets[r + 1], a.rows):
+                column[i] *= sill
+            column[j] += nuggets[r]
+
+
+cdef require_fit(double[::1, :] matrix, const Py_ssize_t[::1] offsets, regions, double[::1, :] columns):
+    cdef Py_ssize_t r, count = offsets.shape[0] - 1
+    if count < 1 or offsets[0] or not matrix.shape[0] == matrix.shape[1] == offsets[count]:
         raise ValueError("the regions must cover a square matrix")
-    for r in range(regions):
+    if regions != count or columns.shape[0] != matrix.shape[0] or columns.shape[1] == 0:
+        raise ValueError("the nuggets or columns do not suit the matrix")
+    for r in range(count):
         if offsets[r + 1] <= offsets[r]:
             raise ValueError("a region is empty")
 
@@ -48,90 +108,102 @@ def factor(
 
     Returns the log determinant, or NaN.
     """
-    require_regions(matrix, offsets)
-    cdef int n = matrix.shape[0], q = columns.shape[1]
-    if nuggets.shape[0] != offsets.shape[0] - 1 or columns.shape[0] != n or q == 0:
-        raise ValueError("the nuggets or columns do not suit the matrix")
-    cdef Py_ssize_t r, i, j
+    require_fit(matrix, offsets, nuggets.shape[0], columns)
+    cdef Block a = whole(matrix), z = whole(columns)
     cdef double logdet
     with nogil:
-        for r in range(nuggets.shape[0]):
-            for j in range(offsets[r], offsets[r + 1]):
-                for i in range(j, offsets[r + 1]):
-                    matrix[i, j] = partial_sill * matrix[i, j] + region_variance
-                for i in range(offsets[r + 1], n):
-                    matrix[i, j] *= partial_sill
-                matrix[j, j] += nuggets[r]
-        logdet = cholesky(&matrix[0, 0], n)
-        dtrsm(b"L", b"L", b"N", b"N", &n, &q, &one, &matrix[0, 0], &n, &columns[0, 0], &n)
+        to_covariances(a, offsets, partial_sill, nuggets, region_variance)
+        logdet = whiten(a, z)
     return logdet
 
 
-cdef double gain(
-    const double* block, int n, const double* solved, int m, double change, double* root, double* z
-) noexcept nogil:
-    """The rise in log-likelihood if `change` is added to the variances of m units.
+cdef class Sweep:
+    cdef const Py_ssize_t[::1] offsets
+    cdef const double[::1] contrast
+    cdef const double[:, ::1] nuggets, weights, hurdles
+    cdef Py_ssize_t[::1] chosen
 
-    With P their block of V⁻¹ and a their part of V⁻¹ r, root becomes the factor of I + change P,
-    and z its inverse times a.
-    """
-    cdef Py_ssize_t i, j
-    for j in range(m):
-        for i in range(j, m):
-            root[j * m + i] = change * block[j * n + i] + (i == j)
-        z[j] = solved[j]
-    cdef double logdet = cholesky(root, m), squares = 0
-    if logdet != logdet:
-        return -INFINITY
-    dtrsv(b"L", b"N", b"N", &m, root, &m, z, &step)
-    for j in range(m):
-        squares += z[j] * z[j]
-    return 0.5 * (change * squares - logdet)
+    cdef double visit(self, Block a, Block z, int first, int last, double* spare) noexcept nogil:
+        """The covariance a and columns z of these regions are given all other regions."""
+        if last - first == 1:
+            self.choose(a, z, first, spare)
+            self.adopt(a, first, last)
+            return whiten(a, z)
+        cdef int middle = (first + last) // 2, q = z.columns
+        cdef int m = self.offsets[middle] - self.offsets[first], k = a.rows - m
+        cdef Block a1 = part(a, 0, 0, m, m), a2 = part(a, m, m, k, k), links = part(a, m, 0, k, m)
+        cdef Block z1 = part(z, 0, 0, m, q), z2 = part(z, m, 0, k, q)
+
+        cdef double* free = spare
+        cdef Block b1 = copied(a1, &free), y1 = copied(z1, &free)
+        cdef double* beyond = free
+        cdef Block b2 = copied(a2, &free), y2 = copied(z2, &free), turned = copied(links, &free)
+        cdef double logdet = whiten(b2, y2)
+        if logdet == logdet:
+            solve(b2, turned)
+            condition(b1, y1, turned, y2, b"T")
+            self.visit(b1, y1, first, middle, beyond)
+
+        self.adopt(a1, first, middle)
+        logdet = whiten(a1, z1)
+        dtrsm(b"R", b"L", b"T", b"N", &k, &m, &one, a1.at, &a.stride, links.at, &a.stride)
+        condition(a2, z2, links, z1, b"N")
+        return logdet + self.visit(a2, z2, middle, last, spare)
+
+    cdef void choose(self, Block a, Block z, int r, double* spare) noexcept nogil:
+        cdef Py_ssize_t t, i
+        cdef double best = -INFINITY, score
+        cdef double* free
+        cdef Block tried, residuals = Block(spare, a.rows, 1, a.rows), white
+        dgemv(b"N", &z.rows, &z.columns, &one, z.at, &z.stride, <double*> &self.contrast[0], &step,
+              &zero, residuals.at, &step)
+        for t in range(self.nuggets.shape[0]):
+            free = spare + a.rows
+            tried, white = copied(a, &free), copied(residuals, &free)
+            add_to_diagonal(tried, 0, a.rows, self.nuggets[t, r] - self.nuggets[0, r])
+            score = self.weights[t, r] - whiten(tried, white) / 2
+            for i in range(a.rows):
+                score -= white.at[i] * white.at[i] / 2
+            if score - self.hurdles[t, r] > best:
+                best, self.chosen[r] = score, t
+
+    cdef void adopt(self, Block a, int first, int last) noexcept nogil:
+        cdef Py_ssize_t r, top = self.offsets[first]
+        for r in range(first, last):
+            add_to_diagonal(a, self.offsets[r] - top, self.offsets[r + 1] - top,
+                            self.nuggets[self.chosen[r], r] - self.nuggets[0, r])
 
 
 def sweep(
-    double[::1, :] lower,
+    double[::1, :] matrix,
     const Py_ssize_t[::1] offsets,
-    double[::1] residuals,
+    double partial_sill,
     const double[:, ::1] nuggets,
+    double region_variance,
+    double[::1, :] columns,
+    const double[::1] contrast,
     const double[:, ::1] weights,
     const double[:, ::1] hurdles,
 ):
-    """Metropolis steps on each region's nugget in turn. It overwrites the factor.
+    """As `factor`, after Metropolis steps on each region's nugget in turn.
 
-    Arrays have a row for each candidate, of which the first is the present one. A candidate wins if
-    its log-likelihood plus weight, less its hurdle, beats the holder's. V⁻¹ follows by Woodbury's
-    identity, for the regions still to come. Returns each region's winner.
+    The residuals are columns @ contrast. The nuggets have a row for each candidate, of which the
+    first is the present one. One wins if its log-likelihood plus weight, less its hurdle, beats the
+    holder's. Each half of the regions is visited given the other, so all of it costs under three
+    factorisations. Returns the log determinant, and each region's winner.
     """
-    require_regions(lower, offsets)
-    cdef Py_ssize_t regions = offsets.shape[0] - 1, tries = nuggets.shape[0], r, t
-    cdef int n = lower.shape[0], m, rest, failed, first, last
-    shapes = {np.shape(nuggets), np.shape(weights), np.shape(hurdles)}
-    if shapes != {(tries, regions)} or tries == 0 or residuals.shape[0] != n:
-        raise ValueError("the candidates or residuals do not suit the matrix")
-    widest = np.diff(offsets).max()
-    cdef double[::1] root = np.empty(widest**2), z = np.empty(widest), solved = np.empty(n)
-    winners = np.zeros(regions, dtype=np.intp)
-    cdef Py_ssize_t[::1] chosen = winners
-    cdef double best, score, change
-    cdef double* below
+    require_fit(matrix, offsets, nuggets.shape[1], columns)
+    cdef int n = matrix.shape[0], q = columns.shape[1], regions = nuggets.shape[1]
+    for shape in (weights.shape[0], weights.shape[1]), (hurdles.shape[0], hurdles.shape[1]):
+        if shape != (nuggets.shape[0], regions) or not shape[0] or contrast.shape[0] != q:
+            raise ValueError("the candidates or the contrast do not suit the matrix")
+    cdef Sweep state = Sweep()
+    state.offsets, state.contrast, state.chosen = offsets, contrast, np.zeros(regions, np.intp)
+    state.nuggets, state.weights, state.hurdles = nuggets, weights, hurdles
+    cdef double[::1] spare = np.empty((int(regions).bit_length() + 2) * n * int(n + q + 2))
+    cdef Block a = whole(matrix), z = whole(columns)
+    cdef double logdet
     with nogil:
-        dpotri(b"L", &n, &lower[0, 0], &n, &failed)
-        dsymv(b"L", &n, &one, &lower[0, 0], &n, &residuals[0], &step, &zero, &solved[0], &step)
-        for r in range(regions):
-            first, last, best = offsets[r], offsets[r + 1], weights[0, r]
-            m, rest = last - first, n - last
-            for t in range(1, tries):
-                change = nuggets[t, r] - nuggets[0, r]
-                score = gain(&lower[first, first], n, &solved[first], m, change, &root[0], &z[0])
-                if score + weights[t, r] - hurdles[t, r] > best:
-                    best, chosen[r] = score + weights[t, r], t
-            if chosen[r] == 0 or rest == 0:
-                continue
-            change = nuggets[chosen[r], r] - nuggets[0, r]
-            gain(&lower[first, first], n, &solved[first], m, change, &root[0], &z[0])
-            change, below = -change, &lower[last, first]
-            dtrsm(b"R", b"L", b"T", b"N", &rest, &m, &one, &root[0], &m, below, &n)
-            dsyrk(b"L", b"N", &rest, &m, &change, below, &n, &one, &lower[last, last], &n)
-            dgemv(b"N", &rest, &m, &change, below, &n, &z[0], &step, &one, &solved[last], &step)
-    return winners
+        to_covariances(a, offsets, partial_sill, nuggets[0], region_variance)
+        logdet = state.visit(a, z, 0, regions, &spare[0])
+    return logdet, np.asarray(state.chosen)

@@ -4,13 +4,15 @@ A symmetric matrix is held as its envelope: row i has the columns first[i] to i,
 at base[i] + j. The Cholesky factor has the same envelope.
 """
 
-from math import exp, inf, log, pi, sqrt
+from math import exp, inf, log, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.kernels._numba import numeric
+
+_OVERSHOOT = -0.7  # the correlation of successive standardised latents
 
 
 class Cells(NamedTuple):
@@ -41,20 +43,22 @@ class Proposals(NamedTuple):
 
 
 @numeric
-def polya_gamma(b: float, c: float, rng: np.random.Generator) -> float:
-    """PG(b, c) is a series of gamma draws. One more, with the right mean and variance, ends it."""
+def polya_gamma(c: float) -> tuple[float, float, float]:
+    """The shift, scale and shape of the gamma law that has PG(1, c)'s first three cumulants.
+
+    For PG(b, c), the shift and the shape are b times these.
+    """
     c = abs(c)
-    if c < 0.01:
-        mean, variance = 1 / 4 - c * c / 48, 1 / 24 - c * c / 120
+    if c < 0.05:
+        mean, variance, third = 1 / 4 - c * c / 48, 1 / 24 - c * c / 120, 1 / 60 - c * c / 198
     else:
-        tanh = 2 / (1 + exp(-c)) - 1
-        mean, variance = tanh / (2 * c), (2 * tanh - c * (1 - tanh * tanh)) / (4 * c**3)
-    total = 0.0
-    for k in range(1 + int(min(c, 40) / 2.5)):
-        weight = 1 / (2 * pi * pi * (k + 0.5) ** 2 + c * c / 2)
-        total += weight * rng.standard_gamma(b)
-        mean, variance = mean - weight, variance - weight * weight
-    return total + variance / mean * rng.standard_gamma(b * mean * mean / variance)
+        tanh, half = 2 / (1 + exp(-c)) - 1, 0.5 / c
+        flat = 1 - tanh * tanh
+        mean, variance = tanh * half, (4 * tanh - 2 * c * flat) * half**3
+        third = (12 * variance - flat * mean * 2) * half**2
+    scale = third / (2 * variance)
+    mass = variance / scale
+    return mean - mass, scale, mass / scale
 
 
 @numeric
@@ -70,14 +74,20 @@ def assemble(
     """Z'ΩZ and the right-hand side. For a binary response, it first draws Ω given the latent."""
     data[:], target[:] = 0, 0
     starts, columns, values = cells.starts, cells.columns, cells.values
-    for i in range(len(cells.weights)):
-        omega, pull = cells.weights[i], cells.sums[i]
-        if binary:
-            eta = cells.offsets[i]
-            for a in range(starts[i], starts[i + 1]):
-                eta += values[a] * latent[columns[a]]
-            omega = polya_gamma(cells.weights[i], eta, rng)
-            pull -= cells.weights[i] / 2 + omega * cells.offsets[i]
+    weights, sums, offsets = cells.weights, cells.sums, cells.offsets
+    shifts, scales, omegas = np.empty(len(weights)), np.empty(len(weights)), weights.copy()
+    for i in range(len(weights) if binary else 0):
+        eta = offsets[i]
+        for a in range(starts[i], starts[i + 1]):
+            eta += values[a] * latent[columns[a]]
+        omegas[i] = eta
+    for i in range(len(weights) if binary else 0):
+        shifts[i], scales[i], omegas[i] = polya_gamma(omegas[i])
+    for i in range(len(weights) if binary else 0):
+        omegas[i] = weights[i] * shifts[i] + scales[i] * rng.standard_gamma(weights[i] * omegas[i])
+    for i in range(len(weights)):
+        omega = omegas[i]
+        pull = sums[i] - weights[i] / 2 - omega * offsets[i] if binary else sums[i]
         for a in range(starts[i], starts[i + 1]):
             row, scaled = np.uint64(base[columns[a]]), omega * values[a]
             target[columns[a]] += values[a] * pull
@@ -139,28 +149,38 @@ def sweep(
 ) -> Integers:
     """For each row of `out`: new Ω if `refresh`, a share of the proposals, and a new latent.
 
-    The proposals are judged with the latent integrated out. Returns each sweep's winner.
+    The proposals are judged with the latent integrated out. After a new Ω, the latent is
+    over-relaxed (Adler 1981), which undoes the drag of Ω. Returns each sweep's winner.
     """
     entries, scales, scores, hurdles = proposals
     tries, winners, holder = (len(scores) - 1) // len(out), np.empty(len(out), np.intp), 0
     lower, white = np.empty_like(data), np.empty_like(target)
     other, other_white = np.empty_like(data), np.empty_like(target)
+    first, base, noise = shape.first, shape.base, np.empty_like(target)
     for s in range(len(out)):
         if refresh:
             assemble(cells, shape.base, True, latent, data, target, rng)
         best = scores[holder]
         best += collapse(shape, data, target, entries[holder], scales[holder], lower, white)
+        for i in range(len(latent)):
+            noise[i] = -white[i]
+        for i in range(len(latent) if refresh else 0):
+            for j in range(first[i], i + 1):
+                noise[j] += lower[base[i] + j] * latent[i]
+        memory = _OVERSHOOT if refresh and best > -inf else 0.0
+        for i in range(len(latent)):
+            noise[i] = (memory * noise[i] if memory else 0.0) + sqrt(
+                1 - memory**2
+            ) * rng.standard_normal()
         for t in range(1 + s * tries, 1 + (s + 1) * tries):
             score = collapse(shape, data, target, entries[t], scales[t], other, other_white)
             if score + scores[t] - hurdles[t] > best:
                 best, holder = score + scores[t], t
                 lower, white, other, other_white = other, other_white, lower, white
-        for i in range(len(white) if best > -inf else 0):
-            white[i] += rng.standard_normal()
         for i in range(len(white) - 1 if best > -inf else -1, -1, -1):
-            latent[i] = white[i] / lower[shape.base[i] + i]
-            for j in range(shape.first[i], i):
-                white[j] -= lower[shape.base[i] + j] * latent[i]
+            latent[i] = value = (white[i] + noise[i]) / lower[base[i] + i]
+            for j in range(first[i], i):
+                white[j] -= lower[base[i] + j] * value
         winners[s] = holder
         for i in range(len(latent)):
             out[s, i] = latent[i]

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from math import log
+from math import atan, log, sqrt
 from typing import Any
 
 import numpy as np
@@ -64,8 +64,20 @@ class HalfCauchy(Prior):
     def __post_init__(self) -> None:
         check_number("scale", self.scale, MOST**-0.5, MOST**0.5)
 
+    def _value(self, x: Floats) -> Floats:
+        """The coordinate is the normal score, since the logarithm has a long tail towards 0."""
+        x = np.clip(x, -12, 12)
+        return np.square(
+            self.scale * np.tan(np.pi / 2 * special.ndtr(-np.abs(x))) ** -np.copysign(1, x)
+        )
+
+    def _coordinate(self, value: float) -> float:
+        return float(
+            special.ndtri(min(max(2 / np.pi * atan(sqrt(value) / self.scale), 0.02), 0.98))
+        )
+
     def _log_density(self, x: Floats) -> Floats:
-        return np.asarray(x / 2 - np.logaddexp(0, x - 2 * log(self.scale)))
+        return -x * x / 2
 
     def _quantile(self, shares: Floats) -> Floats:
         return np.square(self.scale * np.tan(np.pi / 2 * shares))
@@ -108,7 +120,7 @@ class _Bounded(Prior):
     def _share(self, value: float) -> float: ...
 
     def _value(self, x: Floats) -> Floats:
-        return self._quantile(special.expit(x))
+        return self._quantile(special.expit(np.clip(x, -30, 30)))
 
     def _coordinate(self, value: float) -> float:
         return float(special.logit(min(max(self._share(value), 0.02), 0.98)))

@@ -110,7 +110,7 @@ class General:
 
 
 def unit_variances(first: Sums, second: Sums, centres: Floats, spread: float, sd: float) -> Floats:
-    """E Var(h | η) of units with this sd, for η ~ N(centre, spread²). It is smooth in the centre."""
+    """E Var(h | η) of units with this sd, for η ~ N(centre, spread²). It is smooth in that."""
     grid = np.linspace(centres.min(), centres.max() + 1e-9 * sd, 257)
     z, weights = np.polynomial.hermite_e.hermegauss(9)
     mean = np.add.outer(grid, spread * z).ravel()

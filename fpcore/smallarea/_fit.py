@@ -103,7 +103,10 @@ class AreaFit(Fit):
         mean, sd, lower, upper = predictor.predictions(level)
         if self._transform is None:
             return [mean, sd, lower, upper]
-        return [*self._transform.moments(mean, sd), *map(self._transform.back, (lower, upper))]
+        return [
+            *predictor.unit_moments(self._transform),
+            *map(self._transform.back, (lower, upper)),
+        ]
 
     def _predictor(self, table: Table, counts: Floats | None) -> CellPredictor:
         return self._cell_predictor(*self._cells(table, counts), counts)

@@ -239,7 +239,7 @@ class EffectiveBinomial(Model):
 class Malec(Model):
     """The sample-adjusted binomial likelihood of Malec, Davis and Cao (equation 25).
 
-    It uses the mean weights of the 0s and the 1s in each group that the `demographics` columns make.
+    It uses the mean weights of the 0s and the 1s in each group of the `demographics` columns.
     """
 
     weights: str

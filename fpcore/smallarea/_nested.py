@@ -35,8 +35,8 @@ class NestedError(Model):
     With `weights`, the `adjustment` is "you-rao" (the default), "pfeffermann-sverchkov", or
     "augmented" by a covariate: the inclusion "probability", its "log", or the "weight".
 
-    Under a `transform` of y + `shift`, results are the empirical best ones for y itself. The Box-Cox
-    `power` is estimated unless given. `mse` is for totals and means without a transform.
+    Under a `transform` of y + `shift`, results are the empirical best ones for y itself. The
+    Box-Cox `power` is estimated unless given. `mse` is for totals and means without a transform.
     """
 
     weights: str | None = None

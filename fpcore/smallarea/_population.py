@@ -89,18 +89,17 @@ class SmallAreaPopulation(PosteriorPopulation):
         return self._additive(self._general(h), h, None, by, weights, draws, level, rng)
 
     def units(self, *, above: float | None = None) -> pd.DataFrame:
-        """Each row's mean and sd, whether it was observed, and its chance of a value `above` this."""
+        """Each row's mean and sd, whether it was observed, and its chance to lie `above` this."""
         self._require_units()
         limit = None if above is None else check_number("above", above, -LARGEST, LARGEST)
         inside = limit if limit is None else float(self._forward(np.array([limit]))[0])
         table = super().units(above=inside)
         rows, n = np.argsort(self._units.positions), len(self._measured)
-        if self._transform:
-            mean, sd = self._transform.moments(*self._predictor.unit_moments())
-            table["mean"], table["sd"] = (
-                np.append(self._measured, mean)[rows],
-                np.append(np.zeros(n), sd)[rows],
-            )
+        mean, sd = self._predictor.unit_moments(self._transform)
+        table["mean"], table["sd"] = (
+            np.append(self._measured, mean)[rows],
+            np.append(np.zeros(n), sd)[rows],
+        )
         if self._predictor.binary and limit is not None:
             table["exceedance"] = table["mean"] * (limit < 1) + (1 - table["mean"]) * (limit < 0)
         return table

@@ -13,6 +13,7 @@ from fpcore.kernels._parallel import in_order
 from fpcore.mcmc.summaries import moments, of_draws, of_normals
 from fpcore.population.indicators import Indicator, Sums, group_totals, unit_variances
 from fpcore.smallarea._nonsample import Conditional
+from fpcore.smallarea._transform import Transform
 from fpcore.solvers.field import Draw
 from fpcore.solvers.latent.model import distinct
 from fpcore.solvers.laws import Laws, Scenarios
@@ -128,9 +129,12 @@ class CellPredictor:
         )
         return [part[self.cell] for part in parts]
 
-    def unit_moments(self) -> tuple[Floats, Floats]:
+    def unit_moments(self, transform: Transform | None = None) -> tuple[Floats, Floats]:
         centres, spreads, sds = self._moments
-        return centres[self.cell], np.hypot(spreads, sds)[self.cell]
+        mean, sd = centres[self.cell], np.hypot(spreads, sds)[self.cell]
+        if transform is None:
+            return mean, sd
+        return transform.moments(*self.laws().moments())[0], transform.moments(mean, sd)[1]
 
     def laws(self) -> Laws:
         """Each row's law keeps its mean and variance, and the shape that a few draws give."""

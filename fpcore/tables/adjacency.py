@@ -29,8 +29,8 @@ class Adjacency(NamedTuple):
             _require(named, sampled.append(ends))
         elif not sampled.isin(ends).any():
             raise InputError(
-                f"The adjacency has {listing(ends, 3) or 'no pairs'}, and none of the sample's areas "
-                f"{listing(sampled, 3)}. Label them alike."
+                f"The adjacency has {listing(ends, 3) or 'no pairs'}, and none of the sample's "
+                f"areas {listing(sampled, 3)}. Label them alike."
             )
         areas = sampled.append(ends if named is None else named).unique()
         areas = areas[np.argsort(areas.map(str), kind="stable")]
@@ -66,7 +66,7 @@ def _pairs(
                 return _from_matrix(given, areas), areas
         raise InputError(
             f"The adjacency matrix is {given.shape[0]:,} × {given.shape[1]:,}, and the table has "
-            f"{len(listed):,} areas. Give it a row for each in sorted order, or give pairs of areas."
+            f"{len(listed):,} areas. Give it a row for each in sorted order, or give pairs."
         )
     try:
         edges = pd.DataFrame(given.to_pandas() if hasattr(given, "to_pandas") else given)

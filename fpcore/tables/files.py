@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
@@ -27,9 +27,9 @@ class Cells(NamedTuple):
     separator: str
 
 
-def read_table(path: Path, labels: Collection[str] = ()) -> pd.DataFrame:
+def read_table(path: Path, labels: Collection[str] | Literal[True] = ()) -> pd.DataFrame:
     """Columns named in `labels` stay text if their cells have leading zeros."""
-    return typed(_read(path, dict.fromkeys(labels, str), _MISSING))
+    return typed(_read(path, str if labels is True else dict.fromkeys(labels, str), _MISSING))
 
 
 def read_cells(path: Path) -> Cells:

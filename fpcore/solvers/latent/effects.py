@@ -150,7 +150,7 @@ class GaussianProcess(_Curve):
 
 
 class PenalizedSpline(_Curve):
-    """The penalty is ∫ f″² / variance over a range of 1. The level and slope have that variance too."""
+    """The penalty is ∫ f″² / variance on a range of 1, as are those on the level and slope."""
 
     def __init__(self, values: Floats) -> None:
         super().__init__(values)
@@ -168,7 +168,7 @@ class PenalizedSpline(_Curve):
 
 
 def spread_over(values: Floats, most: int) -> Floats:
-    """The distinct values if few and well apart. Else half follow their spread and half are even."""
+    """The distinct values if few and well apart. Else half follow their spread, half are even."""
     distinct = np.unique(values)
     if len(distinct) <= most and np.diff(distinct).min(initial=np.inf) > 1e-4 * np.ptp(distinct):
         return distinct

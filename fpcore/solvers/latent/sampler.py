@@ -19,7 +19,7 @@ from fpcore.mcmc.priors import Prior
 from fpcore.solvers.latent.model import LatentModel
 
 _SWEEPS_PER_CALL = 10  # with few hyperparameters, which need little tuning
-_CHEAP_FACTOR = 1e6  # multiplications
+_CALL, _DRAW = 2e6, 600  # their costs, in multiplications
 _PILOT_SWEEPS = 15
 
 
@@ -28,7 +28,7 @@ def sample(
 ) -> tuple[Floats, dict[str, Floats]]:
     """Chains of the latent vector, and of each hyperparameter, the fixed ones too."""
     with serial_blas():
-        sampler = _Sampler(model, settings, guesses, run.warmup)
+        sampler = _Sampler(model, settings, guesses)
     chains = run(sampler.chain)
     return chains["latent"], sampler.values(chains["coordinates"])
 
@@ -39,14 +39,13 @@ class _Sampler:
         model: LatentModel,
         settings: dict[str, Prior | float],
         guesses: dict[str, float],
-        warmup: int,
     ) -> None:
         from fpcore.kernels import _gibbs
 
         self._gibbs, self._model, self._settings = _gibbs, model, settings
         self._priors = {name: v for name, v in settings.items() if isinstance(v, Prior)}
         self._sweeps = _SWEEPS_PER_CALL if len(self._priors) <= 2 else 1
-        self._warmup, self._mass = warmup // self._sweeps, float(model.weights.sum())
+        self._mass = float(model.weights.sum())
         self._squares = float(model.weights @ model.response**2)
         self._lay_out()
 
@@ -64,7 +63,7 @@ class _Sampler:
         self._guess = start[np.newaxis], root[np.newaxis]
 
     def values(self, coordinates: Floats) -> dict[str, Floats]:
-        free = dict(zip(self._priors, np.moveaxis(coordinates, -1, 0), strict=True))
+        free = {name: coordinates[..., k] for k, name in enumerate(self._priors)}
         return {
             name: v._value(free[name])
             if isinstance(v, Prior)
@@ -74,7 +73,7 @@ class _Sampler:
 
     def chain(self, rng: np.random.Generator) -> Iterator[State]:
         state, tries = tuple(map(np.copy, self._start)), self._tries * self._sweeps
-        steps = Metropolis(*self._guess, tries, self._warmup)
+        steps = Metropolis(*self._guess, tries)
         found: list[Floats] = []
 
         def judge(candidates: Candidates) -> Integers:
@@ -143,21 +142,19 @@ class _Sampler:
         widths = np.arange(size) - first + 1
         base, self._length = np.cumsum(widths) - widths - first, int(widths.sum())
         require_memory(80 * self._length, "Crossing so many levels", "Use fewer groups.")
-        self._tries = (
-            3 if np.sum(widths * np.cumsum(widths) / np.arange(1, size + 1)) < _CHEAP_FACTOR else 2
-        )
+        # Proposals get about as much time as the Pólya-Gamma step, or as a call from Python.
+        factoring = np.sum(widths * np.cumsum(widths) / np.arange(1, size + 1)) + 30 * self._length
+        other = _CALL + model.binary * np.sum(_DRAW + 3 * lengths**2)
+        self._tries = int(np.clip(other / factoring, 2, max(2, 2 * len(self._priors))))
 
         pull = np.zeros(size)
         pull[: model.edges[1]] = model.prior[:, :-1].T @ model.prior[:, -1]
         self._shape = self._gibbs.Envelope(first, base, base[rows] + columns, pull[order])
-        self._cells = self._gibbs.Cells(
-            matrix.indptr.astype(np.uint64),
-            matrix.indices.astype(np.uint32),
-            matrix.data,
-            model.by_cell(model.weights),
-            model.by_cell(model.weights * model.response),
-            model.of_cells(model.offsets),
-        )
+        weights, sums = (model.by_cell(model.weights * v) for v in (1, model.response))
+        alike = np.lexsort((np.floor(np.log2(weights)), lengths))  # so that branches are foreseen
+        matrix, offsets = matrix[alike], model.of_cells(model.offsets)
+        design = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data
+        self._cells = self._gibbs.Cells(*design, weights[alike], sums[alike], offsets[alike])
 
 
 def _staying(x: Floats) -> Candidates:

@@ -1,11 +1,11 @@
 """The sample's covariance under one θ, factored, and what follows from it for single units."""
 
-from functools import cached_property
+from math import isfinite, log, sqrt
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from fpcore._types import Floats, Integers
 from fpcore.kernels import _dense
@@ -20,25 +20,32 @@ class Coefficients:
     """β given θ, from the Gram matrix [X y]' V⁻¹ [X y] with the prior's rows added."""
 
     def __init__(self, gram: Floats) -> None:
-        self.gram, p = gram, len(gram) - 1
+        p = len(gram) - 1
         lower, failed = lapack.dpotrf(gram, lower=1)
         if 0 < failed <= p:
             raise SingularError
         self._lower = lower
+        if failed:  # the fit is exact
+            lower[p, :p] = np.linalg.solve(lower[:p, :p], gram[:p, p])
         self.squares = 0.0 if failed else float(lower[p, p]) ** 2
-        self.logdet = 2 * float(np.log(lower.diagonal()[:p]).sum())
+        self.logdet = 2 * sum(map(log, lower.diagonal()[:p].tolist()))
 
-    @cached_property
+    @property
     def root(self) -> Floats:
         """Of its covariance."""
-        return np.linalg.inv(self._lower[:-1, :-1]).T
+        lower = self._lower[:-1, :-1]
+        return np.asarray(lapack.dtrtri(lower, lower=1)[0].T if len(lower) else lower)
 
-    @cached_property
+    @property
     def mean(self) -> Floats:
-        return self.root @ (self.root.T @ self.gram[:-1, -1])
+        return self._solve(self._lower[-1, :-1])
 
     def draw(self, rng: np.random.Generator, scale: float = 1.0) -> Floats:
-        return np.asarray(self.mean + self.root @ rng.normal(0, np.sqrt(scale), len(self.mean)))
+        white = self._lower[-1, :-1]
+        return self._solve(white + sqrt(scale) * rng.standard_normal(len(white)))
+
+    def _solve(self, white: Floats) -> Floats:
+        return blas.dtrsv(self._lower[:-1, :-1], white, lower=1, trans=1) if len(white) else white
 
 
 class Factor:
@@ -157,11 +164,10 @@ class Factor:
 
 def dense_factor(layout: Layout, theta: Theta) -> tuple[Floats, Floats, float]:
     """L for one block with its region effects, L⁻¹[X y] and log |V|."""
-    points, white = layout.rows.points, np.array(layout.columns, order="F")
-    lower = layout.kernel(theta.decay[0]).correlations(points, points).T
+    lower, white = layout.correlations(theta.decay[0]), np.array(layout.columns, order="F")
     variances = theta.partial_sill[0], theta.nugget[: layout.regions], theta.region_variance
     logdet = _dense.factor(lower, layout.offsets, *variances, white)
-    if not np.isfinite(logdet):
+    if not isfinite(logdet):
         raise SingularError
     return lower, white, logdet
 

@@ -93,6 +93,13 @@ class Layout:
         assert self.shape is not None
         return Kernel(replace(self.shape, range=1 / decay), self.space, factored=True)
 
+    def correlations(self, decay: float) -> Floats:
+        """Of the whole sample, in column-major order."""
+        if self.space.globe:
+            return self.kernel(decay).correlations(self.rows.points, self.rows.points).T
+        points = self._centred * decay
+        return self._unit_kernel.among(points).T
+
     def condition(
         self, theta: Theta, sources: Rows, targets: Rows, graph: Integers
     ) -> tuple[Floats, Floats]:
@@ -128,6 +135,10 @@ class Layout:
     @cached_property
     def _unit_kernel(self) -> Kernel:
         return self.kernel(1.0)
+
+    @cached_property
+    def _centred(self) -> Floats:
+        return self.rows.points - self.rows.points[0]
 
     @cached_property
     def _searches(self) -> list[NeighborSearch]:

@@ -6,6 +6,7 @@ Each kind can also sweep the regions: a Metropolis step on every region's own pa
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from math import isfinite
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -117,16 +118,30 @@ class SharedDense:
         self._layout = layout
 
     def __call__(self, theta: Theta, last: Evaluation | None = None) -> Evaluation:
-        lower, white, logdet = dense_factor(self._layout, theta)
-        return _evaluation(self._layout, theta, logdet, white.T @ white, lower)
+        _, white, logdet = dense_factor(self._layout, theta)
+        return _evaluation(self._layout, theta, logdet, white.T @ white, None)
 
     def sweep(
         self, at: Evaluation, thetas: list[Theta], candidates: Candidates, rng: np.random.Generator
     ) -> tuple[Integers, Evaluation]:
-        layout, nuggets = self._layout, np.array([theta.nugget for theta in thetas])
-        residuals = layout.columns @ np.append(-at.coefficients.draw(rng), 1)
-        chosen = _dense.sweep(at.work, layout.offsets, residuals, nuggets, *candidates[1:])
-        return chosen, self(_mixed(thetas, chosen))
+        layout, theta, nuggets = self._layout, at.theta, np.array([t.nugget for t in thetas])
+        white, contrast = (
+            np.array(layout.columns, order="F"),
+            np.append(-at.coefficients.draw(rng), 1),
+        )
+        variances = theta.partial_sill[0], nuggets, theta.region_variance
+        logdet, chosen = _dense.sweep(
+            layout.correlations(theta.decay[0]),
+            layout.offsets,
+            *variances,
+            white,
+            contrast,
+            *candidates[1:],
+        )
+        if not isfinite(logdet):
+            return 0 * chosen, at
+        theta = theta._replace(nugget=nuggets[chosen, np.arange(len(chosen))])
+        return chosen, _evaluation(layout, theta, logdet, white.T @ white, None)
 
 
 class SharedVecchia:

@@ -1,7 +1,7 @@
 """The posterior of θ: by MCMC, or in closed form if only a common scale is unknown."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +13,14 @@ from fpcore.kernels._parallel import serial_blas
 from fpcore.kernels._vecchia import SingularError
 from fpcore.mcmc.chains import Run, State
 from fpcore.mcmc.metropolis import Candidates, Metropolis, laplace
-from fpcore.mcmc.priors import HalfCauchy, InverseGamma, Prior
+from fpcore.mcmc.priors import InverseGamma, Prior
 from fpcore.solvers.regional.factor import Factor
 from fpcore.solvers.regional.layout import Layout, Theta
 from fpcore.solvers.regional.likelihoods import Evaluation, likelihood_of
 from fpcore.solvers.regional.posterior import REGIONAL, Posterior, is_parallel
 
-_LOCAL_SPREADS = {"partial_sill": 0.7, "decay": 1.5}
+_DRAWS_PER_SLOPE = 4
+_LOCAL_SPREADS = {"partial_sill": 0.5, "decay": 0.8}
 
 
 class Unknowns(NamedTuple):
@@ -34,10 +35,10 @@ class Unknowns(NamedTuple):
 def sample(layout: Layout, unknowns: Unknowns, run: Run) -> tuple[Posterior, State]:
     """The posterior, and the chains of the free parameters and of the rotated coefficients."""
     with serial_blas():
-        sampler = _Sampler(layout, unknowns, run.warmup)
-    chains, count = run(sampler.chain, is_parallel(layout)), run.chains * run.draws
-    draws = {name: chains[name].reshape(count, -1) for name in unknowns.priors}
-    draws |= {name: np.broadcast_to(v, (count, len(v))) for name, v in unknowns.fixed.items()}
+        sampler = _Sampler(layout, unknowns)
+    chains, total = run(sampler.chain, is_parallel(layout)), run.chains * run.draws
+    draws = {name: chains[name].reshape(total, -1) for name in unknowns.priors}
+    draws |= {name: np.broadcast_to(v, (total, len(v))) for name, v in unknowns.fixed.items()}
     priors = {name: unknowns.priors[name] for name in unknowns.regional}
     return Posterior(layout, draws, 1.0, priors, int(run.rng.integers(2**63))), chains
 
@@ -70,86 +71,83 @@ def theta_of(layout: Layout, values: dict[str, Floats]) -> Theta:
 
 
 class _Sampler:
-    """It takes turns between one step on the shared parameters and one on each region's own.
+    """It takes turns between steps on the shared parameters and on each region's own."""
 
-    The data tie down the partial sill times a power of the decay, so that product is a shared
-    coordinate. So is the level of regional nuggets under one field, against which they trade.
-    """
+    def __init__(self, layout: Layout, unknowns: Unknowns) -> None:
+        self.layout, self.likelihood, self.fixed = layout, likelihood_of(layout), unknowns.fixed
+        priors, own = unknowns.priors, unknowns.regional
+        self.shared = _Chart(layout, {k: v for k, v in priors.items() if k not in own})
+        self.local = _Chart(layout, {name: priors[name] for name in own})
+        # Under one field, the level of the regional nuggets trades against the shared parameters.
+        self.has_level = bool(own) and not layout.separate
 
-    def __init__(self, layout: Layout, unknowns: Unknowns, warmup: int) -> None:
-        self.layout, self.likelihood, self._warmup = layout, likelihood_of(layout), warmup
-        self.priors, self._fixed, self.local = unknowns.priors, unknowns.fixed, unknowns.regional
-        self.shared = [name for name in self.priors if name not in self.local]
-        self.has_level = bool(self.local) and not layout.separate
-        self._shear = 0.0
-        if {"partial_sill", "decay"} <= {*self.shared} and isinstance(
-            self.priors["partial_sill"], InverseGamma | HalfCauchy
-        ):
-            rough = isinstance(layout.shape, Exponential | Spherical)
-            self._shear = 1.0 if rough else min(2 * getattr(layout.shape, "smoothness", 1), 2)
-
-        guesses = {
-            name: prior._coordinate(unknowns.guesses[name]) for name, prior in self.priors.items()
-        }
-        self._local_centre = np.tile([guesses[name] for name in self.local], (layout.regions, 1))
-        names = self.shared + ["nugget"] * self.has_level
-        start = np.array([guesses[name] for name in names])
-        if self._shear:
-            start[names.index("partial_sill")] += self._tilt(guesses["decay"])
-        first = _State(self, start, self._local_centre)
-        mode, root = laplace(lambda x: first.density(x)[0], start) if names else (start, np.eye(0))
-        self._guess = mode[np.newaxis], root[np.newaxis]
+        centre, start = (chart.coordinates(unknowns.guesses) for chart in (self.local, self.shared))
+        self._centre = np.tile(centre, (layout.regions, 1))
+        start = np.append(start, centre[: self.has_level])
+        first, root = _State(self, start, self._centre), np.eye(0)
+        if len(start):
+            start, root = laplace(lambda x: first.tried(x[np.newaxis])[0].item(), start)
+        self._guess = start[np.newaxis], root[np.newaxis]
 
     def chain(self, rng: np.random.Generator) -> Iterator[State]:
-        layout = self.layout
-        cheap = layout.neighbors is None or layout.shape is None
-        shared = Metropolis(*self._guess, 2 if cheap else 1, self._warmup)
-        local = Metropolis(*self._local_guess(), 3 if cheap else 1, self._warmup)
+        layout, own = self.layout, list(self.local.priors)
+        is_dense, has_field = layout.neighbors is None, layout.shape is not None
+        shared = Metropolis(*self._guess, 3 if is_dense and own else 2)
+        pause = 2 if self.has_level and is_dense else 1  # such sweeps are dear, and nearly exact
+        local = Metropolis(*self._local_guess(), 4 if is_dense or not has_field else 2)
         try:
             state = _State(self, shared.start(rng)[0], local.start(rng))
         except SingularError:
-            state = _State(self, self._guess[0][0], self._local_centre)
-        while True:
+            state = _State(self, self._guess[0][0], self._centre)
+        for step in count():
             if len(state.shared):
                 shared.update(state.shared[np.newaxis], state.judge_shared, rng)
-            if self.local:
+            if own and step % pause == 0:
                 local.update(state.local, lambda c: state.judge_local(c, rng), rng)
             theta = state.at.theta._asdict()
-            values = {name: np.atleast_1d(theta[name])[0] for name in self.shared}
-            values |= {name: theta[name] for name in self.local}
+            values = {name: np.ravel(theta[name])[0] for name in self.shared.priors}
+            values |= {name: theta[name] for name in own}
             yield values | {"coefficients": state.at.coefficients.draw(rng)}
 
-    def shared_values(self, x: Floats) -> tuple[dict[str, Floats], float]:
-        """The parameters at these coordinates, and their log prior."""
-        coordinates = dict(zip(self.shared, x[:, np.newaxis], strict=False))
-        if self._shear:
-            coordinates["partial_sill"] = coordinates["partial_sill"] - self._tilt(
-                coordinates["decay"]
-            )
-        values = {name: self.priors[name]._value(v) for name, v in coordinates.items()}
-        return values, sum(self.priors[name]._log_density(v)[0] for name, v in coordinates.items())
-
-    def local_values(self, x: Floats) -> tuple[dict[str, Floats], Floats]:
-        """The same for each region, from coordinates (..., regions, k)."""
-        columns = [(name, self.priors[name], x[..., k]) for k, name in enumerate(self.local)]
-        values = {name: prior._value(v) for name, prior, v in columns}
-        return values, np.asarray(sum(prior._log_density(v) for _, prior, v in columns))
-
-    def theta(self, shared: Floats, local: Floats) -> Theta:
-        values = self.shared_values(shared)[0] | self.local_values(local)[0]
-        return theta_of(self.layout, self._fixed | values)
-
-    def _tilt(self, decay: Floats | float) -> Floats:
-        return self._shear * np.log(self.priors["decay"]._value(np.asarray(decay)))
-
     def _local_guess(self) -> tuple[Floats, Floats]:
-        centre, by_size = self._local_centre, np.sqrt(3 / (np.diff(self.layout.offsets) + 4))
+        centre, by_size = self._centre, np.sqrt(3 / (np.diff(self.layout.offsets) + 4))
         if self.has_level:
             centre = np.full(centre.shape, self._guess[0][0, -1])
         spreads = np.ones(centre.shape)
-        for k, name in enumerate(self.local):
+        for k, name in enumerate(self.local.priors):
             spreads[:, k] = _LOCAL_SPREADS.get(name, by_size)
-        return centre, spreads[..., np.newaxis] * np.eye(len(self.local))
+        return centre, spreads[..., np.newaxis] * np.eye(centre.shape[1])
+
+
+class _Chart:
+    """Coordinates for some parameters.
+
+    The data tie down the partial sill times a power of the decay, so that product is one of them.
+    """
+
+    def __init__(self, layout: Layout, priors: dict[str, Prior]) -> None:
+        self.priors, self._shear = priors, 0.0
+        if "decay" in priors and isinstance(priors.get("partial_sill"), InverseGamma):
+            rough = isinstance(layout.shape, Exponential | Spherical)
+            self._shear = 1.0 if rough else min(2 * getattr(layout.shape, "smoothness", 1), 2)
+
+    def coordinates(self, values: dict[str, float]) -> Floats:
+        x = {name: prior._coordinate(values[name]) for name, prior in self.priors.items()}
+        if self._shear:
+            x["partial_sill"] += self._shear * np.log(
+                self.priors["decay"]._value(np.array(x["decay"]))
+            )
+        return np.array(list(x.values()))
+
+    def __call__(self, points: Floats) -> tuple[dict[str, Floats], Floats]:
+        """The parameters at coordinates (..., k), and their log prior."""
+        x = {name: points[..., k] for k, name in enumerate(self.priors)}
+        if self._shear:
+            decay = self.priors["decay"]._value(x["decay"])
+            x["partial_sill"] = x["partial_sill"] - self._shear * np.log(decay)
+        values = {name: prior._value(x[name]) for name, prior in self.priors.items()}
+        densities = (prior._log_density(x[name]) for name, prior in self.priors.items())
+        return values, np.asarray(sum(densities))
 
 
 class _State:
@@ -157,47 +155,66 @@ class _State:
 
     def __init__(self, sampler: _Sampler, shared: Floats, local: Floats) -> None:
         self._sampler, self.shared, self.local = sampler, shared, local
-        self.local = self._levelled(shared)
-        self.at = sampler.likelihood(sampler.theta(shared, self.local))
-
-    def density(self, x: Floats, known: Evaluation | None = None) -> tuple[float, Evaluation]:
-        sampler, theta = self._sampler, self.at.theta
-        values, log_prior = sampler.shared_values(x)
+        self._history: list[Floats] = []
+        self._next_fit = _DRAWS_PER_SLOPE * max(len(local), 10)
+        self._slopes: Floats = np.zeros((len(shared), len(local)))
         if sampler.has_level:
-            nuggets, log_priors = sampler.local_values(self._levelled(x))
-            values, log_prior = values | nuggets, log_prior + log_priors.sum()
-        changes = {
-            name: v * np.ones(len(theta.nugget)) if name in REGIONAL else v.item()
-            for name, v in values.items()
-        }
-        with suppress(SingularError):
-            at = known or sampler.likelihood(theta._replace(**changes), self.at)  # type: ignore[arg-type]
-            return at.value + log_prior, at
-        return -np.inf, self.at
+            self.local, self._slopes[-1] = local + shared[-1] - local.mean(), 1
+        values = sampler.fixed | sampler.shared(shared)[0] | sampler.local(self.local)[0]
+        self.at = sampler.likelihood(theta_of(sampler.layout, values))
+
+    def tried(self, points: Floats, known: bool = False) -> tuple[Floats, list[Evaluation]]:
+        """Log densities and evaluations at shared coordinates. The first may be `known`."""
+        sampler, theta, found = self._sampler, self.at.theta, [self.at] * len(points)
+        values, densities = sampler.shared(points)
+        ones = np.ones(len(theta.nugget))
+        values = {k: v[:, np.newaxis] * ones if k in REGIONAL else v for k, v in values.items()}
+        if sampler.has_level:
+            nuggets, more = sampler.local(self._carried(points))
+            values, densities = values | nuggets, densities + more.sum(axis=1)
+        for t in range(known, len(points)):
+            try:
+                moved = theta._replace(**{name: v[t] for name, v in values.items()})
+                found[t] = sampler.likelihood(moved, self.at)
+            except SingularError:
+                densities[t] = -np.inf
+        return densities + np.array([at.value for at in found]), found
 
     def judge_shared(self, candidates: Candidates) -> Integers:
-        points = candidates.points[:, 0]
-        tried = [self.density(points[0], self.at), *map(self.density, points[1:])]
-        chosen = candidates.winners(np.array([[value] for value, _ in tried]))
-        self.shared, self.at = points[chosen[0]], tried[chosen[0]][1]
-        self.local = self._levelled(self.shared)
+        densities, found = self.tried(points := candidates.points[:, 0], True)
+        chosen = candidates.winners(densities[:, np.newaxis])
+        self.local = self._carried(points[chosen[0]])
+        self.shared, self.at = points[chosen[0]], found[chosen[0]]
         return chosen
 
     def judge_local(self, candidates: Candidates, rng: np.random.Generator) -> Integers:
-        sampler, points = self._sampler, candidates.points
-        values, log_priors = sampler.local_values(points)
-        thetas = [self.at.theta] + [
-            self.at.theta._replace(**{name: v[t] for name, v in values.items()})
-            for t in range(1, len(points))
+        sampler, points, theta = self._sampler, candidates.points, self.at.theta
+        values, log_priors = sampler.local(points)
+        thetas = [
+            theta._replace(**{k: v[t] for k, v in values.items()}) for t in range(len(points))
         ]
         weighed = candidates._replace(weights=candidates.weights + log_priors)
         chosen, self.at = sampler.likelihood.sweep(self.at, thetas, weighed, rng)
         self.local = points[chosen, np.arange(len(chosen))]
         if sampler.has_level:
-            self.shared = np.append(self.shared[:-1], self.local.mean())
+            self.shared = np.append(self.shared[:-1], self.local.sum() / len(chosen))
+            self._learn()
         return chosen
 
-    def _levelled(self, shared: Floats) -> Floats:
+    def _learn(self) -> None:
+        """Shared steps carry the nuggets along their regression, so neither holds the other."""
+        self._history.append(np.append(self.shared, self.local))
+        if len(self._history) >= self._next_fit:
+            self._next_fit, recent = (
+                2 * self._next_fit,
+                np.array(self._history[len(self._history) // 4 :]),
+            )
+            x, y = np.split(recent - recent.mean(axis=0), [len(self.shared)], axis=1)
+            slopes = np.linalg.lstsq(x, y - x[:, -1:])[0]  # of their departures from the level
+            slopes[-1] += 1
+            self._slopes = slopes
+
+    def _carried(self, shared: Floats) -> Floats:
         if not self._sampler.has_level:
             return self.local
-        return np.asarray(self.local - self.local.mean() + shared[-1])
+        return np.asarray(self.local + ((shared - self.shared) @ self._slopes)[..., np.newaxis])
