@@ -121,6 +121,11 @@ struct Kernels {
   void (*substitute)(const Index* order, const Index* neighbors, const double* weights, Size n,
                      Size m, double* values, Size q, const Workers&);
 
+  // out (count): the profiled REML criterion less its constant, or infinity, for values (n) at
+  // squared distances (n, n). Trials (count, 2) hold a range and the nugget over the partial sill.
+  void (*deviances)(const Correlation&, const double* squares, const double* values, Size n,
+                    const double* trials, Size count, double* out);
+
   // out (thresholds): the mass up to each, with e normal or one of the ascending residuals (size).
   void (*normal_sums)(const Laws&, Thresholds, double* out, const Workers&);
   void (*empirical_sums)(const Laws&, const double* residuals, Size size, Thresholds, double* out,

@@ -20,7 +20,7 @@ class Estimate:
     """Estimates with standard errors and intervals of coverage `level`.
 
     The values are floats for one quantity. For several they are arrays, labelled by `index`.
-    Small-area estimates by domain also say whether each has a `sampled` unit.
+    Bayesian and small-area estimates by domain also say whether each has a `sampled` unit.
     """
 
     estimate: Any

@@ -34,6 +34,21 @@ Doubles upper_matrix(const Correlation& c, const Doubles& points) {
   return out;
 }
 
+Doubles deviances(const Correlation& c, const Doubles& squares, const Doubles& values,
+                  const Doubles& trials) {
+  require(squares.ndim() == 2 && squares.shape(0) == squares.shape(1) && squares.shape(0) >= 2,
+          "squares must be a square matrix");
+  require(trials.ndim() == 2 && trials.shape(1) == 2, "trials must have shape (count, 2)");
+  const Size n = squares.shape(0), count = trials.shape(0);
+  const double* y = vector_of(values, n);
+  Doubles out(count);
+  double* data = out.mutable_data();
+  released(1, [&](const Workers&) {
+    kernels().deviances(c, squares.data(), y, n, trials.data(), count, data);
+  });
+  return out;
+}
+
 void derivative_matrices(const Correlation& c, const Doubles& points,
                          py::array_t<double, py::array::c_style> out, int threads) {
   const Points a = points_of(points);
@@ -99,6 +114,7 @@ void bind_covariance(py::module_& module) {
   module.attr("TABLE_TERMS") = kTableTerms;
   module.attr("MAX_HORIZON") = kMaxHorizon;
   module.def("matrix", matrix);
+  module.def("deviances", deviances);
   module.def("upper_matrix", upper_matrix);
   module.def("derivative_matrices", derivative_matrices, py::arg(), py::arg(),
              py::arg().noconvert(), py::arg());

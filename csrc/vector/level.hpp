@@ -50,18 +50,17 @@ namespace fpcore::FPCORE_LEVEL {
 #include "vector/sparse.hpp"
 #include "vector/triangle.hpp"
 #include "vector/vecchia.hpp"
+#include "vector/reml.hpp"
 #include "vector/cdf.hpp"
 #include "vector/cells.hpp"
 // clang-format on
 
 extern const Kernels kKernels;
-const Kernels kKernels{FPCORE_LEVEL_NAME,   matrix,       upper_matrix,
-                       derivative_matrices, group_sums,   group_forms,
-                       near_sums,           binned_pairs, spread,
-                       interpolate,         count_within, pairs_within,
-                       correlate_squares,   conditionals, likelihood,
-                       substitute,          normal_sums,  empirical_sums,
-                       gather_cells,        cell_sums};
+const Kernels kKernels{
+    FPCORE_LEVEL_NAME, matrix,       upper_matrix, derivative_matrices, group_sums,   group_forms,
+    near_sums,         binned_pairs, spread,       interpolate,         count_within, pairs_within,
+    correlate_squares, conditionals, likelihood,   substitute,          deviances,    normal_sums,
+    empirical_sums,    gather_cells, cell_sums};
 
 }  // namespace fpcore::FPCORE_LEVEL
 

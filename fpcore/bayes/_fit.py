@@ -106,6 +106,8 @@ class RegionalFit(PosteriorFit):
         require_memory(
             32 * chains * draws * len(self._setup.order), "The log-likelihood", "Use scores()."
         )
+        if posterior.scale == 0:
+            raise InputError("The model fits exactly, so the observations have no density.")
         rows = zip(*posterior.draws.values(), strict=True)
         thetas = (
             theta_of(posterior.layout, dict(zip(posterior.draws, row, strict=True))) for row in rows

@@ -26,7 +26,8 @@ class _Model:
     number that fixes it, and "coefficients" to a `Normal`. Those left out get weak defaults,
     and those that a model lacks are passed over, so that one dict serves all four.
 
-    `ratios` fixes each variance as a multiple of one unknown "scale". The draws are then exact.
+    `ratios` fixes each variance as a multiple of one unknown "scale". The draws are then exact,
+    and a `Normal` prior's variance is a multiple of the scale too.
     """
 
     formula: str
@@ -63,7 +64,7 @@ class _Model:
         labels = {name: setup.regions for name, v in values.items() if np.ndim(v) == 3}
         kept = Draws(values, labels | {"coefficients": setup.terms})
         if settings.unknowns.priors:
-            kept.warn()
+            kept.check()
         return RegionalFit(self, self._title, setup, settings, posterior, kept)
 
 

@@ -42,7 +42,19 @@ class Settings:
         regional += of_field * layout.separate
         guesses, defaults = _defaults(layout)
         given, scale = _given(options, names)
-        if setup.trend.exact and scale == 1 and not len(layout.prior) and given.keys() <= {"decay"}:
+        n, p = layout.rows.design.shape
+        if n == p and scale == 1 and not given.keys() >= set(names):
+            raise InputError(
+                f"{n} observations for {p} coefficients leave none to scale the priors. Observe "
+                "more units, or give every prior."
+            )
+        if (
+            setup.trend.exact
+            and n > p
+            and scale == 1
+            and not len(layout.prior)
+            and given.keys() <= {"decay"}
+        ):
             given, scale = dict.fromkeys(names, 1.0) | {"decay": guesses["decay"]}, 0.0
 
         given = {name: given.get(name, defaults[name]) for name in names}
@@ -75,7 +87,9 @@ class Settings:
 
     def describe(self) -> list[str]:
         by_ratio = not isinstance(self.scale, float)
-        lines = [f"scale ~ {self.scale or '1 / scale'}"] * by_ratio
+        lines = [
+            f"scale ~ {self.scale or '1 / scale'}, and multiplies a Normal prior's variance"
+        ] * by_ratio
         for name, value in self.given.items():
             if isinstance(value, Prior):
                 each = ", in each region" * (name in self.unknowns.regional)

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from fpcore._version import __version__
-from fpcore.cli import demo, estimate, sample
+from fpcore.cli import demo, estimate, sample, study
 from fpcore.errors import FpcoreWarning, InputError
 
 
@@ -15,7 +15,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="fpcore", description="Finite-population inference.")
     parser.add_argument("--version", action="version", version=f"fpcore {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (demo, estimate, sample):
+    for command in (demo, estimate, sample, study):
         name, text = command.__name__.rpartition(".")[2], command.__doc__
         subparser = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         command.configure(subparser)

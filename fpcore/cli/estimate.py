@@ -2,8 +2,8 @@
 
 import json
 import re
-import warnings
 from argparse import ArgumentParser, Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from fpcore.cli import models
 from fpcore.cli.options import add_location, names, numbers
-from fpcore.errors import FpcoreWarning, InputError
+from fpcore.errors import InputError, warn
 from fpcore.estimate import Estimate
 
 _OF_DESIGNS = ("weights", "strata", "clusters", "sizes", "variance", "lonely", "missing")
@@ -41,6 +41,7 @@ def configure(parser: ArgumentParser) -> None:
     )
     add("--by", type=names, metavar="COLUMN", help="a result for each domain of these columns")
     add("--level", type=float, default=0.95, help="the intervals' coverage (default: 0.95)")
+    add("--interval", choices=["standard", "normal", "adjusted"], help="of a total or mean")
     add("--json", action="store_true", help="print a list of records")
     add_location(parser)
     models.configure(parser)
@@ -94,7 +95,7 @@ def _by_model(table: Any, options: Namespace) -> tuple[str, Estimate]:
         raise InputError(f"A {options.quantity} does not take {models.flag(min(settings))}.")
     fit = models.fit(table, options, _OF_DESIGNS)
     if not is_drawn and not fit.converged:  # chains have a warning of their own
-        warnings.warn("The fit did not converge.", FpcoreWarning, stacklevel=1)
+        warn("The fit did not converge.")
     quantity = _quantity(fit.population(**_units(options)), options)
     return f"{fit.summary()}\n\n", quantity(*at, by=options.by, level=options.level, **settings)
 
@@ -129,7 +130,11 @@ def _units(options: Namespace) -> dict[str, Any]:
 def _quantity(source: object, options: Namespace) -> Any:
     if not hasattr(source, name := options.quantity.replace("-", "_")):
         raise InputError(f"--quantity {options.quantity} needs a small-area model.")
-    return getattr(source, name)
+    if options.interval is None:
+        return getattr(source, name)
+    if name not in ("total", "mean"):
+        raise InputError("--interval is for a total or a mean.")
+    return partial(getattr(source, name), interval=options.interval)
 
 
 def _given(options: Namespace, names: tuple[str, ...]) -> dict[str, Any]:

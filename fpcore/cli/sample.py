@@ -1,6 +1,5 @@
 """Draw a sample from a CSV file of all units, and write the chosen rows with their weights."""
 
-import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from inspect import signature
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fpcore.cli.options import add_location
-from fpcore.errors import FpcoreWarning, InputError
+from fpcore.errors import InputError, warn
 
 _SAMPLERS = {
     "grts": "grts",
@@ -82,9 +81,7 @@ def run(options: Namespace) -> str:
         while free in rows:
             free = f"sample_{free}"
         if free != name:
-            warnings.warn(
-                f"The file has its own {name!r}, so ours is {free!r}.", FpcoreWarning, stacklevel=1
-            )
+            warn(f"The file has its own {name!r}, so ours is {free!r}.")
         rows[free] = values
     text = to_csv(rows, cells.separator)
     if options.output is None:

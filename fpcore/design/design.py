@@ -1,8 +1,8 @@
 """A sample together with how it was drawn."""
 
 import copy
-import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -17,10 +17,12 @@ from fpcore.design.engine import Engine
 from fpcore.design.estimators import Question
 from fpcore.design.linearization import LONELY_POLICIES
 from fpcore.design.replicates import Replicates
+from fpcore.design.skew import unbiased
 from fpcore.design.structure import Size, Structure, Values
-from fpcore.errors import FpcoreWarning, InputError, check_choice, listing
+from fpcore.errors import InputError, check_choice, listing, warn
 from fpcore.estimate import Estimate, check_level, complement
 from fpcore.kernels._inputs import as_floats, as_joint
+from fpcore.solvers.adjustment import INTERVALS, Interval
 from fpcore.tables import labels
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.labels import By
@@ -86,11 +88,17 @@ class Design:
         return self._engine.weights.copy()
 
     def total(
-        self, variable: str, *, by: By = None, missing: Missing = "error", level: float = 0.95
+        self,
+        variable: str,
+        *,
+        by: By = None,
+        missing: Missing = "error",
+        level: float = 0.95,
+        interval: Interval = "standard",
     ) -> Estimate:
         """The Horvitz-Thompson total."""
         self._require_weights()
-        question, (y,) = self._ask([variable], by, missing, level)
+        question, (y,) = self._ask([variable], by, missing, level, interval)
         return question.total(y)
 
     def mean(
@@ -101,9 +109,14 @@ class Design:
         size: float | Mapping[Any, float] | None = None,
         missing: Missing = "error",
         level: float = 0.95,
+        interval: Interval = "standard",
     ) -> Estimate:
-        """The Hájek mean, or the total over a known `size`: a number, or one for each domain."""
-        question, (y,) = self._ask([variable], by, missing, level)
+        """The Hájek mean, or the total over a known `size`: a number, or one for each domain.
+
+        The "standard" `interval` is Student's. An "adjusted" one also allows for skew, and for the
+        local variance's bias.
+        """
+        question, (y,) = self._ask([variable], by, missing, level, interval)
         if size is None:
             return question.ratio(y)
         self._require_weights()
@@ -219,7 +232,7 @@ class Design:
         design._engine = self._engine.calibrated(calibration)
         if count := np.count_nonzero(design._engine.weights <= 0):
             message = f"Calibration leaves {count:,} weights at or below 0. Consider fewer terms."
-            warnings.warn(message, FpcoreWarning, stacklevel=3)
+            warn(message)
         return design
 
     def _require_weights(self) -> None:
@@ -227,9 +240,18 @@ class Design:
             raise InputError("A total needs the design's weights, probabilities or sizes.")
 
     def _ask(
-        self, variables: list[str], by: By, missing: Missing, level: float
+        self,
+        variables: list[str],
+        by: By,
+        missing: Missing,
+        level: float,
+        interval: Interval = "standard",
     ) -> tuple[Question, list[Floats]]:
-        question = self._question(variables, by, missing, level)
+        check_choice("interval", interval, INTERVALS)
+        engine = unbiased(self._engine) if interval == "adjusted" else self._engine
+        question = replace(
+            self._question(variables, by, missing, level), engine=engine, interval=interval
+        )
         inside = self._table.take(question.members.rows)
         return question, [inside.numbers(name) for name in variables]
 

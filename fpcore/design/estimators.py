@@ -1,6 +1,5 @@
 """Design-based estimators of one variable, by domain."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +10,10 @@ from fpcore._types import Booleans, Floats
 from fpcore.design.base import Members
 from fpcore.design.engine import Engine
 from fpcore.design.intervals import Quantiles, korn_graubard, student
-from fpcore.errors import FpcoreWarning, InputError, listing
-from fpcore.estimate import Estimate, tabulate
+from fpcore.design.skew import skew_of
+from fpcore.errors import InputError, gathering_warnings, listing, warn
+from fpcore.estimate import Estimate, normal_parts, tabulate
+from fpcore.solvers.adjustment import Interval, adjusted_parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,18 +24,20 @@ class Question:
     members: Members
     index: "pd.Index[Any] | None"
     level: float
+    interval: Interval = "standard"
 
     def total(self, y: Floats, divisors: Floats | float = 1.0) -> Estimate:
         totals, (variances, method) = self.engine.estimate(y[:, None], None, self.members)
         scale = np.reshape(divisors, (-1, 1))
         name = "GREG" if self.engine.calibrations else "Horvitz-Thompson"
-        return self._student(totals / scale, variances / scale**2, f"{name}, {method}")
+        return self._interval(totals / scale, variances / scale**2, f"{name}, {method}", y, None)
 
     def ratio(self, y: Floats, x: Floats | None = None) -> Estimate:
         """Without x, a mean."""
-        if x is None and np.all((y == 0) | (y == 1)):
+        if x is None and self.interval != "normal" and np.all((y == 0) | (y == 1)):
             return self.shares(y[:, None], None)
-        return self._student(*self.ratios(y[:, None], x))
+        centred, ones = y - (y[0] if x is None else 0), np.ones(len(y))
+        return self._interval(*self.ratios(y[:, None], x), centred, ones if x is None else x)
 
     def shares(self, indicators: Floats, columns: "pd.Index[Any] | None") -> Estimate:
         shares, variances, method = self.ratios(indicators)
@@ -84,11 +87,9 @@ class Question:
         negligible = 1e-24 * self.members.sums(shifted**2)
         alone = (self.engine.freedom(self.members)[1] == 1) & ~self._censuses()
         if (blind := alone[:, None] & (variances <= negligible)).any():
-            warnings.warn(
+            warn(
                 f"{self._naming(np.asarray(blind.any(axis=1)))} has one sampled unit or cluster, "
-                "so its standard error is unknown, and given as infinite. Merge it with another.",
-                FpcoreWarning,
-                stacklevel=4,
+                "so its standard error is unknown, and given as infinite. Merge it with another."
             )
         name = "GREG" if self.engine.calibrations else "Hájek"
         return (
@@ -131,10 +132,20 @@ class Question:
     def _naming(self, domains: Booleans) -> str:
         return "The sample" if self.index is None else f"Domain {listing(self.index[domains])}"
 
-    def _student(self, values: Floats, variances: Floats, method: str) -> Estimate:
-        se = np.sqrt(np.maximum(variances, 0))
-        margins = student(self.engine.freedom(self.members)[0], self.level) * se
-        return self._estimate([values, se, values - margins, values + margins], method, None)
+    def _interval(
+        self, values: Floats, variances: Floats, method: str, y: Floats, x: Floats | None
+    ) -> Estimate:
+        """For the total of y, or its ratio to that of x."""
+        if self.interval == "normal":
+            return self._estimate(normal_parts(values, variances, self.level), method, None)
+        freedom, se = self.engine.freedom(self.members)[0], np.sqrt(np.maximum(variances, 0))
+        if self.interval == "standard":
+            margins = student(freedom, self.level) * se
+            return self._estimate([values, se, values - margins, values + margins], method, None)
+        with gathering_warnings():  # the variance has given them
+            skew = skew_of(self.engine, y[:, None], None if x is None else x[:, None], self.members)
+        parts = adjusted_parts(values, variances, 1.0 * freedom[:, None], skew, self.level)
+        return self._estimate(parts, f"{method}, adjusted", None)
 
     def _estimate(
         self, parts: list[Floats], method: str, columns: "pd.Index[Any] | None"

@@ -1,10 +1,11 @@
 """The local neighbourhood variance (Stevens and Olsen 2003)."""
 
-import warnings
+import copy
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import cg, splu
 
@@ -12,11 +13,13 @@ from fpcore._types import Floats, Integers
 from fpcore.design.base import Members, Variances, cross, sums
 from fpcore.design.linearization import Linearization
 from fpcore.design.structure import Structure
-from fpcore.errors import FpcoreWarning
+from fpcore.errors import warn
 from fpcore.kernels._vecchia import Lattice, NeighborSearch, spatial_order
 
 _SITES = 4  # a site and its three nearest
 _CACHED = 4
+_DENSE_UP_TO = 300  # sites
+_RIDGE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,60 +37,74 @@ class Neighborhoods:
         order = order[spatial_order(points[order])]  # so that ties do not depend on the rows' order
         order = order[np.argsort(groups[order], kind="stable")]
         points, weights = points[order], weights[order]
-        pattern = _nearest_pairs(points, np.append(0, np.cumsum(np.bincount(groups))))
-        sizes, j = np.diff(pattern.indptr), pattern.indices
-        i = np.repeat(np.arange(n), sizes)
+        i, j = _nearest_pairs(points, np.append(0, np.cumsum(np.bincount(groups))))
+        sizes = np.bincount(i, minlength=n)
 
         # Each row by distance, the site itself first. One key sorts far quicker than two.
         squares = sum(np.square(axis[i] - axis[j]) for axis in Lattice(points)(points).T)
         within = np.where(i == j, -0.25, squares / (1 + 2 * np.bincount(i, squares)[i]))
         j = j[np.argsort(i + within, kind="stable")]
-        w = (1 - (np.arange(len(i)) - pattern.indptr[i]) / sizes[i]) * weights[j]
+        w = (1 - (np.arange(len(i)) - (np.cumsum(sizes) - sizes)[i]) / sizes[i]) * weights[j]
         w /= np.bincount(i, w, n)[i]
-        by_row, by_column = _balance(pattern, np.where(sizes > 0, 1 - np.bincount(j, w, n), 0))
-        return cls(order[i], order[j], w + by_row[i] + by_column[j])
+        balance = _balance_few if n <= _DENSE_UP_TO else _balance
+        total, difference = balance(i, j, np.where(sizes > 0, 1 - np.bincount(j, w, n), 0))
+        return cls(order[i], order[j], w + ((total - difference)[i] + (total + difference)[j]) / 2)
 
-    def spreads(self, z: Floats) -> Floats:
-        """Σ_j w_ij (z_j − Σ_k w_ik z_k)² at each site i."""
+    def spreads(self, z: Floats, power: int = 2) -> Floats:
+        """Σ_j w_ij (z_j − Σ_k w_ik z_k)^power at each site i."""
         gaps = z[self.j] - z[self.i]  # which leaves the result as it is, and keeps its digits
         gaps -= np.bincount(self.i, self.w * gaps, len(z))[self.i]
-        return np.asarray(np.bincount(self.i, self.w * gaps**2, len(z)), dtype=float)
+        return np.asarray(np.bincount(self.i, self.w * gaps**power, len(z)), dtype=float)
+
+    def moments(self, z: Floats, power: int) -> Floats:
+        """Spreads, each over its expectation for independent values with a unit moment."""
+        squares, cubes = (np.bincount(self.i, self.w**k, len(z)) for k in (2, 3))
+        expected = 1 - squares if power == 2 else 1 - 3 * squares + 2 * cubes
+        return np.asarray(self.spreads(z, power) / np.maximum(expected, 0.05))
 
 
-def _nearest_pairs(points: Floats, offsets: Integers) -> "sparse.csr_array[np.float64]":
-    """Ones where either of two sites is among the other's nearest, and on the diagonal."""
-    rows, columns = [np.empty(0, dtype=np.intp)], [np.empty(0, dtype=np.intp)]
+def _nearest_pairs(points: Floats, offsets: Integers) -> tuple[Integers, Integers]:
+    """In order: the pairs in which either site is among the other's nearest, or is the other."""
+    n, keys = len(points), [np.empty(0, dtype=np.intp)]
     for group in np.flatnonzero(np.diff(offsets) >= _SITES):
         own = np.arange(offsets[group], offsets[group + 1])
         near = own[NeighborSearch(points[own]).nearest(points[own], _SITES)]
         crowded_out = (near != own[:, None]).all(axis=1)
         near[crowded_out, -1] = own[crowded_out]
-        rows.append(np.repeat(own, _SITES))
-        columns.append(near.ravel())
-    i, j = np.concatenate(rows + columns), np.concatenate(columns + rows)
-    pattern = sparse.coo_array((np.ones(len(i)), (i, j)), shape=(len(points), len(points))).tocsr()
-    pattern.data[:] = 1
-    return pattern
+        keys += [(n * own[:, None] + near).ravel(), (n * near + own[:, None]).ravel()]
+    ordered = np.sort(np.concatenate(keys))
+    return np.divmod(ordered[np.diff(ordered, prepend=-1) > 0], n)
 
 
-def _balance(pattern: "sparse.csr_array[np.float64]", deficits: Floats) -> tuple[Floats, Floats]:
-    """The least-squares a_i + c_j that make up the columns' deficits and keep the rows' sums.
+def _balance(i: Integers, j: Integers, deficits: Floats) -> tuple[Floats, Floats]:
+    """c + a and c − a, for the least-squares a_i + c_j that fill the columns' deficits only.
 
     With G the neighbourhood sizes and A the pattern, (G + A)(c + a) and (G − A)(c − a) both equal
     the deficits. G + A is well conditioned. G − A is a graph Laplacian, on which iterations are
     slow; but the graph is nearly planar, so its factor is small. Tying down one site of each
     component makes it regular.
     """
+    pattern = sparse.csr_array((np.ones(len(i)), (i, j)), shape=(len(deficits),) * 2)
     sizes = np.diff(pattern.indptr).astype(float)
     anchors = np.zeros(len(sizes))
     anchors[np.unique(connected_components(pattern, directed=False)[1], return_index=True)[1]] = 1
 
     total = cg(sparse.diags_array(sizes) + pattern, deficits, rtol=1e-14)[0]
     laplacian = sparse.csc_array((sparse.diags_array(sizes + anchors) - pattern).T)
-    difference = splu(laplacian, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve(
-        deficits
-    )
-    return (total - difference) / 2, (total + difference) / 2
+    factor = splu(laplacian, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    return total, factor.solve(deficits)
+
+
+def _balance_few(i: Integers, j: Integers, deficits: Floats) -> tuple[Floats, Floats]:
+    """The same by dense factors. A ridge makes them regular, and a second solve undoes it."""
+    n, found = len(deficits), []
+    for sign in (1, -1):
+        matrix = np.zeros((n, n))
+        matrix[i, j] = sign
+        matrix.flat[:: n + 1] += np.bincount(i, minlength=n) + _RIDGE
+        lower, first, _ = lapack.dposv(matrix.T, deficits, lower=1, overwrite_a=1)
+        found.append(first + _RIDGE * lapack.dpotrs(lower, first, lower=1)[0])
+    return found[0], found[1]
 
 
 class Local:
@@ -100,7 +117,14 @@ class Local:
         self._random = ~structure.certain()
         corrections = fallback.terms[0].corrections
         self._corrections = corrections if finite else np.ones(len(points))
+        self._power = 0  # of an unbiased moment, if that is what it gives
         self._cache: dict[tuple[bytes, bytes], Neighborhoods] = {}
+
+    def unbiased(self, power: int, factors: Floats) -> "Local":
+        """One that sums factors × each site's unbiased local moment."""
+        other = copy.copy(self)
+        other._power, other._corrections = power, factors
+        return other
 
     def of_totals(self, z: Floats, members: Members, is_ratio: bool) -> Variances:
         # Every row is a unit of the one stage, so these pairs are also those of the fallback.
@@ -119,10 +143,17 @@ class Local:
         if len(rows):
             neighborhoods = self._neighborhoods(rows, groups)
             spreads = np.column_stack(
-                [neighborhoods.spreads(column) for column in centred[random].T]
+                [
+                    neighborhoods.moments(v, self._power)
+                    if self._power
+                    else neighborhoods.spreads(v)
+                    for v in centred[random].T
+                ]
             )
             parts = sums(groups, self._corrections[rows, None] * spreads, size)
 
+        if self._power == 3:
+            return Variances(sums(domains, parts, members.size), "")
         sites = np.bincount(groups, minlength=size)
         few = (sites > 0) & (sites < _SITES)
         failed = few[:, None] | (parts < -1e-12 * sums(pairs, centred**2, size))
@@ -130,11 +161,9 @@ class Local:
         if failed.any():
             reason = "fewer than four sites" if few.any() else "a negative local variance"
             method += f", with linearization as a fallback for {reason}"
-            warnings.warn(
+            warn(
                 f"{np.count_nonzero(failed.any(axis=1))} strata or domains have {reason}. "
-                "Their variance ignores the sites' locations.",
-                FpcoreWarning,
-                stacklevel=5,
+                "Their variance ignores the sites' locations."
             )
             parts = np.where(
                 failed, self._fallback.parts(self._fallback.terms[0], z, members)[0], parts

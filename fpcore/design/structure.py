@@ -53,7 +53,7 @@ class Structure:
         if weights is not None and probabilities is not None:
             raise InputError("Give either weights or probabilities, not both.")
         codes, names = labels.strata(table, strata)
-        levels, counts = _listed(clusters), _listed(sizes)
+        levels, counts = labels.names_in(clusters), labels.names_in(sizes)
         if len(counts) > len(levels) + 1:
             raise InputError("sizes has one entry for each of the clusters, and one for the rows.")
         stages = _stages(table, codes, levels, counts)
@@ -97,10 +97,6 @@ def positive(table: Table, source: "Size", what: str) -> Floats:
         values, subject = as_vector(what, given, len(table)).copy(), f"The value of {what}"
     table.refuse(values <= 0, f"{subject} is zero or negative", f"All {what} must be positive.")
     return values
-
-
-def _listed(value: Any) -> list[Any]:
-    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
 
 
 def _stages(table: Table, strata: Integers, levels: list[str], sizes: list["Size"]) -> list[Stage]:

@@ -1,11 +1,9 @@
 """Large quadratic forms w'Cw, by the grid method with a check on its error."""
 
-import warnings
-
 import numpy as np
 
 from fpcore._types import Floats
-from fpcore.errors import FpcoreWarning
+from fpcore.errors import warn
 from fpcore.kernels._grid import CUTOFF_CELLS
 from fpcore.kernels._kernel import Kernel
 from fpcore.kernels._sums import EXACT_PAIRS, GridSum, direct_sum, group_forms
@@ -34,10 +32,8 @@ def quadratic_form(kernel: Kernel, points: Floats, weights: Floats, besides: flo
             return form
     if pairs <= _LAST_RESORT_PAIRS:
         return besides + float(group_forms(kernel, points, weights, np.array([0, len(points)]))[0])
-    warnings.warn(
+    warn(
         "The grid method cannot resolve this standard error, so it is raised by an allowance for "
-        "the doubt. Give the covariance a nugget, a shorter range or less smoothness.",
-        FpcoreWarning,
-        stacklevel=2,
+        "the doubt. Give the covariance a nugget, a shorter range or less smoothness."
     )
     return max(form, 0) + float(doubt)

@@ -26,7 +26,11 @@ def numeric(function: F) -> F:
 def elementwise(function: Callable[[float], float]) -> Callable[[Floats], Floats]:
     """A user's function of one number, compiled for arrays."""
     try:
-        return cast(Any, numba.vectorize(["f8(f8)"])(getattr(function, "py_func", function)))  # type: ignore[no-any-return]
+        vectorize: Any = numba.vectorize
+        return cast(
+            Callable[[Floats], Floats],
+            vectorize(["f8(f8)"])(getattr(function, "py_func", function)),
+        )
     except Exception as error:
         reason = " ".join(str(error).split("\n")[:2])
         raise InputError(

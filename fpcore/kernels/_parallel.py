@@ -1,5 +1,6 @@
 """Python-level work shared among threads."""
 
+import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -19,6 +20,9 @@ class _SerialBlas:
 
     lock = Lock()
     limits: ClassVar[list[Any]] = []
+
+
+os.register_at_fork(after_in_child=lambda: setattr(_SerialBlas, "lock", Lock()))
 
 
 @contextmanager

@@ -66,10 +66,8 @@ class HalfCauchy(Prior):
 
     def _value(self, x: Floats) -> Floats:
         """The coordinate is the normal score, since the logarithm has a long tail towards 0."""
-        x = np.clip(x, -12, 12)
-        return np.square(
-            self.scale * np.tan(np.pi / 2 * special.ndtr(-np.abs(x))) ** -np.copysign(1, x)
-        )
+        tangents = np.tan(np.pi / 2 * special.ndtr(-np.minimum(np.abs(x), 12)))
+        return np.asarray(self.scale**2 * tangents ** np.copysign(2, -x))
 
     def _coordinate(self, value: float) -> float:
         return float(
@@ -80,7 +78,7 @@ class HalfCauchy(Prior):
         return -x * x / 2
 
     def _quantile(self, shares: Floats) -> Floats:
-        return np.square(self.scale * np.tan(np.pi / 2 * shares))
+        return np.asarray((self.scale * np.tan(np.pi / 2 * shares)) ** 2)
 
 
 @dataclass(frozen=True)
@@ -141,6 +139,17 @@ class Uniform(_Bounded):
 
     def _quantile(self, shares: Floats) -> Floats:
         return self.lower + (self.upper - self.lower) * shares
+
+
+@dataclass(frozen=True)
+class UniformSd(Uniform):
+    """For a variance whose square root is uniform."""
+
+    def _share(self, value: float) -> float:
+        return super()._share(sqrt(value))
+
+    def _quantile(self, shares: Floats) -> Floats:
+        return np.square(super()._quantile(shares))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """What every fit offers."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,17 @@ import pandas as pd
 from fpcore._types import Floats
 from fpcore.errors import InputError
 from fpcore.estimate import Estimate, check_level, normal_parts, tabulate
+from fpcore.kernels._executors import check_executor
 from fpcore.models.summary import Summary
 from fpcore.population import Population
 from fpcore.population.predictor import Predictor
-from fpcore.population.units import list_units
+from fpcore.population.streamed import StreamedPopulation
+from fpcore.population.survey import Stream
+from fpcore.population.units import Units, list_units
+from fpcore.solvers.process import Process
 from fpcore.tables.formula import Responses
-from fpcore.tables.labels import By
+from fpcore.tables.labels import By, names_in
+from fpcore.tables.partitions import Partitions, is_partitioned
 from fpcore.tables.table import Table
 
 
@@ -46,12 +51,17 @@ class Fit(ABC):
         nonsample: object = None,
         means: object = None,
         counts: str | None = None,
-    ) -> Population:
+        executor: Any = None,
+        scratch: str | None = None,
+    ) -> Any:
         """Joins the fit to a population's units.
 
         Without arguments they are the rows of the table that was fitted. A `frame` lists every
         unit, and its column `id` finds the observed ones. A `nonsample` lists only the others, and
         a row of it stands for `counts` units that are alike.
+
+        A `nonsample` that is Parquet files, an iterator of tables or a Dask DataFrame is read in
+        parts, on the `executor` if there is one. Its workers must all see the folder `scratch`.
         """
         if means is not None:
             raise InputError(
@@ -59,9 +69,12 @@ class Fit(ABC):
                 "domain means lack. Give a frame or nonsample=."
             )
         data = self._data
-        units = list_units(data.sample, data.nonsample, frame, id, nonsample, counts)
-        predictor = self._predictor(units.nonsample, units.counts)
-        return self._population(units, data.response, predictor, self._method, self._strata)
+        if (parts := partitions_of(frame, id, nonsample, executor, scratch)) is None:
+            return self._joined(
+                list_units(data.sample, data.nonsample, frame, id, nonsample, counts)
+            )
+        known = self, data, self._columns, self._kriging
+        return StreamedPopulation(Stream(*known, parts, counts, executor, scratch))
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -73,6 +86,26 @@ class Fit(ABC):
     @property
     def _strata(self) -> By:
         return None
+
+    @property
+    def _columns(self) -> list[str]:
+        """Those of the sample that the model may need."""
+        model: Any = getattr(self, "model", None)
+        named = {n for value in vars(model).values() for n in names_in(value) if isinstance(n, str)}
+        return [
+            n
+            for n in self._data.sample.names
+            if n in named or str(n) in model.formula.partition("~")[2]
+        ]
+
+    @property
+    def _kriging(self) -> Process | None:
+        """The one process that predicts every unit, if there is one."""
+        return None
+
+    def _joined(self, units: Units) -> Population:
+        predictor = self._predictor(units.nonsample, units.counts)
+        return self._population(units, self._data.response, predictor, self._method, self._strata)
 
     def _predict(self, table: Table) -> tuple[Floats, Floats]:
         """Values and their mean squared errors."""
@@ -88,3 +121,21 @@ class Fit(ABC):
     def _method(self, domains: int) -> str:
         """Its name for the totals of so many domains."""
         return self._name
+
+
+def partitions_of(
+    frame: object, id: str | None, nonsample: object, executor: Any, scratch: str | None
+) -> Partitions | None:
+    """None for a population in memory."""
+    check_executor(executor)
+    if is_partitioned(frame):
+        raise InputError(
+            "A frame must be one table in memory. Give its unobserved units as nonsample=."
+        )
+    if not is_partitioned(nonsample):
+        if executor is not None or scratch is not None:
+            raise InputError("executor= and scratch= are for a nonsample that is read in parts.")
+        return None
+    if frame is not None or id is not None:
+        raise InputError("Give either a frame of all units or the nonsample, not both.")
+    return Partitions(nonsample, scratch)

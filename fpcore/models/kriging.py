@@ -1,6 +1,5 @@
 """Finite-population block kriging (Ver Hoef 2008; Dumelle et al. 2022, section 1.1.3)."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
@@ -10,7 +9,7 @@ import pandas as pd
 
 from fpcore._types import Floats
 from fpcore.covariance import Covariance, Exponential, check_covariance, parameters
-from fpcore.errors import FpcoreWarning, InputError, check_choice
+from fpcore.errors import InputError, check_choice, warn
 from fpcore.models.base import Fit
 from fpcore.models.stratified import StratifiedFit, fit_strata
 from fpcore.models.summary import Summary, coefficient_table, describe_covariance
@@ -160,16 +159,18 @@ class KrigingFit(Fit):
     def _name(self) -> str:
         return "kriging"
 
+    @property
+    def _kriging(self) -> Process:
+        return self._process
+
     def _predict(self, table: Table) -> tuple[Floats, Floats]:
         return self._process.predict(*self._arrays(table))
 
     def _predictor(self, table: Table, counts: Floats) -> SpatialPredictor:
         if self._is_biased():
-            warnings.warn(
+            warn(
                 "The taper is short beside the range, which biases the estimated covariance and "
-                "makes standard errors of totals too small. Use fp.Vecchia() or a longer radius.",
-                FpcoreWarning,
-                stacklevel=3,
+                "makes standard errors of totals too small. Use fp.Vecchia() or a longer radius."
             )
         known = self._process, self.model.covariance, self._data.response
         return SpatialPredictor(*known, *self._arrays(table), counts)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fpcore._types import Floats
-from fpcore.errors import FpcoreWarning, InputError
+from fpcore.errors import require, warn
 from fpcore.mcmc.diagnostics import diagnose
 from fpcore.mcmc.summaries import moments
 from fpcore.models.base import Fit
@@ -58,9 +58,9 @@ class Draws:
             f"({sizes.idxmin()}). Raise draws= and warmup=."
         )
 
-    def warn(self, stacklevel: int = 3) -> None:
+    def check(self) -> None:
         if self.complaint:
-            warnings.warn(self.complaint, FpcoreWarning, stacklevel=stacklevel)
+            warn(self.complaint)
 
     def describe(self) -> list[str]:
         """Of a parameter with many labels, it shows those that mixed worst."""
@@ -118,11 +118,8 @@ class PosteriorFit(Fit):
 
     def to_arviz(self, *, log_likelihood: bool = False) -> Any:
         """An `InferenceData`. For `arviz.loo`, ask for the pointwise `log_likelihood` too."""
-        try:
-            with warnings.catch_warnings(action="ignore", category=FutureWarning):
-                import arviz
-        except ImportError:
-            raise InputError("This needs ArviZ: pip install 'fpcore[arviz]'.") from None
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            arviz = require("arviz", "arviz")
         labels = self._draws.labels
         axes = {name: "term" if name == "coefficients" else f"{name}_level" for name in labels}
         return arviz.from_dict(

@@ -1,6 +1,5 @@
 """Regression with independent errors: REG1 and REG2 of Weaver (1996)."""
 
-import warnings
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fpcore._types import Floats
-from fpcore.errors import FpcoreWarning, check_choice, check_number
+from fpcore.errors import check_choice, check_number, warn
 from fpcore.models.base import Fit
 from fpcore.models.stratified import StratifiedFit, fit_strata
 from fpcore.models.summary import Summary, coefficient_table
@@ -104,9 +103,7 @@ class RegressionFit(Fit):
 def _warn_of_floor(core: PowerFit, means: Floats, what: str) -> None:
     spread, power = core.estimates
     if spread and power and (count := np.count_nonzero(means < core.floor)):
-        warnings.warn(
+        warn(
             f"The fitted mean is negative or near 0 for {count:,} {what}. Their variance is that "
-            f"of the mean {core.floor:.3g}. Consider variance_power=0.",
-            FpcoreWarning,
-            stacklevel=4,
+            f"of the mean {core.floor:.3g}. Consider variance_power=0."
         )

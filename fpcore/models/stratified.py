@@ -50,6 +50,10 @@ class StratifiedFit(Fit, Generic[F]):
     def _strata(self) -> By:
         return self._by
 
+    @property
+    def _columns(self) -> list[str]:
+        return next(iter(self.fits.values()))._columns
+
     def _method(self, domains: int) -> str:
         return f"{max((fit._method(domains) for fit in self.fits.values()), key=len)} by stratum"
 

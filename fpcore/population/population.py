@@ -16,7 +16,9 @@ from fpcore.kernels._inputs import as_generator
 from fpcore.population.inquiry import Inquiry
 from fpcore.population.predictor import Predictor
 from fpcore.population.quantities import Quantiles, Quantity, Shares, StandardDeviation
+from fpcore.population.spatial import SpatialPredictor
 from fpcore.population.units import Units
+from fpcore.solvers.adjustment import INTERVALS, Interval, Skew, adjusted_parts, skew_of_prediction
 from fpcore.solvers.field import Draw, deliver
 from fpcore.solvers.laws import Laws
 from fpcore.tables import labels
@@ -51,21 +53,34 @@ class Population:
         """The number of units, observed or not."""
         return len(self._response) + int(self._units.counts.sum())
 
-    def total(self, *, by: By = None, weights: str | None = None, level: float = 0.95) -> Estimate:
+    def total(
+        self,
+        *,
+        by: By = None,
+        weights: str | None = None,
+        level: float = 0.95,
+        interval: Interval = "standard",
+    ) -> Estimate:
         """Σ weight × response over all units, or over each domain of the columns `by`.
 
-        Weights may have any sign, so this gives any linear combination of the units.
+        Weights may have any sign, so this gives any linear combination of the units. After
+        kriging, `interval="adjusted"` allows for a small sample, skew and the estimated covariance.
         """
         level, (domains, index) = check_level(level), self._domains(by)
-        parts = self._linear(self._weights(weights), domains, index, level)
-        return self._result(parts, self._method(len(parts[0])), level, domains, index)
+        return self._summed(self._weights(weights), 1.0, domains, index, level, interval)
 
-    def mean(self, *, by: By = None, weights: str | None = None, level: float = 0.95) -> Estimate:
+    def mean(
+        self,
+        *,
+        by: By = None,
+        weights: str | None = None,
+        level: float = 0.95,
+        interval: Interval = "standard",
+    ) -> Estimate:
         """Σ weight × response / Σ weight, over all units or each domain of the columns `by`."""
         level, (domains, index) = check_level(level), self._domains(by)
         values, sizes = self._masses(weights, domains, index)
-        parts: list[Floats] = [part / sizes for part in self._linear(values, domains, index, level)]
-        return self._result(parts, self._method(len(sizes)), level, domains, index)
+        return self._summed(values, sizes, domains, index, level, interval)
 
     def cdf(
         self,
@@ -228,7 +243,9 @@ class Population:
         if method == "difference":
             parts = inquiry.by_design(quantity, *self._design(probabilities), level)
         else:
-            parts = inquiry.by_model(quantity, self._laws_under(method), level)
+            parts = inquiry.by_model(
+                quantity, laws_under(method, self._predictor, self._laws), level
+            )
         name = f"{_METHODS[method]} after {self._method(0)}"
         if method == "difference" and probabilities is None:
             name += " (equal probabilities)"
@@ -269,14 +286,6 @@ class Population:
             laws.mean[np.isclose(laws.mean, first, rtol=1e-12, atol=0)] = first
         return laws
 
-    def _laws_under(self, method: Method) -> Laws:
-        if method == "chambers-dunstan":
-            return self._laws
-        laws = self._laws.pooled()
-        if method == "naive":
-            return Laws(laws.mean, np.zeros(len(laws.mean)))
-        return laws._replace(sd=self._predictor.residual_sd())
-
     def _design(self, probabilities: str | None) -> tuple[Floats, Integers]:
         """The inclusion probability and the stratum of each observed unit."""
         observed, unobserved = self._split(self._domains(self._strata)[0])
@@ -302,6 +311,46 @@ class Population:
             where = "" if index is None else f" in domain {listing(index[sizes == 0])}"
             raise InputError(f"The weights or counts sum to zero{where}, so there is no mean.")
         return values, sizes
+
+    def _summed(
+        self,
+        weights: Floats,
+        sizes: Floats | float,
+        domains: Integers,
+        index: "pd.Index[Any] | None",
+        level: float,
+        interval: Interval,
+    ) -> Estimate:
+        check_choice("interval", interval, INTERVALS)
+        parts = (self._adjusted if interval == "adjusted" else self._linear)(
+            weights, domains, index, level
+        )
+        if interval == "normal":
+            parts = normal_parts(parts[0], parts[1] ** 2, level)
+        name = self._method(len(parts[0])) + ", adjusted" * (interval == "adjusted")
+        return self._result([part / sizes for part in parts], name, level, domains, index)
+
+    def _adjusted(
+        self, weights: Floats, domains: Integers, index: "pd.Index[Any] | None", level: float
+    ) -> list[Floats]:
+        if not isinstance(self._predictor, SpatialPredictor):
+            raise InputError("Adjusted intervals are for a Design, or for Kriging without strata.")
+        size, n = 1 if index is None else len(index), len(self._response)
+        seen, unseen = self._observed(weights, domains, size)
+        totals, variances, freedom = self._predictor.adjusted(*unseen)
+        residuals = self._predictor.standardised()
+        counts = np.append(np.ones(n), self._units.counts) * (weights != 0)
+        observed, units = (
+            np.bincount(domains[:k], counts[:k], size).astype(float) for k in (n, None)
+        )
+        cubes = counts * (weights / (np.abs(weights).max() or 1)) ** 3
+        signs = np.bincount(domains, cubes, size) / (
+            np.bincount(domains, np.abs(cubes), size) + 1e-300
+        )
+        third, coupling = skew_of_prediction(residuals, observed, observed / np.maximum(units, 1))
+        return adjusted_parts(
+            seen + totals, variances, freedom, Skew(signs * third, signs * coupling), level
+        )
 
     def _linear(
         self, weights: Floats, domains: Integers, index: "pd.Index[Any] | None", level: float
@@ -340,3 +389,12 @@ def check_draws(draws: int) -> int:
     if check_integer("draws", draws, 0, 10**8) == 1:
         raise InputError("One draw shows no spread. Give more, or draws=0 for no errors.")
     return int(draws)
+
+
+def laws_under(method: Method, predictor: Predictor, own: Laws) -> Laws:
+    if method == "chambers-dunstan":
+        return own
+    laws = own.pooled()
+    if method == "naive":
+        return Laws(laws.mean, np.zeros(len(laws.mean)))
+    return laws._replace(sd=predictor.residual_sd())

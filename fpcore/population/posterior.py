@@ -1,5 +1,6 @@
 """A population under a posterior, whose intervals are credible ones and which has draws."""
 
+from dataclasses import replace
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fpcore._types import Floats, Integers, Seed
 from fpcore.errors import InputError, check_choice, check_integer
+from fpcore.estimate import Estimate
 from fpcore.kernels._inputs import as_generator
 from fpcore.kernels._runtime import require_memory
 from fpcore.population.population import Population
@@ -62,8 +64,7 @@ class PosteriorPopulation(Population):
             values = self._weights(weights)
             if quantity == "mean":
                 values, sizes = self._masses(weights, domains, index)
-            seen, unseen = self._observed(values, domains, size)
-            out: Floats = (seen + self._predictor.total_draws(*unseen, count, generator)) / sizes
+            out: Floats = self._total_draws(values, domains, size, count, generator) / sizes
         else:
             asked: Quantity = StandardDeviation()
             if at is not None:
@@ -78,3 +79,24 @@ class PosteriorPopulation(Population):
         seen, unseen = self._observed(weights, domains, 1 if index is None else len(index))
         mean, sd, lower, upper = self._predictor.summaries(*unseen, level)
         return [seen + mean, sd, seen + lower, seen + upper]
+
+    def _total_draws(
+        self, weights: Floats, domains: Integers, size: int, count: int, rng: np.random.Generator
+    ) -> Floats:
+        seen, unseen = self._observed(weights, domains, size)
+        return seen + self._predictor.total_draws(*unseen, count, rng)
+
+    def _result(
+        self,
+        parts: list[Floats],
+        method: str,
+        level: float,
+        domains: Integers,
+        index: "pd.Index[Any] | None",
+        columns: "pd.Index[Any] | None" = None,
+    ) -> Estimate:
+        result = super()._result(parts, method, level, domains, index, columns)
+        if index is None:
+            return result
+        sampled = np.bincount(self._split(domains)[0], minlength=len(index)) > 0
+        return replace(result, sampled=np.repeat(sampled, 1 if columns is None else len(columns)))

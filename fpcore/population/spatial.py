@@ -9,6 +9,8 @@ import numpy as np
 from fpcore._types import Floats, Integers
 from fpcore.covariance import Covariance
 from fpcore.kernels._vecchia import NeighborSearch
+from fpcore.solvers.adjustment import with_estimation
+from fpcore.solvers.chart import is_profiled
 from fpcore.solvers.field import Draw
 from fpcore.solvers.laws import Laws, Scenarios
 from fpcore.solvers.process import Process
@@ -27,6 +29,18 @@ class SpatialPredictor:
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
         return self.process.totals(self.points, self.design, self.counts, weights, domains, size)
 
+    def adjusted(
+        self, weights: Floats, domains: Integers, size: int
+    ) -> tuple[Floats, Floats, Floats]:
+        """Totals, with variances and degrees of freedom that allow for the estimated covariance."""
+        units = self.points, self.design, self.counts, weights, domains, size
+        others = [process.totals(*units) for process in self.process.neighbors(self.template)]
+        freedom = (
+            len(self.response) - self.design.shape[1] if is_profiled(self.template) else np.inf
+        )
+        totals, variances = self.process.totals(*units)
+        return totals, *with_estimation(totals, variances, others, freedom)
+
     def simulator(self, neighbors: int) -> Draw:
         return self.process.simulator(self.points, self.design, self.counts, neighbors)
 
@@ -43,6 +57,11 @@ class SpatialPredictor:
         """Each is kriged from the others."""
         errors, variances = self.process.leave_one_out(np.arange(len(self.response)))
         return Laws(self.response - errors, np.sqrt(variances))
+
+    def standardised(self) -> Floats:
+        """The errors of those laws, over their standard deviations."""
+        errors, variances = self.process.leave_one_out(np.arange(len(self.response)))
+        return np.asarray(errors / np.sqrt(variances + 1e-300))
 
     def scenarios(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator

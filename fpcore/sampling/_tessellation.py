@@ -1,5 +1,7 @@
 """Generalized random tessellation stratified sampling (Stevens and Olsen 2004), on arrays."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from fpcore._types import Floats, Integers
@@ -54,9 +56,13 @@ def _marks(n: int, extra: int, rng: np.random.Generator) -> Floats:
 
     The first n are a systematic sample. Later rounds fall midway between the earlier ones.
     """
-    spread = np.argsort(_van_der_corput(n))
-    rounds = _van_der_corput(2 + extra // n)
-    return np.asarray(np.add.outer(rounds, spread).ravel()[: n + extra] + n * rng.random()) % n
+    return (_pattern(n, extra) + n * rng.random()) % n
+
+
+@lru_cache(4)
+def _pattern(n: int, extra: int) -> Floats:
+    spread, rounds = np.argsort(_van_der_corput(n)), _van_der_corput(2 + extra // n)
+    return np.asarray(np.add.outer(rounds, spread).ravel()[: n + extra])
 
 
 def _van_der_corput(count: int) -> Floats:

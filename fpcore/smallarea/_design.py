@@ -7,7 +7,7 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.errors import InputError, check_choice
-from fpcore.smallarea._sample import Sample, read_weights
+from fpcore.smallarea._sample import Sample, has_weights, read_weights
 from fpcore.tables import labels
 from fpcore.tables.table import Table
 
@@ -43,11 +43,7 @@ class Design:
         )
 
     def knows_weights(self, table: Table) -> bool:
-        return (
-            self.augment is not None
-            and self.weights in table.names
-            and table.column(str(self.weights)).notna().any()
-        )
+        return self.augment is not None and has_weights(table, self.weights)
 
     def __call__(self, table: Table, counts: Floats | None) -> Floats:
         """`counts` are given if the rows are a whole nonsample."""

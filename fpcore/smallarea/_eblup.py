@@ -52,7 +52,7 @@ class Eblup:
         restricted: bool,
         tilt: tuple[float, float],
     ) -> "Eblup":
-        trend = Trend.of(x, y, names)
+        trend = Trend.of(x, y, names).oriented()
         arrays, unit = (
             NestedDesign(trend.rotate(x), areas, weights, restricted),
             trend.spread * (not trend.exact),
@@ -165,7 +165,7 @@ class _Predictor(CellPredictor):
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
         groups, eblup = self.groups(weights, domains, size), self.eblup
-        masses = sparse.csr_array(
+        masses: Any = sparse.csr_array(
             (groups.masses, groups.cells, groups.offsets), (size, len(self.areas))
         )
         noise = eblup.variances[1] * groups.totals(np.ones((1, 1)), 2)[:, 0]
@@ -213,7 +213,7 @@ class _Predictor(CellPredictor):
         return Laws(mean[self.cell, 0], sd[self.cell, 0])
 
     @property
-    def _moments(self) -> tuple[Floats, Floats, Floats]:  # type: ignore[override]
+    def _moments(self) -> tuple[Floats, Floats, Floats]:
         eblup, size = self.eblup, len(self.areas)
         errors = np.maximum(self._errors(sparse.eye_array(size, format="csr")), 0)
         best = self._best(eblup.fit, np.array([eblup.tilt]))[0][:, 0]

@@ -1,7 +1,6 @@
 """Fits of small-area models."""
 
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,17 +8,19 @@ import numpy as np
 import pandas as pd
 
 from fpcore._types import Floats, Integers
-from fpcore.errors import FpcoreWarning, InputError, listing
+from fpcore.errors import InputError, listing, warn
 from fpcore.estimate import Estimate, check_level, tabulate
 from fpcore.kernels._runtime import require_memory
 from fpcore.mcmc.summaries import of_draws
-from fpcore.models.base import Fit
+from fpcore.models.base import Fit, partitions_of
 from fpcore.models.posterior import Draws, PosteriorFit
 from fpcore.models.summary import Summary, coefficient_table
 from fpcore.population.means import from_means
+from fpcore.population.passes import Reader, census
+from fpcore.population.survey import Stream
 from fpcore.population.units import Units, list_units
 from fpcore.smallarea._design import Design
-from fpcore.smallarea._nonsample import Plain, Rule
+from fpcore.smallarea._nonsample import ByWeight, Conditional, Plain, Rule
 from fpcore.smallarea._population import SmallAreaPopulation
 from fpcore.smallarea._predictor import CellPredictor
 from fpcore.smallarea._regression import Drawn
@@ -27,6 +28,7 @@ from fpcore.smallarea._transform import Transform
 from fpcore.solvers.latent.model import distinct
 from fpcore.tables import labels
 from fpcore.tables.formula import Observations
+from fpcore.tables.partitions import Partitions
 from fpcore.tables.table import Table, holds_numbers
 
 
@@ -50,11 +52,16 @@ class AreaFit(Fit):
         nonsample: object = None,
         means: object = None,
         counts: str | None = None,
+        executor: Any = None,
+        scratch: str | None = None,
     ) -> SmallAreaPopulation:
         """As for any fit. `means` has a row for each area, or for each cell of like units.
 
-        Its `counts` include the sample, and its covariates are the means over all those units.
+        Its `counts` include the sample, and its covariates are the means over all those units. A
+        `nonsample` that is read in parts is gathered into cells by the columns of the model.
         """
+        if (parts := partitions_of(frame, id, nonsample, executor, scratch)) is not None:
+            nonsample, counts = self._gathered(parts, counts, executor)
         data, averaged = self._data, False
         if means is None:
             units = list_units(data.sample, data.nonsample, frame, id, nonsample, counts)
@@ -63,9 +70,17 @@ class AreaFit(Fit):
             raise InputError("means= goes with counts=, the column of sizes, and nothing else.")
         else:
             units, averaged = self._from_means(Table.of(means, "the means"), counts)
-        predictor = self._predictor(units.nonsample, units.counts)
+        predictor, lacking = self._predictor(units.nonsample, units.counts), None
+        if averaged:
+            lacking = "Means of covariates give totals and means only. Give units or cells."
+        elif (
+            isinstance(self._rule, ByWeight)
+            and not predictor.binary
+            and not self._rule.columns(units.nonsample)
+        ):
+            lacking = "Without the unobserved units' weights, there are totals and means only."
         return SmallAreaPopulation(
-            units, data.response, predictor, self._name, self._transform, averaged
+            units, data.response, predictor, self._name, self._transform, lacking
         )
 
     def area_effects(self, *, level: float = 0.95) -> Estimate:
@@ -114,7 +129,7 @@ class AreaFit(Fit):
     def _cell_predictor(
         self, cells: Table, design: Floats, cell: Integers, counts: Floats | None
     ) -> CellPredictor:
-        conditional = partial(self._rule, self._drawn, cells, design)
+        conditional = partial(self._conditional, cells, design)
         sizes = np.ones(len(cell)) if counts is None else counts
         return CellPredictor(
             conditional,
@@ -124,6 +139,12 @@ class AreaFit(Fit):
             self._design.sample.binary,
             self._drawn.seed,
         )
+
+    def _conditional(
+        self, cells: Table, design: Floats, chosen: Integers, seed: int | None
+    ) -> Conditional:
+        drawn = self._drawn if seed is None else replace(self._drawn, seed=seed, centred=False)
+        return self._rule(drawn, cells, design, chosen)
 
     def _cells(self, table: Table, counts: Floats | None) -> tuple[Table, Floats, Integers]:
         """A row of each cell, its design, and each row's cell."""
@@ -135,6 +156,22 @@ class AreaFit(Fit):
     @property
     def _labels(self) -> list[str]:
         return list(dict.fromkeys(name for term in self._drawn.terms for name in term.columns))
+
+    def _gathered(
+        self, parts: Partitions, counts: str | None, executor: Any
+    ) -> tuple[pd.DataFrame, str]:
+        """Cells, and their column of counts."""
+        weighed = isinstance(self._rule, ByWeight) or self._design.augment is not None
+        keys = [*self._labels, *self._data.encoding.numeric, *[self.model.weights] * weighed]
+        keys += list(getattr(getattr(self._rule, "encoding", None), "numeric", ()))
+        keys = [name for name in dict.fromkeys(keys) if name in parts.names]
+        stream = Stream(None, self._data, keys, None, parts, counts, executor, None)
+        found = stream.each_chunk(Reader(self, counts, None, keys or None), keys, census)
+        units = pd.concat(found).units
+        name = "_" * max(map(len, map(str, keys)), default=0) + "units"
+        return units.groupby(level=list(range(units.index.nlevels))).sum().reset_index(
+            name=name
+        ), name
 
     def _from_means(self, means: Table, counts: str) -> tuple[Units, bool]:
         design, encoding, sample = self._design, self._data.encoding, self._data.sample
@@ -151,11 +188,9 @@ class AreaFit(Fit):
             return
         codes = labels.extend(units.sample, units.nonsample, sample.area)[0]
         if len(absent := sample.areas[~np.isin(np.arange(len(sample.areas)), codes)]):
-            warnings.warn(
+            warn(
                 f"The nonsample has no rows for the areas {listing(absent, 3)}, so they count as "
-                "fully observed. If they are, list them with a count of 0.",
-                FpcoreWarning,
-                stacklevel=3,
+                "fully observed. If they are, list them with a count of 0."
             )
 
 
@@ -179,6 +214,8 @@ class SmallAreaFit(AreaFit, PosteriorFit):
             np.arange(self._drawn.count),
         )
         require_memory(32 * drawn.count * len(y), "The log-likelihood", "Keep fewer draws.")
+        if drawn.trend.exact:
+            raise InputError("The model fits exactly, so the observations have no density.")
         law = Plain.of(drawn, self._data.sample, self._design.observed, chosen)
         eta = law.eta(slice(None)) + self._offsets[:, np.newaxis]
         if law.variances is None:

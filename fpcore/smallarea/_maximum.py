@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from math import log, sqrt
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ def maximise(
     x, names, (n, p) = design.observed, design.names, design.observed.shape
     if terms and len(outer) < 2:
         raise InputError("Sandwich errors need two areas or more. For none, give area=None.")
-    trend = Trend.of(x, y, names)
+    trend = Trend.of(x, y, names).oriented()
     trend = replace(trend, basis=sqrt(n) * trend.basis)
     if binary:
         trend = Trend(np.zeros(p), trend.basis, 1.0, False)
@@ -37,7 +38,9 @@ def maximise(
         arrays.edges[-1],
         dict.fromkeys(["area_variance"] * len(terms) + ["unit_variance"] * (not binary), 0.0),
     )
-    beta, covariance, value, converged = np.zeros(p), np.zeros((p, p)), np.inf, True
+    beta: Floats = np.zeros(p)
+    covariance: Floats = np.zeros((p, p))
+    value, converged = np.inf, True
     latent = np.zeros((run.chains * run.draws, size))
     if not trend.exact:
         likelihood = PseudoLikelihood(
@@ -58,8 +61,15 @@ def maximise(
     values = {name: np.full((1, len(latent)), v) for name, v in variances.items()}
     drawn = Drawn(trend, names, terms, latent[np.newaxis], values, int(run.rng.integers(2**63)))
     estimates = trend.coefficients + trend.basis @ beta, trend.basis @ covariance @ trend.basis.T
-    known = "maximum pseudo-likelihood", [], design, drawn, Ignorable(not binary), None
-    return MaximumFit(model, *known, *estimates, variances, float(value), converged)
+    known: tuple[Any, ...] = (
+        "maximum pseudo-likelihood",
+        [],
+        design,
+        drawn,
+        Ignorable(not binary),
+        None,
+    )
+    return MaximumFit(*(model, *known, *estimates, variances, float(value), converged))
 
 
 def paired_normals(shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
@@ -70,4 +80,4 @@ def paired_normals(shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
 
 def root_of(covariance: Floats) -> Floats:
     values, axes = np.linalg.eigh(covariance)
-    return np.asarray(axes * np.sqrt(np.maximum(values, 0)))
+    return np.asarray(axes * np.sqrt(np.maximum(values, 0)) @ axes.T)

@@ -6,7 +6,6 @@ Each is a likelihood, some effects and a use of the weights. One sampler serves 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from math import sqrt
 from typing import Any, Literal
 
 import numpy as np
@@ -14,18 +13,17 @@ import numpy as np
 from fpcore._types import Floats, Seed
 from fpcore.errors import InputError, check_choice
 from fpcore.mcmc.chains import Run
-from fpcore.mcmc.priors import HalfCauchy, Normal
 from fpcore.smallarea._design import Design
 from fpcore.smallarea._fit import MaximumFit, SmallAreaFit
 from fpcore.smallarea._maximum import maximise
 from fpcore.smallarea._nonsample import ByWeight, Complement, Ignorable, Rule
 from fpcore.smallarea._regression import Regression
 from fpcore.smallarea._sample import Family, Sample, Scaling, constant_within, malec_offsets, scaled
-from fpcore.smallarea._terms import Grouped, Neighboring, Serial, Smooth, Term, names_of
+from fpcore.smallarea._terms import Grouped, Neighboring, Serial, Smooth, Term, group_name
 from fpcore.smallarea._transform import Transform
 from fpcore.tables import labels
 from fpcore.tables.formula import encode
-from fpcore.tables.labels import By
+from fpcore.tables.labels import By, names_in
 
 Spatial = Literal["car", "icar"]
 
@@ -51,7 +49,7 @@ class Model(ABC):
         """Fits the rows that have a response. Each chain tunes itself and then keeps `draws`."""
         fit = self._fit(table, Run.of(draws, chains, warmup, rng))
         if isinstance(fit, SmallAreaFit):
-            fit._draws.warn()
+            fit._draws.check()
         return fit
 
     @abstractmethod
@@ -81,6 +79,7 @@ class Model(ABC):
             weights=weights,
             offsets=offsets,
             priors=self.priors,
+            transformed=transform is not None,
         )
         drawn, model = regression.sample(run, corrected), regression.model
         notes = [*[str(transform)] * bool(transform), *regression.describe()]
@@ -122,9 +121,7 @@ class PseudoLikelihood(Model):
         sample = Sample.of(table, self.formula, self.area, self.weights, self.family)
         weights, rows = scaled(sample.weights, sample.codes, self.scaling), sample.data.sample
         terms = area_terms(sample, self.adjacency, self.spatial)
-        terms += [
-            Grouped(rows, by, ":".join(map(str, names_of(by)))) for by in names_of(self.groups)
-        ]
+        terms += [Grouped(rows, by, group_name(by)) for by in names_in(self.groups)]
         if self.method == "bayes":
             if self.area_weights is not None:
                 raise InputError(
@@ -137,7 +134,7 @@ class PseudoLikelihood(Model):
             )
         if len(terms) > (self.area is not None) or self.priors:
             raise InputError("method='ml' takes no groups, adjacency or priors.")
-        outer = np.ones(len(sample.areas))
+        outer: Floats = np.ones(len(sample.areas))
         if self.area_weights is not None:
             outer = constant_within(rows, self.area_weights, sample.codes)
         return maximise(self, sample, terms, weights, outer, run)
@@ -192,11 +189,8 @@ class JointModel(Model):
         if self.weight_formula is not None:
             design, encoding = encode(self.weight_formula, data.sample)
         names = [f"log_weight[{name}]" for name in (*encoding.names, "response")]
-        paper = {"coefficients": Normal(0, sqrt(10)), "unit_variance": HalfCauchy(5)}
         logs, design = np.log(sample.weights), np.column_stack([design, data.response])
-        drawn = Regression.of(
-            logs, design, names, [], priors=paper if sample.binary else None
-        ).sample(run)
+        drawn = Regression.of(logs, design, names, []).sample(run)
         others = dict(zip(names, np.moveaxis(drawn.coefficients, 2, 0), strict=True))
         others["log_weight_variance"] = drawn.values["unit_variance"]
         return self._posterior(

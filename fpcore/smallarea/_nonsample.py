@@ -7,9 +7,10 @@ import numpy as np
 from scipy import sparse, special, stats
 
 from fpcore._types import Floats, Integers
+from fpcore.errors import warn
 from fpcore.population.indicators import group_totals
 from fpcore.smallarea._regression import Drawn
-from fpcore.smallarea._sample import Sample
+from fpcore.smallarea._sample import Sample, has_weights
 from fpcore.smallarea._terms import Smooth
 from fpcore.solvers.latent.effects import Sparse, spread_over
 from fpcore.solvers.latent.model import distinct
@@ -93,7 +94,7 @@ class Ignorable:
 
 @dataclass(frozen=True, eq=False)
 class ByWeight:
-    """Model 2. Rows without a weight have those of their area's sample, by equation 29."""
+    """Model 2. Rows without a weight have those of like sampled units, by equation 29."""
 
     sample: Sample
     smooth: Smooth
@@ -103,26 +104,18 @@ class ByWeight:
         return not self.sample.binary
 
     def columns(self, table: Table) -> list[str]:
-        name = self.smooth.column
-        return [name] if name in table.names and table.column(name).notna().any() else []
+        return [self.smooth.column] * has_weights(table, self.smooth.column)
 
     def __call__(self, drawn: Drawn, table: Table, design: Floats, chosen: Integers) -> Conditional:
         if self.columns(table) or not len(table):
             return Plain.of(drawn, table, design, chosen, None if len(table) else self.smooth)
-        sample, m = self.sample, len(self.sample.areas)
-        sample.require_expansion_weights()
-        # A last area has the whole sample, for those that have none or only certain units.
-        weights, areas = (
-            np.tile(sample.weights, 2),
-            np.append(sample.codes, np.full(len(sample.codes), m)),
-        )
-        classes = np.searchsorted(spread_over(weights, _WEIGHT_CLASSES), weights)
-        first, member = distinct([areas, classes])
+        self.sample.require_expansion_weights()
+        codes, donors, weights = self._donors(table, design)
+        classes = np.searchsorted(spread_over(self.sample.weights, _WEIGHT_CLASSES), weights)
+        first, member = distinct([donors, classes])
         sizes = np.bincount(member).astype(float)
         typical = np.bincount(member, weights) / sizes
-        offsets = np.searchsorted(areas[first], np.arange(m + 2))
-        codes = np.minimum(labels.extend(sample.data.sample, table, sample.area)[0], m)
-        codes = np.where(np.bincount(areas, weights - 1)[codes] > 1e-6, codes, m)
+        offsets = np.searchsorted(donors[first], np.arange(codes.max() + 2))
         lengths = np.diff(offsets)[codes]
         ends = np.append(0, np.cumsum(lengths))
         pairs = np.arange(ends[-1]) + np.repeat(offsets[codes] - ends[:-1], lengths)
@@ -133,6 +126,29 @@ class ByWeight:
         )
         rest = Plain.of(drawn, table, design, chosen, self.smooth)
         return _Mixed(rest, curve, sizes, np.maximum(typical - 1, 1e-9), pairs, ends, drawn.seed)
+
+    def _donors(self, table: Table, design: Floats) -> tuple[Integers, Integers, Floats]:
+        """Each row's group of donors, and the groups and weights of those sampled units.
+
+        They share the row's area and covariates if any do. Else they share its covariates, else its
+        area, else nothing.
+        """
+        sample, n = self.sample, len(self.sample.codes)
+        areas = np.append(sample.codes, labels.extend(sample.data.sample, table, sample.area)[0])
+        kinds = distinct([0 * areas, *np.vstack([sample.data.design, design]).T])[1]
+        levels = np.array([distinct([areas, kinds])[1], kinds, areas, 0 * areas])
+        levels += (levels.max() + 1) * np.arange(4)[:, np.newaxis]
+        weights = np.tile(sample.weights, 4)
+        spare = np.bincount(levels[:, :n].ravel(), weights - 1, levels.max() + 1) > 1e-6
+        best = spare[levels[:, n:]].argmax(axis=0)
+        if best.max() > 1:
+            warn(
+                "Some unobserved rows have covariates that no sampled unit has, so their weights "
+                "are taken not to depend on those. Give the rows' weights, or drop the covariates."
+            )
+        codes = levels[best, n + np.arange(len(best))]
+        used = np.isin(levels[:, :n].ravel(), codes)
+        return codes, levels[:, :n].ravel()[used], weights[used]
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,7 +243,9 @@ class Shifted:
 
     def __call__(self, drawn: Drawn, table: Table, design: Floats, chosen: Integers) -> Conditional:
         plain = Plain.of(drawn, table, design, chosen)
-        basis = sparse.hstack([plain.basis, np.ones((len(table), 1))], format="csr")
+        basis = sparse.hstack(
+            [plain.basis, sparse.csr_array(np.ones((len(table), 1)))], format="csr"
+        )
         return replace(
             plain, basis=basis, coordinates=np.vstack([plain.coordinates, self.shifts[chosen]])
         )

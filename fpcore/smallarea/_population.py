@@ -41,12 +41,15 @@ class SmallAreaPopulation(PosteriorPopulation):
         predictor: CellPredictor,
         name: str,
         transform: Transform | None,
-        averaged: bool,
+        lacking: str | None,
     ) -> None:
         super().__init__(
-            units, transform.forward(response) if transform else response, predictor, lambda _: name
+            units,
+            transform.forward(response) if transform else response,
+            predictor,
+            partial(_constant, name),
         )
-        self._measured, self._transform, self._averaged = response, transform, averaged
+        self._measured, self._transform, self._lacking = response, transform, lacking
 
     def poverty_gap(
         self,
@@ -114,16 +117,18 @@ class SmallAreaPopulation(PosteriorPopulation):
             raise InputError("Under a transform, simulate() needs a row for each unit.")
         return map(transform.back, drawn) if isinstance(drawn, Iterator) else transform.back(drawn)
 
-    def draws(self, quantity: Name = "mean", at: ArrayLike | None = None, **options: Any) -> Floats:  # type: ignore[override]
-        """As for any posterior. Under a transform, there are draws of a cdf or quantile only."""
+    def draws(self, quantity: Name = "mean", at: ArrayLike | None = None, **options: Any) -> Floats:
+        """As for any posterior."""
         if quantity not in ("total", "mean"):
             self._require_distribution()
-        if self._transform is None:
+        if self._transform is None or quantity in ("total", "mean"):
             return super().draws(quantity, at, **options)
         if quantity == "quantile":
             return self._transform.back(super().draws(quantity, at, **options))
         if quantity != "cdf" or at is None:
-            raise InputError("Under a transform, there are draws of a cdf or a quantile only.")
+            raise InputError(
+                "Under a transform, a standard deviation has no draws, and a cdf needs at=."
+            )
         return super().draws(
             quantity, self._forward(labels.several("at", at)[0]).reshape(np.shape(at)), **options
         )
@@ -133,13 +138,23 @@ class SmallAreaPopulation(PosteriorPopulation):
     ) -> list[Floats]:
         if (transform := self._transform) is None:
             return super()._linear(weights, domains, index, level)
-        plain = indicators.Exponential(transform.shift)
-        indicator = General(transform.back) if transform.power else plain
+        indicator = _inverse(transform)
         rng, size = np.random.default_rng(self._predictor.seed), 1 if index is None else len(index)
         parts = self._sums(
             indicator, self._measured[:, np.newaxis], weights, domains, size, _DRAWS, level, rng
         )
         return [part[:, 0] for part in parts]
+
+    def _total_draws(
+        self, weights: Floats, domains: Integers, size: int, count: int, rng: np.random.Generator
+    ) -> Floats:
+        (own, others), (own_in, others_in) = self._split(weights), self._split(domains)
+        seen = np.bincount(own_in, own * self._measured, size).astype(float)
+        if not len((groups := self._predictor.groups(others, others_in, size)).cells):
+            return np.tile(seen, (count, 1))
+        if self._transform is None:
+            return super()._total_draws(weights, domains, size, count, rng)
+        return seen + self._predictor.additive_draws(_inverse(self._transform), groups, count, rng)
 
     def _describe(
         self,
@@ -167,12 +182,10 @@ class SmallAreaPopulation(PosteriorPopulation):
         if self._transform is None or isinstance(quantity, Shares):
             return result
         back = self._transform.back
-        se = (back(result.estimate + result.se) - back(result.estimate - result.se)) / 2
-        ends = {name: back(getattr(result, name)) for name in ("estimate", "lower", "upper")}
-        return replace(
-            result,
-            **{k: v if v.ndim else float(v) for k, v in (ends | {"se": np.asarray(se)}).items()},
-        )  # type: ignore[arg-type]
+        se: Any = (back(result.estimate + result.se) - back(result.estimate - result.se)) / 2
+        parts = [back(result.estimate), se, back(result.lower), back(result.upper)]
+        estimate, se, lower, upper = map(float, parts) if result.index is None else parts
+        return replace(result, estimate=estimate, se=se, lower=lower, upper=upper)
 
     def _additive(
         self,
@@ -212,27 +225,14 @@ class SmallAreaPopulation(PosteriorPopulation):
         rng: np.random.Generator,
     ) -> list[Floats]:
         (own, others), (own_in, others_in) = self._split(weights), self._split(domains)
-        known = np.column_stack([np.bincount(own_in, own * column, size) for column in seen.T])
+        known = np.column_stack(
+            [np.bincount(own_in, own * column, size) for column in seen.T]
+        ).astype(float)
         groups = self._predictor.groups(others, others_in, size)
         if not len(groups.cells):
             return [known, np.zeros(known.shape), known, known]
         mean, se, lower, upper = self._predictor.additive(indicator, groups, draws, level, rng)
         return [known + mean, se, known + lower, known + upper]
-
-    def _result(
-        self,
-        parts: list[Floats],
-        method: str,
-        level: float,
-        domains: Integers,
-        index: "pd.Index[Any] | None",
-        columns: "pd.Index[Any] | None" = None,
-    ) -> Estimate:
-        result = super()._result(parts, method, level, domains, index, columns)
-        if index is None:
-            return result
-        sampled = np.bincount(self._split(domains)[0], minlength=len(index)) > 0
-        return replace(result, sampled=np.repeat(sampled, 1 if columns is None else len(columns)))
 
     def _bearing(self, domains: int) -> int:
         return len(self._response) // domains
@@ -245,8 +245,8 @@ class SmallAreaPopulation(PosteriorPopulation):
         return General((lambda s: function(transform.back(s))) if transform else function, bounded)
 
     def _require_units(self) -> None:
-        if self._averaged:
-            raise InputError("Means of covariates give totals and means only. Give units or cells.")
+        if self._lacking:
+            raise InputError(self._lacking)
 
     def _require_distribution(self) -> None:
         self._require_units()
@@ -256,3 +256,11 @@ class SmallAreaPopulation(PosteriorPopulation):
 
 def _gap(line: float, order: float, y: Floats) -> Floats:
     return np.asarray(np.maximum(1 - y / line, 0) ** order)
+
+
+def _constant(name: str, domains: int) -> str:
+    return name
+
+
+def _inverse(transform: Transform) -> Indicator:
+    return General(transform.back) if transform.power else indicators.Exponential(transform.shift)

@@ -56,7 +56,7 @@ class Groups(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CellPredictor:
-    conditional: Callable[[Integers], Conditional]  # for the chosen draws
+    conditional: Callable[[Integers, int | None], Conditional]  # for some draws, and any new seed
     available: int
     cell: Integers  # of each row
     counts: Floats
@@ -94,23 +94,33 @@ class CellPredictor:
         rng: np.random.Generator,
     ) -> list[Floats]:
         """Each domain's Σ weight × h(y), its standard error and limits: (domains, functions)."""
-        centres, spreads, sds = self._moments
-        first, second = self._prepare(
-            indicator, centres, np.hypot(spreads, sds), float(np.median(sds))
-        )
+        first, noise = self._sums_and_noise(indicator, groups)
 
         def job(draws: slice) -> Floats:
             mean, variance = self._usual(draws)
             return groups.expected(first, mean, np.sqrt(variance))
 
         means = np.concatenate(list(self._over_draws(job)))
-        typical = float(np.median(spreads)), float(np.median(sds))
-        noise = np.sqrt(groups.totals(unit_variances(first, second, centres, *typical), 2))
         flat = means.reshape(len(means), -1)
         return [
             part.reshape(noise.shape)
             for part in of_normals(flat, np.broadcast_to(noise.ravel(), flat.shape), level)
         ]
+
+    def additive_draws(
+        self, indicator: Indicator, groups: Groups, count: int, rng: np.random.Generator
+    ) -> Floats:
+        """(count, domains), for one function. Given a draw, the units' sum is taken as normal."""
+        first, noise = self._sums_and_noise(indicator, groups)
+        laws = self._at_random(count, rng, len(groups.cells))
+        means = np.concatenate([groups.expected(first, mean, np.sqrt(v)) for mean, v in laws])
+        return rng.normal(means, noise)[..., 0]
+
+    def _sums_and_noise(self, indicator: Indicator, groups: Groups) -> tuple[Sums, Floats]:
+        centres, spreads, sds = self._moments
+        spread, sd = float(np.median(spreads)), float(np.median(sds))
+        first, second = self._prepare(indicator, centres, np.hypot(spreads, sds), sd)
+        return first, np.sqrt(groups.totals(unit_variances(first, second, centres, spread, sd), 2))
 
     def groups(self, weights: Floats, domains: Integers, size: int) -> Groups:
         rows = np.flatnonzero(self.counts * weights)
@@ -176,7 +186,7 @@ class CellPredictor:
 
     @cached_property
     def _work(self) -> int:
-        return self.conditional(np.arange(1)).work
+        return self._usual_of(1).work
 
     @cached_property
     def _used(self) -> int:
@@ -184,7 +194,7 @@ class CellPredictor:
 
     @cached_property
     def _usual(self) -> Conditional:
-        return self.conditional(np.arange(self._used) * self.available // self._used)
+        return self._usual_of(self._used)
 
     @cached_property
     def _moments(self) -> tuple[Floats, Floats, Floats]:
@@ -201,11 +211,12 @@ class CellPredictor:
         )
         return origin[:, 0] + first, np.sqrt(np.maximum(second - first**2, 0)), np.sqrt(variance)
 
+    def _usual_of(self, count: int) -> Conditional:
+        return self.conditional(np.arange(count) * self.available // count, None)
+
     def _few(self, count: int) -> tuple[Floats, Floats]:
         count = min(count, self.available)
-        mean, variance = self.conditional(np.arange(count) * self.available // count)(
-            slice(0, count)
-        )
+        mean, variance = self._usual_of(count)(slice(0, count))
         return mean, np.broadcast_to(variance, mean.shape)
 
     def _over_draws(self, job: Callable[[slice], T]) -> Iterator[T]:
@@ -219,7 +230,7 @@ class CellPredictor:
     ) -> Iterator[tuple[Floats, Floats]]:
         chosen = np.resize(rng.permutation(self.available), count)
         conditional, step = (
-            self.conditional(chosen),
+            self.conditional(chosen, int(rng.integers(2**63))),
             max(ENTRIES_PER_BATCH // max(self._work, rows, 1), 1),
         )
         return (conditional(slice(start, start + step)) for start in range(0, count, step))

@@ -1,6 +1,5 @@
 """The Bayesian pseudo-empirical likelihood of Rao and Wu (2010)."""
 
-import warnings
 from typing import Literal
 
 import numpy as np
@@ -8,12 +7,12 @@ from scipy import stats
 
 from fpcore._types import Floats, Seed
 from fpcore.errors import (
-    FpcoreWarning,
     InputError,
     check_choice,
     check_integer,
     check_number,
     listing,
+    warn,
 )
 from fpcore.estimate import Estimate, check_level, tabulate
 from fpcore.kernels._inputs import as_generator
@@ -40,7 +39,7 @@ def pseudo_empirical_likelihood(
     """The posterior of each domain's mean Σ p y, where p is Dirichlet(scaled weights + `prior`).
 
     The weights sum to the domain's "effective" size, which is its size over the mean's design
-    effect, or to its "sample" size. They may be calibrated ones.
+    effect but at most Kish's, or to its "sample" size. They may be calibrated ones.
     """
     check_choice("scaling", scaling, ("effective", "sample"))
     rows, prior = Table.of(table, "the sample"), check_number("prior", prior, 0, 1e6)
@@ -71,7 +70,7 @@ def pseudo_empirical_likelihood(
     parts = np.array(found, dtype=float).T
     if len(blind := index[np.isinf(parts[1])]):
         message = f"The domains {listing(blind)} have one value each, so their errors are unknown."
-        warnings.warn(message, FpcoreWarning, stacklevel=2)
+        warn(message)
     return tabulate(
         list(parts), "pseudo-empirical likelihood", level, None if by is None else index, None
     )
@@ -79,7 +78,7 @@ def pseudo_empirical_likelihood(
 
 def _effective_size(y: Floats, shares: Floats) -> float:
     squares = (y - shares @ y) ** 2
-    return float(shares @ squares / (shares**2 @ squares))
+    return float(min(shares @ squares / (shares**2 @ squares), 1 / (shares @ shares)))
 
 
 def _posterior(

@@ -15,10 +15,10 @@ from fpcore.mcmc.chains import Run
 from fpcore.mcmc.priors import (
     MOST,
     HalfCauchy,
-    Normal,
     Prior,
     Root,
     Uniform,
+    UniformSd,
     check_names,
     check_range,
     coefficient_priors,
@@ -62,26 +62,26 @@ class Regression:
         weights: Floats | None = None,
         offsets: Floats | None = None,
         priors: Mapping[str, Any] | None = None,
+        transformed: bool = False,
     ) -> "Regression":
-        trend, (n, p) = Trend.of(design, response, names), design.shape
+        trend, (n, p) = Trend.of(design, response, names).oriented(), design.shape
         wanted = [name for term in terms for name in term.component.parameters]
-        if len(set(wanted)) < len(wanted) or "unit_variance" in wanted:
-            raise InputError(
-                "A group is given twice, or its column has the name of another effect."
-            )
+        if len(set(wanted)) < len(wanted):
+            raise InputError("A group is given twice.")
         wanted += ["unit_variance"] * (not binary)
         given = check_names(
             "priors", priors, dict.fromkeys([*wanted, *_OF_OTHER_MODELS, "coefficients"])
         )
-        if binary:  # dummies stay sparse, and the priors are those of equation 27
-            trend = Trend(np.zeros(p), np.eye(p), 1.0, False)
-            own = given.get("coefficients", {})
-            if isinstance(own, Mapping):
-                given["coefficients"] = dict.fromkeys(names, Normal(0, sqrt(10))) | dict(own)
+        if binary:
+            trend = Trend(np.zeros(p), _standardising(design), 1.0, False)
+        elif n == p:
+            raise InputError(f"{n} observations for {p} coefficients leave none for the variances.")
         means, inverse_sds = coefficient_priors(given.get("coefficients"), names)
         prior = (
             np.column_stack([trend.basis, means - trend.coefficients]) * inverse_sds[:, np.newaxis]
         )
+        if binary:  # equation 27
+            prior[inverse_sds == 0] = np.eye(p, p + 1)[inverse_sds == 0] / sqrt(10)
         model = LatentModel(
             (response - trend.mean(design)) * (not trend.exact),
             trend.rotate(design),
@@ -94,6 +94,8 @@ class Regression:
         settings, guesses = {}, {}
         for name in wanted:
             default, guesses[name] = _default(name, model, trend.spread)
+            if transformed and name == "area_variance":  # or an unsampled area would have no mean
+                default = UniformSd(0, 2 * trend.spread)
             settings[name] = _setting(name, given.get(name, default))
         return cls(model, trend, names, terms, settings, guesses)
 
@@ -110,10 +112,23 @@ class Regression:
         )
 
     def describe(self) -> list[str]:
-        return [
+        standard = "  coefficients ~ Normal(0, 3.162) unless given, with covariates standardised"
+        return [standard] * self.model.binary + [
             f"  {name} ~ {value}" if isinstance(value, Prior) else f"  {name} = {value:.6g}"
             for name, value in self.settings.items()
         ]
+
+
+def _standardising(design: Floats) -> Floats:
+    """A basis that leaves dummies sparse, and centres and scales all other columns."""
+    dummies, basis = np.all((design == 0) | (design == 1), axis=0), np.eye(design.shape[1])
+    if dummies.all():
+        return basis
+    ones = np.linalg.lstsq(design[:, dummies], np.ones(len(design)))[0]
+    centres = design[:, ~dummies].mean(axis=0) * np.allclose(design[:, dummies] @ ones, 1)
+    basis[np.ix_(dummies, ~dummies)] = -np.outer(ones.round(9), centres)
+    basis[:, ~dummies] /= np.sqrt(np.mean((design[:, ~dummies] - centres) ** 2, axis=0))
+    return basis
 
 
 def _default(name: str, model: LatentModel, spread: float) -> tuple[Prior, float]:
@@ -149,10 +164,11 @@ class Drawn:
     latent: Floats
     values: Values
     seed: int
+    centred: bool = True  # draws of new levels, so that estimates are not left to chance
 
     @property
     def count(self) -> int:
-        return self.latent.shape[0] * self.latent.shape[1]
+        return int(self.latent.shape[0] * self.latent.shape[1])
 
     @property
     def coefficients(self) -> Floats:
@@ -175,10 +191,15 @@ class Drawn:
     ) -> tuple[Sparse, Floats]:
         """Two factors of the rows' linear predictors under the chosen draws."""
         values, rng = self.hyperparameters(chosen), np.random.default_rng(self.seed)
+
+        def fresh(count: int, variances: Floats) -> Floats:
+            draws = np.sqrt(variances) * rng.standard_normal((count, len(variances)))
+            return np.asarray(draws - self.centred * draws.mean(axis=1, keepdims=True))
+
         parts = [(sparse.csr_array(design), self.coefficients.reshape(self.count, -1)[chosen].T)]
         for term, coordinates in zip(self.terms, self._coordinates(chosen), strict=True):
             if term is not without:
-                parts.append(term.extend(table, coordinates, values, rng))
+                parts.append(term.extend(table, coordinates, values, fresh))
         bases, draws = zip(*parts, strict=True)
         return sparse.hstack(bases, format="csr"), np.vstack(draws)
 

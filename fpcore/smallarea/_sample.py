@@ -56,6 +56,10 @@ def read_weights(table: Table, name: str) -> Floats:
     return weights
 
 
+def has_weights(table: Table, name: str | None) -> bool:
+    return name in table.names and bool(table.column(str(name)).notna().any())
+
+
 def scaled(weights: Floats, groups: Integers, scaling: Scaling) -> Floats:
     """The scalings of Parker et al., section 4.2."""
     check_choice("scaling", scaling, ("sample", "area", "effective", "none"))
@@ -63,7 +67,7 @@ def scaled(weights: Floats, groups: Integers, scaling: Scaling) -> Floats:
         return weights
     weights = weights / weights.mean()
     if scaling == "sample":
-        return weights
+        return np.asarray(weights)
     totals = np.bincount(groups, weights)
     sizes = (
         np.bincount(groups) if scaling == "area" else totals**2 / np.bincount(groups, weights**2)
@@ -93,4 +97,5 @@ def malec_offsets(sample: Sample, groups: Integers) -> Floats:
         return np.zeros(len(y))
     (n0, n1), (w0, w1) = ([np.bincount(groups, v * side) for side in (1 - y, y)] for v in (1, w))
     overall = w0.sum() * n1.sum() / (w1.sum() * n0.sum())
-    return np.log(np.divide(w0 * n1, w1 * n0, np.full(len(n0), overall), where=n0 * n1 > 0))[groups]
+    ratios = np.divide(w0 * n1, w1 * n0, np.full(len(n0), overall), where=n0 * n1 > 0)
+    return np.asarray(np.log(ratios)[groups])

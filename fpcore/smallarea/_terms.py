@@ -1,6 +1,7 @@
 """Effects bound to a table's columns: what they are for the sample, and for any other rows."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,11 @@ from fpcore.solvers.latent.effects import Sparse, indicators
 from fpcore.solvers.latent.model import Component
 from fpcore.tables import labels
 from fpcore.tables.adjacency import Adjacency
-from fpcore.tables.labels import By
+from fpcore.tables.labels import By, names_in
 from fpcore.tables.table import Table
 
 Values = dict[str, Floats]  # draws of the hyperparameters
+Fresh = Callable[[int, Floats], Floats]  # draws so many new levels, at each of those variances
 _MOST_PERIODS = 1000
 
 
@@ -29,7 +31,7 @@ class Term(ABC):
 
     @abstractmethod
     def extend(
-        self, table: Table, coordinates: Floats, values: Values, rng: np.random.Generator
+        self, table: Table, coordinates: Floats, values: Values, fresh: Fresh
     ) -> tuple[Sparse, Floats]:
         """A basis for the rows, and its coordinates (size, draws), with any new levels drawn."""
 
@@ -37,31 +39,26 @@ class Term(ABC):
         return self.component.effect.basis(np.arange(len(self.index)))
 
 
-def names_of(by: By) -> list[str]:
-    return [] if by is None else list(by) if isinstance(by, list | tuple) else [by]  # type: ignore[list-item]
-
-
-def _fresh(count: int, variances: Floats, rng: np.random.Generator) -> Floats:
-    """Draws of new levels, centred so that their mean is not left to chance."""
-    draws = np.sqrt(variances) * rng.standard_normal((count, len(variances)))
-    return np.asarray(draws - draws.mean(axis=1, keepdims=True))
+def group_name(by: By) -> str:
+    name = ":".join(map(str, names_in(by)))
+    return f"group_{name}" if name in ("unit", "area", "spatial", "weight") else name
 
 
 class Grouped(Term):
     """An independent effect for each level."""
 
     def __init__(self, sample: Table, by: By, name: str) -> None:
-        self._sample, self._by, self.name, self.columns = sample, by, name, names_of(by)
+        self._sample, self._by, self.name, self.columns = sample, by, name, names_in(by)
         codes, self.index = labels.strata(sample, by)
         effect = effects.Independent(len(self.index))
         self.component = Component(effect, codes, (f"{name}_variance",), tuple(self.columns))
 
     def extend(
-        self, table: Table, coordinates: Floats, values: Values, rng: np.random.Generator
+        self, table: Table, coordinates: Floats, values: Values, fresh: Fresh
     ) -> tuple[Sparse, Floats]:
         codes, new = labels.extend(self._sample, table, self._by)
-        fresh = _fresh(len(new), values[f"{self.name}_variance"], rng)
-        return indicators(codes, len(coordinates) + len(new)), np.vstack([coordinates, fresh])
+        drawn = fresh(len(new), values[f"{self.name}_variance"])
+        return indicators(codes, len(coordinates) + len(new)), np.vstack([coordinates, drawn])
 
 
 class Neighboring(Term):
@@ -71,7 +68,7 @@ class Neighboring(Term):
 
     def __init__(self, sample: Sample, adjacency: object, kind: str) -> None:
         check_choice("spatial", kind, ("car", "icar"))
-        self.columns, data = names_of(sample.area), sample.data
+        self.columns, data = names_in(sample.area), sample.data
         if len(self.columns) != 1:
             raise InputError("An adjacency needs areas that one column names.")
         listed = labels.domains([data.sample, data.nonsample], self.columns)[1]
@@ -83,12 +80,12 @@ class Neighboring(Term):
         self.component = Component(effect, levels, parameters, tuple(self.columns))
 
     def extend(
-        self, table: Table, coordinates: Floats, values: Values, rng: np.random.Generator
+        self, table: Table, coordinates: Floats, values: Values, fresh: Fresh
     ) -> tuple[Sparse, Floats]:
         codes, areas = labels.domains([table], self.columns)
         places = self._graph.find(areas)
         drawn = self.component.effect.basis(np.maximum(places, 0)) @ coordinates
-        drawn[places < 0] = _fresh(np.sum(places < 0), values["spatial_variance"], rng)
+        drawn[places < 0] = fresh(np.sum(places < 0), values["spatial_variance"])
         return indicators(codes, len(areas)), drawn
 
 
@@ -98,7 +95,7 @@ class Serial(Term):
     name = "area"
 
     def __init__(self, sample: Sample, time: str) -> None:
-        self._sample, self._time, self.columns = sample, time, [*names_of(sample.area), time]
+        self._sample, self._time, self.columns = sample, time, [*names_in(sample.area), time]
         times = self._times(sample.data.sample)
         self._start, self._periods = int(times.min()), int(np.ptp(times)) + 1
         periods = range(self._start, self._start + self._periods)
@@ -109,7 +106,7 @@ class Serial(Term):
         self.component = Component(effect, levels, parameters, tuple(self.columns[:-1]))
 
     def extend(
-        self, table: Table, coordinates: Floats, values: Values, rng: np.random.Generator
+        self, table: Table, coordinates: Floats, values: Values, fresh: Fresh
     ) -> tuple[Sparse, Floats]:
         codes, new = labels.extend(self._sample.data.sample, table, self._sample.area)
         times, known = self._times(table) - self._start, len(self._sample.areas)
@@ -119,10 +116,10 @@ class Serial(Term):
         variance, phi = values["area_variance"], values["autocorrelation"]
         out = np.zeros((known + len(new), before + after, len(phi)))
         out[:known, before : before + self._periods] = coordinates.reshape(known, self._periods, -1)
-        out[known:, before] = _fresh(len(new), variance, rng)
+        out[known:, before] = fresh(len(new), variance)
         for t in (*range(1, after), *range(-1, -before - 1, -1)):
             open_ = out[known * (0 < t < self._periods) :]
-            steps = _fresh(len(open_), variance * (1 - phi**2), rng)
+            steps = fresh(len(open_), variance * (1 - phi**2))
             open_[:, before + t] = phi * open_[:, before + t - np.sign(t)] + steps
         levels, flat = codes * out.shape[1] + before + times, out.reshape(-1, len(phi))
         return indicators(levels, len(flat)), flat
@@ -154,7 +151,7 @@ class Smooth(Term):
         self.component = Component(effect, weights, parameters, "weight")
 
     def extend(
-        self, table: Table, coordinates: Floats, values: Values, rng: np.random.Generator
+        self, table: Table, coordinates: Floats, values: Values, fresh: Fresh
     ) -> tuple[Sparse, Floats]:
         return self.component.effect.basis(read_weights(table, self.column)), coordinates
 

@@ -19,7 +19,7 @@ LEAST_SIGNAL = 1e-9
 LEAST_RATIO = 0.01
 SMOOTHNESS_LIMITS = 0.1, 10.0
 LONGEST_RANGE = 1000.0  # times the extent of the sample
-_SHORTEST_RANGE = 0.02  # times its spacing
+SHORTEST_RANGE = 0.02  # times its spacing
 
 _LONGEST_STEPS = {"range": 1.5, "angle": 0.6, "ratio": 0.7, "u": 0.7, "v": 0.7, "smoothness": 0.7}
 
@@ -51,7 +51,7 @@ class Chart:
         elif "partial_sill" in self.free and not self.profiled:
             limits["signal"] = LEAST_SIGNAL * min(template.nugget or 1, 1), inf
         if "range" in self.free:
-            limits["range"] = log(_SHORTEST_RANGE), log(LONGEST_RANGE * extent / spacing)
+            limits["range"] = log(SHORTEST_RANGE), log(LONGEST_RANGE * extent / spacing)
         if self.free >= {"angle", "ratio"}:  # as −log(ratio) × (cos, sin) of twice the angle
             limits["u"] = limits["v"] = log(LEAST_RATIO), -log(LEAST_RATIO)
         elif "angle" in self.free:

@@ -1,6 +1,5 @@
 """The kriging equations Σλ = c + Xμ, X'λ = t, under the true covariance whatever the solver."""
 
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 
@@ -8,7 +7,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from fpcore._types import Floats
-from fpcore.errors import FpcoreWarning
+from fpcore.errors import warn
 from fpcore.kernels._kernel import Kernel
 from fpcore.kernels._sums import summation
 from fpcore.solvers.base import System
@@ -97,11 +96,9 @@ class Equations:
                 covered + length * change,
                 excess,
             )
-        warnings.warn(
+        warn(
             "The kriging weights did not converge. Standard errors are right for the weights used, "
-            "but larger than need be. Give the solver more neighbors or a larger radius.",
-            FpcoreWarning,
-            stacklevel=2,
+            "but larger than need be. Give the solver more neighbors or a larger radius."
         )
         return weights, covered
 

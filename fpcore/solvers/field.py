@@ -48,10 +48,15 @@ class Field:
     """The nugget is drawn apart. A row that stands for `counts` units gets their mean."""
 
     def __init__(
-        self, kernel: Kernel, points: Floats, neighbors: int, counts: Floats | float = 1.0
+        self,
+        kernel: Kernel,
+        points: Floats,
+        neighbors: int,
+        counts: Floats | float = 1.0,
+        dense_up_to: int = _DENSE_UP_TO,
     ) -> None:
         self._size, self._noise = len(points), np.sqrt(kernel.nugget / counts)
-        self._colour = Sites(kernel, points, neighbors).colouring(kernel)
+        self._colour = Sites(kernel, points, neighbors, dense_up_to).colouring(kernel)
 
     def __call__(self, draws: int, rng: np.random.Generator) -> Floats:
         # Draw by draw, so that the values do not depend on how the draws are batched.

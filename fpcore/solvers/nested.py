@@ -5,7 +5,7 @@ in columns, so that a bootstrap fits many at once.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import elementwise
@@ -102,7 +102,8 @@ class NestedDesign:
         best = values.argmin(axis=1)
         beside = np.clip(best - np.sign(slopes[rows, best]).astype(int), 0, len(grid) - 1)
         bracket = np.sort([grid[best], grid[beside]], axis=0)
-        root = elementwise.find_root(
+        find_root: Any = elementwise.find_root
+        root = find_root(
             lambda r, k: profile(r, k)[1], tuple(bracket), args=(rows,), tolerances={"xrtol": 1e-11}
         )
         ratio = np.where(root.success, root.x, grid[best])

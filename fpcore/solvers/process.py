@@ -1,6 +1,7 @@
 """A fitted Gaussian process, from arrays to arrays and in the caller's units."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from math import inf, log
@@ -14,14 +15,16 @@ from fpcore.covariance import Covariance, parameters
 from fpcore.errors import InputError, name_rows
 from fpcore.kernels._kernel import Kernel, Space, check_geometry
 from fpcore.kernels._sums import summation
-from fpcore.kernels._vecchia import require_distinct, spatial_order
+from fpcore.kernels._vecchia import SingularError, require_distinct, spatial_order
+from fpcore.solvers.adjustment import sigma_points
 from fpcore.solvers.base import Sample, Solver, System
 from fpcore.solvers.block import Domains, krige_domains, krige_domains_locally, solves_locally
 from fpcore.solvers.chart import is_profiled
 from fpcore.solvers.dense import Dense
 from fpcore.solvers.equations import Equations, product
-from fpcore.solvers.estimation import estimate, placeholder
+from fpcore.solvers.estimation import chart_of, estimate, placeholder
 from fpcore.solvers.field import Draw, Field
+from fpcore.solvers.likelihood import Criterion
 from fpcore.solvers.trend import Trend
 from fpcore.solvers.vecchia import Vecchia
 
@@ -124,6 +127,22 @@ class Process:
         b = counts * weights
         by_column = [np.bincount(domains, b * x, size) for x in design.T]
         trends = np.array(by_column, dtype=np.float64).reshape(-1, size).T
+        noise = np.bincount(domains, b * weights, size).astype(float)
+        return self.kriged(
+            self.kernel.place(points), b, domains, trends, noise, self.bounds_errors(size)
+        )
+
+    def kriged(
+        self,
+        points: Floats,
+        b: Floats,
+        domains: Integers,
+        trends: Floats,
+        noise: Floats,
+        locally: bool,
+    ) -> tuple[Floats, Floats]:
+        """The same from placed points, each domain's Σ b x, and its Σ counts × weights²."""
+        size = len(trends)
         estimates, variances = self.trend.mean(trends), np.zeros(size)
         rows = np.flatnonzero(b)
         if not len(rows) or self.scale == 0:
@@ -137,18 +156,63 @@ class Process:
         occupied = ascending[sizes[ascending] > 0]
         equations = self._equations
         sorted_domains = Domains(
-            equations.kernel.place(points.take(rows, axis=0)),
+            points.take(rows, axis=0),
             b[rows],
             np.append(0, np.cumsum(sizes[occupied])),
             self.trend.rotate(trends[occupied]),
         )
-        krige = krige_domains_locally if self.bounds_errors(size) else krige_domains
+        krige = krige_domains_locally if locally else krige_domains
         kriged, variances[occupied] = krige(
             equations, self.system.sample.columns[:, -1], sorted_domains
         )
         estimates[occupied] += self.trend.spread * kriged
-        variances += equations.kernel.nugget * np.bincount(domains, b * weights, size)
+        variances += equations.kernel.nugget * noise
         return estimates, self._variance * variances
+
+    def from_sums(self, c: Floats, form: float, trend: Floats, noise: float) -> tuple[float, float]:
+        """The same for one domain, from its sums Cb at the sample and b'Cb under the `kernel`."""
+        rotated = self.trend.rotate(trend[np.newaxis]).T
+        weights, covered = (v[:, 0] for v in self._equations.solve(c[:, np.newaxis], rotated))
+        kriged = self.trend.spread * weights @ self.system.sample.columns[:, -1]
+        variance = form + weights @ (covered - 2 * c) + self.kernel.nugget * noise
+        return float(trend @ self.trend.coefficients + kriged), self._variance * float(variance)
+
+    @property
+    def kernel(self) -> Kernel:
+        return self._equations.kernel
+
+    def neighbors(self, template: Covariance) -> list["Process"]:
+        """The process at the sigma points of the parameters that `template` leaves free."""
+        template = scaled(template, self.trend.spread**-2)
+        chart, criterion = (
+            chart_of(self.system, template),
+            Criterion(self.system, True, is_profiled(template)),
+        )
+        if not (chart.names and self.scale and self.unit_covariance.partial_sill):
+            return []
+
+        def deviances(points: Floats) -> Floats:
+            values = np.full(len(points), inf)
+            for k, x in enumerate(points):
+                with suppress(SingularError):
+                    values[k] = criterion(chart.covariance(x)).value
+            return values
+
+        x, out = chart.locate(self.unit_covariance), []
+        sides = np.where(np.isfinite(chart.upper), chart.upper - chart.lower, 1 + 4 * np.abs(x))
+        sides[np.equal(chart.names, "range")] = chart.widest + 1
+        for point in sigma_points(deviances, x, chart.lower, chart.upper, sides):
+            with suppress(SingularError):
+                at = criterion(chart.covariance(point))
+                out.append(
+                    replace(
+                        self,
+                        unit_covariance=at.kernel.covariance,
+                        scale=at.scale,
+                        gram=at.terms.gram,
+                    )
+                )
+        return out
 
     def bounds_errors(self, domains: int) -> bool:
         """Whether the variances of so many totals are upper bounds."""

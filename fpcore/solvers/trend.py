@@ -1,7 +1,7 @@
 """The least squares trend, which puts a sample on a scale that has no units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -42,6 +42,10 @@ class Trend:
         if exact and not np.ptp(response) and (ones := np.all(design == 1, axis=0)).any():
             coefficients = ones * response[0]  # so that predictions tie with the observations
         return cls(coefficients, basis, 1.0 if exact else spread, exact)
+
+    def oriented(self) -> "Trend":
+        """The same, with signs that do not depend on the order of the rows."""
+        return replace(self, basis=self.basis * np.sign(np.diagonal(self.basis)))
 
     def columns(self, design: Floats, response: Floats) -> Floats:
         residuals = (response - self.mean(design)) * (0.0 if self.exact else 1 / self.spread)

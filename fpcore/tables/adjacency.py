@@ -56,7 +56,13 @@ def _pairs(
     if isinstance(neighbors := getattr(given, "neighbors", given), Mapping):
         pairs = [(area, other) for area, others in neighbors.items() for other in others]
         return pairs, None if neighbors is given else pd.Index(list(neighbors))
-    if isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns):
+    if isinstance(given, tuple) and len(given) == 2 and getattr(given[0], "ndim", 0) == 2:
+        matrix, areas = given[0], pd.Index(given[1])
+        if matrix.shape != (len(areas),) * 2:
+            raise InputError("With (matrix, areas), give a row and a column for each area.")
+        return _from_matrix(matrix, areas), areas
+    labelled = isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns)
+    if labelled and not given.columns.equals(pd.RangeIndex(2)):
         return _from_matrix(given[given.index].to_numpy(), given.index), given.index
     if sparse.issparse(given) or (
         getattr(given, "ndim", 0) == 2 and given.shape[0] == given.shape[1] > 2
@@ -66,7 +72,7 @@ def _pairs(
                 return _from_matrix(given, areas), areas
         raise InputError(
             f"The adjacency matrix is {given.shape[0]:,} × {given.shape[1]:,}, and the table has "
-            f"{len(listed):,} areas. Give it a row for each in sorted order, or give pairs."
+            f"{len(listed):,} areas. Give it their rows in sorted order, or give (matrix, areas)."
         )
     try:
         edges = pd.DataFrame(given.to_pandas() if hasattr(given, "to_pandas") else given)

@@ -1,7 +1,6 @@
 """Where a table's units are."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from pandas.api.types import is_list_like
 
 from fpcore._types import Floats
-from fpcore.errors import FpcoreWarning, InputError
+from fpcore.errors import InputError, warn
 from fpcore.kernels._inputs import as_points
 from fpcore.tables.table import Table
 
@@ -50,12 +49,10 @@ class Coordinates:
         if globe and _are_degrees(names[::-1]):
             names = names[::-1]
         if crs is None and (_are_degrees(names) or _are_degrees(names[::-1])):
-            warnings.warn(
+            warn(
                 f"Columns {names[0]!r} and {names[1]!r} look like longitude and latitude, but are "
                 "taken as planar. Pass crs='EPSG:4326' for distances in km on the globe, or "
-                f"crs={PLANAR!r} if this is meant.",
-                FpcoreWarning,
-                stacklevel=3,
+                f"crs={PLANAR!r} if this is meant."
             )
         return cls(names, crs, globe)
 

@@ -3,8 +3,9 @@
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from threading import RLock
 from typing import Any
 
 import formulaic
@@ -19,6 +20,7 @@ from fpcore.errors import InputError, listing
 from fpcore.tables.table import Column, Table, holds_numbers, plain
 
 _ROWS_PER_CHUNK = 2**19
+_FILTERS = RLock()  # of warnings, which belong to the process
 _FACTOR_CALL = re.compile(r"C\(\s*`?(.+?)`?\s*(,.*)?\)")
 
 
@@ -59,17 +61,20 @@ class Encoding:
     def design(self, table: Table) -> Floats:
         out = np.empty((len(table), len(self.names)))
         data = _covariates(table, self.numeric)
-        self._require_known_levels(table, data)
+        guard = _mismatches_raise if self._require_known_levels(table, data) else nullcontext
         for start in range(0, len(table), _ROWS_PER_CHUNK):
             rows = slice(start, start + _ROWS_PER_CHUNK)
-            with _explained(self.formula):
+            with _explained(self.formula), guard():
                 out[rows] = self.spec.get_model_matrix(data.iloc[rows], context=_CONTEXT)
         return _finite(table, out, self.names)
 
-    def _require_known_levels(self, table: Table, data: pd.DataFrame) -> None:
+    def _require_known_levels(self, table: Table, data: pd.DataFrame) -> bool:
+        """Returns whether some factor is computed, so that only formulaic can check its levels."""
+        computed = False
         for expression, (_, state) in self.spec.encoder_state.items():
             call = _FACTOR_CALL.fullmatch(expression)
             name = call[1] if call and expression not in data else expression
+            computed |= "categories" in state and name not in data
             if "categories" in state and name in data:
                 unseen = ~data[name].isin(state["categories"]).to_numpy()
                 table.refuse(
@@ -78,6 +83,7 @@ class Encoding:
                     f"column {name!r} has",
                     "Its effect cannot be estimated: merge it with another level, or observe it.",
                 )
+        return computed
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,17 +192,22 @@ def _covariate(table: Table, name: str, numeric: bool) -> Column:
 
 
 def _materialize(formula: str, side: Any, data: pd.DataFrame) -> tuple[Floats, Any]:
-    with _explained(formula):
+    with _explained(formula), _mismatches_raise() if "levels" in formula else nullcontext():
         matrix = side.get_model_matrix(data, context=_CONTEXT, output="numpy", na_action="ignore")
         return np.array(matrix, dtype=np.float64).reshape(len(data), -1), matrix.model_spec
+
+
+@contextmanager
+def _mismatches_raise() -> Iterator[None]:
+    with _FILTERS, warnings.catch_warnings(action="error", category=DataMismatchWarning):
+        yield
 
 
 @contextmanager
 def _explained(formula: str) -> Iterator[None]:
     """A formula is code, so evaluating it can raise anything."""
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
+        with np.errstate(all="ignore"):
             yield
     except MemoryError:
         raise

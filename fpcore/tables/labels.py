@@ -15,11 +15,16 @@ from fpcore.tables.table import Column, Table, holds_numbers, plain
 By = str | Sequence[str] | None
 
 
+def names_in(by: Any) -> list[Any]:
+    """The columns of an argument that may name none, one or several."""
+    return [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+
+
 def domains(
     tables: Sequence[Table], by: str | Sequence[str], sort: bool = True
 ) -> tuple[Integers, "pd.Index[Any]"]:
     """The domain of each row of the tables in turn, as a position in the sorted index."""
-    names: list[Any] = list(by) if isinstance(by, list | tuple) else [by]
+    names = names_in(by)
     if not names:
         raise InputError("by must name at least one column.")
     factors = [_factorize(_stack(tables, name), sort) for name in names]
@@ -68,9 +73,7 @@ def several(name: str, values: ArrayLike) -> tuple[Floats, "pd.Index[Any] | None
 
 def join(sample: Table, more: Table, name: str) -> pd.DataFrame:
     """The sample's columns, and those of its rows in `more`, which replace any of the same name."""
-    matched, table = more.take(match(sample, more, name)), sample.to_native()
-    if not isinstance(table, pd.DataFrame):
-        table = pd.DataFrame({column: sample.column(column) for column in sample.names})
+    matched, table = more.take(match(sample, more, name)), sample.to_pandas()
     for column in matched.names:
         table[column] = matched.column(column).array
     return table

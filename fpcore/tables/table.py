@@ -63,6 +63,11 @@ class Table:
             return self.native.take(self.rows)
         return nw.from_native(self.native, eager_only=True)[self.rows].to_native()
 
+    def to_pandas(self) -> pd.DataFrame:
+        if isinstance(self.native, pd.DataFrame):
+            return self.native.take(self.rows)
+        return pd.DataFrame({name: self.column(name) for name in self.names})
+
     def index(self) -> "pd.Index[Any]":
         """The rows' own labels, where the table has any, and otherwise their positions."""
         if isinstance(self.native, pd.DataFrame):

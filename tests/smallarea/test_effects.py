@@ -82,7 +82,15 @@ def test_every_form_of_adjacency_agrees():
     areas = pd.Index(range(7))
     neighbors = {i: np.flatnonzero(row).tolist() for i, row in enumerate(W)}
     labelled = pd.DataFrame(W).iloc[::-1]
-    forms = PAIRS, pd.DataFrame(PAIRS), W, sparse.coo_matrix(W), labelled, neighbors
+    forms = (
+        PAIRS,
+        pd.DataFrame(PAIRS),
+        W,
+        sparse.coo_matrix(W),
+        labelled,
+        neighbors,
+        (W[::-1, ::-1], areas[::-1]),
+    )
     for form in (*forms, libpysal.weights.W(neighbors), libpysal.graph.Graph.from_dicts(neighbors)):
         assert np.array_equal(Adjacency.of(form, areas, areas).matrix.toarray(), W)
     for form, message in (

@@ -333,6 +333,70 @@ def test_the_pseudo_empirical_likelihood():
             expected, abs=0.08 * draws.std()
         )
     by_area = S.pseudo_empirical_likelihood(t, "z", weights="w", by="area", rng=1)
-    assert_same(by_area, fp.Design(t, weights="w").mean("z", by="area"), 0.02)
+    direct = fp.Design(t, weights="w").mean("z", by="area")
+    np.testing.assert_allclose(by_area.estimate, direct.estimate)
+    assert 0.98 < min(by_area.se / direct.se) < 1.01  # Kish's size binds in the others
+    assert S.pseudo_empirical_likelihood({"y": [0, 1], "w": [99, 1]}, "y", weights="w").se > 0.05
     zeros = S.pseudo_empirical_likelihood(t.assign(y=0), "y", weights="w")
     assert 0 == zeros.lower < zeros.upper < 0.02
+
+
+@unmixed
+@pytest.mark.parametrize("formula", ["y ~ z", "y ~ 0 + C(x) + z"])
+def test_default_priors_ignore_a_covariates_origin_and_unit(formula):
+    t, model = small(), S.PseudoLikelihood(formula, "area", "w", **BINARY)
+    tables = t, t.assign(z=t.z * 1e-3 + 2015)
+    assert_same(*(model.fit(table, **SHORT).predict(table.head()) for table in tables), 1e-4)
+
+
+@unmixed
+def test_unknown_weights_follow_the_covariates():
+    rng, x = np.random.default_rng(0), np.arange(800) % 2
+    w = np.where(rng.random(800) < 0.1 + 0.8 * x, 21, 6)
+    t = pd.DataFrame(
+        {"area": np.arange(800) // 100, "x": x, "w": w, "y": 4 * (w > 6) + rng.normal(size=800)}
+    )
+    population = (
+        S.WeightRegression("y ~ x", "area", "w")
+        .fit(t, **SHORT)
+        .population(nonsample=cells().assign(count=10**4), counts="count")
+    )
+    np.testing.assert_allclose(
+        population.mean(by="x").estimate, [4 * 2 / 6.5, 4 * 18 / 18.5], atol=0.3
+    )
+    with pytest.raises(fp.InputError, match="totals and means only"):
+        population.cdf(0)
+
+
+def test_an_unsampled_area_varies_from_draw_to_draw():
+    population = (
+        S.NestedError("z ~ x", "area")
+        .fit(small(), rng=0)
+        .population(nonsample=cells(9), counts="count")
+    )
+    population = pickle.loads(pickle.dumps(population))
+    draws = [population.simulate(rng=seed)[-2:].mean() for seed in range(150)]
+    assert np.std(draws) == pytest.approx(population.mean(by="area").se[-1], rel=0.15)
+
+
+def test_a_rare_outcome_mixes():
+    rng = np.random.default_rng(0)
+    t = {"y": rng.random(5000) < 0.01, "area": np.arange(5000) % 40}
+    assert (
+        S.PseudoLikelihood("y ~ 1", "area", **BINARY).fit(t, draws=500, rng=0).parameters.ess.min()
+        > 150
+    )
+
+
+def test_a_coefficient_of_one_area_keeps_an_error():
+    with pytest.warns(fp.FpcoreWarning, match="too few areas"):
+        fit = S.PseudoLikelihood("z ~ 0 + C(area == 0)", "area", "w", method="ml").fit(small())
+    assert fit.standard_errors.iloc[1] > np.sqrt(fit.area_variance)
+
+
+@pytest.mark.parametrize(
+    "model", [S.PseudoLikelihood("y ~ x", "area"), B.TwoStage("y ~ x", "area")]
+)
+def test_as_many_coefficients_as_observations_is_an_error(model):
+    with pytest.raises(fp.InputError, match="leave none"):
+        model.fit({"y": [1, 5, np.nan], "x": [0, 1, 2], "area": [0, 1, 1]})

@@ -315,3 +315,16 @@ def test_scale_constants_and_censuses(method):
 def test_bad_input_is_named(options, change, message):
     with pytest.raises(fp.InputError, match=message):
         S.NestedError("y ~ x", "area", **options).fit(people().assign(**change))
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+def test_an_unsampled_area_has_a_mean_under_the_logarithm():
+    table = people(0, 5).assign(y=lambda t: np.exp(t.y))
+    population = (
+        S.NestedError("y ~ x", "area", transform="log", method="bayes")
+        .fit(table, rng=0)
+        .population()
+    )
+    result, draws = population.mean(by="area"), population.draws(by="area", draws=2000, rng=0)
+    assert result.lower[0] < result.estimate[0] < result.upper[0]
+    np.testing.assert_allclose(draws.mean(axis=0)[1:], result.estimate[1:], rtol=0.03)

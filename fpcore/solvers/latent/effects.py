@@ -39,7 +39,7 @@ class _Combination(Effect):
 
     def __init__(self, *matrices: Sparse) -> None:
         self.size = matrices[0].shape[0]
-        self.pattern = sparse.tril(sum(abs(matrix) for matrix in matrices)).nonzero()
+        self.pattern = sparse.tril(sum(map(abs, matrices[1:]), abs(matrices[0]))).nonzero()
         self._terms = np.array([sparse.csr_array(matrix)[self.pattern] for matrix in matrices])
 
     def _combined(self, *weights: Floats) -> Floats:

@@ -7,16 +7,17 @@ response. Standard errors are the sandwich of Rabe-Hesketh and Skrondal (2006).
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 
 from fpcore._types import Floats
-from fpcore.errors import InputError
+from fpcore.errors import InputError, warn
 from fpcore.solvers.latent.effects import indicators
 from fpcore.solvers.latent.model import LatentModel
 from fpcore.solvers.latent.sandwich import curvatures
 
 _NODES = 15
-_LARGEST_LOGIT = 15.0
+_FLAT = 1e-6  # the information per unit
+_LOST = 1e-4  # of a variance
 
 
 class Maximum(NamedTuple):
@@ -50,7 +51,7 @@ class PseudoLikelihood:
 
         def cost(theta: Floats) -> tuple[float, Floats]:
             values, scores, _ = self._by_area(theta)
-            return -self._area_weights @ values / mass, -self._area_weights @ scores / mass
+            return float(-self._area_weights @ values) / mass, -self._area_weights @ scores / mass
 
         def hessian(theta: Floats) -> Floats:
             steps = 1e-5 * np.eye(len(theta))
@@ -58,7 +59,9 @@ class PseudoLikelihood:
             return np.asarray((slopes + slopes.T) / 2)
 
         theta = optimize.minimize(cost, start, jac=True, method="BFGS", options={"gtol": 1e-9}).x
-        if model.binary and np.abs(self._x @ theta[: self._p]).max() > _LARGEST_LOGIT:
+        if model.binary and np.any(
+            np.linalg.eigvalsh(hessian(theta)[: self._p, : self._p]) < _FLAT
+        ):
             raise InputError(
                 "The covariates separate the 0s from the 1s, so the likelihood has no maximum. "
                 "Merge rare levels, or use method='bayes'."
@@ -72,7 +75,11 @@ class PseudoLikelihood:
         theta = theta - converged * step
         scores = self._clustered_scores(theta) / mass
         spread = np.atleast_2d(np.cov(scores, rowvar=False)) * len(scores)
-        return Maximum(theta, inverse @ spread @ inverse, -mass * cost(theta)[0], converged)
+        covariance, p = inverse @ spread @ inverse, self._p
+        if self._has_areas and p:
+            by_model = inverse[:p, :p] * self._area_weights.mean() / mass
+            covariance[:p, :p] = _completed(covariance[:p, :p], by_model)
+        return Maximum(theta, covariance, -mass * cost(theta)[0], converged)
 
     def effects(self, theta: Floats) -> tuple[Floats, Floats, Floats]:
         """Each area effect's mean, its sd allowing for the design, and its slope in β."""
@@ -137,3 +144,13 @@ class PseudoLikelihood:
         scores = [model.design * errors[:, np.newaxis] / variance]
         scores += [(errors**2 / variance - 1) / 2] * (not model.binary)
         return np.asarray(model.weights[:, np.newaxis] * np.column_stack(scores))
+
+
+def _completed(sandwich: Floats, by_model: Floats) -> Floats:
+    """A contrast that rests on one area has no spread between areas. The model's stands in."""
+    ratios, axes = linalg.eigh(sandwich, by_model)
+    if not (lost := ratios < _LOST * max(ratios.max(), 1)).any():
+        return sandwich
+    warn("Some coefficients rest on too few areas for sandwich errors, and have the model's own.")
+    roots = by_model @ axes
+    return np.asarray(roots * np.where(lost, max(ratios.mean(), 1), ratios) @ roots.T)

@@ -20,6 +20,7 @@ from fpcore.solvers.latent.model import LatentModel
 
 _SWEEPS_PER_CALL = 10  # with few hyperparameters, which need little tuning
 _CALL, _DRAW = 2e6, 600  # their costs, in multiplications
+_MOST_PER_DRAW = 4e7
 _PILOT_SWEEPS = 15
 
 
@@ -85,13 +86,14 @@ class _Sampler:
             steps.remember(candidates.points[winners[:-1]])
             return winners[-1:]
 
-        x = steps.start(rng)
+        x, due = steps.start(rng), 0
         if not np.isfinite(self._log_density(x[0])):
             x = self._guess[0]
         while True:
             x = steps.update(x, judge, rng)
-            for latent, coordinates in zip(*found, strict=True):
-                yield {"latent": latent, "coordinates": coordinates}
+            for k in range(due, self._sweeps, self._thinning):
+                yield {"latent": found[0][k], "coordinates": found[1][k]}
+            due = (due - self._sweeps) % self._thinning
 
     def _advance(
         self,
@@ -146,6 +148,8 @@ class _Sampler:
         factoring = np.sum(widths * np.cumsum(widths) / np.arange(1, size + 1)) + 30 * self._length
         other = _CALL + model.binary * np.sum(_DRAW + 3 * lengths**2)
         self._tries = int(np.clip(other / factoring, 2, max(2, 2 * len(self._priors))))
+        cost = other - _CALL + 2 * _CALL / self._sweeps + (1 + self._tries) * factoring
+        self._thinning = int(np.clip(_drag(model) ** 2 / 3, 1, max(_MOST_PER_DRAW / cost, 1)))
 
         pull = np.zeros(size)
         pull[: model.edges[1]] = model.prior[:, :-1].T @ model.prior[:, -1]
@@ -159,3 +163,11 @@ class _Sampler:
 
 def _staying(x: Floats) -> Candidates:
     return Candidates(x[np.newaxis, np.newaxis], np.zeros((1, 1)), np.zeros((1, 1)))
+
+
+def _drag(model: LatentModel) -> float:
+    """How much more Ω claims to know than the data do. Rare outcomes need more sweeps per draw."""
+    if not model.binary:
+        return 1.0
+    p = (np.average(model.response, weights=model.weights) + 1e-4) / (1 + 2e-4) + 1e-9
+    return float((p - 0.5) / np.log(p / (1 - p)) / (p * (1 - p)))

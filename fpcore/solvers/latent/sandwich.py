@@ -7,6 +7,8 @@ from fpcore._types import Floats
 from fpcore.kernels._runtime import require_memory
 from fpcore.solvers.latent.model import LatentModel
 
+_CASES = 5
+
 
 def curvatures(model: LatentModel, eta: Floats, unit_variance: float) -> tuple[Floats, Floats]:
     """Each cell's information, and the variance of its weighted score.
@@ -20,7 +22,10 @@ def curvatures(model: LatentModel, eta: Floats, unit_variance: float) -> tuple[F
         model.weights * (model.response - mean[model.cell]) / (1 if model.binary else unit_variance)
     )
     expected = slope * model.by_cell(model.weights**2)
-    return slope * model.by_cell(model.weights), expected * (scores @ scores) / expected.sum()
+    few = _CASES * model.binary * np.mean(model.weights**2)  # too few cases tell no factor
+    return slope * model.by_cell(model.weights), expected * (scores @ scores + few) / (
+        expected.sum() + few
+    )
 
 
 def corrected(model: LatentModel, latent: Floats, values: dict[str, Floats]) -> Floats:

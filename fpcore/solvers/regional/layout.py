@@ -138,7 +138,7 @@ class Layout:
 
     @cached_property
     def _centred(self) -> Floats:
-        return self.rows.points - self.rows.points[0]
+        return np.asarray(self.rows.points - self.rows.points[0])
 
     @cached_property
     def _searches(self) -> list[NeighborSearch]:

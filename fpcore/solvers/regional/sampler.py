@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,7 +84,8 @@ class _Sampler:
         centre, start = (chart.coordinates(unknowns.guesses) for chart in (self.local, self.shared))
         self._centre = np.tile(centre, (layout.regions, 1))
         start = np.append(start, centre[: self.has_level])
-        first, root = _State(self, start, self._centre), np.eye(0)
+        first = _State(self, start, self._centre)
+        root: Floats = np.eye(0)
         if len(start):
             start, root = laplace(lambda x: first.tried(x[np.newaxis])[0].item(), start)
         self._guess = start[np.newaxis], root[np.newaxis]
@@ -132,7 +133,9 @@ class _Chart:
             self._shear = 1.0 if rough else min(2 * getattr(layout.shape, "smoothness", 1), 2)
 
     def coordinates(self, values: dict[str, float]) -> Floats:
-        x = {name: prior._coordinate(values[name]) for name, prior in self.priors.items()}
+        x: dict[str, Any] = {
+            name: prior._coordinate(values[name]) for name, prior in self.priors.items()
+        }
         if self._shear:
             x["partial_sill"] += self._shear * np.log(
                 self.priors["decay"]._value(np.array(x["decay"]))

@@ -1,0 +1,144 @@
+"""A population whose nonsample is larger than memory.
+
+Estimates are sums over its parts, and so are kriging's standard errors of totals. Other errors come
+from a random subset of the rows, which stands for all of them in memory.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from os import PathLike
+from pathlib import Path
+from shutil import rmtree
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fpcore._types import Seed
+from fpcore.covariance import LARGEST
+from fpcore.errors import InputError, check_number, listing, require
+from fpcore.estimate import Estimate, check_level, complement
+from fpcore.population import passes
+from fpcore.population.population import Method
+from fpcore.population.survey import Stream, Survey
+from fpcore.solvers.adjustment import Interval
+from fpcore.tables import labels
+from fpcore.tables.labels import By
+from fpcore.tables.partitions import temporary_folder
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StreamedPopulation:
+    """`fit.population(nonsample=...)` makes one. Its methods are those of `Population`."""
+
+    _stream: Stream
+
+    @cached_property
+    def size(self) -> int:
+        """The number of units, observed or not."""
+        return len(self._stream.data.response) + int(
+            Survey(self._stream, None, None).census.units.sum()
+        )
+
+    def total(
+        self,
+        *,
+        by: By = None,
+        weights: str | None = None,
+        level: float = 0.95,
+        interval: Interval = "standard",
+    ) -> Estimate:
+        return Survey(self._stream, by, weights).linear("total", check_level(level), interval)
+
+    def mean(
+        self,
+        *,
+        by: By = None,
+        weights: str | None = None,
+        level: float = 0.95,
+        interval: Interval = "standard",
+    ) -> Estimate:
+        return Survey(self._stream, by, weights).linear("mean", check_level(level), interval)
+
+    def cdf(
+        self,
+        at: ArrayLike,
+        *,
+        by: By = None,
+        weights: str | None = None,
+        method: Method = "chambers-dunstan",
+        draws: int = 500,
+        level: float = 0.95,
+        rng: Seed = None,
+    ) -> Estimate:
+        limits, survey = labels.several("at", at)[0], Survey(self._stream, by, weights, method)
+        rough = survey.subset.cdf(at, **survey.options, draws=draws, level=level, rng=rng)
+        return survey.moved(rough, partial(survey.cdf, limits), 0, 1)
+
+    def exceedance(self, at: ArrayLike, **options: Any) -> Estimate:
+        return complement(self.cdf(at, **options))
+
+    def quantile(
+        self,
+        q: ArrayLike,
+        *,
+        by: By = None,
+        weights: str | None = None,
+        method: Method = "chambers-dunstan",
+        draws: int = 500,
+        level: float = 0.95,
+        rng: Seed = None,
+    ) -> Estimate:
+        shares, survey = labels.several("q", q)[0], Survey(self._stream, by, weights, method)
+        rough = survey.subset.quantile(q, **survey.options, draws=draws, level=level, rng=rng)
+        return survey.moved(rough, partial(survey.quantiles, shares), -np.inf, np.inf)
+
+    def standard_deviation(
+        self,
+        *,
+        by: By = None,
+        weights: str | None = None,
+        method: Method = "chambers-dunstan",
+        draws: int = 500,
+        level: float = 0.95,
+        rng: Seed = None,
+    ) -> Estimate:
+        survey = Survey(self._stream, by, weights, method)
+        rough = survey.subset.standard_deviation(
+            **survey.options, draws=draws, level=level, rng=rng
+        )
+        return survey.moved(rough, survey.standard_deviation, 0, np.inf)
+
+    def to_parquet(
+        self, folder: str | PathLike[str], *, keep: Sequence[str] = (), above: float | None = None
+    ) -> None:
+        """Writes each unobserved row's mean and sd, in order, with the columns to `keep`.
+
+        `above` adds the chance of a larger value. The folder appears whole or not at all.
+        """
+        require("pyarrow", "parquet")
+        target, keep = Path(folder).resolve(), [keep] if isinstance(keep, str) else list(keep)
+        above = None if above is None else check_number("above", above, -LARGEST, LARGEST)
+        if clashes := {"mean", "sd", "exceedance"} & {*keep}:
+            raise InputError(f"The output has its own {listing(clashes)}. Keep other columns.")
+        if target.exists() and (target.is_file() or any(target.iterdir())):
+            raise InputError(f"{folder} exists already. Give a new or empty folder.")
+        draft = Path(temporary_folder(str(target.parent)))
+        try:
+            (draft / "parts").mkdir()
+            step = partial(passes.written, draft / "parts", keep, above)
+            list(
+                self._stream.each_chunk(
+                    passes.Reader(self._stream.fit, self._stream.counts, None, None),
+                    [*self._stream.columns, *keep],
+                    step,
+                )
+            )
+            (draft / "parts").replace(target)
+        finally:
+            rmtree(draft, ignore_errors=True)
+
+    def __repr__(self) -> str:
+        observed, parts = len(self._stream.data.response), len(self._stream.partitions)
+        return f"<Population of {observed:,} observed units, and {parts:,} parts of others>"

@@ -1,0 +1,249 @@
+"""One question to a streamed population: its passes, and the subset that gives its errors."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+from shutil import rmtree
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fpcore._progress import progress
+from fpcore._types import Floats
+from fpcore.errors import InputError, check_choice, listing, warn
+from fpcore.estimate import Estimate, normal_parts, tabulate
+from fpcore.kernels._executors import mapped
+from fpcore.kernels._mixture import group_order
+from fpcore.population import passes
+from fpcore.population.distribution import Part, deviation, invert
+from fpcore.population.population import Method, Population
+from fpcore.population.streamed_kriging import kriged_totals
+from fpcore.population.units import Units
+from fpcore.solvers.adjustment import Interval
+from fpcore.solvers.process import Process
+from fpcore.tables import labels
+from fpcore.tables.formula import Responses
+from fpcore.tables.labels import By, names_in
+from fpcore.tables.partitions import Partitions, temporary_folder
+from fpcore.tables.table import Table
+
+ROWS_IN_MEMORY = 10**6
+_LEAST_ROWS = 300  # of a domain
+_BRACKET_POINTS = 65
+_NO_ROWS = pd.DataFrame(columns=["rows", "units", "above", "below"], dtype=float)
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    fit: Any
+    data: Responses
+    columns: list[str]  # those that the fit needs
+    kriging: Process | None
+    partitions: Partitions
+    counts: str | None
+    executor: Any
+    scratch: str | None
+
+    def each_chunk(self, reader: passes.Reader, columns: list[str], step: Any) -> Iterator[Any]:
+        parts, warned = self.partitions.parts([*columns, *names_in(self.counts)]), set()
+        results = mapped(partial(reader, step), parts, self.executor)
+        for found, messages in progress(results, "Parts", len(self.partitions)):
+            yield from found
+            for message in messages:
+                if (kind := re.sub(r"[\d,]", "", message)) not in warned:
+                    warned.add(kind)
+                    warn(f"In a part of the nonsample, and maybe others: {message}")
+
+
+class Survey:
+    """One weighting and division of the population."""
+
+    def __init__(
+        self, source: Stream, by: By, weights: str | None, method: Method = "chambers-dunstan"
+    ) -> None:
+        check_choice(
+            "The method of a streamed population", method, ("chambers-dunstan", "weaver", "naive")
+        )
+        self._source, self.options = source, {"by": by, "weights": weights, "method": method}
+        self._method, self._by, self._weights = method, by, weights
+        asked, sample = [*names_in(by), *names_in(weights)], source.data.sample
+        self._columns = list(dict.fromkeys([*source.columns, *asked]))
+        reader = passes.Reader(source.fit, source.counts, weights, by)
+        found = pd.concat(list(source.each_chunk(reader, asked, passes.census)) or [_NO_ROWS])
+        if by is None or not len(found):
+            self._seen_in, self._index = labels.strata(sample, by)
+            codes = np.zeros(len(found), dtype=np.intp)
+        else:
+            others = Table.of(found.index.to_frame(index=False), "the nonsample")
+            codes, self._index = labels.domains([sample, others], by)
+            self._seen_in, codes = np.split(codes, [len(sample)])
+        self.census = found.groupby(codes).sum().reindex(range(len(self._index)), fill_value=0.0)
+        self._reader = replace(reader, index=self._index)
+        self._seen_weights = np.ones(len(sample)) if weights is None else sample.numbers(weights)
+        self._is_whole = self.census.rows.sum() <= ROWS_IN_MEMORY
+        self._most = max(ROWS_IN_MEMORY // len(self._index), _LEAST_ROWS)
+
+    @cached_property
+    def subset(self) -> Population:
+        source, sample, mass = (
+            self._source,
+            self._source.data.sample,
+            (self.census.above + self.census.below).to_numpy(),
+        )
+        thin = (self.census.rows.to_numpy() > self._most) & (mass > 0) & (not self._is_whole)
+        rates = np.divide(
+            self._most,
+            mass,
+            np.where(mass > 0, np.inf, np.where(self._is_whole, np.inf, 0)),
+            where=thin,
+        )
+        parts = list(self._each_chunk(partial(passes.thinned, rates, self._columns)))
+        if not parts:
+            return source.fit._joined(
+                Units(
+                    sample, sample.take(sample.rows[:0]), np.ones(0), np.arange(len(sample)), sample
+                )
+            )  # type: ignore[no-any-return]
+        rest = Table.of(
+            pd.concat([table for table, _ in parts], ignore_index=True), "the nonsample"
+        )
+        counts = np.concatenate([own for _, own in parts])
+        if thin.any():
+            domains = passes.Chunk(replace(self._reader, counts=None), rest, "")
+            drawn = domains.sums(counts * np.abs(domains.weights))
+            counts *= np.divide(mass, drawn, np.ones(len(mass)), where=thin)[domains.domains]
+        units = Units(sample, rest, counts, np.arange(len(sample) + len(rest)), sample)
+        return source.fit._joined(units)  # type: ignore[no-any-return]
+
+    def linear(self, quantity: str, level: float, interval: Interval) -> Estimate:
+        source, size = self._source, len(self._index)
+        is_exact = source.kriging is not None and not self._is_whole
+        if not is_exact or interval not in ("standard", "normal"):
+            rough = getattr(self.subset, quantity)(
+                by=self._by, weights=self._weights, level=level, interval=interval
+            )
+            return self.moved(
+                rough,
+                lambda: (
+                    (self._seen(1) + sum(self._each_chunk(passes.totals)))
+                    / self._divisors(quantity)
+                ),
+                -np.inf,
+                np.inf,
+            )
+        assert source.kriging is not None
+        divisors, folder = self._divisors(quantity), temporary_folder(source.scratch)
+        try:
+            run = partial(mapped, executor=source.executor)
+            totals, variances = kriged_totals(
+                source.kriging, self._each_chunk, run, Path(folder), size
+            )
+        finally:
+            rmtree(folder, ignore_errors=True)
+        parts = normal_parts((self._seen(1) + totals) / divisors, variances / divisors**2, level)
+        return tabulate(
+            parts, source.fit._method(size), level, None if self._by is None else self._index, None
+        )
+
+    def moved(
+        self, rough: Estimate, exact: Callable[[], Floats], least: float, most: float
+    ) -> Estimate:
+        """The subset's result, about the estimate from all the rows."""
+        if self._is_whole:
+            return rough
+        estimate: Any = exact().ravel()
+        lower, upper = (
+            np.clip(v + estimate - rough.estimate, least, most) for v in (rough.lower, rough.upper)
+        )
+        if rough.index is None:
+            estimate, lower, upper = estimate.item(), lower.item(), upper.item()
+        return replace(rough, estimate=estimate, lower=lower, upper=upper)
+
+    def cdf(self, limits: Floats) -> Floats:
+        at = np.tile(limits, (len(self._index), 1))
+        return np.minimum(
+            (self._observed.mixture(at) + self._unseen(at)) / self._divisors("mean")[:, np.newaxis],
+            1,
+        )
+
+    def quantiles(self, shares: Floats) -> Floats:
+        """One pass gives the unobserved mass at points around each, between which it is linear."""
+        size, sizes = len(self._index), self._divisors("mean")[:, np.newaxis]
+        margin = 8 * np.sqrt((shares * (1 - shares) + 1 / self._most) / self._most)
+        ends = np.append(
+            np.maximum(shares - margin, shares / 1000),
+            np.minimum(shares + margin, 1 - (1 - shares) / 1000),
+        )
+        low, high = (
+            self.subset.quantile(ends, **self.options, draws=0)
+            .estimate.reshape(size, 2, -1)
+            .swapaxes(0, 1)
+        )  # type: ignore[arg-type]
+        low = np.nextafter(low, -np.inf)
+        for _ in range(8):
+            grid = np.linspace(low, high, _BRACKET_POINTS, axis=2)
+            unseen = self._unseen(grid.reshape(size, -1)).reshape(grid.shape)
+            heights = (
+                unseen + self._observed.mixture(grid.reshape(size, -1)).reshape(grid.shape)
+            ) / sizes[..., np.newaxis]
+            above, below = heights[..., 0] >= shares, heights[..., -1] < shares * (1 - 1e-12)
+            if not (above | below).any():
+                break
+            width = 8 * (high - low) + 1e-6 * np.abs(high) + 1e-300
+            low, high = low - above * width, high + below * width
+
+        def cdf(at: Floats) -> Floats:
+            place = np.clip(
+                (np.clip(at, low, high) - low) / (high - low) * (_BRACKET_POINTS - 1),
+                0,
+                _BRACKET_POINTS - 1,
+            )
+            left = np.minimum(place.astype(np.intp), _BRACKET_POINTS - 2)[..., np.newaxis]
+            a, b = (np.take_along_axis(unseen, left + k, 2)[..., 0] for k in (0, 1))
+            return np.asarray(
+                (at > low)
+                * (a + (b - a) * (place - left[..., 0]) + self._observed.mixture(at))
+                / sizes
+            )
+
+        return np.minimum(
+            invert(cdf, np.broadcast_to(shares, low.shape), np.abs([low, high]).max(), 0.0), high
+        )
+
+    def standard_deviation(self) -> Floats:
+        y, sizes = self._source.data.response, self._divisors("mean")
+        origin = np.full(len(sizes), y.mean())
+        seen = np.array([self._seen(k, y.mean()) for k in (1, 2)])
+        return deviation(
+            *(seen + sum(self._each_chunk(partial(passes.powers, origin, self._method)))) / sizes
+        )
+
+    def _each_chunk(self, step: Any) -> Iterator[Any]:
+        return self._source.each_chunk(self._reader, self._columns, step)
+
+    def _seen(self, power: int, origin: float = 0.0) -> Floats:
+        values = self._seen_weights * (self._source.data.response - origin) ** power
+        return np.bincount(self._seen_in, values, len(self._index)).astype(float)
+
+    def _unseen(self, at: Floats) -> Floats:
+        return sum(self._each_chunk(partial(passes.masses, at, self._method)), np.zeros(at.shape))
+
+    @cached_property
+    def _observed(self) -> Part:
+        order, offsets = group_order(self._seen_in, len(self._index))
+        return Part.of_values(self._source.data.response[order], self._seen_weights[order], offsets)
+
+    def _divisors(self, quantity: str) -> Floats:
+        if quantity == "total":
+            return np.ones(len(self._index))
+        if self.census.below.any() or self._seen_weights.min() < 0:
+            raise InputError(
+                f"Column {self._weights!r} is negative. A mean needs weights of 0 or more."
+            )
+        if not (sizes := self._seen(0) + self.census.above.to_numpy()).all():
+            where = "" if self._by is None else f" in domain {listing(self._index[sizes == 0])}"
+            raise InputError(f"The weights or counts sum to zero{where}, so there is no mean.")
+        return np.asarray(sizes)

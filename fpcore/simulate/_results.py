@@ -1,0 +1,63 @@
+"""What a study found."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from fpcore.errors import warn
+
+VALUES = ["truth", "estimate", "se", "lower", "upper", "error", "warning"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """`trials` has a row for each trial and approach, with the `error` of any that failed.
+
+    `summary` has each approach's bias, rmse, coverage and interval length over the others. The
+    columns that end in _se are their Monte Carlo standard errors.
+    """
+
+    summary: pd.DataFrame
+    trials: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return self.summary.to_string(index=False, float_format="{:.4g}".format)
+
+
+def summarised(records: list[list[object]], keys: list[str]) -> Study:
+    """A record has the trial's number, the keys and then the VALUES."""
+    table = pd.DataFrame(records, columns=["trial", *keys, *VALUES])
+    table = table.astype(dict.fromkeys(VALUES[:5], float))
+    rows = [
+        dict(zip(keys, labels, strict=True)) | _measures(group)
+        for labels, group in table.groupby(keys, sort=False, dropna=False)
+    ]
+    if len(failed := table[table.error.notna()]):
+        warn(
+            f"{failed.trial.nunique():,} of {table.trial.nunique():,} trials had a failure, "
+            f"counted in the column 'failed'. The first was {failed.error.iloc[0]}"
+        )
+    return Study(pd.DataFrame(rows), table)
+
+
+def _measures(group: pd.DataFrame) -> dict[str, float]:
+    good = group[group.error.isna()]
+    errors, slack = good.estimate - good.truth, 1e-12 * good.truth.abs()
+    covered = (good.lower - slack <= good.truth) & (good.truth <= good.upper + slack)
+    covered = covered.astype(float).where(good.lower.notna())
+    lengths, rmse = good.upper - good.lower, np.sqrt((errors**2).mean())
+    with np.errstate(invalid="ignore"):  # an interval may be infinite
+        return {
+            "bias": errors.mean(),
+            "rmse": rmse,
+            "coverage": covered.mean(),
+            "length": lengths.mean(),
+            "bias_se": errors.sem(),
+            "rmse_se": (errors**2).sem() / (2 * rmse) if rmse else 0.0,
+            "coverage_se": covered.sem(),
+            "length_se": lengths.sem(),
+            "trials": len(group),
+            "failed": len(group) - len(good),
+            "warned": int(group.warning.notna().sum()),
+        }
