@@ -10,6 +10,9 @@ from setuptools import Extension, setup
 FLAGS = ["-O3", "-ffp-contract=fast", "-fno-math-errno", "-pthread", "-Wall", "-Wextra"]
 if os.environ.get("FPCORE_WERROR") == "1":
     FLAGS.append("-Werror")
+CHECKS = []
+if os.environ.get("FPCORE_SANITIZE") == "1":
+    CHECKS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-g1"]
 
 
 def files(pattern: str) -> list[str]:
@@ -25,11 +28,17 @@ setup(
             depends=files("*.hpp"),
             include_dirs=["csrc"],
             cxx_std=17,
-            extra_compile_args=FLAGS,
-            extra_link_args=["-pthread"],
+            extra_compile_args=FLAGS + CHECKS,
+            extra_link_args=["-pthread", *CHECKS],
         ),
         *cythonize(
-            Extension("fpcore.kernels._dense", ["fpcore/kernels/_dense.pyx"]), build_dir="build"
+            Extension(
+                "fpcore.kernels._dense",
+                ["fpcore/kernels/_dense.pyx"],
+                extra_compile_args=["-g0", *CHECKS],
+                extra_link_args=CHECKS,
+            ),
+            build_dir="build",
         ),
     ]
 )

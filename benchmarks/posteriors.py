@@ -26,3 +26,18 @@ class Spatial:
 
     def track_effective_draws(self, observed: int) -> float:
         return self.fit.parameters.ess.min()
+
+
+class SmallAreas:
+    params = (["PseudoLikelihood", "WeightRegression", "JointModel"],)
+    param_names = ("model",)
+    timeout = 300
+
+    def setup(self, model: str) -> None:
+        drawn = fp.sampling.pps(fp.simulate.poverty_population(rng=1), 10_000, "size", rng=1)
+        self.sample = drawn.table.assign(w=drawn.weights)
+        self.model = getattr(fp.smallarea, model)("poor ~ age", "area", "w", family="bernoulli")
+        self.model.fit(self.sample, draws=4, warmup=0)
+
+    def time_fit(self, model: str) -> None:
+        self.model.fit(self.sample, rng=1)

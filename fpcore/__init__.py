@@ -11,7 +11,8 @@ from fpcore.estimate import Estimate
 from fpcore.kernels._runtime import threads
 
 if TYPE_CHECKING:
-    from fpcore import bayes, sampling, simulate, smallarea
+    from fpcore import bayes, plot, sampling, simulate, smallarea
+    from fpcore._loading import load
     from fpcore.design import Design
     from fpcore.models.kriging import Kriging, KrigingFit
     from fpcore.models.regression import Regression, RegressionFit
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from fpcore.solvers.dense import Dense
     from fpcore.solvers.tapered import Tapered
     from fpcore.solvers.vecchia import Vecchia
+    from fpcore.tables.files import read_table, write_table
 
 __all__ = [
     "Anisotropy",
@@ -50,11 +52,15 @@ __all__ = [
     "covariogram",
     "fit_variogram",
     "kernels",
+    "load",
+    "plot",
+    "read_table",
     "sampling",
     "semivariogram",
     "simulate",
     "smallarea",
     "threads",
+    "write_table",
 ]
 
 # These load pandas and SciPy, so each is imported at first use.
@@ -73,6 +79,9 @@ _HOMES = {
     "Vecchia": "solvers.vecchia",
     "covariogram": "models.variogram",
     "fit_variogram": "models.variogram_fit",
+    "load": "_loading",
+    "read_table": "tables.files",
+    "write_table": "tables.files",
     "semivariogram": "models.variogram",
 }
 

@@ -1,5 +1,6 @@
 """Names for the array types in signatures."""
 
+from os import PathLike
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,3 +10,4 @@ Floats: TypeAlias = NDArray[np.floating[Any]]
 Integers: TypeAlias = NDArray[np.integer[Any]]
 Booleans: TypeAlias = NDArray[np.bool_]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+FileName: TypeAlias = str | PathLike[str]

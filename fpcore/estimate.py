@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from html import escape
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -42,6 +43,16 @@ class Estimate:
     def __repr__(self) -> str:
         table = self.to_pandas().to_string(index=self.index is not None, max_rows=60)
         return f"{self.method}, {100 * self.level:g}% interval\n{table}"
+
+    def _repr_html_(self) -> str:
+        caption = f"{self.method}, {100 * self.level:g}% interval"
+        return html_table(caption, self.to_pandas(), self.index is not None)
+
+
+def html_table(caption: str, table: pd.DataFrame, index: bool = True) -> str:
+    """For notebooks. All text is escaped."""
+    body = table.to_html(index=index, max_rows=60, border=0, float_format="{:.6g}".format)
+    return f"<p>{escape(caption)}</p>{body}"
 
 
 def check_level(level: float) -> float:

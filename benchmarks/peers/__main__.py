@@ -13,6 +13,7 @@ from . import (
     kernels,
     pymc_reference,
     smallarea,
+    studies,
     surveys,
     vecchia,
 )
@@ -36,6 +37,8 @@ TOPICS = {
     "smallarea": smallarea.compare,
     "smallarea-scale": smallarea.at_scale,
     "pymc-reference": pymc_reference.values,
+    "study": studies.compare,
+    "streamed": studies.streamed,
     "modis-accuracy": accuracy.on_modis,
     "solver-accuracy": accuracy.of_solvers,
     "grid-accuracy": accuracy.of_the_grid,

@@ -16,6 +16,7 @@ from fpcore.bayes._unknowns import Settings
 from fpcore.errors import InputError
 from fpcore.estimate import Estimate, check_level, tabulate
 from fpcore.kernels._runtime import require_memory
+from fpcore.mcmc.chains import Run
 from fpcore.mcmc.summaries import of_normals
 from fpcore.models.posterior import Draws, PosteriorFit
 from fpcore.solvers.regional.factor import Factor
@@ -32,14 +33,15 @@ class RegionalFit(PosteriorFit):
     model: Any
     _title: str
     _setup: Setup
-    _settings: Settings
+    _unknowns: Settings
     _posterior: Posterior
     _draws: Draws
+    _run: Run
 
     @property
     def priors(self) -> dict[str, Any]:
         """Each covariance parameter's prior or fixed value, the defaults included."""
-        return dict(self._settings.given)
+        return dict(self._unknowns.given)
 
     def spatial_effects(self, table: object = None, *, level: float = 0.95) -> Estimate:
         """The field at the observed units, or at the rows of a table."""
@@ -81,6 +83,9 @@ class RegionalFit(PosteriorFit):
     def _pointwise(self) -> pd.DataFrame:
         return _scores.pointwise(self._posterior).set_axis(self._setup.order).sort_index()
 
+    def _state(self) -> Any:
+        return self._run.state(self._draws.values)
+
     def _heading(self) -> list[str]:
         layout = self._setup.layout
         where = f" in {layout.regions:,} regions" * (self._setup.region is not None)
@@ -89,7 +94,7 @@ class RegionalFit(PosteriorFit):
         if layout.shape is not None:
             solver = "Dense()" if layout.is_exact else f"Vecchia(neighbors={layout.neighbors})"
             lines.append(f"{type(layout.shape).__name__} covariance. Solver: {solver}")
-        return [*lines, *self._settings.describe()]
+        return [*lines, *self._unknowns.describe()]
 
     def _predictions(self, table: Table, level: float) -> list[Floats]:
         laws = self._predictor(table, np.ones(len(table))).laws()
@@ -97,7 +102,7 @@ class RegionalFit(PosteriorFit):
 
     def _predictor(self, table: Table, counts: Floats) -> RegionalPredictor:
         rows, trend, new = self._setup.rows(table)
-        regions = self._settings.unsampled(new), len(self._setup.regions) + len(new)
+        regions = self._unknowns.unsampled(new), len(self._setup.regions) + len(new)
         return RegionalPredictor(self._setup, self._posterior, rows, trend, counts, *regions)
 
     def _log_likelihoods(self) -> Floats:

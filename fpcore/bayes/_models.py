@@ -48,9 +48,15 @@ class _Model:
         rng: Seed = None,
     ) -> RegionalFit:
         """Fits the rows that have a response. Each chain tunes itself and then keeps `draws`."""
-        run, options = Run.of(draws, chains, warmup, rng), vars(self)
+        return self._fit(Table.of(table), Run.of(draws, chains, warmup, rng))
+
+    def _restore(self, table: Table, state: dict[str, Any]) -> RegionalFit:
+        return self._fit(table, Run(**state))
+
+    def _fit(self, table: Table, run: Run) -> RegionalFit:
+        options = vars(self)
         check_choice("nuggets", options.get("nuggets", "common"), ("regional", "common"))
-        setup = Setup.of(Table.of(table), options, self._separate)
+        setup = Setup.of(table, options, self._separate)
         settings = Settings.of(setup, options)
         if settings.unknowns.priors:
             posterior, values = sample(setup.layout, settings.unknowns, run)
@@ -59,13 +65,15 @@ class _Model:
                 setup.layout, settings.unknowns.fixed, settings.scale, run
             )
             values |= settings.scaled(values["scale"])
-        rotated = values.pop("coefficients")
-        values = {"coefficients": setup.trend.coefficients + rotated @ setup.trend.basis.T} | values
+        coefficients = setup.trend.coefficients + values["coefficients"] @ setup.trend.basis.T
+        values = run.saved or {"coefficients": coefficients} | {
+            k: v for k, v in values.items() if k != "coefficients"
+        }
         labels = {name: setup.regions for name, v in values.items() if np.ndim(v) == 3}
         kept = Draws(values, labels | {"coefficients": setup.terms})
         if settings.unknowns.priors:
             kept.check()
-        return RegionalFit(self, self._title, setup, settings, posterior, kept)
+        return RegionalFit(self, self._title, setup, settings, posterior, kept, run)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

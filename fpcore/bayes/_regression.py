@@ -1,18 +1,20 @@
 """The Bayesian general regression estimator of Hamner, Seaman and Young."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fpcore._types import Floats, Integers
+from fpcore._types import FileName, Floats, Integers
 from fpcore.bayes._errors import Diagonal, Errors, Fitted, Spatial, Supplied
 from fpcore.covariance import LARGEST, Covariance, check_covariance
 from fpcore.errors import InputError, check_choice, check_number
+from fpcore.estimate import html_table
 from fpcore.kernels._inputs import as_floats
+from fpcore.models.saving import save
 from fpcore.population.population import Population
 from fpcore.population.predictor import Predictor
 from fpcore.population.units import list_units
@@ -45,6 +47,8 @@ class Regression:
     coords: By = None
     crs: Any = None
 
+    _saved_as: ClassVar[str] = "BayesRegression"
+
     def fit(self, table: object) -> "RegressionFit":
         """Fits the rows that have a response. The others are the nonsample."""
         check_choice("method", self.method, ("full", "empirical"))
@@ -62,6 +66,9 @@ class Regression:
         return RegressionFit(
             self, data, regressors, joint, theta, errors.fit(y - z @ theta, z[:, :0], [])
         )
+
+    def _restore(self, table: Table, state: None) -> "RegressionFit":
+        return self.fit(table)
 
     def _errors(self, data: Observations) -> Errors:
         sample, variance = data.sample, self.variance
@@ -172,9 +179,35 @@ class RegressionFit:
         method = f"{self.model.method} Bayes regression"
         return Population(units, self._data.response, predictor, lambda domains: method)
 
+    def save(self, path: FileName) -> None:
+        """As `KrigingFit.save`. A matrix of variances keeps the whole table that it covers."""
+        model, (sample, rest) = self.model, (self._data.sample, self._data.nonsample)
+        if model.variance is None or isinstance(model.variance, str | Covariance):
+            save(path, model, sample, len(rest) + sample.omitted, None)
+        else:
+            save(
+                path,
+                replace(model, variance=np.asarray(model.variance)),
+                Table.of(sample.native),
+                0,
+                None,
+            )
+
+    def _checks(self) -> tuple[Floats, Floats]:
+        sample = self._data.sample
+        predictor = self.population(nonsample=sample.take(sample.rows[:0]))._predictor
+        return predictor.sample_laws().checks(self._data.response)
+
     def __repr__(self) -> str:
+        return "{}\n{}".format(*self._shown)
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._shown)
+
+    @property
+    def _shown(self) -> tuple[str, pd.DataFrame]:
         table = pd.DataFrame({"estimate": self.coefficients, "se": self.standard_errors})
-        return f"{self.model.method.capitalize()} Bayes regression of {self.model.formula}\n{table}"
+        return f"{self.model.method.capitalize()} Bayes regression of {self.model.formula}", table
 
 
 @dataclass(frozen=True, eq=False)

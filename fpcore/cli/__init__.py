@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from fpcore._version import __version__
-from fpcore.cli import demo, estimate, sample, study
+from fpcore.cli import demo, estimate, files, fit, info, predict, sample, study
 from fpcore.errors import FpcoreWarning, InputError
 
 
@@ -15,7 +15,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="fpcore", description="Finite-population inference.")
     parser.add_argument("--version", action="version", version=f"fpcore {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (demo, estimate, sample, study):
+    for command in (demo, sample, estimate, fit, predict, study, info):
         name, text = command.__name__.rpartition(".")[2], command.__doc__
         subparser = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         command.configure(subparser)
@@ -25,6 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("default", FpcoreWarning)
+            files.check_outputs(options)
             print(options.run(options), flush=True)
     except InputError as error:
         return _fail(str(error), 2)

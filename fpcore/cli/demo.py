@@ -1,6 +1,7 @@
 """Estimate the mean of a generated population, and show it beside the truth."""
 
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
 from time import perf_counter
 
 import numpy as np
@@ -15,6 +16,9 @@ _OBSERVED = 1000
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("--units", type=int, default=100_000, help="default: 100000")
     parser.add_argument("--seed", type=int, default=1, help="default: 1")
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="FILE", help="for the plots, to try on"
+    )
 
 
 def run(options: Namespace) -> str:
@@ -27,6 +31,12 @@ def run(options: Namespace) -> str:
     truth = 10 + 8 * cover + random_field(Exponential(9, 15, 2), points, rng=rng)
     height = np.where(np.arange(units) < _OBSERVED, truth, np.nan)
     forest = {"x": points[:, 0], "y": points[:, 1], "cover": cover, "height": height}
+
+    if options.output is not None:
+        from fpcore.tables.files import write_table
+
+        stands = np.where(points[:, 0] < 50, "west", "east")
+        write_table(forest | {"stand": stands, "true_height": truth}, options.output)
 
     start = perf_counter()
     fit = Kriging("height ~ cover", ("x", "y")).fit(forest)

@@ -7,11 +7,12 @@ from dataclasses import replace
 from importlib import import_module
 from operator import attrgetter
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from fpcore.cli.options import names
+from fpcore.cli import files
+from fpcore.cli.options import flag, given, names
 from fpcore.covariance import FAMILIES
-from fpcore.errors import InputError
+from fpcore.errors import InputError, warn
 
 if TYPE_CHECKING:
     from fpcore.models.base import Fit
@@ -66,6 +67,7 @@ OF_MODELS = {name for model in MODELS.values() for name in (*model.needs, *model
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("models").add_argument
     add("--model", choices=MODELS, help="default: kriging, unless a design is described")
+    add("--weights", metavar="COLUMN", help="survey weights, also of a design")
     add("--covariance", choices=FAMILIES, help="default: exponential")
     add("--variance-power", type=float, metavar="P", help="the variance goes as the mean to this")
     add(
@@ -91,48 +93,43 @@ def configure(parser: ArgumentParser) -> None:
     add("--demographics", type=names, metavar="COLUMN")
 
 
-def label_columns(options: Namespace) -> list[str]:
-    """Those whose cells are codes, which keep their leading zeros."""
-    groups = "by", "strata", "clusters", "region", "area", "groups", "demographics"
-    return [name for group in groups for name in getattr(options, group, None) or ()]
-
-
 def chosen(options: Namespace) -> Model:
     return MODELS[options.model or "kriging"]
 
 
-def fit(table: object, options: Namespace, others: tuple[str, ...]) -> Fit:
+def fit(table: object, options: Namespace, others: tuple[str, ...] = ()) -> Fit:
     """`others` are the options of designs."""
-    name, model = options.model or "kriging", chosen(options)
-    given = {key: v for key in (*OF_MODELS, *others) if (v := getattr(options, key)) is not None}
-    for key in sorted(given.keys() - {*model.needs, *model.takes}):
-        raise InputError(f"The model {name} does not take {flag(key)}.")
-    for key in (key for key in model.needs if key not in given):
-        raise InputError(f"Give {flag(key)} for {name}, or --weights for a design-based estimate.")
-    if (
-        name == "residual-kriging"
-        and "variance_power" in given
-        and options.scaling != "heterogeneous"
-    ):
-        raise InputError(
-            "Residual kriging uses --variance-power with --scaling heterogeneous only."
-        )
-    if "covariance" in given:
-        given["covariance"] = FAMILIES[given["covariance"]]()
+    model, settings = chosen(options), given(options, (*OF_MODELS, *others))
+    _check(options.model or "kriging", settings, hasattr(type(table), "crs"))
+    if "covariance" in settings:
+        settings["covariance"] = FAMILIES[options.covariance]()
         if model.is_drawn and options.covariance == "matern":
-            given["covariance"] = replace(given["covariance"], smoothness=1.5)
-    if "fitting" in given:
-        given["method"] = given.pop("fitting")
-    if "adjacency" in given:
-        from fpcore.tables.files import read_table
-
-        given["adjacency"] = read_table(given["adjacency"], True)
-    run = {key: given.pop(key) for key in _RUN if key in given}
+            settings["covariance"] = replace(settings["covariance"], smoothness=1.5)
+    if "fitting" in settings:
+        settings["method"] = settings.pop("fitting")
+    if "adjacency" in settings:
+        settings["adjacency"] = files.read(options.adjacency, options, None)
+    run = {key: settings.pop(key) for key in _RUN if key in settings}
     if model.is_drawn:
         run |= {"rng": options.seed} | ({"draws": options.draws} if options.draws else {})
     made: Any = attrgetter(model.path)(import_module("fpcore"))
-    return cast("Fit", made(options.formula, **given).fit(table, **run))
+    fitted: Fit = made(options.formula, **settings).fit(table, **run)
+    if not hasattr(fitted, "draws") and not fitted.converged:  # chains have their own warning
+        warn("The fit did not converge.")
+    return fitted
 
 
-def flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
+def _check(name: str, settings: dict[str, Any], has_points: bool) -> None:
+    model = MODELS[name]
+    for key in sorted(settings.keys() - {*model.needs, *model.takes}):
+        raise InputError(f"The model {name} does not take {flag(key)}.")
+    for key in model.needs:
+        if key not in settings and not (key == "coords" and has_points):
+            raise InputError(
+                f"Give {flag(key)} for {name}, or --weights for a design-based estimate."
+            )
+    unused = name == "residual-kriging" and settings.get("scaling") != "heterogeneous"
+    if unused and "variance_power" in settings:
+        raise InputError(
+            "Residual kriging uses --variance-power with --scaling heterogeneous only."
+        )

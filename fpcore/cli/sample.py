@@ -1,4 +1,4 @@
-"""Draw a sample from a CSV file of all units, and write the chosen rows with their weights."""
+"""Draw a sample from a file of all units, and write the chosen rows with their weights."""
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from inspect import signature
@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fpcore.cli.options import add_location
-from fpcore.errors import InputError, warn
+from fpcore.cli import files
+from fpcore.cli.options import add_files, add_location, flag
+from fpcore.errors import InputError
 
 _SAMPLERS = {
     "grts": "grts",
@@ -44,7 +45,6 @@ def configure(parser: ArgumentParser) -> None:
         help="100; by stratum, A=30,B=70; in two stages, 20,5",
     )
     add("--method", choices=_SAMPLERS, help="default: the first that fits the other options")
-    add("-o", "--output", type=Path, metavar="FILE", help="default: print the rows")
     add_location(parser)
     add("--size", metavar="COLUMN", help="probabilities are proportional to it")
     add("--spread", metavar="COLUMN", help="allocates to strata by Neyman's rule")
@@ -52,43 +52,37 @@ def configure(parser: ArgumentParser) -> None:
     add("--replacements", type=int, help="further GRTS sites in each stratum")
     add("--legacy", metavar="COLUMN", help="marks GRTS sites that must be included")
     add("--min-distance", type=float, help="between GRTS sites")
+    add_files(parser, "default: print the rows", "the sample over its frame")
 
 
 def run(options: Namespace) -> str:
-    from fpcore.tables.files import read_cells, to_csv, typed, write_text
+    from fpcore.tables.cells import Cells, typed
+    from fpcore.tables.files import read_cells, reading, to_csv, write_frame
+    from fpcore.tables.table import matches
 
-    cells = read_cells(options.file)
-    frame, n = typed(cells), options.n
-    if (
-        isinstance(n, dict)
-        and options.strata
-        and len(options.strata) == 1
-        and options.strata[0] in frame
-    ):
-        frame[options.strata[0]] = (
-            cells.table[options.strata[0]].str.strip().where(frame[options.strata[0]].notna())
-        )
-    sample = _draw(frame, options)
+    cells = read_cells(options.file, options.sheet, options.encoding, as_text=True)
+    with reading(options.file):
+        frame = typed(cells, None, options.decimal) if isinstance(cells, Cells) else cells
+    is_text = isinstance(cells, Cells) and cells.separator is not None
+    source, separator = (cells.table, str(cells.separator)) if is_text else (frame, ",")
+    labelled = frame.copy()
+    if isinstance(options.n, dict) and len(options.strata or ()) == 1:
+        for name in matches(options.strata[0], list(frame)):
+            labelled[name] = source[name].astype("string").str.strip().where(frame[name].notna())
+    sample = _draw(labelled, options)
 
-    rows = cells.table.iloc[np.append(sample.rows, sample.replacements)].copy()
-    added = {"probability": sample.probabilities, "weight": sample.weights}
     spare = len(sample.replacements)
+    added = {"probability": sample.probabilities, "weight": sample.weights}
     added = {name: np.append(values, np.full(spare, np.nan)) for name, values in added.items()}
     if spare:
         added["replacement"] = np.append(np.zeros(len(sample), dtype=int), np.arange(1, spare + 1))
-    for name, values in added.items():
-        free = name
-        while free in rows:
-            free = f"sample_{free}"
-        if free != name:
-            warn(f"The file has its own {name!r}, so ours is {free!r}.")
-        rows[free] = values
-    text = to_csv(rows, cells.separator)
+    suffixes = [] if options.output is None else options.output.suffixes
+    source = frame if {".xlsx", ".parquet"} & {*suffixes} else source
+    rows = files.beside(source.iloc[np.append(sample.rows, sample.replacements)], added, "sample_")
+    files.picture(options, lambda plot: plot.sample(sample, options.coords))
     if options.output is None:
-        return text.removesuffix("\n")
-    if options.output.exists() and options.output.samefile(options.file):
-        raise InputError("The output would replace the frame. Choose another file.")
-    write_text(options.output, text)
+        return to_csv(rows, separator).removesuffix("\n")
+    write_frame(rows, options.output, "\t" if ".tsv" in suffixes else separator)
     return f"Wrote {len(rows):,} of {len(frame):,} rows to {options.output}."
 
 
@@ -102,21 +96,23 @@ def _draw(frame: Any, options: Namespace) -> Any:
         "size": "systematic",
         "strata": "stratified",
     }
-    method = options.method or next((m for name, m in implied.items() if name in given), "simple")
+    known = {*given, *["coords"] * hasattr(type(frame), "crs")}
+    method = options.method or next((m for name, m in implied.items() if name in known), "simple")
     sampler = getattr(
         sampling, _SAMPLERS["stratified" if method == "simple" and "strata" in given else method]
     )
     takes = signature(sampler).parameters
+    if options.plot and "coords" not in takes:
+        given.pop("coords", None)  # they are the picture's
     for name in _PASSED_ON:
-        flag = f"--{name.replace('_', '-')}"
         if name in given and name not in takes:
-            raise InputError(f"--method {method} takes no {flag}.")
+            raise InputError(f"--method {method} takes no {flag(name)}.")
         if (
-            name not in given
+            name not in known
             and name in takes
             and (name == "coords" or takes[name].default is takes[name].empty)
         ):
-            raise InputError(f"--method {method} needs {flag}.")
+            raise InputError(f"--method {method} needs {flag(name)}.")
     if "method" in takes:
         given["method"] = method
     if "spread" in given:

@@ -63,7 +63,7 @@ def forked(job: Callable[[T], U], items: list[T], workers: int) -> Iterator[U]:
                 serial_blas(),
                 warnings.catch_warnings(action="ignore", category=DeprecationWarning),
             ):
-                pool.submit(int).result()  # forks them all
+                pool.submit(os.getpid).result()  # forks them all
             for result in _windowed(partial(pool.submit, _run_inherited), items[done:], workers):
                 done += 1
                 yield result
@@ -103,7 +103,7 @@ def _windowed(submit: Callable[[T], "Future[U]"], items: Iterable[T], workers: i
 
 def _on_threads(job: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
     with serial_blas(), ThreadPoolExecutor(workers := thread_count()) as pool:
-        yield from _windowed(partial(pool.submit, alone, job), items, workers)
+        yield from _windowed(partial(pool.submit, partial(alone, job)), items, workers)
 
 
 def _on_dask(job: Callable[[T], U], items: Iterable[T], client: Any) -> Iterator[U]:

@@ -6,7 +6,9 @@ from numpy.typing import ArrayLike
 from fpcore._types import Floats, Seed
 from fpcore.covariance import LARGEST
 from fpcore.errors import InputError, name_rows
+from fpcore.kernels._runtime import memory_limit
 
+MOST_ROWS = 2**31 - 2
 EARTH_RADIUS = 6371.0088  # km: the mean radius of the WGS 84 ellipsoid
 
 
@@ -17,7 +19,13 @@ def as_floats(name: str, values: ArrayLike) -> Floats:
         array = np.asarray(values)
         if array.dtype.kind not in "biufO":
             raise ValueError(f"they are of type {array.dtype}")
-        array = np.ascontiguousarray(array, dtype=np.float64)
+        if array.ndim and (len(array) > MOST_ROWS or 8 * array.size > memory_limit()):
+            raise ValueError(
+                f"it has the shape {array.shape}. At most {MOST_ROWS:,} rows are possible, "
+                "and they must fit in memory"
+            )
+        with np.errstate(all="ignore"):
+            array = np.ascontiguousarray(array, dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be an array of real numbers: {error}.") from None
     if array.size and not -LARGEST <= array.min() <= array.max() <= LARGEST:

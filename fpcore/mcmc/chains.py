@@ -20,12 +20,13 @@ Chain = Callable[[np.random.Generator], Iterator[State]]
 
 @dataclass(frozen=True)
 class Run:
-    """Each chain discards `warmup` states and keeps `draws`."""
+    """Each chain discards `warmup` states and keeps `draws`. A loaded fit has them `saved`."""
 
     draws: int
     chains: int
     warmup: int
-    rng: np.random.Generator
+    seed: int
+    saved: State | None = None
 
     @classmethod
     def of(cls, draws: int, chains: int, warmup: int, rng: Seed) -> "Run":
@@ -33,13 +34,19 @@ class Run:
             check_integer("draws", draws, 4, 10**8),
             check_integer("chains", chains, 1, 10**4),
             check_integer("warmup", warmup, 0, 10**8),
-            as_generator(rng),
+            int(as_generator(rng).integers(2**63)),
         )
+
+    def generator(self) -> np.random.Generator:
+        return np.random.default_rng([self.seed, 2**40])
+
+    def state(self, saved: State | None) -> dict[str, object]:
+        return vars(self) | {"saved": saved}
 
     def __call__(self, chain: Chain, parallel: bool = True) -> State:
         """Each variable's values, of shape (chains, draws, ...)."""
         out: State = {}
-        stopped, seeds = Event(), self.rng.integers(2**63, size=self.chains)
+        stopped, seeds = Event(), self.generator().integers(2**63, size=self.chains)
 
         def run(number: int) -> None:
             length = self.warmup + self.draws

@@ -1,15 +1,17 @@
 """What every fit offers."""
 
 from abc import ABC, abstractmethod
+from html import escape
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from fpcore._types import Floats
+from fpcore._types import FileName, Floats
 from fpcore.errors import InputError
-from fpcore.estimate import Estimate, check_level, normal_parts, tabulate
+from fpcore.estimate import Estimate, check_level, html_table, normal_parts, tabulate
 from fpcore.kernels._executors import check_executor
+from fpcore.models.saving import save
 from fpcore.models.summary import Summary
 from fpcore.population import Population
 from fpcore.population.predictor import Predictor
@@ -20,7 +22,7 @@ from fpcore.solvers.process import Process
 from fpcore.tables.formula import Responses
 from fpcore.tables.labels import By, names_in
 from fpcore.tables.partitions import Partitions, is_partitioned
-from fpcore.tables.table import Table
+from fpcore.tables.table import Table, matches
 
 
 class Fit(ABC):
@@ -76,6 +78,29 @@ class Fit(ABC):
         known = self, data, self._columns, self._kriging
         return StreamedPopulation(Stream(*known, parts, counts, executor, scratch))
 
+    def save(self, path: FileName) -> None:
+        """Writes the fit and its sample, but no nonsample, for `fp.load`."""
+        sample = self._data.sample
+        save(
+            path, self._settings, sample, len(self._data.nonsample) + sample.omitted, self._state()
+        )
+
+    def _repr_html_(self) -> str:
+        """The summary's first line, its table, and then all of it."""
+        text = str(self.summary())
+        table = getattr(self, "parameters", None)
+        if table is None:
+            table = self.coefficients.to_frame("estimate")
+            table = (
+                table.assign(se=errors)
+                if (errors := getattr(self, "standard_errors", None)) is not None
+                else table
+            )
+        return (
+            html_table(text.partition("\n")[0], table)
+            + f"<details><pre>{escape(text)}</pre></details>"
+        )
+
     def __repr__(self) -> str:
         return str(self.summary())
 
@@ -88,14 +113,28 @@ class Fit(ABC):
         return None
 
     @property
+    def _settings(self) -> Any:
+        """The model, as a file holds it."""
+        return self.model  # type: ignore[attr-defined]
+
+    def _state(self) -> Any:
+        """What the model's `_restore` needs besides the sample."""
+        return None
+
+    def _checks(self) -> tuple[Floats, Floats]:
+        """The observations' fitted values and standardised residuals."""
+        sample = self._data.sample
+        predictor = self._predictor(sample.take(sample.rows[:0]), np.ones(0))
+        return predictor.sample_laws().checks(self._data.response)
+
+    @property
     def _columns(self) -> list[str]:
         """Those of the sample that the model may need."""
-        model: Any = getattr(self, "model", None)
+        model = self._settings
         named = {n for value in vars(model).values() for n in names_in(value) if isinstance(n, str)}
+        terms = model.formula.partition("~")[2].casefold()
         return [
-            n
-            for n in self._data.sample.names
-            if n in named or str(n) in model.formula.partition("~")[2]
+            n for n in self._data.sample.names if matches(n, named) or str(n).casefold() in terms
         ]
 
     @property

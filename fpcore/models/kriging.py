@@ -48,12 +48,17 @@ class Kriging:
         check_covariance(self.covariance)
         check_choice("method", self.method, ("reml", "ml"))
         check_solver(self.solver)
-        rows = Table.of(table)
-        if self.strata is None:
-            return self._fit(rows)
-        return fit_strata(self.formula, rows, self.strata, self._fit)
+        return self._restore(Table.of(table), None)
 
-    def _fit(self, table: Table) -> "KrigingFit":
+    def _restore(self, table: Table, state: Any) -> "KrigingFit | StratifiedFit[KrigingFit]":
+        if self.strata is None:
+            return self._fit(table, state)
+        states = iter(state or ())
+        return fit_strata(
+            self.formula, table, self.strata, lambda rows: self._fit(rows, next(states, None))
+        )
+
+    def _fit(self, table: Table, saved: Any) -> "KrigingFit":
         data = observe(self.formula, table)
         coordinates = Coordinates.of(data.sample, self.coords, self.crs)
         process = fit_process(
@@ -66,6 +71,7 @@ class Kriging:
             globe=coordinates.globe,
             names=data.encoding.names,
             rows=data.sample.rows,
+            saved=saved,
         )
         return KrigingFit(self, data, coordinates, process)
 
@@ -162,6 +168,9 @@ class KrigingFit(Fit):
     @property
     def _kriging(self) -> Process:
         return self._process
+
+    def _state(self) -> Any:
+        return self._process.state()
 
     def _predict(self, table: Table) -> tuple[Floats, Floats]:
         return self._process.predict(*self._arrays(table))

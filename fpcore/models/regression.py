@@ -36,6 +36,9 @@ class Regression:
         rows = Table.of(table)
         return self._fit(rows) if self.strata is None else self._fit_strata(rows)
 
+    def _restore(self, table: Table, state: None) -> "RegressionFit | StratifiedFit[RegressionFit]":
+        return self.fit(table)
+
     def _fit_strata(self, table: Table) -> "StratifiedFit[RegressionFit]":
         return fit_strata(self.formula, table, self.strata, self._fit)
 

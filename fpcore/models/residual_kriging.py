@@ -54,15 +54,20 @@ class ResidualKriging:
 
     def fit(self, table: object) -> "ResidualKrigingFit":
         """Fits the rows that have a response. The others are the nonsample."""
+        return self._restore(Table.of(table), None)
+
+    def _restore(self, table: Table, state: Any) -> "ResidualKrigingFit":
         check_choice("scaling", self.scaling, ("none", "homogeneous", "heterogeneous"))
         check_choice("trend", self.trend, ("linear", "constant"))
         check_covariance(self.covariance)
         power = self.variance_power if self.scaling == "heterogeneous" else 0
         first = Regression(self.formula, strata=self.strata, variance_power=power)
-        regression = first._fit_strata(Table.of(table))
+        regression = first._fit_strata(table)
         coordinates = Coordinates.of(regression._data.sample, self.coords, self.crs)
         residuals = _Residuals(self, regression, coordinates)
-        return ResidualKrigingFit(self, regression._data, residuals, residuals.fit(residuals.plane))
+        return ResidualKrigingFit(
+            self, regression._data, residuals, residuals.fit(residuals.plane, state)
+        )
 
 
 class _Residuals:
@@ -88,7 +93,7 @@ class _Residuals:
         self._axes = axes[:most][lengths[:most] > _DEPENDENT * lengths[0]].T
         self.plane = self.plane_at(self.points)
 
-    def fit(self, design: Floats) -> Process:
+    def fit(self, design: Floats, saved: Any = None) -> Process:
         return fit_process(
             self.values,
             design,
@@ -97,6 +102,7 @@ class _Residuals:
             check_solver(self.model.solver),
             globe=self.coordinates.globe,
             rows=self.sample.rows,
+            saved=saved,
         )
 
     def plane_at(self, points: Floats) -> Floats:
@@ -176,6 +182,9 @@ class ResidualKrigingFit(Fit):
         r, order = linalg.qr(_over(design, np.linalg.norm(design, axis=0)), mode="r", pivoting=True)
         columns = np.sort(order[: np.count_nonzero(np.abs(np.diagonal(r)) > _DEPENDENT)])
         return residuals.fit(design[:, columns]), columns
+
+    def _state(self) -> Any:
+        return self._process.state()
 
     def _predict(self, table: Table) -> tuple[Floats, Floats]:
         parts = self._predictor(table, np.ones(len(table)))

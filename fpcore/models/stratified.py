@@ -51,8 +51,11 @@ class StratifiedFit(Fit, Generic[F]):
         return self._by
 
     @property
-    def _columns(self) -> list[str]:
-        return next(iter(self.fits.values()))._columns
+    def model(self) -> Any:
+        return next(iter(self.fits.values()))._settings
+
+    def _state(self) -> Any:
+        return [fit._state() for fit in self.fits.values()]
 
     def _method(self, domains: int) -> str:
         return f"{max((fit._method(domains) for fit in self.fits.values()), key=len)} by stratum"

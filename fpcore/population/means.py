@@ -7,7 +7,7 @@ from fpcore._types import Integers
 from fpcore.errors import InputError, listing
 from fpcore.population.units import Units, whole_counts
 from fpcore.tables import labels
-from fpcore.tables.table import Table
+from fpcore.tables.table import Table, matches
 
 
 def from_means(
@@ -35,7 +35,7 @@ def from_means(
     rest, columns = sizes - observed, {name: means.column(name) for name in means.names}
     for name in numeric * averaged:
         total = sizes * means.numbers(name) - np.bincount(rows, sample.numbers(name), len(means))
-        columns[name] = pd.Series(
+        columns[matches(name, means.names)[0]] = pd.Series(
             np.where(rest > 0, total / np.maximum(rest, 1), means.numbers(name))
         )
     nonsample = Table.of(pd.DataFrame(columns).set_axis(means.index()), means.role)

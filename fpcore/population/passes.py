@@ -94,7 +94,7 @@ def thinned(rates: Floats, columns: list[str], chunk: Chunk) -> tuple[pd.DataFra
     )
     kept = chunk.table.take(rows)
     table = pd.DataFrame(
-        {name: kept.column(name) for name in columns if name in kept.names},
+        {name: kept.column(name) for name in columns if kept.has(name)},
         pd.RangeIndex(len(rows)),
     )
     return table, chunk.counts[rows] / chances[rows]

@@ -294,7 +294,7 @@ class Population:
             shares = counts / (counts + np.bincount(unobserved, self._units.counts, len(counts)))
             return shares[observed], observed
         listed, fitted = self._units.sample, self._units.fitted
-        table = listed if probabilities in listed.names else fitted
+        table = listed if listed.has(probabilities) else fitted
         return table.probabilities(probabilities), observed
 
     def _masses(

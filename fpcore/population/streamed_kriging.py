@@ -22,7 +22,8 @@ def kriged_totals(
     axes = np.eye(sample.shape[1])
     if process.kernel.space.globe:  # along these, a patch of the globe fits a thin box
         axes = np.linalg.eigh(np.cov(sample.T, bias=True))[1]
-    parts, sums = [], np.zeros((size, len(process.trend.basis) + 1))
+    parts: list[Blocks] = []
+    sums = np.zeros((size, len(process.trend.basis) + 1))
     for own, more in each_chunk(partial(passes.spilled, folder, axes)):
         parts, sums = parts + [own] * (own is not None), sums + more
     estimates, variances = process.trend.mean(sums[:, :-1]), np.zeros(size)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from fpcore._progress import progress
-from fpcore._types import Floats
+from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, check_choice, listing, warn
 from fpcore.estimate import Estimate, normal_parts, tabulate
 from fpcore.kernels._executors import mapped
@@ -33,6 +33,7 @@ from fpcore.tables.table import Table
 ROWS_IN_MEMORY = 10**6
 _LEAST_ROWS = 300  # of a domain
 _BRACKET_POINTS = 65
+_SHARE_ERROR = 1e-6  # of a quantile, from interpolation, beyond which more passes narrow it
 _NO_ROWS = pd.DataFrame(columns=["rows", "units", "above", "below"], dtype=float)
 
 
@@ -46,6 +47,10 @@ class Stream:
     counts: str | None
     executor: Any
     scratch: str | None
+
+    def joined(self, units: Units) -> Population:
+        population: Population = self.fit._joined(units)
+        return population
 
     def each_chunk(self, reader: passes.Reader, columns: list[str], step: Any) -> Iterator[Any]:
         parts, warned = self.partitions.parts([*columns, *names_in(self.counts)]), set()
@@ -67,7 +72,8 @@ class Survey:
         check_choice(
             "The method of a streamed population", method, ("chambers-dunstan", "weaver", "naive")
         )
-        self._source, self.options = source, {"by": by, "weights": weights, "method": method}
+        self._source = source
+        self.options: dict[str, Any] = {"by": by, "weights": weights, "method": method}
         self._method, self._by, self._weights = method, by, weights
         asked, sample = [*names_in(by), *names_in(weights)], source.data.sample
         self._columns = list(dict.fromkeys([*source.columns, *asked]))
@@ -75,7 +81,7 @@ class Survey:
         found = pd.concat(list(source.each_chunk(reader, asked, passes.census)) or [_NO_ROWS])
         if by is None or not len(found):
             self._seen_in, self._index = labels.strata(sample, by)
-            codes = np.zeros(len(found), dtype=np.intp)
+            codes: Integers = np.zeros(len(found), dtype=np.intp)
         else:
             others = Table.of(found.index.to_frame(index=False), "the nonsample")
             codes, self._index = labels.domains([sample, others], by)
@@ -102,11 +108,11 @@ class Survey:
         )
         parts = list(self._each_chunk(partial(passes.thinned, rates, self._columns)))
         if not parts:
-            return source.fit._joined(
+            return source.joined(
                 Units(
                     sample, sample.take(sample.rows[:0]), np.ones(0), np.arange(len(sample)), sample
                 )
-            )  # type: ignore[no-any-return]
+            )
         rest = Table.of(
             pd.concat([table for table, _ in parts], ignore_index=True), "the nonsample"
         )
@@ -116,7 +122,7 @@ class Survey:
             drawn = domains.sums(counts * np.abs(domains.weights))
             counts *= np.divide(mass, drawn, np.ones(len(mass)), where=thin)[domains.domains]
         units = Units(sample, rest, counts, np.arange(len(sample) + len(rest)), sample)
-        return source.fit._joined(units)  # type: ignore[no-any-return]
+        return source.joined(units)
 
     def linear(self, quantity: str, level: float, interval: Interval) -> Estimate:
         source, size = self._source, len(self._index)
@@ -181,8 +187,8 @@ class Survey:
             self.subset.quantile(ends, **self.options, draws=0)
             .estimate.reshape(size, 2, -1)
             .swapaxes(0, 1)
-        )  # type: ignore[arg-type]
-        low = np.nextafter(low, -np.inf)
+        )
+        low, narrowings = np.nextafter(low, -np.inf), 0
         for _ in range(8):
             grid = np.linspace(low, high, _BRACKET_POINTS, axis=2)
             unseen = self._unseen(grid.reshape(size, -1)).reshape(grid.shape)
@@ -190,10 +196,21 @@ class Survey:
                 unseen + self._observed.mixture(grid.reshape(size, -1)).reshape(grid.shape)
             ) / sizes[..., np.newaxis]
             above, below = heights[..., 0] >= shares, heights[..., -1] < shares * (1 - 1e-12)
-            if not (above | below).any():
+            cell = np.clip(np.sum(heights < shares[:, np.newaxis], axis=2), 2, _BRACKET_POINTS - 1)
+            near = [
+                np.take_along_axis(v, cell[..., np.newaxis] + [-2, -1, 0], 2)
+                for v in (grid, unseen)
+            ]
+            bend = np.abs(np.diff(near[1], 2)[..., 0]) / (8 * sizes)
+            if (above | below).any():
+                width = 8 * (high - low) + 1e-6 * np.abs(high) + 1e-300
+                low, high = low - above * width, high + below * width
+            elif bend.max() > _SHARE_ERROR and narrowings < 2:
+                low, high, narrowings = near[0][..., 0], near[0][..., 2], narrowings + 1
+                low = np.minimum(low, np.nextafter(high, -np.inf))
+            else:
                 break
-            width = 8 * (high - low) + 1e-6 * np.abs(high) + 1e-300
-            low, high = low - above * width, high + below * width
+        low, high = grid[..., 0], grid[..., -1]
 
         def cdf(at: Floats) -> Floats:
             place = np.clip(
@@ -209,9 +226,8 @@ class Survey:
                 / sizes
             )
 
-        return np.minimum(
-            invert(cdf, np.broadcast_to(shares, low.shape), np.abs([low, high]).max(), 0.0), high
-        )
+        found = invert(cdf, np.broadcast_to(shares, low.shape), np.abs([low, high]).max(), 0.0)
+        return np.asarray(np.minimum(found, high))
 
     def standard_deviation(self) -> Floats:
         y, sizes = self._source.data.response, self._divisors("mean")

@@ -42,6 +42,9 @@ def list_units(
             "counts= says how many units each row of nonsample= stands for. Give both."
         )
 
+    if frame is None and nonsample is None and rest.omitted:
+        raise InputError("A saved fit holds no nonsample. Give a frame with id=, or nonsample=.")
+
     if nonsample is not None:
         rest = Table.of(nonsample, "the nonsample")
         positions = np.arange(len(sample) + len(rest))

@@ -41,11 +41,11 @@ def compare(
     executor: Any = None,
     workers: int | None = None,
     checkpoint: Folder = None,
-    keep: bool = False,
+    full: bool = False,
 ) -> Any:
     """The mean from simple random and GRTS samples, by the design (DB) and by kriging (MB).
 
-    The result is the summary of a `study`, by approach. With `keep`, it is the whole `Study`.
+    The result is the summary of a `study`, by approach. With `full`, it is the whole `Study`.
     """
     check_choice("interval", interval, ("normal", "adjusted"))
     source = population if callable(population) else Table.of(population, "the population")
@@ -55,7 +55,7 @@ def compare(
         trial.fixed  # noqa: B018  (bad input fails here, and not in every trial)
     records = run(trial, trials, rng, executor, workers, checkpoint, lambda: digest(trial))
     found = summarised(records, ["approach"])
-    return found if keep else found.summary
+    return found if full else found.summary
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ class _Trial:
                     if rows is None
                     else attempt(estimate, made[0], rows, made[1][rows])
                 )
-                values = [np.nan] * 4 if error else [part.item() for part in parts]
+                values = [np.nan] * 4 if parts is None else [part.item() for part in parts]
                 records.append(
                     [f"{sampler}-{kind}", made[2] if made else np.nan, *values, error, notes]
                 )

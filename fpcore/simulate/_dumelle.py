@@ -45,7 +45,8 @@ def dumelle_population(
 
 
 def _grid(size: int) -> Floats:
-    return np.column_stack(np.divmod(np.arange(size), isqrt(size))) / max(isqrt(size) - 1, 1)
+    side = isqrt(size)
+    return np.asarray(np.column_stack(np.divmod(np.arange(size), side)) / max(side - 1, 1))
 
 
 def _field(points: Floats) -> Field:

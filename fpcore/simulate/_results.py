@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fpcore.errors import warn
+from fpcore.estimate import html_table
 
 VALUES = ["truth", "estimate", "se", "lower", "upper", "error", "warning"]
 
@@ -23,6 +24,9 @@ class Study:
 
     def __repr__(self) -> str:
         return self.summary.to_string(index=False, float_format="{:.4g}".format)
+
+    def _repr_html_(self) -> str:
+        return html_table(f"A study of {self.trials.trial.nunique():,} trials", self.summary, False)
 
 
 def summarised(records: list[list[object]], keys: list[str]) -> Study:
@@ -44,8 +48,8 @@ def summarised(records: list[list[object]], keys: list[str]) -> Study:
 def _measures(group: pd.DataFrame) -> dict[str, float]:
     good = group[group.error.isna()]
     errors, slack = good.estimate - good.truth, 1e-12 * good.truth.abs()
-    covered = (good.lower - slack <= good.truth) & (good.truth <= good.upper + slack)
-    covered = covered.astype(float).where(good.lower.notna())
+    inside = (good.lower - slack <= good.truth) & (good.truth <= good.upper + slack)
+    covered = inside.astype(float).where(good.lower.notna())
     lengths, rmse = good.upper - good.lower, np.sqrt((errors**2).mean())
     with np.errstate(invalid="ignore"):  # an interval may be infinite
         return {

@@ -18,7 +18,7 @@ from fpcore.errors import InputError, check_integer, gathering_warnings
 from fpcore.kernels._executors import alone, check_executor, forked, mapped
 from fpcore.kernels._inputs import as_generator
 from fpcore.kernels._runtime import thread_count
-from fpcore.tables.files import write_text
+from fpcore.tables.files import write_bytes
 
 Record = list[Any]  # of what JSON can hold
 Folder = str | PathLike[str] | None
@@ -122,7 +122,7 @@ class _Checkpoint:
             if not manifest.exists():
                 if any(folder.glob("trials-*.json")):
                     raise ValueError("it has trials but no study.json")
-                write_text(manifest, json.dumps(wanted))
+                write_bytes(manifest, json.dumps(wanted).encode())
             found = json.loads(manifest.read_text())
             if found["format"] > _FORMAT:
                 raise ValueError("a newer fpcore wrote it")
@@ -142,4 +142,7 @@ class _Checkpoint:
         return done
 
     def save(self, chunk: dict[int, list[Record]]) -> None:
-        write_text(self._folder / f"trials-{min(chunk):09}-{max(chunk):09}.json", json.dumps(chunk))
+        write_bytes(
+            self._folder / f"trials-{min(chunk):09}-{max(chunk):09}.json",
+            json.dumps(chunk).encode(),
+        )

@@ -114,7 +114,8 @@ class _Trial:
                 else attempt(self._sample, draw, frame, streams(sampler))
             )
             for name, estimator in self.estimators.items():
-                found, error, more = {}, problem, None
+                found: dict[Any, list[float]] = {}
+                error, more = problem, None
                 if drawn is not None:
                     found, error, more = attempt(
                         self._estimate, estimator, *drawn, streams(f"{sampler}\0{name}")

@@ -89,7 +89,7 @@ class Eblup:
             len(design.names),
             run.chains * run.draws,
         )
-        normals = paired_normals((count, p + len(errors.effect) + 1), run.rng)
+        normals = paired_normals((count, p + len(errors.effect) + 1), run.generator())
         gaps = normals[:, :p] @ root_of(errors.covariance).T
         effects = (
             np.sqrt(np.maximum(errors.effect + errors.estimation, 0)) * normals[:, p:-1]
@@ -104,7 +104,7 @@ class Eblup:
             terms,
             latent[np.newaxis],
             values,
-            int(run.rng.integers(2**63)),
+            run.seed,
         )
         rule = Shifted(self.tilt * e + sqrt(self.shift_variance) * normals[:, -1], True)
         notes = [f"Fitted by {model.method.upper()}", *[str(transform)] * bool(transform)]
@@ -116,7 +116,7 @@ class Eblup:
             self.trend.coefficients + basis @ self.fit.coefficients[0],
             basis @ errors.covariance @ basis.T,
         )
-        known = title, notes, design, drawn, rule, transform
+        known = title, notes, design, drawn, rule, transform, run
         return NestedErrorFit(model, *known, *estimates, variances, self.log_likelihood, self)
 
 

@@ -11,6 +11,7 @@ from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, listing, warn
 from fpcore.estimate import Estimate, check_level, tabulate
 from fpcore.kernels._runtime import require_memory
+from fpcore.mcmc.chains import Run
 from fpcore.mcmc.summaries import of_draws
 from fpcore.models.base import Fit, partitions_of
 from fpcore.models.posterior import Draws, PosteriorFit
@@ -24,12 +25,13 @@ from fpcore.smallarea._nonsample import ByWeight, Conditional, Plain, Rule
 from fpcore.smallarea._population import SmallAreaPopulation
 from fpcore.smallarea._predictor import CellPredictor
 from fpcore.smallarea._regression import Drawn
+from fpcore.smallarea._terms import Neighboring
 from fpcore.smallarea._transform import Transform
 from fpcore.solvers.latent.model import distinct
 from fpcore.tables import labels
 from fpcore.tables.formula import Observations
 from fpcore.tables.partitions import Partitions
-from fpcore.tables.table import Table, holds_numbers
+from fpcore.tables.table import Table, holds_numbers, matches
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +45,7 @@ class AreaFit(Fit):
     _drawn: Drawn
     _rule: Rule
     _transform: Transform | None
+    _run: Run
 
     def population(
         self,
@@ -104,6 +107,23 @@ class AreaFit(Fit):
     def _name(self) -> str:
         return self._title
 
+    @property
+    def _settings(self) -> Any:
+        spatial = [term for term in self._drawn.terms if isinstance(term, Neighboring)]
+        return replace(self.model, adjacency=spatial[0].graph.plain()) if spatial else self.model
+
+    def _state(self) -> Any:
+        return self._run.state(getattr(self, "draws", None))
+
+    def _checks(self) -> tuple[Floats, Floats]:
+        sample, y = self._design.sample, self._data.response
+        chosen = np.arange(count := min(self._drawn.count, 20)) * self._drawn.count // count
+        law = Plain.of(self._drawn, sample.data.sample, self._design.observed, chosen)
+        centre = law.basis @ law.coordinates.mean(axis=1, keepdims=True)
+        mean, variance = (part.mean(axis=1) for part in law.law(centre, slice(None)))
+        y = self._transform.forward(y) if self._transform else y
+        return mean, (y - mean) / np.sqrt(np.where(variance > 0, variance, np.inf))
+
     def _heading(self) -> list[str]:
         sample = self._design.sample
         where = f" in {len(sample.areas):,} areas" * (sample.area is not None)
@@ -164,7 +184,7 @@ class AreaFit(Fit):
         weighed = isinstance(self._rule, ByWeight) or self._design.augment is not None
         keys = [*self._labels, *self._data.encoding.numeric, *[self.model.weights] * weighed]
         keys += list(getattr(getattr(self._rule, "encoding", None), "numeric", ()))
-        keys = [name for name in dict.fromkeys(keys) if name in parts.names]
+        keys = [name for name in dict.fromkeys(keys) if matches(name, parts.names)]
         stream = Stream(None, self._data, keys, None, parts, counts, executor, None)
         found = stream.each_chunk(Reader(self, counts, None, keys or None), keys, census)
         units = pd.concat(found).units

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from math import log, sqrt
-from typing import Any
 
 import numpy as np
 
@@ -49,7 +48,7 @@ def maximise(
         theta, covariance, value, converged = likelihood.maximise()
         beta, covariance = unit * theta[:p], unit**2 * covariance[:p, :p]
         value -= log(unit) * float(outer[sample.codes] @ weights)
-        normals = paired_normals(latent.shape, run.rng)
+        normals = paired_normals(latent.shape, run.generator())
         errors = normals[:, :p] @ root_of(covariance).T
         latent[:, :p] = beta + errors
         if terms:
@@ -59,17 +58,18 @@ def maximise(
         if not binary:
             variances["unit_variance"] = unit**2 * float(np.exp(theta[-1]))
     values = {name: np.full((1, len(latent)), v) for name, v in variances.items()}
-    drawn = Drawn(trend, names, terms, latent[np.newaxis], values, int(run.rng.integers(2**63)))
+    drawn = Drawn(trend, names, terms, latent[np.newaxis], values, run.seed)
     estimates = trend.coefficients + trend.basis @ beta, trend.basis @ covariance @ trend.basis.T
-    known: tuple[Any, ...] = (
+    known = (
         "maximum pseudo-likelihood",
-        [],
+        list[str](),
         design,
         drawn,
         Ignorable(not binary),
         None,
+        run,
     )
-    return MaximumFit(*(model, *known, *estimates, variances, float(value), converged))
+    return MaximumFit(model, *known, *estimates, variances, float(value), converged)
 
 
 def paired_normals(shape: tuple[int, ...], rng: np.random.Generator) -> Floats:

@@ -5,7 +5,7 @@ Each is a likelihood, some effects and a use of the weights. One sampler serves 
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -52,6 +52,9 @@ class Model(ABC):
             fit._draws.check()
         return fit
 
+    def _restore(self, table: object, state: dict[str, Any]) -> Any:
+        return self._fit(table, Run(**state))
+
     @abstractmethod
     def _fit(self, table: object, run: Run) -> Any: ...
 
@@ -83,7 +86,7 @@ class Model(ABC):
         )
         drawn, model = regression.sample(run, corrected), regression.model
         notes = [*[str(transform)] * bool(transform), *regression.describe()]
-        known = title, notes, design, drawn, rule or Ignorable(not binary), transform
+        known = title, notes, design, drawn, rule or Ignorable(not binary), transform, run
         return SmallAreaFit(self, *known, model.weights, model.offsets, others or {})
 
 
@@ -190,7 +193,13 @@ class JointModel(Model):
             design, encoding = encode(self.weight_formula, data.sample)
         names = [f"log_weight[{name}]" for name in (*encoding.names, "response")]
         logs, design = np.log(sample.weights), np.column_stack([design, data.response])
-        drawn = Regression.of(logs, design, names, []).sample(run)
+        saved = run.saved and {
+            "coefficients": np.stack([run.saved[name] for name in names], axis=2),
+            "unit_variance": run.saved["log_weight_variance"],
+        }
+        drawn = Regression.of(logs, design, names, []).sample(
+            replace(run, seed=run.seed ^ 1, saved=saved)
+        )
         others = dict(zip(names, np.moveaxis(drawn.coefficients, 2, 0), strict=True))
         others["log_weight_variance"] = drawn.values["unit_variance"]
         return self._posterior(

@@ -154,7 +154,8 @@ class SmallAreaPopulation(PosteriorPopulation):
             return np.tile(seen, (count, 1))
         if self._transform is None:
             return super()._total_draws(weights, domains, size, count, rng)
-        return seen + self._predictor.additive_draws(_inverse(self._transform), groups, count, rng)
+        drawn = self._predictor.additive_draws(_inverse(self._transform), groups, count, rng)
+        return np.asarray(seen + drawn)
 
     def _describe(
         self,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, check_number
@@ -100,6 +101,8 @@ class Regression:
         return cls(model, trend, names, terms, settings, guesses)
 
     def sample(self, run: Run, corrected: bool = False) -> "Drawn":
+        if run.saved is not None:
+            return self._restored(run.saved, run.seed)
         if self.trend.exact:  # there is no variance left
             latent = np.zeros((run.chains, run.draws, self.model.edges[-1]))
             values = {name: np.zeros(latent.shape[:2]) for name in self.settings}
@@ -107,8 +110,25 @@ class Regression:
             latent, values = sampler.sample(self.model, self.settings, self.guesses, run)
         if corrected and not self.trend.exact:
             latent = sandwich.corrected(self.model, latent, values)
+        return Drawn(self.trend, self.names, self.terms, latent, values, run.seed)
+
+    def _restored(self, draws: Values, seed: int) -> "Drawn":
+        """The inverse of `Drawn.kept`."""
+        shape = draws["coefficients"].shape[:2]
+        parts = [
+            (draws["coefficients"] - self.trend.coefficients) @ np.linalg.inv(self.trend.basis).T
+        ]
+        for term in self.terms:
+            basis, effects = (
+                term.reported(),
+                draws[f"{term.name}_effects"].reshape(-1, len(term.index)),
+            )
+            parts.append(
+                splu((basis.T @ basis).tocsc()).solve(basis.T @ effects.T).T.reshape(*shape, -1)
+            )
+        values = {name: draws[name] for name in self.settings}
         return Drawn(
-            self.trend, self.names, self.terms, latent, values, int(run.rng.integers(2**63))
+            self.trend, self.names, self.terms, np.concatenate(parts, axis=2), values, seed
         )
 
     def describe(self) -> list[str]:

@@ -57,7 +57,7 @@ def read_weights(table: Table, name: str) -> Floats:
 
 
 def has_weights(table: Table, name: str | None) -> bool:
-    return name in table.names and bool(table.column(str(name)).notna().any())
+    return name is not None and table.has(name) and bool(table.column(str(name)).notna().any())
 
 
 def scaled(weights: Floats, groups: Integers, scaling: Scaling) -> Floats:

@@ -72,18 +72,18 @@ class Neighboring(Term):
         if len(self.columns) != 1:
             raise InputError("An adjacency needs areas that one column names.")
         listed = labels.domains([data.sample, data.nonsample], self.columns)[1]
-        self._graph = Adjacency.of(adjacency, sample.areas, listed)
-        self.index, matrix = self._graph.areas, self._graph.matrix
+        self.graph = Adjacency.of(adjacency, sample.areas, listed)
+        self.index, matrix = self.graph.areas, self.graph.matrix
         effect = effects.Car(matrix) if kind == "car" else effects.Icar(matrix)
         parameters = ("spatial_variance", "spatial_correlation")[: 1 + (kind == "car")]
-        levels = self._graph.find(sample.areas)[sample.codes]
+        levels = self.graph.find(sample.areas)[sample.codes]
         self.component = Component(effect, levels, parameters, tuple(self.columns))
 
     def extend(
         self, table: Table, coordinates: Floats, values: Values, fresh: Fresh
     ) -> tuple[Sparse, Floats]:
         codes, areas = labels.domains([table], self.columns)
-        places = self._graph.find(areas)
+        places = self.graph.find(areas)
         drawn = self.component.effect.basis(np.maximum(places, 0)) @ coordinates
         drawn[places < 0] = fresh(np.sum(places < 0), values["spatial_variance"])
         return indicators(codes, len(areas)), drawn

@@ -48,7 +48,7 @@ def sigma_points(
         shape_at(deviances, x, lower, upper).hessian * np.outer(sides, sides)
     )
     steps = (axes / np.sqrt(np.maximum(curvatures, 0) / 2 + 12)).T * sides
-    return np.clip(np.concatenate([x + steps, x - steps]), lower, upper)
+    return np.asarray(np.clip(np.concatenate([x + steps, x - steps]), lower, upper))
 
 
 def with_estimation(

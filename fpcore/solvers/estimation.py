@@ -8,7 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcore._types import Floats
-from fpcore.covariance import Covariance, Gaussian, Spherical, parameters, with_parameters
+from fpcore.covariance import (
+    Anisotropy,
+    Covariance,
+    Gaussian,
+    Spherical,
+    parameters,
+    with_parameters,
+)
 from fpcore.kernels._kernel import Kernel
 from fpcore.kernels._vecchia import NeighborSearch, SingularError, bounds, repeated
 from fpcore.solvers.base import System
@@ -29,16 +36,18 @@ class Estimation(NamedTuple):
     evaluation: Evaluation
     converged: bool
     boundary: tuple[str, ...]
+    ordering: Anisotropy | None  # to which the system is adapted
 
 
 def estimate(system: System, template: Covariance, restricted: bool) -> Estimation:
     chart = chart_of(system, template)
     free, spacing = chart.free, chart.spacing
-    if template.anisotropy is not None and not free & {"angle", "ratio"}:
+    ordering = None if free & {"angle", "ratio"} else template.anisotropy
+    if ordering is not None:
         system = system.adapted(Kernel(placeholder(template, spacing), system.sample.space))
     criterion = Criterion(system, restricted, is_profiled(template))
     if template.partial_sill == 0 or not free or (free == {"partial_sill"} and criterion.profiled):
-        return Estimation(system, criterion(placeholder(template, spacing)), True, ())
+        return Estimation(system, criterion(placeholder(template, spacing)), True, (), ordering)
 
     ranges = _RANGES * (
         2 if isinstance(template, Spherical) else 1
@@ -49,10 +58,13 @@ def estimate(system: System, template: Covariance, restricted: bool) -> Estimati
         and (better := system.adapted(optimum.evaluation.kernel)) is not system
     ):
         system, criterion = better, replace(criterion, likelihood=better)
+        ordering = optimum.evaluation.kernel.covariance.anisotropy
         optimum = descend(criterion, chart, optimum.x)
 
     best = _simplest(criterion, template, optimum.evaluation, spacing)
-    return Estimation(system, best, optimum.converged, _boundary(best.kernel, free, chart.extent))
+    return Estimation(
+        system, best, optimum.converged, _boundary(best.kernel, free, chart.extent), ordering
+    )
 
 
 def chart_of(system: System, template: Covariance) -> Chart:

@@ -35,6 +35,11 @@ class Laws(NamedTuple):
             else (mean + sd * residuals.mean(), sd * residuals.std())
         )
 
+    def checks(self, values: Floats) -> tuple[Floats, Floats]:
+        """The means, and the values' standardised distances from them."""
+        mean, sd = self.moments()
+        return mean, (values - mean) / np.where(sd > 0, sd, np.inf)
+
     def exceedance(self, limit: float) -> Floats:
         certain = np.where(self.mean > limit, -np.inf, np.inf)
         scores = np.divide(limit - self.mean, self.sd, certain, where=self.sd > 0)

@@ -11,7 +11,7 @@ import numpy as np
 
 from fpcore._progress import progress
 from fpcore._types import Floats, Integers
-from fpcore.covariance import Covariance, parameters
+from fpcore.covariance import Anisotropy, Covariance, parameters
 from fpcore.errors import InputError, name_rows
 from fpcore.kernels._kernel import Kernel, Space, check_geometry
 from fpcore.kernels._sums import summation
@@ -49,6 +49,7 @@ class Process:
     unit_covariance: Covariance
     scale: float
     gram: Floats
+    ordering: Anisotropy | None = None  # under which the solver found its neighbours
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -71,6 +72,11 @@ class Process:
     @property
     def _variance(self) -> float:
         return self.scale * self.trend.spread**2
+
+    def state(self) -> dict[str, Any] | None:
+        """What the search found. With it, `fit_process` need not search."""
+        names = "covariance", "log_likelihood", "converged", "boundary", "solver", "ordering"
+        return {name: getattr(self, name) for name in names} if self.scale else None
 
     def coefficients(self) -> tuple[Floats, Floats]:
         """Generalised least squares estimates, and their covariance."""
@@ -252,6 +258,7 @@ def fit_process(
     globe: bool = False,
     names: Sequence[str] | None = None,
     rows: Integers | None = None,
+    saved: dict[str, Any] | None = None,
 ) -> Process:
     """Fits finite arrays. Messages call the columns `names` and the observations `rows`."""
     n, p = design.shape
@@ -266,7 +273,7 @@ def fit_process(
     if template.nugget == 0:
         require_distinct(points, order if rows is None else rows[order])
 
-    solver = solver or (Dense() if n <= DENSE_UP_TO else Vecchia())
+    solver = (saved["solver"] if saved else solver) or (Dense() if n <= DENSE_UP_TO else Vecchia())
     system = solver._prepare(Sample(points, trend.columns(design, response), space))
     if trend.exact and is_profiled(template):  # no variance is left to estimate
         unit = replace(placeholder(template, 1.0), partial_sill=0.0, nugget=1.0)
@@ -276,7 +283,22 @@ def fit_process(
         known = scaled(unit, 0.0), inf, True, boundary
         return Process(*known, solver, system, order, trend, unit, 0.0, np.eye(p + 1))
 
-    system, best, converged, boundary = estimate(
+    if saved:
+        unit = scaled(saved["covariance"], trend.spread**-2)
+        if ordering := saved["ordering"]:
+            system = system.adapted(Kernel(replace(unit, anisotropy=ordering), space))
+        gram = Criterion(system, restricted, False)(unit).terms.gram
+        return Process(
+            **saved,
+            system=system,
+            order=order,
+            trend=trend,
+            unit_covariance=unit,
+            scale=1.0,
+            gram=gram,
+        )
+
+    system, best, converged, boundary, ordering = estimate(
         system, scaled(template, trend.spread**-2), restricted
     )
     unit = best.kernel.covariance
@@ -289,7 +311,9 @@ def fit_process(
     }
     covariance = replace(scaled(unit, best.scale * trend.spread**2), **fixed)
     known = covariance, -value / 2, converged, boundary
-    return Process(*known, solver, system, order, trend, unit, best.scale, best.terms.gram)
+    return Process(
+        *known, solver, system, order, trend, unit, best.scale, best.terms.gram, ordering
+    )
 
 
 def scaled(covariance: Covariance, factor: float) -> Covariance:

@@ -42,6 +42,14 @@ class Adjacency(NamedTuple):
         )
         return cls(((links + links.T) > 0).astype(float), areas, named is not None)
 
+    def plain(self) -> Any:
+        """A form that gives this again, whatever the table."""
+        return (
+            (self.matrix, self.areas.tolist())
+            if self.is_complete
+            else _from_matrix(self.matrix + sparse.eye_array(len(self.areas)), self.areas)
+        )
+
     def find(self, areas: "pd.Index[Any]") -> Any:
         """Positions, with −1 for islands that it does not list."""
         if self.is_complete:

@@ -1,133 +1,170 @@
-"""Delimited text files, plain or gzipped."""
+"""Reading and writing tables."""
 
-import codecs
 import csv
 import gzip
 import io
-import warnings
+import os
 import zlib
-from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
+from zipfile import BadZipFile
 
 import pandas as pd
 
-from fpcore.errors import InputError
+from fpcore._types import FileName
+from fpcore.errors import InputError, check_choice, listing, require
+from fpcore.estimate import Estimate
+from fpcore.tables import excel
+from fpcore.tables.cells import SIGNS, Cells, typed
+from fpcore.tables.delimited import read_delimited
+from fpcore.tables.table import Table
 
-_MISSING = ["", "NA", "N/A", "NaN", "nan", "."]
-_SNIFFED = 2**16  # characters
-
-
-class Cells(NamedTuple):
-    """A file's cells as text, so that rows can be written out as they came."""
-
-    table: pd.DataFrame
-    separator: str
-
-
-def read_table(path: Path, labels: Collection[str] | Literal[True] = ()) -> pd.DataFrame:
-    """Columns named in `labels` stay text if their cells have leading zeros."""
-    return typed(_read(path, str if labels is True else dict.fromkeys(labels, str), _MISSING))
+_OF_MAPS = ".gpkg", ".shp", ".geojson"
+_FAULTS = ValueError, EOFError, LookupError, SyntaxError, csv.Error, zlib.error, BadZipFile
 
 
-def read_cells(path: Path) -> Cells:
-    return _read(path, str, [""])
+def read_table(
+    path: FileName,
+    *,
+    sheet: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    codes: Collection[str] | None = None,
+) -> pd.DataFrame:
+    """A CSV or TSV file (also gzipped), an Excel sheet, Parquet, a GeoPackage or a shapefile.
+
+    The options are for files that leave a doubt. `sheet` also chooses a GeoPackage's layer. A
+    column with leading zeros stays text; with `codes`, only those columns do.
+    """
+    if decimal is not None:
+        check_choice("decimal", decimal, (".", ","))
+    cells = read_cells(path, sheet, encoding, as_text=decimal == ",")
+    with reading(path):
+        return typed(cells, codes, decimal) if isinstance(cells, Cells) else cells
 
 
-def typed(cells: Cells) -> pd.DataFrame:
-    table = cells.table.copy()
-    for name in table.select_dtypes(exclude=["number", "bool"]):
-        table[name] = _tidy(table[name], decimal_comma=cells.separator != ",")
-    return table
+def read_cells(
+    path: FileName, sheet: str | None, encoding: str | None, as_text: bool
+) -> Cells | pd.DataFrame:
+    """A table is from a format that has types of its own."""
+    with reading(path):
+        if Path(path).suffix.lower() in _OF_MAPS:
+            return _read_map(Path(path), sheet)
+        raw = Path(path).read_bytes()
+        if raw.startswith(b"PK\x03\x04"):
+            return excel.read_workbook(raw, sheet)
+        if raw.startswith(b"\xd0\xcf\x11\xe0"):
+            raise ValueError("it is an old or protected Excel file. Save it as .xlsx")
+        if sheet is not None:
+            raise ValueError("it has no sheets")
+        if raw.startswith(b"PAR1"):
+            return _read_parquet(raw)
+        return read_delimited(raw, encoding, as_text)
+
+
+def write_table(table: object, path: FileName) -> None:
+    """Writes a table or an `Estimate` as the suffix says: .xlsx, .parquet, .tsv, or else CSV.
+
+    The last two may end in .gz. The file appears whole or not at all.
+    """
+    if isinstance(table, Estimate):
+        table = flattened(table)
+    frame = Table.of(table).to_pandas()
+    write_frame(frame, Path(path), "\t" if ".tsv" in Path(path).suffixes else ",")
+
+
+def flattened(result: Estimate) -> pd.DataFrame:
+    """With the labels as columns."""
+    table = result.to_pandas()
+    if clashes := set(table.index.names) & set(table.columns):
+        raise InputError(f"A result has its own {clashes.pop()!r}. Rename that column of domains.")
+    return table.reset_index(drop=result.index is None)
+
+
+def write_frame(table: pd.DataFrame, path: Path, separator: str) -> None:
+    try:
+        if path.suffix.lower() == ".xlsx":
+            content = excel.workbook(table)
+        elif path.suffix.lower() == ".parquet":
+            require("pyarrow", "parquet")
+            table.to_parquet(out := io.BytesIO(), index=False)
+            content = out.getvalue()
+        elif path.suffix.lower() in _OF_MAPS:
+            raise ValueError("choose .csv, .tsv, .xlsx or .parquet")
+        else:
+            content = to_csv(table, separator).encode()
+    except (ValueError, TypeError) as error:
+        raise InputError(f"Cannot write {path}: {str(error).rstrip('.')}.") from None
+    write_bytes(path, gzip.compress(content) if path.suffix == ".gz" else content)
 
 
 def to_csv(table: pd.DataFrame, separator: str) -> str:
-    return table.to_csv(index=False, sep=separator, lineterminator="\n")
+    """An apostrophe goes before text that a spreadsheet would run as a formula."""
+    table = pd.DataFrame(table).copy()
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        table[name] = _defused(table[name].astype("string"))
+    names = _defused(pd.Series(table.columns, dtype="string")).tolist()
+    return table.to_csv(index=False, header=names, sep=separator, lineterminator="\n")
 
 
-def write_text(path: Path, text: str) -> None:
+def write_bytes(path: Path, content: bytes) -> None:
     """Whole or not at all."""
-    content = gzip.compress(text.encode()) if path.suffix == ".gz" else text.encode()
     try:
         if path.exists() and not path.is_file():  # a device or a pipe
             path.write_bytes(content)
             return
-        with TemporaryDirectory(dir=path.resolve().parent) as folder:
-            (draft := Path(folder) / "draft").write_bytes(content)
+        with TemporaryDirectory(prefix=".fpcore-", dir=path.resolve().parent) as folder:
+            with open(draft := Path(folder) / "draft", "wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            if path.exists():
+                draft.chmod(path.stat().st_mode)
             draft.replace(path.resolve())
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
 
 
-def _read(path: Path, dtype: Any, missing: list[str]) -> Cells:
+@contextmanager
+def reading(path: FileName) -> Iterator[None]:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the name of a file, not a {type(path).__name__}.")
     try:
-        text = _decode(path.read_bytes())
-        if not text.strip():
-            raise ValueError("it is empty")
-        return _parse(text, dtype, missing)
+        yield
+    except InputError:
+        raise
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
-    except (ValueError, EOFError, csv.Error, zlib.error) as error:
-        reason = str(error).strip().rstrip(".")
-        raise InputError(f"Cannot read {path} as a CSV table: {reason}.") from None
+    except _FAULTS as error:
+        raise InputError(
+            f"Cannot read {path} as a table: {str(error).strip().rstrip('.')}."
+        ) from None
 
 
-def _decode(raw: bytes) -> str:
-    if raw.startswith(b"\x1f\x8b"):
-        raw = gzip.decompress(raw)
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    if b"\0" in raw:
-        raise ValueError("it is not text in UTF-8, Windows-1252 or marked UTF-16")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252")
+def _defused(text: "pd.Series[str]") -> "pd.Series[str]":
+    risky = text.str.lstrip(" ").str[:1].isin(list(SIGNS))
+    is_number = text.str.fullmatch(r"\s*[+-]?[\d.,]+(?:[eE][+-]?\d+)?\s*").fillna(False)
+    return text.mask(risky & ~is_number, "'" + text)
 
 
-def _parse(text: str, dtype: Any, missing: list[str]) -> Cells:
-    lines = [line for line in text[:_SNIFFED].splitlines() if line.strip()]
-    separator = max(",;\t|", key=lambda mark: len(next(csv.reader(lines, delimiter=mark))))
-    rows = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    filled = (row for row in rows if any(map(str.strip, row)))
-    names = [name.strip() for name in next(filled, [])]
-    if twice := [name for name, count in Counter(names).items() if name and count > 1]:
-        raise ValueError(f"it has two columns named {twice[0]!r}")
-    for row in filled:  # pandas would pad a short row, and so make a nonsample unit of it
-        if len(row) < len(names) or any(map(str.strip, row[len(names) :])):
-            raise ValueError(
-                f"line {rows.line_num} has {len(row)} cells and the header has {len(names)}"
-            )
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.ParserWarning)  # of empty cells past the last
-        table = pd.read_csv(
-            io.StringIO(text, newline=None),
-            sep=separator,
-            index_col=False,
-            skipinitialspace=True,
-            na_values=missing,
-            keep_default_na=False,
-            dtype=dtype,
-            low_memory=False,
-        )
-    return Cells(
-        table.rename(columns=str.strip).dropna(how="all").reset_index(drop=True), separator
+def _read_parquet(raw: bytes) -> Any:
+    metadata = require("pyarrow.parquet", "parquet").read_schema(io.BytesIO(raw)).metadata or {}
+    table = (require("geopandas", "geo") if b"geo" in metadata else pd).read_parquet(
+        io.BytesIO(raw)
     )
+    return table.reset_index(drop=not any(table.index.names))
 
 
-def _tidy(column: "pd.Series[str]", decimal_comma: bool) -> "pd.Series[Any]":
-    """Strips spaces, and makes numbers or truth values of cells that all are such."""
-    cells = column.astype("string").str.strip()
-    cells = cells.mask(cells.isin(_MISSING))
-    digits = cells.str.replace(",", ".") if decimal_comma else cells
-    if cells.dropna().str.lower().isin(["true", "false"]).all():
-        return (cells.str.lower() == "true").astype("boolean")
-    if not cells.str.fullmatch(r"0\d+").any():
-        try:
-            return pd.to_numeric(digits.astype(object).where(digits.notna(), None))
-        except ValueError:
-            pass
-    return cells
+def _read_map(path: Path, layer: str | None) -> Any:
+    path.stat()
+    geopandas = require("geopandas", "geo")
+    try:
+        layers = geopandas.list_layers(path).name.tolist()
+        if layer not in layers and (layer is not None or len(layers) > 1):
+            raise ValueError(f"choose a layer, as its sheet, among {listing(layers)}")
+        return geopandas.read_file(path, layer=layer)
+    except RuntimeError as error:
+        raise ValueError(str(error)) from None

@@ -17,7 +17,7 @@ from formulaic.utils.stateful_transforms import stateful_transform
 
 from fpcore._types import Floats
 from fpcore.errors import InputError, listing
-from fpcore.tables.table import Column, Table, holds_numbers, plain
+from fpcore.tables.table import Column, Table, holds_numbers, matches, plain
 
 _ROWS_PER_CHUNK = 2**19
 _FILTERS = RLock()  # of warnings, which belong to the process
@@ -52,7 +52,7 @@ class Encoding:
             numeric = [
                 factor
                 for factor in term.factors
-                if any(self.numeric[name] for name in _names_in(factor, list(self.numeric)))
+                if any(self.numeric[name] for name in columns_of(factor, list(self.numeric)))
             ]
             if len(numeric) > 1 or any(f.eval_method.value != "lookup" for f in numeric):
                 return False
@@ -103,12 +103,12 @@ class Observations(Responses):
 
 def observe(formula: str, table: Table) -> Observations:
     data = read_responses(formula, table)
-    encoded = _encode(formula, _parse(formula)[1], data.sample, table)
+    encoded = _encode(formula, parse(formula)[1], data.sample, table)
     return Observations(data.sample, data.nonsample, data.response, *encoded)
 
 
 def read_responses(formula: str, table: Table) -> Responses:
-    left = _parse(formula)[0]
+    left = parse(formula)[0]
     sources = {name: table.as_numbers(table.column(name)) for name in _variables(left, table)}
     observed = np.asarray(~np.isnan(list(sources.values())).any(axis=0))
     if not sources or not observed.any():
@@ -141,7 +141,17 @@ def _encode(formula: str, side: Any, sample: Table, whole: Table) -> tuple[Float
     return _finite(sample, design, spec.column_names), Encoding(formula, spec, numeric)
 
 
-def _parse(formula: str) -> tuple[Any, Any]:
+def parse_terms(formula: str) -> list[Any]:
+    """The factors of both sides, or of a formula that has no response. None is evaluated."""
+    if formula.rpartition("~")[0].strip():
+        sides = parse(formula)
+    else:
+        with _explained(formula):
+            sides = formulaic.SimpleFormula(formulaic.Formula(formula)), ()
+    return [factor for side in sides for term in side for factor in term.factors]
+
+
+def parse(formula: str) -> tuple[Any, Any]:
     if not isinstance(formula, str) or "~" not in formula:
         raise InputError(f"The formula must be text like 'y ~ x' or 'y ~ 1', not {formula!r}.")
     with _explained(formula):
@@ -155,16 +165,16 @@ def _parse(formula: str) -> tuple[Any, Any]:
 def _variables(side: Any, table: Table) -> list[str]:
     """The columns that one side needs, those absent from the table included."""
     factors = (factor for term in side for factor in term.factors)
-    return sorted({name for factor in factors for name in _names_in(factor, table.names)})
+    return sorted({name for factor in factors for name in columns_of(factor, table.names)})
 
 
-def _names_in(factor: Any, present: list[Any]) -> list[str]:
+def columns_of(factor: Any, present: list[Any]) -> list[str]:
     if factor.eval_method.value != "python":
         return [factor.expr] * (factor.eval_method.value == "lookup")
     words = re.findall(
         r"`([^`]+)`|Q\(['\"](.+?)['\"]\)|([^\W\d]\w*)\b(?!\s*(?:\(|=[^=]))", factor.expr
     )
-    return [word for groups in words for word in groups if word and word in present]
+    return [word for groups in words for word in groups if word and matches(word, present)]
 
 
 def _is_numeric(table: Table, name: str, is_factor: bool) -> bool:
@@ -173,8 +183,9 @@ def _is_numeric(table: Table, name: str, is_factor: bool) -> bool:
     if is_factor or holds_numbers(column) or isinstance(column.dtype, pd.CategoricalDtype):
         return holds_numbers(column) and column.dtype.kind != "b"
     levels = pd.Series(column.dropna().unique(), dtype=object)
-    strays = int(pd.to_numeric(levels, errors="coerce").isna().sum())
-    return 0 < strays <= len(levels) // 10
+    strays = levels[pd.to_numeric(levels, errors="coerce").isna()]
+    is_lone = len(strays) == 1 < len(levels) and column.isin(strays).sum() == 1
+    return bool(is_lone) or 0 < len(strays) <= len(levels) // 10
 
 
 def _covariates(table: Table, numeric: dict[str, bool]) -> pd.DataFrame:

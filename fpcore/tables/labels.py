@@ -98,6 +98,15 @@ def match(sample: Table, frame: Table, name: str) -> Integers:
 def _comparable(tables: Sequence[Table], name: str) -> list[Column]:
     columns = [plain(table.complete(name)) for table in tables]
     if len({holds_numbers(column) for column in columns if len(column)}) > 1:
+        # Codes from 01 to 12 are text, and those from 10 to 12 in another file are numbers.
+        codes = [column.astype(str) for column in columns]
+        both = pd.concat(codes)
+        if (
+            both.str.fullmatch(r"\d+").all()
+            and both.str.len().nunique() == 1
+            and both.str.match(r"0\d").any()
+        ):
+            return codes
         raise InputError(
             f"Column {name!r} holds numbers in one of {tables[0].role} and {tables[-1].role}, and "
             "text in the other. Give it one type."

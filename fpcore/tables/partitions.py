@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from fpcore.errors import InputError, require
-from fpcore.tables.table import Table
+from fpcore.tables.table import Table, matches
 
 ROWS_PER_CHUNK = 2**19
 
@@ -75,9 +75,9 @@ class Partitions:
         else:
             raise InputError("The nonsample has no parts. Give an empty table for a census.")
 
-    def parts(self, wanted: Iterable[str]) -> Iterator[Any]:
+    def parts(self, wanted: Sequence[str]) -> Iterator[Any]:
         """With the wanted columns that there are. Those of a Dask DataFrame are delayed."""
-        columns = [name for name in self.names if name in {*wanted}] or self.names[:1]
+        columns = [name for name in self.names if matches(name, wanted)] or self.names[:1]
         if self._dask is None:
             return (
                 Part(k, source, columns, self._schema) for k, source in enumerate(self._sources)
@@ -103,7 +103,8 @@ def _is_dask(source: object) -> bool:
 
 
 def _gathered(batches: Iterable[Any]) -> Iterator[list[Any]]:
-    group, rows = [], 0
+    group: list[Any] = []
+    rows = 0
     for batch in batches:
         group, rows = [*group, batch], rows + len(batch)
         if 2 * rows >= ROWS_PER_CHUNK:

@@ -1,6 +1,6 @@
 """One view of pandas, GeoPandas, Polars and Arrow tables."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from typing import Any, TypeAlias
@@ -26,10 +26,13 @@ class Table:
     role: str  # what messages call it
     rows: Integers
     is_whole: bool = True
+    omitted: int = 0  # unobserved rows that a saved fit left out
 
     @classmethod
     def of(cls, data: object, role: str = "the table") -> "Table":
         native: Any
+        if isinstance(data, Table):
+            return data
         if isinstance(data, pd.DataFrame):
             native = data.copy(deep=not _COPIES_ON_WRITE)
         elif isinstance(data, Mapping):
@@ -55,6 +58,9 @@ class Table:
             return list(self.native.columns)
         return list(nw.from_native(self.native, eager_only=True).columns)
 
+    def has(self, name: object) -> bool:
+        return bool(matches(name, self.names))
+
     def take(self, rows: Integers | Booleans) -> "Table":
         return replace(self, rows=self.rows[rows], is_whole=False)
 
@@ -75,11 +81,11 @@ class Table:
         return pd.Index(self.rows)
 
     def column(self, name: str) -> Column:
-        self._require_column(name)
+        own = self._require_column(name)
         if isinstance(self.native, pd.DataFrame):
-            whole = self.native[name]
+            whole = self.native[own]
         else:
-            whole = _to_pandas(nw.from_native(self.native, eager_only=True)[name])
+            whole = _to_pandas(nw.from_native(self.native, eager_only=True)[own])
         return pd.Series(
             whole.array if self.is_whole else whole.array.take(self.rows), name=name, copy=False
         )
@@ -134,15 +140,24 @@ class Table:
         if bad.any():
             raise InputError(f"{problem} in {name_rows(self.rows[bad])} of {self.role}. {remedy}")
 
-    def _require_column(self, name: str) -> None:
+    def _require_column(self, name: str) -> Any:
         names = self.names
-        if (count := names.count(name)) > 1:
-            raise InputError(f"There are {count} columns {name!r} in {self.role}. Keep one.")
-        if count == 0:
+        if len(found := matches(name, names)) > 1:
+            raise InputError(f"There are {len(found)} columns {name!r} in {self.role}. Keep one.")
+        if not found:
             folded = {str(other).casefold(): other for other in names}
             close = [folded[match] for match in get_close_matches(str(name).casefold(), folded, 1)]
             hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(names, 12)}."
             raise InputError(f"There is no column {name!r} in {self.role}. {hint}")
+        return found[0]
+
+
+def matches(name: object, names: Iterable[Any]) -> list[Any]:
+    """The columns of that name, or else those that differ from it in letter case only."""
+    folded = [other for other in names if str(other).casefold() == str(name).casefold()]
+    return [other for other in folded if other == name] or [
+        o for o in folded if isinstance(o, str) and isinstance(name, str)
+    ]
 
 
 def _to_pandas(series: "nw.Series[Any]") -> Column:

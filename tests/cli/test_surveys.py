@@ -116,7 +116,7 @@ def test_sample_writes_a_file_without_clashing(frame, tmp_path, capsys):
     [
         ("sample {} -n 5 --method grts", "needs --coords"),
         ("sample {} -n 5 --method simple --size area", "takes no --size"),
-        ("sample {} -n 5 -o {}", "would replace the frame"),
+        ("sample {} -n 5 -o {}", "would replace the input"),
         ("sample {} -n 5 -o {}.d/out.csv", "Cannot write"),
         ("estimate {} --formula z~cover --weights area", "has no model"),
         ("estimate {} --formula z~cover", "Give --coords"),

@@ -32,7 +32,7 @@ SAMPLERS = {
 
 
 def compare(population=UNITS, **options):
-    settings = {"n": 40, "trials": 200, "rng": 1, "keep": True} | options
+    settings = {"n": 40, "trials": 200, "rng": 1, "full": True} | options
     return fp.simulate.compare(population, "value", XY, **settings)
 
 

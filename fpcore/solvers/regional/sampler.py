@@ -34,13 +34,15 @@ class Unknowns(NamedTuple):
 
 def sample(layout: Layout, unknowns: Unknowns, run: Run) -> tuple[Posterior, State]:
     """The posterior, and the chains of the free parameters and of the rotated coefficients."""
-    with serial_blas():
-        sampler = _Sampler(layout, unknowns)
-    chains, total = run(sampler.chain, is_parallel(layout)), run.chains * run.draws
+    if (chains := run.saved) is None:
+        with serial_blas():
+            sampler = _Sampler(layout, unknowns)
+        chains = run(sampler.chain, is_parallel(layout))
+    total = run.chains * run.draws
     draws = {name: chains[name].reshape(total, -1) for name in unknowns.priors}
     draws |= {name: np.broadcast_to(v, (total, len(v))) for name, v in unknowns.fixed.items()}
     priors = {name: unknowns.priors[name] for name in unknowns.regional}
-    return Posterior(layout, draws, 1.0, priors, int(run.rng.integers(2**63))), chains
+    return Posterior(layout, draws, 1.0, priors, run.seed), chains
 
 
 def conjugate(
@@ -57,9 +59,9 @@ def conjugate(
                 "more units, or give priors['scale'] a shape above 1."
             )
         scale = InverseGamma(a, b + beta.squares / 2) if b + beta.squares else 0.0
-    shares = run.rng.random(shape)
+    shares = (rng := run.generator()).random(shape)
     scales = scale._quantile(shares) if isinstance(scale, Prior) else np.full(shape, scale)
-    normals = np.sqrt(scales)[..., np.newaxis] * run.rng.standard_normal((*shape, len(beta.mean)))
+    normals = np.sqrt(scales)[..., np.newaxis] * rng.standard_normal((*shape, len(beta.mean)))
     chains = {"coefficients": beta.mean + normals @ beta.root.T, "scale": scales}
     draws = {name: values[np.newaxis] for name, values in ratios.items()}
     return Posterior(layout, draws, scale, {}, 0), chains

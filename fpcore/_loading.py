@@ -1,0 +1,57 @@
+"""Opening saved fits."""
+
+from dataclasses import replace
+from typing import Any
+
+from fpcore import bayes, covariance, smallarea
+from fpcore._types import FileName
+from fpcore.errors import InputError, gathering_warnings
+from fpcore.models.kriging import Kriging
+from fpcore.models.regression import Regression
+from fpcore.models.residual_kriging import ResidualKriging
+from fpcore.models.saving import foreign_code
+from fpcore.solvers.dense import Dense
+from fpcore.solvers.tapered import Tapered
+from fpcore.solvers.vecchia import Vecchia
+from fpcore.tables.archive import read_archive
+from fpcore.tables.table import Table
+
+_MODELS = (
+    *(Kriging, Regression, ResidualKriging),
+    *(bayes.TwoStage, bayes.Spatial, bayes.TwoStageSpatial, bayes.RegionalSpatial),
+    *(smallarea.NestedError, smallarea.PseudoLikelihood, smallarea.WeightRegression),
+    *(smallarea.JointModel, smallarea.EffectiveBinomial, smallarea.Malec),
+)
+_SETTINGS = (
+    *(*covariance.FAMILIES.values(), covariance.Anisotropy, Dense, Tapered, Vecchia),
+    *(bayes.HalfCauchy, bayes.InverseGamma, bayes.LogUniform, bayes.Normal, bayes.Uniform),
+)
+_CLASSES: dict[str, type] = {kind.__name__: kind for kind in (*_MODELS, *_SETTINGS)}
+_CLASSES["BayesRegression"] = bayes.Regression
+
+
+def load(path: FileName, *, trusted: bool = False) -> Any:
+    """The fit that `fit.save(path)` wrote.
+
+    No code from the file is run. A formula that goes beyond arithmetic and the usual functions of
+    columns is code, and is refused unless the file is `trusted`.
+    """
+    try:
+        content = read_archive(path, _CLASSES)
+        model, table = content["model"], Table.of(content["table"], "the saved sample")
+        if not trusted and (code := foreign_code(model, table.names)):
+            raise InputError(
+                f"The formula in {path} has the term {code!r}, which is Python code. If you trust "
+                "whoever made the file, load it with trusted=True."
+            )
+        with gathering_warnings():  # fitting gave them
+            return model._restore(replace(table, omitted=content["omitted"]), content["state"])
+    except (InputError, MemoryError):
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
+    except Exception as error:
+        raise InputError(
+            f"{path} is not a saved fit, or is truncated or damaged ({type(error).__name__}: "
+            f"{error}). Save the fit again."
+        ) from error

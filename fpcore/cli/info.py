@@ -1,0 +1,25 @@
+"""Show the version, the vector instructions in use and the threads."""
+
+import platform
+from argparse import ArgumentParser, Namespace
+from importlib import metadata
+
+from fpcore._version import __version__
+from fpcore.kernels._runtime import memory_limit, thread_count, vector_level
+
+_LIBRARIES = "numpy", "scipy", "pandas", "numba", "formulaic"
+
+
+def configure(parser: ArgumentParser) -> None:
+    """It has no options."""
+
+
+def run(options: Namespace) -> str:
+    facts = {
+        "fpcore": __version__,
+        "vector level": vector_level(),
+        "threads": thread_count(),
+        "memory": f"{memory_limit() / 1e9:.1f} GB",
+        "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
+    } | {name: metadata.version(name) for name in _LIBRARIES}
+    return "\n".join(f"{name:<14}{value}" for name, value in facts.items())

@@ -1,0 +1,26 @@
+"""What a saved fit holds: its model, its sample, and whatever was slow or random to find."""
+
+from typing import Any
+
+from fpcore._types import FileName
+from fpcore.errors import warn
+from fpcore.tables.archive import write_archive
+from fpcore.tables.safety import code_in
+from fpcore.tables.table import Table
+
+_FORMULAS = "formula", "extra", "weight_formula"
+
+
+def save(path: FileName, model: Any, rows: Table, omitted: int, state: Any) -> None:
+    """`omitted` counts the rows of the fitted table that the file leaves out."""
+    table = rows.to_pandas().set_axis(rows.index())
+    write_archive(path, {"model": model, "table": table, "omitted": omitted, "state": state})
+    if code := foreign_code(model, rows.names):
+        warn(f"The term {code!r} is Python code, so loading this fit will need trusted=True.")
+
+
+def foreign_code(model: Any, columns: list[Any]) -> str | None:
+    formulas = (getattr(model, name, None) for name in _FORMULAS)
+    return next(
+        filter(None, (code_in(text, columns) for text in formulas if text is not None)), None
+    )
