@@ -63,7 +63,7 @@ def forked(job: Callable[[T], U], items: list[T], workers: int) -> Iterator[U]:
                 serial_blas(),
                 warnings.catch_warnings(action="ignore", category=DeprecationWarning),
             ):
-                pool.submit(os.getpid).result()  # forks them all
+                pool.submit(abs, 0).result()  # forks them all
             for result in _windowed(partial(pool.submit, _run_inherited), items[done:], workers):
                 done += 1
                 yield result

@@ -57,7 +57,8 @@ def workbook(table: pd.DataFrame) -> bytes:
         text.data_type = "s"
         return text
 
-    for row in (table.columns, *table.astype(object).itertuples(index=False)):
+    rows: list[Any] = [table.columns, *table.astype(object).itertuples(index=False)]
+    for row in rows:
         sheet.append([cell(value) for value in row])
     book.save(out)
     return out.getvalue()

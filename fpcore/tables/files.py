@@ -150,21 +150,22 @@ def _defused(text: "pd.Series[str]") -> "pd.Series[str]":
     return text.mask(risky & ~is_number, "'" + text)
 
 
-def _read_parquet(raw: bytes) -> Any:
+def _read_parquet(raw: bytes) -> pd.DataFrame:
     metadata = require("pyarrow.parquet", "parquet").read_schema(io.BytesIO(raw)).metadata or {}
-    table = (require("geopandas", "geo") if b"geo" in metadata else pd).read_parquet(
+    table: pd.DataFrame = (require("geopandas", "geo") if b"geo" in metadata else pd).read_parquet(
         io.BytesIO(raw)
     )
     return table.reset_index(drop=not any(table.index.names))
 
 
-def _read_map(path: Path, layer: str | None) -> Any:
+def _read_map(path: Path, layer: str | None) -> pd.DataFrame:
     path.stat()
     geopandas = require("geopandas", "geo")
     try:
         layers = geopandas.list_layers(path).name.tolist()
         if layer not in layers and (layer is not None or len(layers) > 1):
             raise ValueError(f"choose a layer, as its sheet, among {listing(layers)}")
-        return geopandas.read_file(path, layer=layer)
+        table: pd.DataFrame = geopandas.read_file(path, layer=layer)
+        return table
     except RuntimeError as error:
         raise ValueError(str(error)) from None
