@@ -14,7 +14,9 @@ if __name__ == "__main__":
     plots = pd.DataFrame(np.random.default_rng(1).uniform(0, 100, (50_000, 2)), columns=XY)
     plots["height"] = 20 + fp.simulate.random_field(fp.Exponential(9, 15, 2), plots, rng=1)
     sample = fp.sampling.grts(plots, n=200, coords=XY, rng=1)
-    population = fp.Kriging("height ~ 1", XY).fit(plots.assign(height=sample.table.height)).population()
+    population = (
+        fp.Kriging("height ~ 1", XY).fit(plots.assign(height=sample.table.height)).population()
+    )
 
     figure, (left, middle, right) = pyplot.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
     fp.plot.sample(sample, ax=left)

@@ -6,7 +6,7 @@ from typing import Any
 
 from fpcore.cli import files, models, questions
 from fpcore.cli.options import add_files, add_location, flag, given, names
-from fpcore.errors import InputError
+from fpcore.errors import InputError, warn
 
 _OF_DESIGNS = "weights", "strata", "clusters", "sizes", "variance", "lonely", "missing"
 _OF_UNITS = "frame", "nonsample", "means", "id", "counts"
@@ -21,7 +21,12 @@ def configure(parser: ArgumentParser) -> None:
     models.configure(parser)
     add = parser.add_argument_group("a model's population, if FILE is only the sample").add_argument
     add("--frame", type=Path, metavar="FILE", help="every unit, matched by --id")
-    add("--nonsample", type=Path, metavar="FILE", help="unobserved units, or cells with --counts")
+    add(
+        "--nonsample",
+        type=Path,
+        metavar="FILE",
+        help="unobserved units or cells; a folder of Parquet files is streamed",
+    )
     add("--means", type=Path, metavar="FILE", help="areas or cells, whose --counts have the sample")
     add("--id", metavar="COLUMN")
     add("--counts", metavar="COLUMN")
@@ -45,10 +50,13 @@ def _by_model(table: Any, options: Namespace) -> str:
     if models.chosen(options).is_drawn and options.draws:
         own.draws = None  # they are the chains'
     settings, fit = questions.settings(own), models.fit(table, options, _OF_DESIGNS)
-    units = given(options, _OF_UNITS).items()
-    population = fit.population(
-        **{k: files.read(v, options) if isinstance(v, Path) else v for k, v in units}
-    )
+    units = given(options, _OF_UNITS)
+    if not units and len(fit._data.response) == len(table):
+        warn("Every row is observed, as in a census. Other units go in --frame or --nonsample.")
+    for name, path in units.items():
+        if isinstance(path, Path) and not (name == "nonsample" and path.is_dir()):
+            units[name] = files.read(path, options)
+    population = fit.population(**units)
     result = questions.asked(population, options)(*at, **settings)
     return questions.answer(result, options, f"{fit.summary()}\n\n", population)
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
-from fpcore.errors import InputError, require
+from fpcore.errors import InputError, require, warn
 
 _LABELS = "by", "strata", "clusters", "region", "area", "groups", "demographics", "id"
 _INPUTS = "file", "fit", "frame", "nonsample", "means", "adjacency"
@@ -29,22 +29,40 @@ def check_outputs(options: Namespace) -> None:
             raise InputError(f"--plot needs a name that ends in .png, .svg or .pdf, not {plot}.")
 
 
-def read(path: Path, options: Namespace, codes: Collection[str] | None = ()) -> Any:
-    """Columns of labels keep their leading zeros, as do those of `codes`. None is all columns."""
-    from fpcore.tables.files import read_table
+def read(path: Path, options: Namespace, codes: Collection[str] = ()) -> Any:
+    """`codes` stay text. What the formula makes of a column does not depend on other options."""
+    from fpcore.tables.files import read_labelled
     from fpcore.tables.labels import names_in
 
-    named = [name for option in _LABELS for name in names_in(getattr(options, option, None))]
-    named += re.findall(r"C\(\s*`?([^`,)]+)", getattr(options, "formula", ""))
+    factors, others = _covariates(getattr(options, "formula", ""))
+    labels = [name for option in _LABELS for name in names_in(getattr(options, option, None))]
+    labels = [name for name in labels if name.casefold() not in others] + factors
     sheet = options.sheet if path == options.file else None
-    settings = {"decimal": options.decimal, "encoding": options.encoding, "sheet": sheet}
-    return read_table(path, **settings, codes=None if codes is None else [*named, *codes])
+    table: Any = read_labelled(path, sheet, options.decimal, options.encoding, [*codes], labels)
+    for name in [n for n in table if table[n].dtype == "string"]:
+        cells = table[name].dropna()
+        if (
+            str(name).casefold() in others
+            and cells.str.fullmatch(r"\d+").all()
+            and cells.str.match(r"0\d").any()
+        ):
+            if cells.str.len().nunique() > 1:
+                table[name] = table[name].astype("Float64").astype(float)
+            else:
+                warn(f"Column {name!r} has leading zeros, so it is a factor. C({name}) says so.")
+    return table
+
+
+def _covariates(formula: str) -> tuple[list[str], set[str]]:
+    """The names right of the ~ that are within C(), and the others in lower case."""
+    terms = formula.partition("~")[2]
+    factors = [name.strip() for name in re.findall(r"\bC\(\s*`?([^`,)]+)", terms)]
+    words = {(a or b).casefold() for a, b in re.findall(r"`([^`]+)`|(\w+)\b(?!\s*\()", terms)}
+    return factors, words - {name.casefold() for name in factors}
 
 
 def beside(table: Any, columns: dict[str, Any], prefix: str) -> Any:
     """The table with more columns, none of which takes the name of its own."""
-    from fpcore.errors import warn
-
     table = table.copy()
     for name, values in columns.items():
         free = name

@@ -21,14 +21,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> str:
     if options.draws is not None and not models.chosen(options).is_drawn:
         raise InputError("This model has no chains, so no --draws.")
-    used = {*(options.coords or ()), options.weights, options.time}
-    table = files.read(options.file, options)
-    whole = files.read(options.file, options, None)
-    # Later questions may be by any column, so those that the model leaves alone keep their zeros.
-    for name in table:
-        if name not in used and str(name).casefold() not in options.formula.casefold():
-            table[name] = whole[name]
-    fit = models.fit(table, options)
+    fit = models.fit(files.read(options.file, options), options)
     fit.save(options.output)
     files.picture(options, lambda plot: plot.residuals(fit))
     return f"{fit.summary()}\n\nSaved the fit to {options.output}."

@@ -108,7 +108,7 @@ def fit(table: object, options: Namespace, others: tuple[str, ...] = ()) -> Fit:
     if "fitting" in settings:
         settings["method"] = settings.pop("fitting")
     if "adjacency" in settings:
-        settings["adjacency"] = files.read(options.adjacency, options, None)
+        settings["adjacency"] = files.read(options.adjacency, options)
     run = {key: settings.pop(key) for key in _RUN if key in settings}
     if model.is_drawn:
         run |= {"rng": options.seed} | ({"draws": options.draws} if options.draws else {})

@@ -25,18 +25,22 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> str:
+    from pandas.api.types import infer_dtype
+
     from fpcore._loading import load
     from fpcore.tables.files import to_csv, write_table
-    from fpcore.tables.table import holds_numbers
+    from fpcore.tables.table import plain
 
     fit = load(options.fit, trusted=options.trusted)
     sample, options.coords = fit._data.sample, getattr(fit.model, "coords", None)
+    codes = [name for name in sample.names if infer_dtype(plain(sample.column(name))) == "string"]
     if options.quantity is not None:
-        codes = [name for name in sample.names if not holds_numbers(sample.column(name))]
         at, settings = questions.at(options), questions.settings(options)
-        population = fit.population(
-            **_units(files.read(options.file, options, codes), fit, options)
-        )
+        if options.file.is_dir() and options.rows == "nonsample":
+            units = {"nonsample": options.file} | given(options, ("id", "counts"))
+        else:
+            units = _units(files.read(options.file, options, codes), fit, options)
+        population = fit.population(**units)
         return questions.answer(
             questions.asked(population, options)(*at, **settings), options, "", population
         )
@@ -45,7 +49,7 @@ def run(options: Namespace) -> str:
         raise InputError(f"{flag(name)} goes with a --quantity.")
     if not hasattr(fit, "predict"):
         raise InputError("This fit gives quantities only. Name a --quantity.")
-    frame = files.read(options.file, options, None)
+    frame = files.read(options.file, options, codes)
     predicted = fit.predict(frame, level=options.level)
     table = files.beside(frame, dict(predicted.to_pandas()), "predicted_")
     if hasattr(fit.model, "coords"):
@@ -53,34 +57,40 @@ def run(options: Namespace) -> str:
     else:
         files.picture(options, lambda plot: plot.intervals(predicted))
     if options.output is None:
-        return files.as_json(table) if options.json else to_csv(table, ",").removesuffix("\n")
+        return files.as_json(table) if options.json else to_csv(table).removesuffix("\n")
     write_table(table, options.output)
     return f"Wrote predictions for {len(table):,} rows to {options.output}."
 
 
 def _units(frame: Any, fit: Any, options: Namespace) -> dict[str, Any]:
     """Without --id or --rows, the frame must have the sample's responses."""
+    if options.id is not None and options.rows is None:
+        return {"frame": frame} | given(options, ("id", "counts"))
+    rest = _beyond_sample(frame, fit)
+    if options.rows == "nonsample" and rest is not None:
+        raise InputError("The frame has the sample too, which would count twice. Leave out --rows.")
+    if options.rows is not None:
+        return {options.rows: frame} | given(options, ("id", "counts"))
+    if rest is None:
+        raise InputError(
+            "Say how the frame lists the units: --id COLUMN if it has them all, or else --rows "
+            "nonsample or --rows means."
+        )
+    return {"nonsample": rest} | given(options, ["counts"])
+
+
+def _beyond_sample(frame: Any, fit: Any) -> Any:
+    """The rows without a response, if the others have just the sample's."""
     import numpy as np
 
     from fpcore.tables.formula import read_responses
     from fpcore.tables.table import Table
 
-    if options.id is not None and options.rows is None:
-        return {"frame": frame} | given(options, ("id", "counts"))
-    if options.rows is not None:
-        return {options.rows: frame} | given(options, ("id", "counts"))
     try:
         data = read_responses(fit.model.formula, Table.of(frame))
     except InputError:
-        data = None
-    known = np.sort(fit._data.response)
-    if (
-        data is None
-        or len(data.response) != len(known)
-        or not np.allclose(np.sort(data.response), known, 1e-9, 0)
-    ):
-        raise InputError(
-            "Say how the frame lists the units: --id COLUMN if it has them all, or else --rows "
-            "nonsample or --rows means."
-        )
-    return {"nonsample": data.nonsample} | given(options, ["counts"])
+        return None
+    found, known = np.sort(data.response), np.sort(fit._data.response)
+    return (
+        data.nonsample if len(found) == len(known) and np.allclose(found, known, 1e-9, 0) else None
+    )

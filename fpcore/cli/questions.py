@@ -75,7 +75,7 @@ def answer(result: Estimate, options: Namespace, preamble: str = "", population:
     def draw(plot: Any) -> Any:
         if options.quantity in ("cdf", "exceedance") and len(at(options)[0]) > 1:
             return plot.cdf(result)
-        if result.index is None and population is not None and len(options.coords or ()) > 1:
+        if result.index is None and hasattr(population, "units") and len(options.coords or ()) > 1:
             return plot.map(population, "mean", options.coords)
         return plot.intervals(result)
 

@@ -56,15 +56,20 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> str:
-    from fpcore.tables.cells import Cells, typed
-    from fpcore.tables.files import read_cells, reading, to_csv, write_frame
+    from fpcore.tables.cells import Cells, decimal_mark, typed
+    from fpcore.tables.files import kind_of, read_cells, reading, to_csv, write_frame
     from fpcore.tables.table import matches
 
-    cells = read_cells(options.file, options.sheet, options.encoding, as_text=True)
+    cells = read_cells(options.file, options.sheet, options.encoding, as_text=None)
     with reading(options.file):
-        frame = typed(cells, None, options.decimal) if isinstance(cells, Cells) else cells
-    is_text = isinstance(cells, Cells) and cells.separator is not None
-    source, separator = (cells.table, str(cells.separator)) if is_text else (frame, ",")
+        labels = [*(options.strata or ()), *filter(None, [options.clusters])]
+        frame = typed(cells, options.decimal, (), labels) if isinstance(cells, Cells) else cells
+    source, marks = frame, (",", ".")  # the rows go out as they came in
+    if isinstance(cells, Cells) and cells.separator is not None:
+        source, marks = (
+            cells.table,
+            (cells.separator, options.decimal or decimal_mark(cells, frame)),
+        )
     labelled = frame.copy()
     if isinstance(options.n, dict) and len(options.strata or ()) == 1:
         for name in matches(options.strata[0], list(frame)):
@@ -76,13 +81,13 @@ def run(options: Namespace) -> str:
     added = {name: np.append(values, np.full(spare, np.nan)) for name, values in added.items()}
     if spare:
         added["replacement"] = np.append(np.zeros(len(sample), dtype=int), np.arange(1, spare + 1))
-    suffixes = [] if options.output is None else options.output.suffixes
-    source = frame if {".xlsx", ".parquet"} & {*suffixes} else source
+    if options.output is not None and kind_of(options.output) in (".xlsx", ".parquet"):
+        source = frame
     rows = files.beside(source.iloc[np.append(sample.rows, sample.replacements)], added, "sample_")
     files.picture(options, lambda plot: plot.sample(sample, options.coords))
     if options.output is None:
-        return to_csv(rows, separator).removesuffix("\n")
-    write_frame(rows, options.output, "\t" if ".tsv" in suffixes else separator)
+        return to_csv(rows, *marks).removesuffix("\n")
+    write_frame(rows, options.output, *marks)
     return f"Wrote {len(rows):,} of {len(frame):,} rows to {options.output}."
 
 

@@ -12,7 +12,7 @@ from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPool
 from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 from pickle import PicklingError
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from fpcore.errors import InputError
 from fpcore.kernels._parallel import serial_blas
@@ -58,13 +58,14 @@ def forked(job: Callable[[T], U], items: list[T], workers: int) -> Iterator[U]:
     done, context = 0, multiprocessing.get_context("fork")
     for attempt in range(_RESTARTS + 1):
         pool = ProcessPoolExecutor(workers, context, _inherit, (job, os.getpid()))
+        submit = partial(cast("Any", pool.submit), _run_inherited)
         try:
             with (
                 serial_blas(),
                 warnings.catch_warnings(action="ignore", category=DeprecationWarning),
             ):
                 pool.submit(abs, 0).result()  # forks them all
-            for result in _windowed(partial(pool.submit, _run_inherited), items[done:], workers):
+            for result in _windowed(submit, items[done:], workers):
                 done += 1
                 yield result
             return

@@ -126,6 +126,7 @@ def study(result: Study | pd.DataFrame, *, level: float = 0.95, ax: Any = None) 
     panels, rows = axes(ax, 3, 1.2 + 0.35 * min(len(table), 40)), np.arange(len(table))
     measures = ("bias", "Bias", 0), ("rmse", "RMSE", 0), ("coverage", "Coverage", level)
     for panel, (name, label, aim) in zip(panels, measures, strict=True):
+        panel.locator_params("x", nbins=4)
         panel.axvline(aim, color=FAINT, lw=1)
         panel.errorbar(table[name], rows, xerr=2 * table[f"{name}_se"], fmt="o", color=INK, ms=5)
         panel.set(xlabel=label, ylim=(len(table) - 0.5, -0.5), yticks=rows, yticklabels=[])

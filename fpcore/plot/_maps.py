@@ -20,11 +20,13 @@ _NAMES = {
     "sd": "Standard error",
     "exceedance": "Chance of a value above {:g}",
 }
-_COLOURS = {"sd": "magma_r", "se": "magma_r", "exceedance": "YlOrRd"}
+_COLOURS = {"sd": "magma", "se": "magma", "exceedance": "YlOrRd"}
 
 
 def sample(sample: Sample, coords: By = None, *, ax: Any = None) -> Any:
     """The chosen units over their frame. A spatial sample knows its `coords`."""
+    if not isinstance(sample, Sample):
+        raise InputError(f"Expected a Sample from fp.sampling, not a {type(sample).__name__}.")
     points, names = _plane([sample._frame], coords or sample._options.get("coords"))
     ax = _mapped(ax, names)
     if len(points) > _MOST_MARKERS:
@@ -61,11 +63,13 @@ def map(
     else:
         table, label = Table.of(source), text(value)
         (points, names), values = _plane([table], coords), table.as_numbers(table.column(value))
-    ax, known = _mapped(ax, names), ~np.isnan(values)
+    if not (known := ~np.isnan(values)).any():
+        raise InputError(f"Column {value!r} has no values to map.")
+    ax = _mapped(ax, names)
     style = {"cmap": _COLOURS.get(value, "viridis")} | (
         {"vmin": 0, "vmax": 1} if above is not None else {}
     )
-    if len(points) > _MOST_MARKERS:
+    if known.sum() > _MOST_MARKERS:
         drawn = _pixels(ax, points[known], values[known], **style)
     else:
         size = float(np.clip(30_000 / len(points), 2, 40))
@@ -94,12 +98,14 @@ def _pixels(ax: Any, points: Floats, values: Floats, **style: Any) -> Any:
     """The mean in each pixel. They are large enough that few within the region are empty."""
     low, extent = points.min(axis=0), np.ptp(points, axis=0)
     longest = extent.max() or 1.0
-    side = max(np.sqrt(6 * extent.prod() / len(points)), longest / _MOST_PIXELS)
-    columns, rows = ((points - low) / side).astype(np.intp).T
-    shape = rows.max() + 1, columns.max() + 1
+    side = max(np.sqrt(12 * extent.prod() / len(points)), longest / _MOST_PIXELS)
+    extent = np.maximum(extent, side)
+    across = np.round(extent / side).astype(np.intp)
+    columns, rows = np.minimum((points - low) / extent * across, across - 1).astype(np.intp).T
+    shape = across[1], across[0]
     sums, counts = (
         np.bincount(rows * shape[1] + columns, v, np.prod(shape)) for v in (values, None)
     )
     image = np.divide(sums, counts, np.full(len(sums), np.nan), where=counts > 0).reshape(shape)
-    box = low[0], low[0] + side * shape[1], low[1], low[1] + side * shape[0]
+    box = low[0], low[0] + extent[0], low[1], low[1] + extent[1]
     return ax.imshow(image, origin="lower", extent=box, interpolation="nearest", **style)

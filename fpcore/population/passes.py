@@ -58,10 +58,11 @@ class Chunk:
         )
         self.domains, self.index = labels.strata(table, reader.by)
         if reader.by is not None and reader.index is not None:
-            self.domains, self.index = (
-                reader.index.get_indexer(self.index)[self.domains],
-                reader.index,
-            )
+            places = reader.index.get_indexer(self.index)
+            if places.min(initial=0) < 0:  # codes that are text elsewhere, and numbers here
+                own = self.index.to_frame().astype(reader.index.to_frame().dtypes)
+                places = reader.index.get_indexer(own.set_index(list(own)).index)
+            self.domains, self.index = places[self.domains], reader.index
 
     def predictor(self) -> Predictor:
         return self._reader.fit._predictor(self.table, self.counts)
@@ -88,6 +89,8 @@ def census(chunk: Chunk) -> pd.DataFrame:
 def thinned(rates: Floats, columns: list[str], chunk: Chunk) -> tuple[pd.DataFrame, Floats]:
     """Rows chosen at these rates per unit of mass, and the units that each then stands for."""
     rate, mass = rates[chunk.domains], np.abs(chunk.counts * chunk.weights)
+    if np.isfinite(rate).any():
+        mass = _tilted(mass, columns, chunk)
     chances = np.minimum(np.where(np.isinf(rate), 1, mass * np.where(np.isinf(rate), 0, rate)), 1)
     rows = np.flatnonzero(
         np.random.default_rng(zlib.crc32(chunk.name.encode())).random(len(mass)) < chances
@@ -98,6 +101,17 @@ def thinned(rates: Floats, columns: list[str], chunk: Chunk) -> tuple[pd.DataFra
         pd.RangeIndex(len(rows)),
     )
     return table, chunk.counts[rows] / chances[rows]
+
+
+def _tilted(mass: Floats, columns: list[str], chunk: Chunk) -> Floats:
+    """Moves mass within each domain to outlying rows, a few of which can decide an error."""
+    tilted = mass.copy()
+    for name in filter(chunk.table.has, columns):
+        if (column := chunk.table.column(name)).dtype.kind in "iuf" and len(column):
+            values = column.to_numpy(dtype=float, na_value=0)
+            gaps = mass * np.abs(values - np.median(values[:: len(values) // 999 + 1]))
+            tilted += gaps * (mass.sum() / (gaps.sum() or 1))
+    return np.asarray(tilted * (chunk.sums(mass) / (chunk.sums(tilted) + 1e-300))[chunk.domains])
 
 
 def totals(chunk: Chunk) -> Floats:

@@ -50,6 +50,7 @@ def _describe(value: Any, depth: int) -> Iterator[str]:
         inner = (
             value.__code__,
             value.__defaults__,
+            value.__kwdefaults__,
             *(cell.cell_contents for cell in value.__closure__ or ()),
         )
     elif isinstance(value, CodeType):

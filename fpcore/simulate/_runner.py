@@ -72,11 +72,22 @@ def run(
     store = None if folder is None else _Checkpoint(Path(folder), identity(), seed, rng is None)
     done = store.load() if store else {}
     job = _Chunk(trial, store.seed if store else seed)
+    if done and not _agree(alone(job, [first := min(done)])[first], done[first]):
+        raise InputError(
+            f"Cannot use the checkpoint {folder}: trial {first} now gives other results. Either a "
+            "setting has changed, or a function draws without its rng. Choose another folder."
+        )
     for chunk in _results(job, [k for k in range(trials) if k not in done], executor, workers):
         done |= chunk
         if store:
             store.save(chunk)
     return [[k, *record] for k in range(trials) for record in done[k]]
+
+
+def _agree(again: list[Record], stored: list[Record]) -> bool:
+    """The digest misses what a function reads from outside, such as a global sample size."""
+    a, b = ([v for record in r for v in record if isinstance(v, float)] for r in (again, stored))
+    return len(a) == len(b) and np.allclose(a, b, rtol=1e-4, atol=0, equal_nan=True)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from fpcore._types import Floats, Seed
+from fpcore._types import Floats, Integers, Seed
 from fpcore.errors import InputError, check_choice
 from fpcore.estimate import Estimate, check_level
 from fpcore.sampling import Sample
@@ -20,7 +20,7 @@ from fpcore.simulate._runner import Folder, Record, Streams, attempt, run
 from fpcore.solvers.adjustment import INTERVALS, Interval
 from fpcore.tables import labels
 from fpcore.tables.labels import By
-from fpcore.tables.table import Table
+from fpcore.tables.table import Table, matches
 
 
 def study(
@@ -46,9 +46,9 @@ def study(
     called as sampler(frame, rng=...), and gives a `Sample` or positions in the frame.
 
     An estimator is "design", a model, or a function of (sample, frame), whose frame has `variable`
-    for the sample only. That function may take `rng` too. It gives an `Estimate`, a number, or
-    (estimate, se, lower, upper). The target is the `quantity` in each domain of `by`, or else the
-    number or Series that `truth` gives for the whole population.
+    for the sample only. That function may take `rng` too. It gives an `Estimate`, a number, a
+    Series by domain, or (estimate, se, lower, upper). The target is the `quantity` in each domain
+    of `by`, or else the number or Series that `truth` gives for the whole population.
 
     Results do not depend on `executor` or `workers`. With a `checkpoint` folder, the same call goes
     on from where it was stopped.
@@ -90,7 +90,9 @@ def true_values(table: Table, variable: str) -> Floats:
 
 def complete_frame(population: object, variable: str) -> pd.DataFrame:
     table = Table.of(population, "the population")
-    return table.to_pandas().assign(**{variable: true_values(table, variable)})
+    values, frame = true_values(table, variable), table.to_pandas()
+    frame[matches(variable, table.names)[0]] = values
+    return frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,8 +122,10 @@ class _Trial:
                     found, error, more = attempt(
                         self._estimate, estimator, *drawn, streams(f"{sampler}\0{name}")
                     )
+                # By the design, the total of a domain without sampled units is zero.
+                is_summed = isinstance(estimator, str) and self.quantity == "total" and not error
                 for domain, truth in truths.items():
-                    values = (found or {}).get(domain, [np.nan] * 4)
+                    values = (found or {}).get(domain, [0.0 if is_summed else np.nan] * 4)
                     own = error or (
                         None if np.isfinite(values[0]) else "There was no finite estimate."
                     )
@@ -139,7 +143,7 @@ class _Trial:
         return frame, self._truths(frame)
 
     def _truths(self, frame: pd.DataFrame) -> dict[Any, float]:
-        by, values = self.options["by"], frame[self.variable]
+        by, values = self.options["by"], frame[self._column(frame)]
         if self.truth is not None:
             found = self.truth(frame.copy())
         elif by is None:
@@ -158,10 +162,13 @@ class _Trial:
         self, draw: Callable[..., Any], frame: pd.DataFrame, rng: np.random.Generator
     ) -> tuple[Any, pd.DataFrame]:
         sample = draw(frame.copy(), rng=rng)
-        rows = sample.rows if isinstance(sample, Sample) else np.asarray(sample)
-        seen = np.full(len(frame), np.nan)
-        seen[rows] = frame[self.variable].to_numpy()[rows]
-        return sample, frame.assign(**{self.variable: seen})
+        name, seen = self._column(frame), np.full(len(frame), np.nan)
+        rows = _positions(sample, frame, name) if isinstance(sample, Sample) else np.asarray(sample)
+        seen[rows] = frame[name].to_numpy()[rows]
+        return sample, frame.assign(**{name: seen})
+
+    def _column(self, frame: pd.DataFrame) -> str:
+        return str(matches(self.variable, frame.columns)[0])
 
     def _estimate(
         self, estimator: Any, sample: Any, frame: pd.DataFrame, rng: np.random.Generator
@@ -185,10 +192,28 @@ class _Trial:
                     [None] if result.index is None else map(_plain, result.index), rows, strict=True
                 )
             )
+        if isinstance(result, pd.Series):
+            return {
+                _plain(label): [float(v), np.nan, np.nan, np.nan] for label, v in result.items()
+            }
         estimate, se, lower, upper = (
             (result, np.nan, np.nan, np.nan) if isinstance(result, Real) else result
         )
         return {None: [float(estimate), float(se), float(lower), float(upper)]}
+
+
+def _positions(sample: Sample, frame: pd.DataFrame, name: str) -> Integers:
+    """In the whole frame, which the sampler may have filtered or sorted."""
+    chosen = sample._frame.take(sample.rows)
+    by_label = [frame.index.get_indexer(chosen.index())] if frame.index.is_unique else []
+    for rows in (*by_label, sample.rows):
+        if np.all((rows >= 0) & (rows < len(frame))) and (
+            not chosen.has(name) or np.array_equal(chosen.numbers(name), frame[name].iloc[rows])
+        ):
+            return np.asarray(rows)
+    raise InputError(
+        "The sample's rows are not the frame's. A sampler must keep its index and values."
+    )
 
 
 def generate(population: Callable[..., Any], streams: Streams) -> Any:

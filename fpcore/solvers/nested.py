@@ -88,9 +88,8 @@ class NestedDesign:
             gaps = (means[rows] - beta @ plain.x.T) ** 2
             within = squares[rows] + ((beta @ plain.within - 2 * crossed[rows]) * beta).sum(axis=1)
             variance = np.maximum(within + (between * gaps).sum(axis=1), 1e-300) / freedom
-            value = freedom * np.log(2 * np.pi * np.e * variance) - np.log(
-                between / plain.sizes
-            ).sum(axis=1)
+            value = freedom * (np.log(2 * np.pi * variance) + 1)
+            value -= np.log(between / plain.sizes).sum(axis=1)
             gaps /= variance[:, np.newaxis]
             if self._restricted:
                 value -= np.linalg.slogdet(inverse)[1]

@@ -98,7 +98,8 @@ class SmallKriging:
         self._widest = log(2 * extent / self._spacing)
         self._lower = np.array([0, log(SHORTEST_RANGE)])
         self._upper = np.array([1 - LEAST_SIGNAL, log(LONGEST_RANGE * extent / self._spacing)])
-        self.x = self._search() if np.ptp(response) else None  # None is no spatial dependence
+        # None is no spatial dependence, which is also exact for a constant or a census.
+        self.x = self._search() if np.ptp(response) and len(rows) < len(frame.points) else None
 
     def mean(self, adjusted: bool, level: float) -> list[Floats]:
         value, variance, residuals = self._predict(self.x, adjusted)
@@ -171,7 +172,7 @@ class SmallKriging:
         (ones, ones_y, ones_c), (_, y_y, y_c), (_, _, c_c) = (columns @ solved).tolist()
         beta, gap = ones_y / ones, 1 - ones_c
         scale = self._spread**2 * (y_y - beta * ones_y) / (n - 1)
-        variance = scale * (ratio / size - overall - c_c + gap**2 / ones - 1) * (n < size)
+        variance = scale * (ratio / size - overall - c_c + gap**2 / ones - 1)
         if residuals:
             diagonal = np.diagonal(lapack.dpotri(lower, lower=1)[0]) - solved[:, 0] ** 2 / ones
             y = (solved[:, 1] - beta * solved[:, 0]) / np.sqrt(diagonal)

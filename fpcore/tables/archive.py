@@ -5,7 +5,7 @@ import io
 import json
 import zipfile
 from collections.abc import Callable, Mapping
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from decimal import Decimal
 from math import isfinite
 from pathlib import Path
@@ -17,7 +17,7 @@ from scipy import sparse
 
 from fpcore._types import FileName
 from fpcore._version import __version__
-from fpcore.errors import InputError, require
+from fpcore.errors import InputError, listing, require, warn
 from fpcore.kernels._runtime import require_memory
 from fpcore.tables.files import write_bytes
 
@@ -26,7 +26,10 @@ FORMAT = 1
 
 def write_archive(path: FileName, content: dict[str, Any]) -> None:
     arrays: list[Any] = []
-    body = {name: _encode(value, arrays) for name, value in content.items()}
+    strays: set[str] = set()
+    body = {name: _encode(value, arrays, strays) for name, value in content.items()}
+    if strays:
+        warn(f"Values of type {listing(sorted(strays))} are saved as text, and load as text.")
     with zipfile.ZipFile(out := io.BytesIO(), "w") as archive:
         head = {"format": "fpcore fit", "version": FORMAT, "fpcore": __version__}
         archive.writestr(zipfile.ZipInfo("fit.json"), json.dumps(head | body), zipfile.ZIP_DEFLATED)
@@ -58,19 +61,18 @@ def read_archive(path: FileName, classes: Mapping[str, type]) -> dict[str, Any]:
         return {name: _decode(value, array, classes) for name, value in body.items()}
 
 
-def _encode(value: Any, arrays: list[Any]) -> Any:
-    """Every JSON object that it makes has one key, which names the kind of value."""
+def _encode(value: Any, arrays: list[Any], strays: set[str]) -> Any:
+    """Every JSON object that it makes has one key, which names the kind of value.
+
+    `strays` gets the types that it can only write as text.
+    """
 
     def each(*values: Any) -> list[Any]:
-        return [_encode(part, arrays) for part in values]
+        return [_encode(part, arrays, strays) for part in values]
 
-    value = (
-        value.item()
-        if isinstance(value, np.generic)
-        else float(value)
-        if isinstance(value, Decimal)
-        else value
-    )
+    if isinstance(value, np.generic):
+        value = pd.Index([value])[0] if value.dtype.kind in "mM" else value.item()
+    value = float(value) if isinstance(value, Decimal) else value
     if isinstance(value, float) and not isfinite(value):
         return {"float": str(value)}
     if value is None or isinstance(value, bool | int | float | str):
@@ -83,10 +85,18 @@ def _encode(value: Any, arrays: list[Any]) -> Any:
         return {"dict": [each(*pair) for pair in value.items()]}
     if isinstance(value, date):
         return {"time" if isinstance(value, datetime) else "date": value.isoformat()}
+    if isinstance(value, timedelta):
+        return {"duration": pd.Timedelta(value).value}
+    if isinstance(value, pd.Period):
+        return {"period": [value.ordinal, value.freqstr]}
+    if isinstance(value, pd.Interval):
+        return {"interval": each(value.left, value.right, value.closed)}
+    if isinstance(value, bytes):
+        return {"bytes": value.hex()}
     if isinstance(value, pd.DataFrame):
         return {"table": each(*_table(value))}
     if isinstance(value, pd.Series):
-        return _encode(value.to_dict(), arrays)
+        return _encode(value.to_dict(), arrays, strays)
     if sparse.issparse(value):
         entries: Any = sparse.coo_array(value)  # type: ignore[call-overload]
         return {"sparse": each(entries.data, entries.row, entries.col, entries.shape)}
@@ -98,7 +108,10 @@ def _encode(value: Any, arrays: list[Any]) -> Any:
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {"object": each(getattr(value, "_saved_as", type(value).__name__), fields)}
-    return value.to_wkt() if hasattr(value, "to_wkt") else str(value)
+    if hasattr(value, "to_wkt"):
+        return value.to_wkt()
+    strays.add(type(value).__name__)
+    return str(value)
 
 
 def _table(table: Any) -> tuple[Any, ...]:
@@ -141,6 +154,10 @@ def _decode(value: Any, array: Callable[[int], Any], classes: Mapping[str, type]
         "dict": dict,
         "date": date.fromisoformat,
         "time": pd.Timestamp,
+        "duration": pd.Timedelta,
+        "period": lambda v: pd.Period(ordinal=v[0], freq=v[1]),
+        "interval": lambda v: pd.Interval(*v),
+        "bytes": bytes.fromhex,
         "array": array,
         "sparse": lambda v: sparse.coo_array((v[0], (v[1], v[2])), shape=v[3]),
         "table": lambda v: _frame(*v),

@@ -6,16 +6,19 @@ import gzip
 import io
 import re
 import warnings
-from itertools import islice
+from collections.abc import Collection
+from itertools import chain, islice
 from typing import Any
 
 import pandas as pd
 
 from fpcore.tables.cells import MISSING, TITLE_ROWS, Cells, column_names, header_of
+from fpcore.tables.table import matches
 
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _SNIFFED = 2**18  # characters
 _EXACTLY: dict[str, Any] = {} if _PANDAS >= (3, 1) else {"float_precision": "round_trip"}
+_CODE = re.compile(r'[,\n][ "]*(?:0\d|\d{16})')  # which pandas would spoil as a number
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -24,8 +27,8 @@ _MARKS = {
 }
 
 
-def read_delimited(raw: bytes, encoding: str | None, as_text: bool) -> Cells:
-    """Unless `as_text`, pandas makes the numbers of a plain file, which is quicker."""
+def read_delimited(raw: bytes, encoding: str | None, as_text: Collection[str] | None) -> Cells:
+    """Columns `as_text`, or with None all, stay so. In a plain file, pandas types the rest."""
     text = _decode(gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw, encoding)
     text = io.StringIO(text.lstrip("\ufeff").rstrip("\x1a"), newline=None).read()
     stated = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
@@ -44,30 +47,35 @@ def read_delimited(raw: bytes, encoding: str | None, as_text: bool) -> Cells:
         raise ValueError("it is empty")
     number = header_of([row for row, _, _ in top])
     header, start, _ = top[number]
-    least = max(k for k, name in enumerate(header, 1) if name.strip())
-    for rows in (top[number + 1 :], filled):
-        for (
-            row,
-            _,
-            line,
-        ) in rows:  # pandas would pad a short row, and so make a nonsample unit of it
-            if len(row) < least or any(map(str.strip, row[len(header) :])):
-                raise ValueError(
-                    f"line {line} has {len(row)} cells and the header has {len(header)}"
-                )
+    least, size = max(k for k, name in enumerate(header, 1) if name.strip()), 0
+    for row, _, line in chain(top[number + 1 :], filled):
+        size += 1
+        # Pandas would pad a short row, and so make a nonsample unit of it.
+        if len(row) < least or any(map(str.strip, row[len(header) :])):
+            raise ValueError(f"line {line} has {len(row)} cells and the header has {len(header)}")
 
-    is_plain = not as_text and separator == "," and not re.search(r'[,\n][ "]*0\d', text)
-    stream.seek(start)
+    if as_text is not None and separator == "," and not _CODE.search(text):
+        table = _parsed(text[start:], separator, header, as_text)
+        if len(table) == size:  # or else a row of NAs was taken for a blank one
+            return Cells(table, separator)
+    return Cells(_parsed(text[start:], separator, header, None), separator)
+
+
+def _parsed(
+    body: str, separator: str, header: list[str], as_text: Collection[str] | None
+) -> pd.DataFrame:
+    """Without blank rows, or blank columns that have no name."""
+    names = column_names(header)
     with warnings.catch_warnings(action="ignore", category=pd.errors.ParserWarning):
         table = pd.read_csv(  # the warning is of empty cells past the last
-            stream,
+            io.StringIO(body),
             sep=separator,
-            names=column_names(header),
+            names=names,
             index_col=False,
             skipinitialspace=True,
-            na_values=MISSING if is_plain else [""],
+            na_values=[""] if as_text is None else MISSING,
             keep_default_na=False,
-            dtype=None if is_plain else str,
+            dtype={name: str for name in names if as_text is None or matches(name, as_text)},
             **_EXACTLY,
             low_memory=False,
         )
@@ -79,7 +87,7 @@ def read_delimited(raw: bytes, encoding: str | None, as_text: bool) -> Cells:
         for name, given in zip(table, header, strict=True)
         if not given.strip() and blank[name].all()
     ]
-    return Cells(table[~blank.all(axis=1)].drop(columns=spare).reset_index(drop=True), separator)
+    return pd.DataFrame(table[~blank.all(axis=1)].drop(columns=spare).reset_index(drop=True))
 
 
 def _decode(raw: bytes, encoding: str | None) -> str:
@@ -102,16 +110,20 @@ def _decode(raw: bytes, encoding: str | None) -> str:
 
 
 def _separator(text: str) -> str:
-    """The one under which most rows are as wide as the header, and then the widest."""
+    """The one under which most rows are as wide as the header, and then one with no title."""
 
-    def merit(mark: str) -> tuple[int, int]:
+    def merit(mark: str) -> tuple[int, bool, int]:
         reader = csv.reader(io.StringIO(text), delimiter=mark, skipinitialspace=True)
         rows = list(islice((row for row in reader if any(map(str.strip, row))), TITLE_ROWS)) or [
             [""]
         ]
-        header = rows[header_of(rows)]
+        header = rows[first := header_of(rows)]
         is_named = any(re.search(r"[^\W\d]", name) for name in header) and len(header) > 1
         others = any(other in "".join(header) for other in ";\t" if other != mark) and mark == ","
-        return is_named * sum(len(row) == len(header) for row in rows) - others, len(header)
+        return (
+            is_named * sum(len(row) == len(header) for row in rows) - others,
+            not first,
+            len(header),
+        )
 
     return max(",;\t|", key=merit)

@@ -12,6 +12,10 @@ from fpcore.errors import listing, require
 from fpcore.tables.cells import TITLE_ROWS, Cells, column_names, header_of
 
 
+class _Number(str):
+    """A cell that is a number, whose point is no matter of custom."""
+
+
 def read_workbook(raw: bytes, sheet: str | None) -> Cells:
     if not is_zipfile(io.BytesIO(raw)):
         raise ValueError("it is not text, and as a workbook it is truncated or damaged")
@@ -32,8 +36,10 @@ def read_workbook(raw: bytes, sheet: str | None) -> Cells:
     used = [k for k in range(width) if any(row[k].strip() for row in rows)]
     rows = [[row[k] for k in used] for row in rows]
     header, *body = rows[header_of(rows[:TITLE_ROWS]) :]
-    table = pd.DataFrame(body, columns=column_names(header), dtype="string")
-    return Cells(table.mask(table == ""), None)
+    names = column_names(header)
+    table = pd.DataFrame([[*map(str, row)] for row in body], columns=names, dtype="string")
+    exact = [[isinstance(cell, _Number) for cell in row] for row in body]
+    return Cells(table.mask(table == ""), None, pd.DataFrame(exact, columns=names, dtype=bool))
 
 
 def workbook(table: pd.DataFrame) -> bytes:
@@ -72,6 +78,8 @@ def _rows(sheet: Any) -> list[list[str]]:
 def _text(cell: Any) -> str:
     if isinstance(cell.value, int) and re.fullmatch("00+", cell.number_format or ""):
         return str(cell.value).zfill(len(cell.number_format))  # a code
+    if isinstance(cell.value, float):
+        return _Number(cell.value)
     return "" if cell.value is None else str(cell.value)
 
 

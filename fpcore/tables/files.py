@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, Literal
+from typing import Literal
 from zipfile import BadZipFile
 
 import pandas as pd
@@ -23,6 +23,7 @@ from fpcore.tables.delimited import read_delimited
 from fpcore.tables.table import Table
 
 _OF_MAPS = ".gpkg", ".shp", ".geojson"
+_UNWRITTEN = ".xls", ".xlsm", ".ods", ".json", ".html", ".feather", ".zip", ".bz2", ".xz", ".zst"
 _FAULTS = ValueError, EOFError, LookupError, SyntaxError, csv.Error, zlib.error, BadZipFile
 
 
@@ -32,22 +33,35 @@ def read_table(
     sheet: str | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
-    codes: Collection[str] | None = None,
+    codes: str | Collection[str] = (),
 ) -> pd.DataFrame:
     """A CSV or TSV file (also gzipped), an Excel sheet, Parquet, a GeoPackage or a shapefile.
 
-    The options are for files that leave a doubt. `sheet` also chooses a GeoPackage's layer. A
-    column with leading zeros stays text; with `codes`, only those columns do.
+    The options are for files that leave a doubt. `sheet` also chooses a GeoPackage's layer. The
+    columns named in `codes` stay text, as does any with leading zeros.
     """
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
-    cells = read_cells(path, sheet, encoding, as_text=decimal == ",")
+    return read_labelled(
+        path, sheet, decimal, encoding, [codes] if isinstance(codes, str) else list(codes), []
+    )
+
+
+def read_labelled(
+    path: FileName,
+    sheet: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    codes: list[str],
+    labels: list[str],
+) -> pd.DataFrame:
+    cells = read_cells(path, sheet, encoding, None if decimal == "," else codes + labels)
     with reading(path):
-        return typed(cells, codes, decimal) if isinstance(cells, Cells) else cells
+        return typed(cells, decimal, codes, labels) if isinstance(cells, Cells) else cells
 
 
 def read_cells(
-    path: FileName, sheet: str | None, encoding: str | None, as_text: bool
+    path: FileName, sheet: str | None, encoding: str | None, as_text: Collection[str] | None
 ) -> Cells | pd.DataFrame:
     """A table is from a format that has types of its own."""
     with reading(path):
@@ -73,7 +87,7 @@ def write_table(table: object, path: FileName) -> None:
     if isinstance(table, Estimate):
         table = flattened(table)
     frame = Table.of(table).to_pandas()
-    write_frame(frame, Path(path), "\t" if ".tsv" in Path(path).suffixes else ",")
+    write_frame(frame, Path(path))
 
 
 def flattened(result: Estimate) -> pd.DataFrame:
@@ -84,30 +98,44 @@ def flattened(result: Estimate) -> pd.DataFrame:
     return table.reset_index(drop=result.index is None)
 
 
-def write_frame(table: pd.DataFrame, path: Path, separator: str) -> None:
+def kind_of(path: Path) -> str:
+    """The suffix, before any .gz."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def write_frame(table: pd.DataFrame, path: Path, separator: str = ",", decimal: str = ".") -> None:
+    kind, is_zipped = kind_of(path), path.suffix.lower() == ".gz"
     try:
-        if path.suffix.lower() == ".xlsx":
+        if kind in (*_OF_MAPS, *_UNWRITTEN) or (is_zipped and kind in (".xlsx", ".parquet")):
+            raise ValueError("choose .csv, .tsv, .xlsx or .parquet")
+        if kind == ".xlsx":
             content = excel.workbook(table)
-        elif path.suffix.lower() == ".parquet":
+        elif kind == ".parquet":
             require("pyarrow", "parquet")
             table.to_parquet(out := io.BytesIO(), index=False)
             content = out.getvalue()
-        elif path.suffix.lower() in _OF_MAPS:
-            raise ValueError("choose .csv, .tsv, .xlsx or .parquet")
         else:
-            content = to_csv(table, separator).encode()
+            content = to_csv(table, "\t" if kind == ".tsv" else separator, decimal).encode()
     except (ValueError, TypeError) as error:
         raise InputError(f"Cannot write {path}: {str(error).rstrip('.')}.") from None
-    write_bytes(path, gzip.compress(content) if path.suffix == ".gz" else content)
+    write_bytes(path, gzip.compress(content) if is_zipped else content)
 
 
-def to_csv(table: pd.DataFrame, separator: str) -> str:
+def to_csv(table: pd.DataFrame, separator: str = ",", decimal: str = ".") -> str:
     """An apostrophe goes before text that a spreadsheet would run as a formula."""
     table = pd.DataFrame(table).copy()
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = _defused(table[name].astype("string"))
     names = _defused(pd.Series(table.columns, dtype="string")).tolist()
-    return table.to_csv(index=False, header=names, sep=separator, lineterminator="\n")
+    missing = "NA" if table.isna().all(axis=1).any() else ""  # a blank row would be skipped
+    return table.to_csv(
+        index=False,
+        header=names,
+        sep=separator,
+        decimal=decimal,
+        na_rep=missing,
+        lineterminator="\n",
+    )
 
 
 def write_bytes(path: Path, content: bytes) -> None:

@@ -14,6 +14,7 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
+from pandas.api.types import infer_dtype
 
 from fpcore._types import Floats
 from fpcore.errors import InputError, listing
@@ -76,6 +77,8 @@ class Encoding:
             name = call[1] if call and expression not in data else expression
             computed |= "categories" in state and name not in data
             if "categories" in state and name in data:
+                if not self.numeric[name] and infer_dtype(state["categories"]) == "string":
+                    data[name] = data[name].cat.rename_categories(str)  # codes with no zero to keep
                 unseen = ~data[name].isin(state["categories"]).to_numpy()
                 table.refuse(
                     unseen,

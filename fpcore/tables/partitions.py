@@ -1,5 +1,6 @@
 """A table too large for memory, as parts that any worker can read for itself."""
 
+import re
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -133,6 +134,9 @@ def _row_groups(source: Any) -> tuple[list[Any], Any]:
         paths = sorted(glob(paths)) or paths
     try:
         dataset = datasets.dataset(paths, format="parquet", partitioning="hive")
+        if (keys := _with_codes(dataset)) is not None:
+            partitioning = datasets.partitioning(keys, flavor="hive")
+            dataset = datasets.dataset(paths, format="parquet", partitioning=partitioning)
         files, parts = list(dataset.get_fragments()), []
         schemas = [dataset.schema, *(file.physical_schema for file in files)]
         for file in files:
@@ -151,3 +155,14 @@ def _row_groups(source: Any) -> tuple[list[Any], Any]:
         raise InputError(
             f"Cannot read {source} as Parquet: {error}. For other files, use fp.read_table."
         ) from None
+
+
+def _with_codes(dataset: Any) -> Any:
+    """The schema of the keys in folders' names, if some have leading zeros that need text."""
+    padded = {name for file in dataset.files for name in re.findall(r"([^/]+)=0\d+/", file)}
+    if not padded:
+        return None
+    arrow, keys = require("pyarrow", "parquet"), dataset.partitioning.schema
+    return arrow.schema(
+        [key.with_type(arrow.string()) if key.name in padded else key for key in keys]
+    )

@@ -161,3 +161,32 @@ def test_bayesian_models(name, tmp_path, capsys):
     expected = model.fit(TABLE, draws=30, warmup=20, rng=3).population().total()
     assert json.loads(out)[0]["upper"] == pytest.approx(expected.upper)
     assert err.count("have not mixed") == 1
+
+
+def test_domains_do_not_change_the_model(estimate):
+    whole, parts = (
+        estimate(TEXT, "--formula", "z ~ zone", "--json", *by) for by in ([], ["--by", "zone"])
+    )
+    assert "leading zeros" in whole[2]
+    total = sum(record["estimate"] for record in json.loads(parts[1]))
+    assert total == pytest.approx(json.loads(whole[1])[0]["estimate"])
+
+
+def test_labels_that_are_equal_as_numbers(estimate):
+    text = TABLE.assign(zone=["1.1", "1.10"] * 150).to_csv(index=False)
+    records = json.loads(estimate(text, "--by", "zone", "--json")[1])
+    assert [record["zone"] for record in records] == ["1.1", "1.10"]
+
+
+def test_a_sample_alone_or_with_a_folder(estimate, tmp_path):
+    TABLE[TABLE.z.isna()].to_parquet(tmp_path / "rest", partition_cols=["zone"])
+    sample = TABLE.dropna().to_csv(index=False)
+    assert "census" in estimate(sample)[2]
+    streamed = estimate(sample, "--nonsample", str(tmp_path / "rest"), "--json")[1]
+    assert json.loads(streamed)[0] == pytest.approx(json.loads(estimate(TEXT, "--json")[1])[0])
+
+
+def test_a_sample_keeps_the_files_decimal_mark(tmp_path, capsys):
+    (path := tmp_path / "f.csv").write_text("k;z\n" + "".join(f"{k};2,5\n" for k in range(81)))
+    assert main(["sample", str(path), "-n", "8"]) == 0
+    assert capsys.readouterr().out.endswith(";10,125\n")

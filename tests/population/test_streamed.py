@@ -152,3 +152,21 @@ def test_bad_sources_are_named(tmp_path):
     ):
         with pytest.raises(fp.InputError, match=message):
             fit.population(nonsample=source)
+
+
+@pytest.mark.parametrize("start", [0, 7, 13_000])
+def test_a_few_outlying_covariates_reach_the_error(start):
+    rest = REST.copy()
+    rest.loc[rest.index[start : start + 5], "cover"] = 2e4
+    fit = fp.Regression("z ~ cover").fit(SAMPLE)
+    close(fit.population(nonsample=[rest]).total(), fit.population(nonsample=rest).total(), 0.02)
+
+
+@pytest.mark.parametrize("codes", [["01", "02", "10"], ["10", "11"]])
+def test_codes_in_the_names_of_folders(tmp_path, codes):
+    rest = REST.assign(code=np.resize(codes, len(REST)))[:900]
+    rest.to_parquet(tmp_path / "parts", partition_cols=["code"])
+    sample = SAMPLE.assign(code=np.resize(["01", "02", "10", "11"], 60))
+    fit = fp.Regression("z ~ code").fit(sample)
+    found = (fit.population(nonsample=r).total(by="code") for r in (tmp_path / "parts", rest))
+    assert_same(*found)

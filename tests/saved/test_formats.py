@@ -5,6 +5,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import fpcore as fp
@@ -18,3 +19,22 @@ def test_files_of_version_1_still_open(name):
     expected = json.loads((HERE / "1" / "results.json").read_text())[name]
     found = SCRIPT["results"](fp.load(HERE / "1" / f"{name}.fpcore"))
     np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.cut([1, 4, 8], [0, 3, 6, 10]),
+        pd.period_range("2020-01", periods=3, freq="M"),
+        pd.Categorical(pd.to_timedelta([1, 2, 3], "D")),
+        pd.Index([b"a", b"b", b"\xff"]),
+    ],
+    ids=["intervals", "periods", "durations", "bytes"],
+)
+def test_labels_keep_their_type(tmp_path, labels):
+    table = pd.DataFrame({"z": [1, 2, 4, 7, 3, 9, None, None], "q": labels[np.arange(8) % 3]})
+    (fit := fp.Regression("z ~ q").fit(table)).save(tmp_path / "fit")
+    first, second = (
+        f.population(nonsample=table[6:]).total(by="q") for f in (fit, fp.load(tmp_path / "fit"))
+    )
+    np.testing.assert_array_equal(first.to_pandas(), second.to_pandas())

@@ -224,3 +224,37 @@ def test_dumelles_populations_have_their_moments():
 def test_bad_settings_are_named(options, message):
     with pytest.raises(fp.InputError, match=message):
         compare(**options)
+
+
+def test_estimators_see_the_sample_alone():
+    def east(frame, rng):
+        return fp.sampling.simple_random(frame[frame.x > 0.5], 30, rng=rng)
+
+    def seen(sample, frame):
+        return frame.value.count() + 100 * (frame.dropna().x <= 0.5).sum()
+
+    found = fp.simulate.study(UNITS, "VALUE", {"east": east}, {"seen": seen}, trials=3, rng=1)
+    assert found.trials.estimate.tolist() == [30, 30, 30]
+
+
+def test_totals_of_unsampled_domains_are_zero():
+    units = UNITS.assign(value=1.0, zone=np.arange(400) % 8)
+    samplers = {"SRS": partial(fp.sampling.simple_random, n=6)}
+    estimators = {"DB": "design", "own": lambda s, f: f.groupby("zone").value.count() * 400 / 6}
+    found = fp.simulate.study(
+        units, "value", samplers, estimators, quantity="total", by="zone", trials=20, rng=1
+    ).trials
+    np.testing.assert_allclose(*(own.estimate for _, own in found.groupby("estimator")))
+
+
+def test_a_checkpoint_notices_a_changed_global(tmp_path, monkeypatch):
+    samplers = {"SRS": lambda frame, rng: SAMPLERS["SRS"](frame, rng=rng)}
+    run = partial(fp.simulate.study, UNITS, "value", samplers, {"DB": "design"}, trials=3, rng=1)
+    assert run(checkpoint=tmp_path).trials.equals(run(checkpoint=tmp_path).trials)
+    monkeypatch.setitem(SAMPLERS, "SRS", partial(fp.sampling.simple_random, n=41))
+    with pytest.raises(fp.InputError, match="other results"):
+        run(checkpoint=tmp_path)
+
+
+def test_a_census_is_exact():
+    assert compare(UNITS[:20], n=20, trials=3).summary.rmse.max() < 1e-12

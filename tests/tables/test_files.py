@@ -53,6 +53,7 @@ VARIANTS = {
     "tabs": SEMICOLONS.replace(";", "\t"),
     "sep": "sep=;\n" + SEMICOLONS,
     "title": "Lakes, 2012\n\n" + CLEAN,
+    "title of two cells": "Survey:,Lakes,,\n" + CLEAN,
     "padded title": "Lakes of the north;;;\nBy the survey;;;\n;;;\n" + SEMICOLONS,
     "blank rows": "\n" + CLEAN.replace("\n02", "\n\n,,,\n , , , \n02"),
     "spaces": SEMICOLONS.replace(";", " ;\u00a0"),
@@ -114,7 +115,7 @@ def test_a_workbook(tmp_path):
 
 def test_doubts_are_named(read):
     for content, message in (
-        ("a\tb\n1,234\t2\n", "decimal comma or a thousands"),
+        ("a\tb\n1,234\t2\n", "decimal mark or a thousands"),
         ("a,b\n1,2\n3\n", "line 3"),
         ("a,a\n1,2", "two columns"),
         (b"a,b\n\x81,1", "encoding"),
@@ -196,3 +197,48 @@ def test_labels_are_escaped_in_html():
         assert "<table" in (html := shown._repr_html_())
         assert "&lt;b&gt;" in html
         assert "<b>" not in html
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("z\n1,5\n2,5\n3,25\n", [1.5, 2.5, 3.25]),
+        ("Moose, 2020\nx,z\n1,2\n3,4\n", [2, 4]),
+        ("x,z\n1,2\nNA,NA\n3,4\n", [2, np.nan, 4]),
+        ("x;z\n1;1.234\n2;2.345,5\n3;4.125\n", [1234, 2345.5, 4125]),
+        ("x;z\n1;1.234\n2;2.5\n3;4.125\n", [1.234, 2.5, 4.125]),
+        ('x,z\n1,1.234\n2,"2,5"\n3,4.125\n', ["1.234", "2,5", "4.125"]),
+        ("x;z\n1;1,234\n2;2.5\n3;4,125\n", ["1.234", "2.5", "4.125"]),
+    ],
+)
+def test_small_and_odd_files(read, content, expected):
+    np.testing.assert_equal(read(content).z.tolist(), expected)
+
+
+@pytest.mark.parametrize(("x", "value"), [("1,5", 45123), ("1", 45.123)])
+def test_a_doubtful_mark_gets_a_warning(read, x, value):
+    with pytest.warns(fp.FpcoreWarning, match="'45.123' in column 'z'"):
+        assert read(f"x;z\n{x};45.123\n2;46.500\n").z[0] == value
+
+
+def test_a_workbooks_numbers_have_no_mark(tmp_path):
+    fp.write_table({"z": [1.234, 2.125, "4,5"]}, tmp_path / "t.xlsx")
+    for decimal in (None, ","):
+        assert fp.read_table(tmp_path / "t.xlsx", decimal=decimal).z.tolist() == [1.234, 2.125, 4.5]
+
+
+def test_codes_stay_apart(read):
+    assert read("c,z\n1.10,1\n1.1,2\n1E5,3", codes="c").c.tolist() == ["1.10", "1.1", "1E5"]
+    ids = read(f"id,z\n{10**17 + 1},1\n,2\n{10**17 + 2},3").id
+    assert ids.dropna().tolist() == [10**17 + 1, 10**17 + 2]
+    fit = fp.Regression("y ~ g").fit(read("g,y\n01,1\n10,2\n10,4\n"))
+    assert fit.predict(read("g,n\n10,1\n")).estimate == pytest.approx([3])
+
+
+def test_suffixes(tmp_path):
+    fp.write_table({"a": [1], "b": [2]}, tmp_path / "t.TSV.GZ")
+    assert gzip.decompress((tmp_path / "t.TSV.GZ").read_bytes()) == b"a\tb\n1\t2\n"
+    fp.write_table({"z": [1, np.nan, 3]}, tmp_path / "t.csv")
+    assert len(fp.read_table(tmp_path / "t.csv")) == 3
+    with pytest.raises(fp.InputError, match=r"choose \.csv"):
+        fp.write_table(EXPECTED, tmp_path / "t.xls")
