@@ -16,7 +16,7 @@ PRIORS = dict.fromkeys(VARIANCES, B.InverseGamma(2, 10)) | {"decay": B.Uniform(5
 
 def models(table: pd.DataFrame) -> dict[str, object]:
     """The exact ones take their ratios from the sample's regions, and from the truth."""
-    regions = table.groupby("region").observed
+    regions = table.groupby("region")["observed"]
     ratios = regions.var() / regions.mean().var()
     scale = {"scale": B.InverseGamma(3, 5)}
     return {

@@ -168,7 +168,7 @@ def test_bad_input_is_named(fit, table):
         "zero in domain 'fen'": lambda: fit.population(
             table.assign(w=table.kind != "fen"), id="site"
         ).mean(by="kind", weights="w"),
-        "Did you mean 'kind'": lambda: fit.population().mean(by="Kind"),
+        "Did you mean 'kind'": lambda: fit.population().mean(by="kinds"),
         "level must be": lambda: fit.population().mean(level=95),
     }
     for message, call in calls.items():

@@ -9,7 +9,7 @@ from fpcore.kernels._kernel import Kernel, Space
 from fpcore.solvers.base import Sample
 from fpcore.solvers.chart import Chart
 from fpcore.solvers.likelihood import Criterion
-from fpcore.solvers.scoring import _derivatives
+from fpcore.solvers.scoring import derivatives
 
 import reference
 from common import FIXED, arrays, survey
@@ -41,7 +41,7 @@ def test_gradients_match_finite_differences(level, template, solver, restricted)
     chart = Chart(template, 0.05, 1.4, prepared.reach, floor=1e-3)
     criterion = Criterion(prepared, restricted, chart.profiled)
     x = np.array([{"range": 1.5, "ratio": -0.4, "v": -0.2}.get(name, 0.3) for name in chart.names])
-    gradient, _ = _derivatives(criterion, chart, x, criterion(chart.covariance(x), chart.free))
+    gradient, _ = derivatives(criterion, chart, x, criterion(chart.covariance(x), chart.free))
     steps = 1e-5 * np.eye(len(x))
     above, below = ([criterion(chart.covariance(x + h)).value for h in s] for s in (steps, -steps))
     tolerance = (

@@ -169,5 +169,5 @@ def _drag(model: LatentModel) -> float:
     """How much more Ω claims to know than the data do. Rare outcomes need more sweeps per draw."""
     if not model.binary:
         return 1.0
-    p = (np.average(model.response, weights=model.weights) + 1e-4) / (1 + 2e-4) + 1e-9
+    p = (model.weights @ model.response + 0.5) / (model.weights.sum() + 1) * (1 - 1e-9)
     return float((p - 0.5) / np.log(p / (1 - p)) / (p * (1 - p)))
