@@ -122,6 +122,7 @@ cdef class Sweep:
     cdef const double[::1] contrast
     cdef const double[:, ::1] nuggets, weights, hurdles
     cdef Py_ssize_t[::1] chosen
+    cdef double[:, ::1] densities
 
     cdef double visit(self, Block a, Block z, int first, int last, double* spare) noexcept nogil:
         """The covariance a and columns z of these regions are given all other regions."""
@@ -161,9 +162,11 @@ cdef class Sweep:
             free = spare + a.rows
             tried, white = copied(a, &free), copied(residuals, &free)
             add_to_diagonal(tried, 0, a.rows, self.nuggets[t, r] - self.nuggets[0, r])
-            score = self.weights[t, r] - whiten(tried, white) / 2
+            score = -whiten(tried, white) / 2
             for i in range(a.rows):
                 score -= white.at[i] * white.at[i] / 2
+            self.densities[t, r] = score
+            score += self.weights[t, r]
             if score - self.hurdles[t, r] > best:
                 best, self.chosen[r] = score, t
 
@@ -190,7 +193,7 @@ def sweep(
     The residuals are columns @ contrast. The nuggets have a row for each candidate, of which the
     first is the present one. One wins if its log-likelihood plus weight, less its hurdle, beats the
     holder's. Each half of the regions is visited given the other, so all of it costs under three
-    factorisations. Returns the log determinant, and each region's winner.
+    factorisations. Returns the log determinant, each region's winner and those log-likelihoods.
     """
     require_fit(matrix, offsets, nuggets.shape[1], columns)
     cdef int n = matrix.shape[0], q = columns.shape[1], regions = nuggets.shape[1]
@@ -200,10 +203,11 @@ def sweep(
     cdef Sweep state = Sweep()
     state.offsets, state.contrast, state.chosen = offsets, contrast, np.zeros(regions, np.intp)
     state.nuggets, state.weights, state.hurdles = nuggets, weights, hurdles
+    state.densities = np.full((nuggets.shape[0], regions), NAN)
     cdef double[::1] spare = np.empty((int(regions).bit_length() + 2) * n * int(n + q + 2))
     cdef Block a = whole(matrix), z = whole(columns)
     cdef double logdet
     with nogil:
         to_covariances(a, offsets, partial_sill, nuggets[0], region_variance)
         logdet = state.visit(a, z, 0, regions, &spare[0])
-    return logdet, np.asarray(state.chosen)
+    return logdet, np.asarray(state.chosen), np.asarray(state.densities)

@@ -27,14 +27,20 @@ class Evaluation(NamedTuple):
     work: Any  # what a sweep can reuse
 
 
+class Swept(NamedTuple):
+    chosen: Integers  # each region's winner
+    at: Evaluation
+    densities: Floats  # each candidate's log-likelihood, up to a constant for each region
+
+
 class Likelihood(Protocol):
     def __call__(self, theta: Theta, last: Evaluation | None = None) -> Evaluation:
         """Raises SingularError. It may reuse parts of the last evaluation."""
 
     def sweep(
         self, at: Evaluation, thetas: list[Theta], candidates: Candidates, rng: np.random.Generator
-    ) -> tuple[Integers, Evaluation]:
-        """Each region's winner among the thetas, of which `at` has the first, and the new state."""
+    ) -> Swept:
+        """Among the thetas, of which `at` has the first."""
 
 
 def likelihood_of(layout: Layout) -> Likelihood:
@@ -73,7 +79,7 @@ class Separate:
 
     def sweep(
         self, at: Evaluation, thetas: list[Theta], candidates: Candidates, rng: np.random.Generator
-    ) -> tuple[Integers, Evaluation]:
+    ) -> Swept:
         contrast = np.concatenate([[0], -at.coefficients.draw(rng), [1]])
         whites, logdets = (np.array([part] * len(thetas)) for part in at.work)
         for t, theta in enumerate(thetas[1:], 1):
@@ -85,10 +91,10 @@ class Separate:
         means = np.add.reduceat(ones * residuals, self._starts, axis=1) / sizes
         within = np.add.reduceat((residuals - ones * means[:, self._regions]) ** 2, self._starts, 1)
         between = means**2 / (variance + 1 / sizes) + np.log1p(variance * sizes)
-        chosen = candidates.winners(-0.5 * (logdets + within + between))
+        chosen = candidates.winners(densities := -0.5 * (logdets + within + between))
         white = whites[chosen[self._regions], np.arange(len(self._regions))]
         logdet = logdets[chosen, np.arange(len(chosen))]
-        return chosen, self._assemble(_mixed(thetas, chosen), white, logdet)
+        return Swept(chosen, self._assemble(_mixed(thetas, chosen), white, logdet), densities)
 
     def _whiten(self, theta: Theta) -> tuple[Floats, Floats]:
         if self._layout.shape is None:
@@ -123,14 +129,14 @@ class SharedDense:
 
     def sweep(
         self, at: Evaluation, thetas: list[Theta], candidates: Candidates, rng: np.random.Generator
-    ) -> tuple[Integers, Evaluation]:
+    ) -> Swept:
         layout, theta, nuggets = self._layout, at.theta, np.array([t.nugget for t in thetas])
         white, contrast = (
             np.array(layout.columns, order="F"),
             np.append(-at.coefficients.draw(rng), 1),
         )
         variances = theta.partial_sill[0], nuggets, theta.region_variance
-        logdet, chosen = _dense.sweep(
+        logdet, chosen, densities = _dense.sweep(
             layout.correlations(theta.decay[0]),
             layout.offsets,
             *variances,
@@ -139,9 +145,9 @@ class SharedDense:
             *candidates[1:],
         )
         if not isfinite(logdet):
-            return 0 * chosen, at
+            return Swept(0 * chosen, at, densities)
         theta = theta._replace(nugget=nuggets[chosen, np.arange(len(chosen))])
-        return chosen, _evaluation(layout, theta, logdet, white.T @ white, None)
+        return Swept(chosen, _evaluation(layout, theta, logdet, white.T @ white, None), densities)
 
 
 class SharedVecchia:
@@ -161,24 +167,26 @@ class SharedVecchia:
 
     def sweep(
         self, at: Evaluation, thetas: list[Theta], candidates: Candidates, rng: np.random.Generator
-    ) -> tuple[Integers, Evaluation]:
+    ) -> Swept:
         """Given the region effects too, a nugget enters only the rows that condition on it."""
         layout, theta = self._layout, at.theta._replace(nugget=at.theta.nugget.copy())
         factor = at.work or Factor(layout, theta)
         residuals = factor.draw_residuals(rng)
         densities = self._densities(theta, residuals, slice(None))
-        chosen = np.zeros(layout.regions, dtype=np.intp)
+        chosen, found = np.zeros(layout.regions, np.intp), np.full(candidates.weights.shape, np.nan)
         for r, rows in enumerate(self._touched):
-            best = densities[rows].sum() + candidates.weights[0, r]
+            found[0, r] = densities[rows].sum()
+            best = found[0, r] + candidates.weights[0, r]
             for t in range(1, len(thetas)):
                 theta.nugget[r] = thetas[t].nugget[r]
                 with suppress(SingularError):
                     proposed = self._densities(theta, residuals, rows)
-                    score = proposed.sum() + candidates.weights[t, r]
+                    found[t, r] = proposed.sum()
+                    score = found[t, r] + candidates.weights[t, r]
                     if score - candidates.hurdles[t, r] > best:
                         best, chosen[r], densities[rows] = score, t, proposed
             theta.nugget[r] = thetas[chosen[r]].nugget[r]
-        return chosen, self(theta)
+        return Swept(chosen, self(theta), found)
 
     def _densities(self, theta: Theta, residuals: Floats, rows: Integers | slice) -> Floats:
         weights, variances = innovations(self._layout, theta, rows)

@@ -1,7 +1,9 @@
 """The posterior of θ: by MCMC, or in closed form if only a common scale is unknown."""
 
 from collections.abc import Iterator
-from itertools import count
+from contextlib import suppress
+from copy import deepcopy
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +19,9 @@ from fpcore.mcmc.priors import InverseGamma, Prior
 from fpcore.solvers.regional.factor import Factor
 from fpcore.solvers.regional.layout import Layout, Theta
 from fpcore.solvers.regional.likelihoods import Evaluation, likelihood_of
+from fpcore.solvers.regional.nuggets import NuggetLaw
 from fpcore.solvers.regional.posterior import REGIONAL, Posterior, is_parallel
 
-_DRAWS_PER_SLOPE = 4
 _LOCAL_SPREADS = {"partial_sill": 0.5, "decay": 0.8}
 
 
@@ -80,46 +82,78 @@ class _Sampler:
         priors, own = unknowns.priors, unknowns.regional
         self.shared = _Chart(layout, {k: v for k, v in priors.items() if k not in own})
         self.local = _Chart(layout, {name: priors[name] for name in own})
-        # Under one field, the level of the regional nuggets trades against the shared parameters.
-        self.has_level = bool(own) and not layout.separate
+        self.is_coupled = bool(own) and not layout.separate  # regional nuggets under one field
 
         centre, start = (chart.coordinates(unknowns.guesses) for chart in (self.local, self.shared))
-        self._centre = np.tile(centre, (layout.regions, 1))
-        start = np.append(start, centre[: self.has_level])
-        first = _State(self, start, self._centre)
-        root: Floats = np.eye(0)
+        self._centre, k = np.tile(centre, (layout.regions, 1)), len(start)
+        state, self._law = _State(self, start, self._centre, None), None
+
+        def log_density(x: Floats) -> float:
+            """Coupled nuggets have one more coordinate, which at first they share."""
+            nuggets = np.full((1, layout.regions), x[-1]) if self.is_coupled else None
+            return float(state.tried(x[np.newaxis, :k], nuggets)[0].item())
+
+        start, root = np.append(start, centre[: self.is_coupled]), np.eye(0)
         if len(start):
-            start, root = laplace(lambda x: first.tried(x[np.newaxis])[0].item(), start)
-        self._guess = start[np.newaxis], root[np.newaxis]
+            start, root = laplace(log_density, start)
+            root = np.linalg.cholesky(root @ root.T)
+        if self.is_coupled:
+            self._centre[:] = start[-1]
+            if k:
+                start, root = self._pilot(start[:k], root[:k, :k], np.append(start[k], root[k, :k]))
+        self._guess = start[np.newaxis, :k], root[np.newaxis, :k, :k]
+
+    def _pilot(self, centre: Floats, root: Floats, levels: Floats) -> tuple[Floats, Floats]:
+        """Learns the nuggets' law from sweeps around the centre, and then a better centre."""
+        rng, sizes = np.random.default_rng(0), np.diff(self.layout.offsets).astype(float)
+        self._law = law = NuggetLaw(centre, root, levels, sizes)
+        state, steps = _State(self, centre, self._centre, law), self._local_steps(4)
+        for shift in np.concatenate([root.T, -root.T]):
+            with suppress(SingularError):
+                local = law.along(np.array([state.shared, centre + shift]), state.local[:, 0], None)
+                state = _State(self, centre + shift, local[0][1, :, np.newaxis], law)
+            steps.update(state.local, partial(state.judge_local, rng=rng), rng)
+        law.fit()
+
+        def log_density(z: Floats) -> float:
+            shared = (centre + root @ z)[np.newaxis]
+            return float(state.tried(shared, law.levels(shared))[0].item())
+
+        mode, spread = laplace(log_density, np.zeros(len(centre)))
+        self._centre = law.levels((centre + root @ mode)[np.newaxis]).T
+        return centre + root @ mode, root @ spread
 
     def chain(self, rng: np.random.Generator) -> Iterator[State]:
         layout, own = self.layout, list(self.local.priors)
         is_dense, has_field = layout.neighbors is None, layout.shape is not None
         shared = Metropolis(*self._guess, 3 if is_dense and own else 2)
-        pause = 2 if self.has_level and is_dense else 1  # such sweeps are dear, and nearly exact
-        local = Metropolis(*self._local_guess(), 4 if is_dense or not has_field else 2)
-        try:
-            state = _State(self, shared.start(rng)[0], local.start(rng))
-        except SingularError:
-            state = _State(self, self._guess[0][0], self._centre)
-        for step in count():
+        local = self._local_steps(4 if is_dense or not has_field else 2)
+        state, waited = self._start(shared.start(rng)[0], local.start(rng)), 0
+        while True:
             if len(state.shared):
-                shared.update(state.shared[np.newaxis], state.judge_shared, rng)
-            if own and step % pause == 0:
+                shared.update(state.shared[np.newaxis], lambda c: state.judge_shared(c, rng), rng)
+            if own and (waited := waited + 1) >= state.pause:
                 local.update(state.local, lambda c: state.judge_local(c, rng), rng)
+                waited = 0
             theta = state.at.theta._asdict()
             values = {name: np.ravel(theta[name])[0] for name in self.shared.priors}
             values |= {name: theta[name] for name in own}
             yield values | {"coefficients": state.at.coefficients.draw(rng)}
 
-    def _local_guess(self) -> tuple[Floats, Floats]:
+    def _start(self, shared: Floats, local: Floats) -> "_State":
+        if (law := deepcopy(self._law)) is not None:
+            local = local - self._centre + law.levels(shared[np.newaxis]).T
+        try:
+            return _State(self, shared, local, law)
+        except SingularError:
+            return _State(self, self._guess[0][0], self._centre, law)
+
+    def _local_steps(self, tries: int) -> Metropolis:
         centre, by_size = self._centre, np.sqrt(3 / (np.diff(self.layout.offsets) + 4))
-        if self.has_level:
-            centre = np.full(centre.shape, self._guess[0][0, -1])
         spreads = np.ones(centre.shape)
         for k, name in enumerate(self.local.priors):
             spreads[:, k] = _LOCAL_SPREADS.get(name, by_size)
-        return centre, spreads[..., np.newaxis] * np.eye(centre.shape[1])
+        return Metropolis(centre, spreads[..., np.newaxis] * np.eye(centre.shape[1]), tries)
 
 
 class _Chart:
@@ -158,25 +192,29 @@ class _Chart:
 class _State:
     """Where one chain is. The judges move it to the winning candidates."""
 
-    def __init__(self, sampler: _Sampler, shared: Floats, local: Floats) -> None:
-        self._sampler, self.shared, self.local = sampler, shared, local
-        self._history: list[Floats] = []
-        self._next_fit = _DRAWS_PER_SLOPE * max(len(local), 10)
-        self._slopes: Floats = np.zeros((len(shared), len(local)))
-        if sampler.has_level:
-            self.local, self._slopes[-1] = local + shared[-1] - local.mean(), 1
-        values = sampler.fixed | sampler.shared(shared)[0] | sampler.local(self.local)[0]
+    def __init__(
+        self, sampler: _Sampler, shared: Floats, local: Floats, law: NuggetLaw | None
+    ) -> None:
+        self._sampler, self.shared, self.local, self._law = sampler, shared, local, law
+        values = sampler.fixed | sampler.shared(shared)[0] | sampler.local(local)[0]
         self.at = sampler.likelihood(theta_of(sampler.layout, values))
 
-    def tried(self, points: Floats, known: bool = False) -> tuple[Floats, list[Evaluation]]:
-        """Log densities and evaluations at shared coordinates. The first may be `known`."""
+    @property
+    def pause(self) -> float:
+        """Steps from one sweep to the next."""
+        return 1 if self._law is None else self._law.pause
+
+    def tried(
+        self, points: Floats, nuggets: Floats | None, known: bool = False
+    ) -> tuple[Floats, list[Evaluation]]:
+        """Log densities and evaluations at these coordinates. The first may be `known`."""
         sampler, theta, found = self._sampler, self.at.theta, [self.at] * len(points)
         values, densities = sampler.shared(points)
         ones = np.ones(len(theta.nugget))
         values = {k: v[:, np.newaxis] * ones if k in REGIONAL else v for k, v in values.items()}
-        if sampler.has_level:
-            nuggets, more = sampler.local(self._carried(points))
-            values, densities = values | nuggets, densities + more.sum(axis=1)
+        if nuggets is not None:
+            own, more = sampler.local(nuggets[..., np.newaxis])
+            values, densities = values | own, densities + more.sum(axis=1)
         for t in range(known, len(points)):
             try:
                 moved = theta._replace(**{name: v[t] for name, v in values.items()})
@@ -185,11 +223,16 @@ class _State:
                 densities[t] = -np.inf
         return densities + np.array([at.value for at in found]), found
 
-    def judge_shared(self, candidates: Candidates) -> Integers:
-        densities, found = self.tried(points := candidates.points[:, 0], True)
-        chosen = candidates.winners(densities[:, np.newaxis])
-        self.local = self._carried(points[chosen[0]])
-        self.shared, self.at = points[chosen[0]], found[chosen[0]]
+    def judge_shared(self, candidates: Candidates, rng: np.random.Generator) -> Integers:
+        points, nuggets, proposed = candidates.points[:, 0], None, np.zeros(1)
+        if self._law is not None:
+            is_walk = len(points) == 2
+            nuggets, proposed = self._law.along(points, self.local[:, 0], None if is_walk else rng)
+        densities, found = self.tried(points, nuggets, True)
+        (winner,) = chosen = candidates.winners((densities - proposed)[:, np.newaxis])
+        self.shared, self.at = points[winner], found[winner]
+        if nuggets is not None:
+            self.local = nuggets[winner, :, np.newaxis]
         return chosen
 
     def judge_local(self, candidates: Candidates, rng: np.random.Generator) -> Integers:
@@ -199,27 +242,8 @@ class _State:
             theta._replace(**{k: v[t] for k, v in values.items()}) for t in range(len(points))
         ]
         weighed = candidates._replace(weights=candidates.weights + log_priors)
-        chosen, self.at = sampler.likelihood.sweep(self.at, thetas, weighed, rng)
+        chosen, self.at, densities = sampler.likelihood.sweep(self.at, thetas, weighed, rng)
         self.local = points[chosen, np.arange(len(chosen))]
-        if sampler.has_level:
-            self.shared = np.append(self.shared[:-1], self.local.sum() / len(chosen))
-            self._learn()
+        if self._law is not None:
+            self._law.learn(self.shared, points[..., 0], densities + log_priors)
         return chosen
-
-    def _learn(self) -> None:
-        """Shared steps carry the nuggets along their regression, so neither holds the other."""
-        self._history.append(np.append(self.shared, self.local))
-        if len(self._history) >= self._next_fit:
-            self._next_fit, recent = (
-                2 * self._next_fit,
-                np.array(self._history[len(self._history) // 4 :]),
-            )
-            x, y = np.split(recent - recent.mean(axis=0), [len(self.shared)], axis=1)
-            slopes = np.linalg.lstsq(x, y - x[:, -1:])[0]  # of their departures from the level
-            slopes[-1] += 1
-            self._slopes = slopes
-
-    def _carried(self, shared: Floats) -> Floats:
-        if not self._sampler.has_level:
-            return self.local
-        return np.asarray(self.local + ((shared - self.shared) @ self._slopes)[..., np.newaxis])
