@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -66,7 +67,7 @@ def compare() -> Rows:
     for model in (spatial, B.TwoStageSpatial("zmmi ~ 1", "state", XY, priors=PRIORS)):
         peer = in_pymc(lakes.dropna(subset="zmmi"), model is not spatial)
         name = f"`{type(model).__name__}`"
-        yield beside_nutpie(name, lambda m=model: m.fit(lakes, draws=1000, rng=1), peer, 1000)
+        yield beside_nutpie(name, partial(model.fit, lakes, draws=2000, rng=1), peer, 2000)
 
 
 def at_scale() -> Rows:
@@ -80,7 +81,7 @@ def _large(name: str) -> None:
     options = {} if name == "Spatial" else {"region": "region"}
     model = getattr(B, name)("z ~ cover", coords=("x", "y"), **options)
     start = time.perf_counter()
-    fit = model.fit(table.assign(region=table.compact // 10), draws=600, rng=1)
+    fit = model.fit(table.assign(region=table.compact // 10), draws=500, warmup=150, rng=1)
     middle = time.perf_counter()
     fit.population().mean()
     print(

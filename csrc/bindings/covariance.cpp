@@ -1,3 +1,5 @@
+#include <pybind11/stl.h>
+
 #include <numeric>
 
 #include "bindings/common.hpp"
@@ -26,11 +28,16 @@ Doubles matrix(const Correlation& c, const Doubles& rows, const Doubles& columns
   return out;
 }
 
-Doubles upper_matrix(const Correlation& c, const Doubles& points) {
-  const Points a = points_of(points);
-  Doubles out({a.size, a.size});
+Doubles upper_matrices(const Correlation& c, const std::vector<Doubles>& layouts) {
+  std::vector<Points> each;
+  for (const Doubles& points : layouts) each.push_back(points_of(points));
+  const Size count = each.size(), n = count ? each[0].size : 0;
+  for (const Points& a : each) require(a.size == n, "the layouts must be of one size");
+  Doubles out({count, n, n});
   double* data = out.mutable_data();
-  released(1, [&](const Workers&) { kernels().upper_matrix(c, a, data); });
+  released(1, [&](const Workers&) {
+    for (Size k = 0; k < count; ++k) kernels().upper_matrix(c, each[k], data + k * n * n);
+  });
   return out;
 }
 
@@ -115,7 +122,7 @@ void bind_covariance(py::module_& module) {
   module.attr("MAX_HORIZON") = kMaxHorizon;
   module.def("matrix", matrix);
   module.def("deviances", deviances);
-  module.def("upper_matrix", upper_matrix);
+  module.def("upper_matrices", upper_matrices);
   module.def("derivative_matrices", derivative_matrices, py::arg(), py::arg(),
              py::arg().noconvert(), py::arg());
   module.def("tapered", tapered);

@@ -1,13 +1,13 @@
 from fpcore._types import Floats, Integers
 
 def factor(
-    matrix: Floats,
+    matrices: Floats,
     offsets: Integers,
-    partial_sill: float,
+    partial_sills: Floats,
     nuggets: Floats,
-    region_variance: float,
+    region_variances: Floats,
     columns: Floats,
-) -> float: ...
+) -> Floats: ...
 def sweep(
     matrix: Floats,
     offsets: Integers,

@@ -97,24 +97,31 @@ cdef require_fit(double[::1, :] matrix, const Py_ssize_t[::1] offsets, regions, 
 
 
 def factor(
-    double[::1, :] matrix,
+    double[::1, :, :] matrices,
     const Py_ssize_t[::1] offsets,
-    double partial_sill,
-    const double[::1] nuggets,
-    double region_variance,
-    double[::1, :] columns,
+    const double[::1] partial_sills,
+    const double[:, ::1] nuggets,
+    const double[::1] region_variances,
+    double[::1, :, :] columns,
 ):
     """Turns correlations into L, the covariance's Cholesky factor, and columns into L⁻¹ columns.
 
-    Returns the log determinant, or NaN.
+    It does so for each θ: along the last axis of those two, and the first of the variances. One
+    call for several saves turns at the GIL. Returns their log determinants, or NaN.
     """
-    require_fit(matrix, offsets, nuggets.shape[0], columns)
-    cdef Block a = whole(matrix), z = whole(columns)
-    cdef double logdet
+    cdef Py_ssize_t t, count = matrices.shape[2]
+    cdef int n = matrices.shape[0], q = columns.shape[1]
+    if not 0 < count == columns.shape[2] == partial_sills.shape[0] == nuggets.shape[0] == region_variances.shape[0]:
+        raise ValueError("the arguments differ in their number of θ")
+    require_fit(matrices[:, :, 0], offsets, nuggets.shape[1], columns[:, :, 0])
+    cdef double[::1] logdets = np.empty(count)
+    cdef Block a
     with nogil:
-        to_covariances(a, offsets, partial_sill, nuggets, region_variance)
-        logdet = whiten(a, z)
-    return logdet
+        for t in range(count):
+            a = Block(&matrices[0, 0, t], n, n, n)
+            to_covariances(a, offsets, partial_sills[t], nuggets[t], region_variances[t])
+            logdets[t] = whiten(a, Block(&columns[0, 0, t], n, q, n))
+    return np.asarray(logdets)
 
 
 cdef class Sweep:

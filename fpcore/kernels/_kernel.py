@@ -133,9 +133,9 @@ class Kernel:
     def correlations(self, a: Floats, b: Floats) -> Floats:
         return pairwise(self.native, a, b)
 
-    def among(self, points: Floats) -> Floats:
-        """The correlations of a few points, with no checks. Only the upper triangle is set."""
-        return _native.upper_matrix(self.native, points)
+    def among(self, layouts: list[Floats]) -> Floats:
+        """The correlations within each of some sets of points, unchecked, as upper triangles."""
+        return _native.upper_matrices(self.native, layouts)
 
     def matrix(self, a: Floats, b: Floats | None = None) -> Floats:
         """Covariances between different units, or without `b` among the units of `a`."""

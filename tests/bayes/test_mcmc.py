@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 import fpcore as fp
 from fpcore.mcmc.diagnostics import diagnose
+from fpcore.solvers.regional.nuggets import NuggetLaw
 
 from common import XY, assert_same, shared, survey
 
@@ -58,14 +59,25 @@ def test_the_lakes_match_pymc(name):
     assert fit.parameters["median"][list(medians)].to_dict() == pytest.approx(medians, rel=0.12)
 
 
-@pytest.mark.parametrize("solver", [fp.Dense(), fp.Vecchia(39)], ids=str)
-def test_regional_nuggets_under_one_field_match_quadrature(solver):
+@pytest.mark.parametrize(
+    ("solver", "pause", "share"),
+    [
+        (fp.Dense(), 1, 0),
+        (fp.Vecchia(39), 1, 0),
+        (fp.Dense(), np.inf, 0.7),
+        (fp.Dense(), np.inf, 1),
+    ],
+    ids=["sweeps", "Vecchia sweeps", "some joint proposals", "joint proposals"],
+)
+def test_regional_nuggets_under_one_field_match_quadrature(solver, pause, share, monkeypatch):
+    monkeypatch.setattr(NuggetLaw, "pause", pause)
+    monkeypatch.setattr(NuggetLaw, "share", property(lambda _: share, lambda *_: None), False)
     table = survey(100, 40).assign(half=lambda t: t.x > 0.5)
     priors = {"nugget": B.InverseGamma(2, 1), "partial_sill": 1, "decay": B.Uniform(1, 9)}
     model = B.TwoStageSpatial(
         "z ~ 1", "half", XY, priors=priors | {"region_variance": 0.5}, solver=solver
     )
-    fit = model.fit(table, draws=600, warmup=150, rng=0)
+    fit = model.fit(table, draws=1000, warmup=150, rng=0)
 
     half, d, seen = (
         table.half.to_numpy(),

@@ -137,7 +137,9 @@ class Factor:
             root = sparse.diags_array(self.nuggets**-0.5, format="csr")
             return root, float(np.log(self.nuggets).sum())
         if layout.neighbors is None:
-            lower, _, logdet = dense_factor(layout, theta._replace(region_variance=0.0))
+            ((lower, _, logdet),) = dense_factors(layout, [theta._replace(region_variance=0.0)])
+            if not isfinite(logdet):
+                raise SingularError
             return np.tril(lapack.dtrtri(lower, lower=1, overwrite_c=1)[0]), logdet
         weights, variances = innovations(layout, theta, slice(None))
         entries = np.column_stack([np.ones(n), -weights]) / np.sqrt(variances)[:, np.newaxis]
@@ -162,14 +164,13 @@ class Factor:
         return weight_matrix(weights, nearest, shape[1]), variances
 
 
-def dense_factor(layout: Layout, theta: Theta) -> tuple[Floats, Floats, float]:
-    """L for one block with its region effects, L⁻¹[X y] and log |V|."""
-    lower, white = layout.correlations(theta.decay[0]), np.array(layout.columns, order="F")
-    variances = theta.partial_sill[0], theta.nugget[: layout.regions], theta.region_variance
-    logdet = _dense.factor(lower, layout.offsets, *variances, white)
-    if not isfinite(logdet):
-        raise SingularError
-    return lower, white, logdet
+def dense_factors(layout: Layout, thetas: list[Theta]) -> list[tuple[Floats, Floats, float]]:
+    """For each θ: L for one block with its region effects, L⁻¹[X y], and log |V| or NaN."""
+    lowers, whites = layout.correlations(thetas), np.array([layout.columns.T] * len(thetas)).T
+    sills, between = np.array([(t.partial_sill[0], t.region_variance) for t in thetas]).T.copy()
+    nuggets = np.array([theta.nugget[: layout.regions] for theta in thetas])
+    logdets = _dense.factor(lowers, layout.offsets, sills, nuggets, between, whites)
+    return [(lowers[..., t], whites[..., t], v) for t, v in enumerate(logdets.tolist())]
 
 
 def innovations(layout: Layout, theta: Theta, rows: Integers | slice) -> tuple[Floats, Floats]:

@@ -1,5 +1,6 @@
 """A sample in regions, and the parameters of its covariance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -93,12 +94,12 @@ class Layout:
         assert self.shape is not None
         return Kernel(replace(self.shape, range=1 / decay), self.space, factored=True)
 
-    def correlations(self, decay: float) -> Floats:
-        """Of the whole sample, in column-major order."""
+    def correlations(self, thetas: Sequence[Theta]) -> Floats:
+        """Of the whole sample, along the last axis, in column-major order."""
+        points, decays = self.rows.points, [theta.decay[0] for theta in thetas]
         if self.space.globe:
-            return self.kernel(decay).correlations(self.rows.points, self.rows.points).T
-        points = self._centred * decay
-        return self._unit_kernel.among(points).T
+            return np.array([self.kernel(d).correlations(points, points) for d in decays]).T
+        return self._unit_kernel.among([self._centred * decay for decay in decays]).T
 
     def condition(
         self, theta: Theta, sources: Rows, targets: Rows, graph: Integers

@@ -3,11 +3,13 @@
 Each kind can also sweep the regions: a Metropolis step on every region's own parameters, given β.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from math import isfinite
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,8 +18,10 @@ from fpcore.kernels import _dense
 from fpcore.kernels._kernel import Kernel
 from fpcore.kernels._vecchia import SingularError, likelihood_terms
 from fpcore.mcmc.metropolis import Candidates
-from fpcore.solvers.regional.factor import Coefficients, Factor, dense_factor, innovations
+from fpcore.solvers.regional.factor import Coefficients, Factor, dense_factors, innovations
 from fpcore.solvers.regional.layout import Layout, Theta
+
+_BATCHED_UP_TO = 400  # observations
 
 
 class Evaluation(NamedTuple):
@@ -33,10 +37,16 @@ class Swept(NamedTuple):
     densities: Floats  # each candidate's log-likelihood, up to a constant for each region
 
 
-class Likelihood(Protocol):
+class Likelihood(ABC):
+    @abstractmethod
     def __call__(self, theta: Theta, last: Evaluation | None = None) -> Evaluation:
         """Raises SingularError. It may reuse parts of the last evaluation."""
 
+    def each(self, thetas: list[Theta], last: Evaluation) -> list[Evaluation | None]:
+        """None where it is singular."""
+        return [_unless_singular(self, theta, last) for theta in thetas]
+
+    @abstractmethod
     def sweep(
         self, at: Evaluation, thetas: list[Theta], candidates: Candidates, rng: np.random.Generator
     ) -> Swept:
@@ -54,13 +64,20 @@ def _evaluation(layout: Layout, theta: Theta, logdet: float, gram: Floats, work:
     return Evaluation(theta, -0.5 * (logdet + beta.logdet + beta.squares), beta, work)
 
 
+def _unless_singular(job: Callable[..., Evaluation], *arguments: Any) -> Evaluation | None:
+    try:
+        return job(*arguments)
+    except SingularError:
+        return None
+
+
 def _mixed(thetas: list[Theta], chosen: Integers) -> Theta:
     regions = np.arange(len(chosen))
     nugget, sill, decay = np.array([theta[:3] for theta in thetas])[chosen, :, regions].T.copy()
     return Theta(nugget, sill, decay, thetas[0].region_variance)
 
 
-class Separate:
+class Separate(Likelihood):
     """Regions that are independent given β. Their work is [1 X y] whitened, and each log |Σ|."""
 
     def __init__(self, layout: Layout) -> None:
@@ -119,13 +136,18 @@ class Separate:
         return _evaluation(self._layout, theta, logdet, gram, (white, logdets))
 
 
-class SharedDense:
+class SharedDense(Likelihood):
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
 
     def __call__(self, theta: Theta, last: Evaluation | None = None) -> Evaluation:
-        _, white, logdet = dense_factor(self._layout, theta)
-        return _evaluation(self._layout, theta, logdet, white.T @ white, None)
+        return self._evaluated(theta, *dense_factors(self._layout, [theta])[0][1:])
+
+    def each(self, thetas: list[Theta], last: Evaluation) -> list[Evaluation | None]:
+        if len(self._layout.residuals) > _BATCHED_UP_TO:
+            return super().each(thetas, last)
+        found = zip(thetas, dense_factors(self._layout, thetas), strict=True)
+        return [_unless_singular(self._evaluated, theta, *own[1:]) for theta, own in found]
 
     def sweep(
         self, at: Evaluation, thetas: list[Theta], candidates: Candidates, rng: np.random.Generator
@@ -137,7 +159,7 @@ class SharedDense:
         )
         variances = theta.partial_sill[0], nuggets, theta.region_variance
         logdet, chosen, densities = _dense.sweep(
-            layout.correlations(theta.decay[0]),
+            layout.correlations([theta])[..., 0],
             layout.offsets,
             *variances,
             white,
@@ -147,10 +169,15 @@ class SharedDense:
         if not isfinite(logdet):
             return Swept(0 * chosen, at, densities)
         theta = theta._replace(nugget=nuggets[chosen, np.arange(len(chosen))])
-        return Swept(chosen, _evaluation(layout, theta, logdet, white.T @ white, None), densities)
+        return Swept(chosen, self._evaluated(theta, white, logdet), densities)
+
+    def _evaluated(self, theta: Theta, white: Floats, logdet: float) -> Evaluation:
+        if not isfinite(logdet):
+            raise SingularError
+        return _evaluation(self._layout, theta, logdet, np.einsum("ni,nj", white, white), None)
 
 
-class SharedVecchia:
+class SharedVecchia(Likelihood):
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
 

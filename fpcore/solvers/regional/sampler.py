@@ -208,20 +208,18 @@ class _State:
         self, points: Floats, nuggets: Floats | None, known: bool = False
     ) -> tuple[Floats, list[Evaluation]]:
         """Log densities and evaluations at these coordinates. The first may be `known`."""
-        sampler, theta, found = self._sampler, self.at.theta, [self.at] * len(points)
+        sampler, theta = self._sampler, self.at.theta
         values, densities = sampler.shared(points)
         ones = np.ones(len(theta.nugget))
         values = {k: v[:, np.newaxis] * ones if k in REGIONAL else v for k, v in values.items()}
         if nuggets is not None:
             own, more = sampler.local(nuggets[..., np.newaxis])
             values, densities = values | own, densities + more.sum(axis=1)
-        for t in range(known, len(points)):
-            try:
-                moved = theta._replace(**{name: v[t] for name, v in values.items()})
-                found[t] = sampler.likelihood(moved, self.at)
-            except SingularError:
-                densities[t] = -np.inf
-        return densities + np.array([at.value for at in found]), found
+        rows = range(known, len(points))
+        moved = [theta._replace(**{name: v[t] for name, v in values.items()}) for t in rows]
+        found = [self.at] * known + sampler.likelihood.each(moved, self.at)
+        densities = densities + np.array([at.value if at else -np.inf for at in found])
+        return densities, [at or self.at for at in found]
 
     def judge_shared(self, candidates: Candidates, rng: np.random.Generator) -> Integers:
         points, nuggets, proposed = candidates.points[:, 0], None, np.zeros(1)
