@@ -32,14 +32,17 @@ def rate(job: Callable[[], Any], names: list[str] | None = None) -> float:
     return min(float(values.min()) for values in sizes.values()) / seconds
 
 
-def beside_nutpie(name: str, ours: Callable[[], Any], model: Any, draws: int) -> tuple[str, ...]:
+def beside_nutpie(name: str, ours: Callable[..., Any], model: Any, draws: int) -> tuple[str, ...]:
     import nutpie
 
     compiled, names = nutpie.compile_pymc_model(model), [v.name for v in model.free_RVs]
     options = {"draws": draws, "tune": 300, "chains": 2, "cores": 2, "progress_bar": False}
-    with fp.threads(1):  # of BLAS, since each chain has a core
-        theirs = rate(lambda: nutpie.sample(compiled, seed=1, **options), names)
-    mine = rate(ours)
+    rates = []
+    for seed in (1, 2, 3):
+        with fp.threads(1):  # of BLAS, since each chain has a core
+            theirs = rate(partial(nutpie.sample, compiled, seed=seed, **options), names)
+        rates.append((rate(partial(ours, draws=draws, rng=seed)), theirs))
+    mine, theirs = np.median(rates, axis=0)
     return name, f"{mine:,.0f}", f"{theirs:,.1f}", f"{mine / theirs:.1f} × as many"
 
 
@@ -67,7 +70,7 @@ def compare() -> Rows:
     for model in (spatial, B.TwoStageSpatial("zmmi ~ 1", "state", XY, priors=PRIORS)):
         peer = in_pymc(lakes.dropna(subset="zmmi"), model is not spatial)
         name = f"`{type(model).__name__}`"
-        yield beside_nutpie(name, partial(model.fit, lakes, draws=2000, rng=1), peer, 2000)
+        yield beside_nutpie(name, partial(model.fit, lakes), peer, 2000)
 
 
 def at_scale() -> Rows:

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,9 +44,7 @@ def compare() -> Rows:
     model.fit(people, rng=0)  # loads the compiled sweeps
     for draws in (1000, 5000):
         name = f"Model 1, 2 × {draws:,} draws"
-        yield beside_nutpie(
-            name, lambda d=draws: model.fit(people, draws=d, rng=1), in_pymc(people), draws
-        )
+        yield beside_nutpie(name, partial(model.fit, people), in_pymc(people), draws)
 
 
 def at_scale() -> Rows:

@@ -16,7 +16,7 @@ from fpcore.mcmc.proposal import Proposal
 
 _REACH = 25.0  # no proposal strays further: e^25 times a variance is never accepted
 _WALK_ACCEPTANCE = 0.3
-_WALK_EVERY = 6  # updates, while every block moves well
+_WALK_EVERY = 8  # updates, while every block moves well
 _WELL = 0.25  # the share of updates that move it
 _FIRST_FIT = 20  # updates
 _POOL = 2**14  # entries of the proposals that are drawn at once
@@ -33,14 +33,17 @@ class Candidates(NamedTuple):
     weights: Floats  # (tries, blocks)
     hurdles: Floats
 
+    def holders(self, densities: Floats) -> list[int]:
+        """Of a single block, after each candidate. Plain numbers are quicker."""
+        scores = densities + self.weights[:, 0]
+        own, bars, held = scores.tolist(), (scores - self.hurdles[:, 0]).tolist(), [0]
+        for t in range(1, len(own)):
+            held.append(t if bars[t] > own[held[-1]] else held[-1])
+        return held
+
     def winners(self, densities: Floats) -> Integers:
         scores = densities + self.weights
         bars = scores - self.hurdles
-        if scores.shape[1] == 1:  # plain numbers are quicker
-            holder, own, to_beat = 0, scores[:, 0].tolist(), bars[:, 0].tolist()
-            for t in range(1, len(own)):
-                holder = t if to_beat[t] > own[holder] else holder
-            return np.array([holder])
         best, chosen = scores[0], np.zeros(scores.shape[1], dtype=np.intp)
         for t in range(1, len(scores)):
             wins = bars[t] > best
@@ -49,6 +52,7 @@ class Candidates(NamedTuple):
 
 
 Judge = Callable[[Candidates], Integers]
+_EMPTY = Candidates(*np.empty((3, 0)))
 
 
 class Metropolis:
@@ -60,25 +64,31 @@ class Metropolis:
         self._moves, self._blocks = np.zeros(len(centre)), np.arange(len(centre))
         self._updates, self._last_fit, self._walk_every = 0, 0, 1
         self._history: list[Floats] = []
-        self._pool: list[Candidates] = []
+        self._pool = _EMPTY
         self._held: tuple[Floats, Floats] = _NOTHING  # the last winner and its weight
 
     def start(self, rng: np.random.Generator) -> Floats:
         """A point more widely spread than the guess."""
         return np.asarray(self._proposal.centres[0] + 1.5 * self._proposal.steps(1, rng)[0])
 
-    def update(self, x: Floats, judge: Judge, rng: np.random.Generator) -> Floats:
-        self._updates += 1
-        if self._updates % self._walk_every == 0:
+    @property
+    def is_settled(self) -> bool:
+        return self._walk_every > 1
+
+    def update(self, x: Floats, judge: Judge, rng: np.random.Generator, rounds: int = 1) -> Floats:
+        """Several `rounds` are judged in one call, which gives a row of winners for each."""
+        self._updates += rounds
+        if self._updates % self._walk_every < rounds:
             candidates = self._walk(x, rng)
-            chosen = judge(candidates)
+            chosen = judge(candidates).ravel()
             x = candidates.points[chosen, self._blocks]
             self._strides *= np.exp((chosen - _WALK_ACCEPTANCE) / self._updates**0.5)[:, np.newaxis]
-        candidates = self._independent(x, rng)
-        chosen = judge(candidates)
-        self._moves += chosen > 0
-        self._history.append(x := candidates.points[chosen, self._blocks])
-        self._held = x, candidates.weights[chosen, self._blocks]
+        candidates = self._independent(x, rng, rounds)
+        each = judge(candidates).reshape(rounds, -1)
+        self._moves += (each > self._tries * np.arange(rounds)[:, np.newaxis]).sum(axis=0)
+        self._history.extend(candidates.points[each, self._blocks])
+        x = self._history[-1]
+        self._held = x, candidates.weights[each[-1], self._blocks]
         if self._updates >= max(_FIRST_FIT, 1.6 * self._last_fit):
             self._refit()
         return x
@@ -92,18 +102,17 @@ class Metropolis:
         points = np.array([x, x + np.clip(steps, -_REACH, _REACH)])
         return Candidates(points, np.zeros((2, len(x))), -rng.standard_exponential((2, len(x))))
 
-    def _independent(self, x: Floats, rng: np.random.Generator) -> Candidates:
-        if not self._pool:
-            count = min(_POOL // (self._tries + 1) // max(x.size, 1), self._updates, 100) + 1
-            shape = count, self._tries + 1, len(x)
-            drawn = self._proposal.draw(count * shape[1], rng)
-            weights = -self._proposal.log_density(drawn).reshape(shape)
+    def _independent(self, x: Floats, rng: np.random.Generator, rounds: int) -> Candidates:
+        size = 1 + rounds * self._tries
+        if len(self._pool.points) < size:
+            count = size * (min(_POOL // size // max(x.size, 1), self._updates, 100) + 1)
+            drawn = self._proposal.draw(count, rng)
             far = (np.abs(drawn - self._proposal.centres[0]) > _REACH).any(axis=2)
+            weights = np.where(far, -np.inf, -self._proposal.log_density(drawn))
             drawn = np.where(np.asarray(far)[..., np.newaxis], x, drawn)
-            weights[np.reshape(far, shape)] = -np.inf
-            parts = drawn.reshape(*shape, x.shape[1]), weights, -rng.standard_exponential(shape)
-            self._pool = list(map(Candidates, *parts))
-        candidates = self._pool.pop()
+            self._pool = Candidates(drawn, weights, -rng.standard_exponential(weights.shape))
+        candidates = Candidates(*(part[:size] for part in self._pool))
+        self._pool = Candidates(*(part[size:] for part in self._pool))
         point, weight = self._held
         if point.tobytes() != x.tobytes():
             weight = -self._proposal.log_density(x[np.newaxis])[0]
@@ -115,7 +124,7 @@ class Metropolis:
         self._walk_every = _WALK_EVERY if settled else 1
         del self._history[: len(self._history) // (8 if settled else 3)]
         self._proposal = self._proposal.refitted(np.array(self._history))
-        self._pool, self._held = [], _NOTHING
+        self._pool, self._held = _EMPTY, _NOTHING
         self._last_fit, self._moves = self._updates, np.zeros(len(self._moves))
 
 

@@ -118,13 +118,14 @@ class _Bounded(Prior):
     def _share(self, value: float) -> float: ...
 
     def _value(self, x: Floats) -> Floats:
-        return self._quantile(special.expit(np.clip(x, -30, 30)))
+        """The coordinate is the normal score, in whose light tails no chain sticks."""
+        return self._quantile(special.ndtr(np.minimum(np.maximum(x, -7.3), 7.3)))
 
     def _coordinate(self, value: float) -> float:
-        return float(special.logit(min(max(self._share(value), 0.02), 0.98)))
+        return float(special.ndtri(min(max(self._share(value), 0.02), 0.98)))
 
     def _log_density(self, x: Floats) -> Floats:
-        return np.asarray(x - 2 * np.logaddexp(0, x))
+        return -x * x / 2
 
 
 @dataclass(frozen=True)

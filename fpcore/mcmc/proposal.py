@@ -63,7 +63,7 @@ class Proposal:
             belonging = special.softmax(parts._by_part(points), axis=0)
         shares = np.concatenate([_SAFETY * whole.shares, (1 - _SAFETY) * parts.shares])
         centres = np.concatenate([whole.centres, parts.centres])
-        return Proposal(centres, np.concatenate([1.2 * whole.roots, 0.95 * parts.roots]), shares)
+        return Proposal(centres, np.concatenate([1.6 * whole.roots, 0.95 * parts.roots]), shares)
 
     def _fitted(self, points: Floats, belonging: Floats, memory: float) -> "Proposal":
         sizes = belonging.sum(axis=1) + 1e-9

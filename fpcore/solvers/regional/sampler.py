@@ -22,6 +22,8 @@ from fpcore.solvers.regional.likelihoods import Evaluation, likelihood_of
 from fpcore.solvers.regional.nuggets import NuggetLaw
 from fpcore.solvers.regional.posterior import REGIONAL, Posterior, is_parallel
 
+_MOST_ROUNDS = 4  # of shared steps in one call, which spares Python's time
+_ROUNDS_UP_TO = 1000  # observations
 _LOCAL_SPREADS = {"partial_sill": 0.5, "decay": 0.8}
 
 
@@ -86,14 +88,16 @@ class _Sampler:
 
         centre, start = (chart.coordinates(unknowns.guesses) for chart in (self.local, self.shared))
         self._centre, k = np.tile(centre, (layout.regions, 1)), len(start)
-        state, self._law = _State(self, start, self._centre, None), None
+        self._law: NuggetLaw | None = None
+        state = _State(self, start, self._centre, None)
 
         def log_density(x: Floats) -> float:
             """Coupled nuggets have one more coordinate, which at first they share."""
             nuggets = np.full((1, layout.regions), x[-1]) if self.is_coupled else None
             return float(state.tried(x[np.newaxis, :k], nuggets)[0].item())
 
-        start, root = np.append(start, centre[: self.is_coupled]), np.eye(0)
+        start = np.append(start, centre[: self.is_coupled])
+        root: Floats = np.eye(0)
         if len(start):
             start, root = laplace(log_density, start)
             root = np.linalg.cholesky(root @ root.T)
@@ -126,19 +130,27 @@ class _Sampler:
     def chain(self, rng: np.random.Generator) -> Iterator[State]:
         layout, own = self.layout, list(self.local.priors)
         is_dense, has_field = layout.neighbors is None, layout.shape is not None
-        shared = Metropolis(*self._guess, 3 if is_dense and own else 2)
+        tries = 3 if is_dense and own else 2
+        shared = Metropolis(*self._guess, tries)
         local = self._local_steps(4 if is_dense or not has_field else 2)
         state, waited = self._start(shared.start(rng)[0], local.start(rng)), 0
         while True:
+            rounds, state.passed = 1, [state.at]
             if len(state.shared):
-                shared.update(state.shared[np.newaxis], lambda c: state.judge_shared(c, rng), rng)
-            if own and (waited := waited + 1) >= state.pause:
-                local.update(state.local, lambda c: state.judge_local(c, rng), rng)
-                waited = 0
-            theta = state.at.theta._asdict()
-            values = {name: np.ravel(theta[name])[0] for name in self.shared.priors}
-            values |= {name: theta[name] for name in own}
-            yield values | {"coefficients": state.at.coefficients.draw(rng)}
+                if shared.is_settled and len(layout.residuals) <= _ROUNDS_UP_TO:
+                    rounds = (
+                        int(np.clip(state.pause - waited, 1, _MOST_ROUNDS)) if own else _MOST_ROUNDS
+                    )
+                judge = partial(state.judge_shared, tries=tries, rng=rng)
+                shared.update(state.shared[np.newaxis], judge, rng, rounds)
+            if own and (waited := waited + rounds) >= state.pause:
+                local.update(state.local, partial(state.judge_local, rng=rng), rng)
+                waited, state.passed[-1] = 0, state.at
+            for at in state.passed:
+                theta = at.theta._asdict()
+                values = {name: np.ravel(theta[name])[0] for name in self.shared.priors}
+                values |= {name: theta[name] for name in own}
+                yield values | {"coefficients": at.coefficients.draw(rng)}
 
     def _start(self, shared: Floats, local: Floats) -> "_State":
         if (law := deepcopy(self._law)) is not None:
@@ -198,6 +210,7 @@ class _State:
         self._sampler, self.shared, self.local, self._law = sampler, shared, local, law
         values = sampler.fixed | sampler.shared(shared)[0] | sampler.local(local)[0]
         self.at = sampler.likelihood(theta_of(sampler.layout, values))
+        self.passed = [self.at]  # the states of the last update
 
     @property
     def pause(self) -> float:
@@ -221,17 +234,21 @@ class _State:
         densities = densities + np.array([at.value if at else -np.inf for at in found])
         return densities, [at or self.at for at in found]
 
-    def judge_shared(self, candidates: Candidates, rng: np.random.Generator) -> Integers:
-        points, nuggets, proposed = candidates.points[:, 0], None, np.zeros(1)
+    def judge_shared(
+        self, candidates: Candidates, tries: int, rng: np.random.Generator
+    ) -> Integers:
+        """The holder after each round of so many tries, or after a walk's one."""
+        points, nuggets, is_walk = candidates.points[:, 0], None, len(candidates.points) == 2
+        proposed: Floats = np.zeros(1)
         if self._law is not None:
-            is_walk = len(points) == 2
             nuggets, proposed = self._law.along(points, self.local[:, 0], None if is_walk else rng)
         densities, found = self.tried(points, nuggets, True)
-        (winner,) = chosen = candidates.winners((densities - proposed)[:, np.newaxis])
-        self.shared, self.at = points[winner], found[winner]
+        chosen = candidates.holders(densities - proposed)[1 if is_walk else tries :: tries]
+        self.passed = [found[t] for t in chosen]
+        self.shared, self.at = points[chosen[-1]], self.passed[-1]
         if nuggets is not None:
-            self.local = nuggets[winner, :, np.newaxis]
-        return chosen
+            self.local = nuggets[chosen[-1], :, np.newaxis]
+        return np.array(chosen)
 
     def judge_local(self, candidates: Candidates, rng: np.random.Generator) -> Integers:
         sampler, points, theta = self._sampler, candidates.points, self.at.theta
