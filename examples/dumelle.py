@@ -27,7 +27,7 @@ def repeated(folder: Path, name: str, trials: int, interval: str) -> pd.DataFram
             variable, population = "value", partial(fp.simulate.dumelle_population, *settings)
         options = {"n": cell.n, "trials": trials, "interval": interval, "rng": seed}
         ours = fp.simulate.compare(population, variable, ("x", "y"), **options)
-        columns = ["approach", "bias", "rmse", "coverage", "length", "failed"]
+        columns = ["approach", "bias", "rmse", "rmse_se", "coverage", "length", "failed"]
         parts.append(theirs.merge(ours[columns], on="approach", suffixes=("_paper", "")))
     return pd.concat(parts, ignore_index=True)
 

@@ -38,6 +38,7 @@ TOPICS = {
     "smallarea-scale": smallarea.at_scale,
     "pymc-reference": pymc_reference.values,
     "study": studies.compare,
+    "grts-variants": studies.grts_variants,
     "streamed": studies.streamed,
     "modis-accuracy": accuracy.on_modis,
     "solver-accuracy": accuracy.of_solvers,

@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -57,6 +58,41 @@ def compare() -> Rows:
     one, two, scipy = race(lambda: ours(1), lambda: ours(2), plain, rounds=3)
     yield speedup("One lakes trial, n = 100", one / 2000, "its two krigings in SciPy", scipy / 100)
     yield speedup("2,000 trials, two workers", two, "one worker", one)
+
+
+def grts_variants(trials: int = 20_000) -> Rows:
+    """The error of the lakes' mean under our GRTS, and under one that spreads less evenly."""
+    from fpcore.kernels._selection import addresses
+
+    yield "Variable", "n", "Systematic", "Pivotal, in coarse cells", "The paper"
+    paper, rng = shared("dumelle_lakes_results.csv"), np.random.default_rng(0)
+    for _, cell in paper[paper.approach == "GRTS-DB"].iterrows():
+        lakes = shared("nla2012_lakes.csv").dropna(subset=cell.response)
+        y = (lakes[cell.response] - lakes[cell.response].mean()).to_numpy()
+        unit = (lakes[XY] - lakes[XY].min()).to_numpy() / (np.ptp(lakes[XY], axis=0).max() + 1)
+        for depth in range(1, 20):  # until no cell expects more than one site
+            corners = (unit * 2**depth).astype(np.int64)
+            if np.unique(corners, axis=0, return_counts=True)[1].max() * cell.n <= len(y):
+                break
+        keys = (addresses(corners, depth, k) + rng.random(len(y)) for k in range(trials))
+        pivotal = _pivotal_totals(y[[np.argsort(key) for key in keys]], cell.n, rng) / cell.n
+        draw = partial(fp.sampling.grts, lakes[XY], cell.n, coords=XY, rng=rng)
+        ours = [y[draw().rows].mean() for _ in range(trials)]
+        errors = *np.sqrt(np.mean(np.square([ours, pivotal]), axis=1)), cell.rmse
+        yield cell.response, str(cell.n), *(f"{error:.3f}" for error in errors)
+
+
+def _pivotal_totals(lines: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+    """For each row: the holder meets the next unit, and one of them is settled."""
+    chance, totals, held = n / lines.shape[1], np.zeros(len(lines)), lines[:, 0]
+    mass = chance
+    for new in lines.T[1:]:
+        mass += chance
+        is_taken = mass >= 1 - 1e-9
+        wins = rng.random(len(new)) < ((1 - chance) / (2 - mass) if is_taken else 1 - chance / mass)
+        totals += is_taken * np.where(wins, held, new)
+        held, mass = np.where(wins != is_taken, held, new), mass - is_taken
+    return totals
 
 
 def _write(folder: Path, files: int) -> None:

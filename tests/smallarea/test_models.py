@@ -268,7 +268,8 @@ EVERY = [
 @unmixed
 @pytest.mark.parametrize("model", EVERY, ids=lambda m: type(m).__name__)
 def test_results_add_up_and_repeat(model):
-    fit = model.fit(small(), **SHORT)
+    run = SHORT | {"draws": 400}
+    fit = model.fit(small(), **run)
     population = fit.population(nonsample=cells(10), counts="count")
     crossed = population.total(by=["area", "x"]).to_pandas().estimate
     for by in ("area", "x"):
@@ -282,7 +283,7 @@ def test_results_add_up_and_repeat(model):
         (total.estimate, total.se), abs=0.15 * total.se
     )
     with fp.threads(1):
-        again = model.fit(small().sample(frac=1, random_state=0), **SHORT)
+        again = model.fit(small().sample(frac=1, random_state=0), **run)
     for other in (again, pickle.loads(pickle.dumps(fit))):
         assert_same(means(other, cells(10)), population.mean(by="area"), 1e-3)
 
