@@ -4,6 +4,7 @@ Points have shape (n, 1), (n, 2) or (n, 3); a flat array is n points on a line. 
 they are longitudes and latitudes in degrees, and distances are in km.
 """
 
+from fpcore.kernels import _checkout  # noqa: F401
 from fpcore.kernels._mixture import cdf_sum
 from fpcore.kernels._pairwise import covariance_matrix, covariance_sum, distances
 from fpcore.kernels._runtime import vector_level
