@@ -66,7 +66,9 @@ def _units(frame: Any, fit: Any, options: Namespace) -> dict[str, Any]:
     """Without --id or --rows, the frame must have the sample's responses."""
     if options.id is not None and options.rows is None:
         return {"frame": frame} | given(options, ("id", "counts"))
-    rest = _beyond_sample(frame, fit)
+    if not len(frame) and options.rows is None:
+        raise InputError(f"{options.file} has no rows below its header.")
+    rest = None if options.rows == "means" else _beyond_sample(frame, fit)
     if options.rows == "nonsample" and rest is not None:
         raise InputError("The frame has the sample too, which would count twice. Leave out --rows.")
     if options.rows is not None:
@@ -83,13 +85,12 @@ def _beyond_sample(frame: Any, fit: Any) -> Any:
     """The rows without a response, if the others have just the sample's."""
     import numpy as np
 
-    from fpcore.tables.formula import read_responses
+    from fpcore.tables.formula import has_responses, read_responses
     from fpcore.tables.table import Table
 
-    try:
-        data = read_responses(fit.model.formula, Table.of(frame))
-    except InputError:
+    if not has_responses(fit.model.formula, table := Table.of(frame)):
         return None
+    data = read_responses(fit.model.formula, table)
     found, known = np.sort(data.response), np.sort(fit._data.response)
     return (
         data.nonsample if len(found) == len(known) and np.allclose(found, known, 1e-9, 0) else None

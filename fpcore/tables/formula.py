@@ -110,6 +110,14 @@ def observe(formula: str, table: Table) -> Observations:
     return Observations(data.sample, data.nonsample, data.response, *encoded)
 
 
+def has_responses(formula: str, table: Table) -> bool:
+    """Whether the table has the response's columns, with a value in each."""
+    names = _variables(parse(formula)[0], table)
+    return bool(names) and all(
+        matches(name, table.names) and table.column(name).notna().any() for name in names
+    )
+
+
 def read_responses(formula: str, table: Table) -> Responses:
     left = parse(formula)[0]
     sources = {name: table.as_numbers(table.column(name)) for name in _variables(left, table)}

@@ -140,3 +140,11 @@ def test_fit_and_predict_on_the_command_line(tmp_path, capsys, monkeypatch):
         assert_same(records, fit.population().mean(by="zone"))
     assert main(["predict", "fit", "frame.csv", "--quantity", "mean"]) == 2
     assert "--id COLUMN" in capsys.readouterr().err
+
+    table.iloc[:0].to_csv("empty.csv", index=False)
+    assert main(["predict", "fit", "empty.csv", "--quantity", "mean"]) == 2
+    assert "no rows" in capsys.readouterr().err
+    table.assign(z=table.z.astype(object).mask(table.index == 7, "lost")).to_csv("stray.csv")
+    for rows in ([], ["--rows", "nonsample"]):
+        assert main(["predict", "fit", "stray.csv", "--quantity", "mean", *rows]) == 2
+        assert "'lost'" in capsys.readouterr().err
