@@ -33,6 +33,14 @@ class Envelope(NamedTuple):
     pull: Floats  # the prior precision times the prior mean
 
 
+class Factor(NamedTuple):
+    """L of the latent's precision LL', L⁻¹ times the right-hand side, and the data's scale."""
+
+    lower: Floats
+    white: Floats
+    scale: float
+
+
 class Proposals(NamedTuple):
     """A row for each value of the hyperparameters, of which the first is the present one."""
 
@@ -96,7 +104,7 @@ def assemble(
 
 
 @numeric
-def _inner(a: Floats, i: int, b: Floats, j: int, count: int) -> float:
+def inner(a: Floats, i: int, b: Floats, j: int, count: int) -> float:
     total, first, second = 0.0, np.uint64(i), np.uint64(j)  # unsigned: no check for wrapping
     for k in range(np.uint64(count)):
         total += a[first + k] * b[second + k]
@@ -123,13 +131,13 @@ def collapse(
         row, start = base[i], first[i]
         for j in range(start, i):
             k = max(start, first[j])
-            overlap = _inner(lower, row + k, lower, base[j] + k, j - k)
+            overlap = inner(lower, row + k, lower, base[j] + k, j - k)
             lower[row + j] = (lower[row + j] - overlap) / lower[base[j] + j]
-        pivot = lower[row + i] - _inner(lower, row + start, lower, row + start, i - start)
+        pivot = lower[row + i] - inner(lower, row + start, lower, row + start, i - start)
         if not 1e-13 * lower[row + i] < pivot < inf:
             return -inf
         lower[row + i] = root = sqrt(pivot)
-        solved = _inner(lower, row + start, white, start, i - start)
+        solved = inner(lower, row + start, white, start, i - start)
         white[i] = (scale * target[i] + shape.pull[i] - solved) / root
         value += white[i] ** 2 / 2 - log(root)
     return value
@@ -146,17 +154,18 @@ def sweep(
     target: Floats,
     out: Floats,
     rng: np.random.Generator,
-) -> Integers:
+) -> tuple[Integers, Factor, bool]:
     """For each row of `out`: new Ω if `refresh`, a share of the proposals, and a new latent.
 
     The proposals are judged with the latent integrated out. After a new Ω, the latent is
-    over-relaxed (Adler 1981), which undoes the drag of Ω. Returns each sweep's winner.
+    over-relaxed (Adler 1981), which undoes the drag of Ω. Returns each sweep's winner, the last
+    one's factor, and whether that exists.
     """
     entries, scales, scores, hurdles = proposals
     tries, winners, holder = (len(scores) - 1) // len(out), np.empty(len(out), np.intp), 0
     lower, white = np.empty_like(data), np.empty_like(target)
     other, other_white = np.empty_like(data), np.empty_like(target)
-    first, base, noise = shape.first, shape.base, np.empty_like(target)
+    first, base, noise, best = shape.first, shape.base, np.empty_like(target), -inf
     for s in range(len(out)):
         if refresh:
             assemble(cells, shape.base, True, latent, data, target, rng)
@@ -180,8 +189,41 @@ def sweep(
         for i in range(len(white) - 1 if best > -inf else -1, -1, -1):
             latent[i] = value = (white[i] + noise[i]) / lower[base[i] + i]
             for j in range(first[i], i):
-                white[j] -= lower[base[i] + j] * value
+                noise[j] -= lower[base[i] + j] * value
         winners[s] = holder
         for i in range(len(latent)):
             out[s, i] = latent[i]
-    return winners
+    return winners, Factor(lower, white, scales[holder]), best > -inf
+
+
+@numeric
+def condense(
+    shape: Envelope,
+    data: Floats,
+    target: Floats,
+    factor: Factor,
+    tail: Envelope,
+    tail_data: Floats,
+    tail_target: Floats,
+) -> None:
+    """The Schur complement of the last rows, without their prior."""
+    first, base, (lower, white, scale) = shape.first, shape.base, factor
+    start = len(first) - len(tail.first)
+    for i in range(start, len(first)):
+        for j in range(max(first[i], start), i + 1):
+            k = min(max(first[i], first[j]), start)
+            overlap = inner(lower, base[i] + k, lower, base[j] + k, start - k)
+            tail_data[tail.base[i - start] + j - start] = data[base[i] + j] - overlap / scale
+        k = min(first[i], start)
+        tail_target[i - start] = target[i] - inner(lower, base[i] + k, white, k, start - k) / scale
+
+
+@numeric
+def follow(shape: Envelope, lower: Floats, tail: Floats, latent: Floats) -> None:
+    """Sets the last coordinates, and keeps the others' distance from their conditional mean."""
+    start, pushes = len(latent) - len(tail), np.zeros(len(latent))
+    for i in range(len(latent) - 1, -1, -1):
+        step = tail[i - start] - latent[i] if i >= start else pushes[i] / lower[shape.base[i] + i]
+        latent[i] += step
+        for j in range(shape.first[i], i):
+            pushes[j] -= lower[shape.base[i] + j] * step

@@ -141,12 +141,10 @@ class GaussianProcess(_Curve):
         self._squares = np.subtract.outer(self.sites, self.sites) ** 2
 
     def precision(self, *parameters: Floats) -> tuple[Floats, Floats]:
-        variance, reach = (v[:, np.newaxis, np.newaxis] for v in parameters)
-        correlations = np.exp(-np.minimum(self._squares / (2 * reach**2), 80))
-        lower = np.linalg.cholesky(variance * (correlations + _JITTER * np.eye(self.size)))
-        white = np.array([linalg.blas.dtrsm(1.0, root, self._at_sites, lower=1) for root in lower])
-        logdet = -2 * np.log(np.diagonal(lower, axis1=1, axis2=2)).sum(axis=1)
-        return (white.swapaxes(1, 2) @ white)[:, *self.pattern], logdet
+        from fpcore.kernels._process import process_precision
+
+        variance, reach = map(np.ascontiguousarray, parameters)
+        return process_precision(self._squares, self._at_sites, variance, reach, _JITTER)
 
 
 class PenalizedSpline(_Curve):

@@ -76,18 +76,27 @@ class LatentModel:
 
     def precision(self, values: dict[str, Floats], count: int) -> tuple[Floats, Floats]:
         """Its entries and log determinant, at `count` values of the parameters."""
-        entries, logdet = [np.broadcast_to(self._fixed, (count, len(self._fixed)))], np.zeros(count)
+        entries, logdet = np.empty((count, len(self.pattern[0]))), np.zeros(count)
+        end = len(self._fixed)
+        entries[:, :end] = self._fixed
         for component in self.components:
-            own, more = component.effect.precision(*(values[name] for name in component.parameters))
-            entries, logdet = [*entries, own], logdet + more
-        return np.concatenate(entries, axis=1), logdet
+            parameters = np.array([values[name] for name in component.parameters])
+            if (parameters == parameters[:, :1]).all():
+                parameters = parameters[:, :1]
+            own, more = component.effect.precision(*parameters)
+            entries[:, end : end + own.shape[1]] = own
+            end, logdet = end + own.shape[1], logdet + more
+        return entries, logdet
+
+    @cached_property
+    def banded(self) -> list[bool]:
+        """Of each component: whether it is of the largest one's kind."""
+        largest = max(self.components, key=lambda c: c.effect.size, default=None)
+        return [largest is not None and c.kind == largest.kind for c in self.components]
 
     def elimination_order(self) -> Integers:
-        """The largest component and its kind, in a narrow band, and then all else."""
-        banded = np.zeros(self.edges[-1], dtype=bool)
-        for k, component in enumerate(self.components, 1):
-            largest = max(self.components, key=lambda other: other.effect.size)
-            banded[self.edges[k] : self.edges[k + 1]] = component.kind == largest.kind
+        """The banded components, in a narrow band, and then all else."""
+        banded = np.repeat([False, *self.banded], np.diff(self.edges))
         if len(band := np.flatnonzero(banded)):
             links = sparse.csr_array(
                 (np.ones(len(self.pattern[0])), self.pattern), (len(banded),) * 2

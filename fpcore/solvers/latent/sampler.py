@@ -2,26 +2,33 @@
 
 Given Pólya-Gamma variables (Polson, Scott and Windle 2013), a binary response is normal too. So
 each sweep judges the hyperparameters with the latent vector integrated out, and then draws that
-vector whole.
+vector whole. Where there are many, those of the effects outside the band form a second block. It
+changes only the factor's last rows, so its proposals are cheap.
 """
 
 from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
 from fpcore.kernels._parallel import serial_blas
-from fpcore.kernels._runtime import require_memory
 from fpcore.mcmc.chains import Run, State
 from fpcore.mcmc.metropolis import Candidates, Metropolis, laplace
 from fpcore.mcmc.priors import Prior
 from fpcore.solvers.latent.model import LatentModel
 
+if TYPE_CHECKING:
+    from fpcore.solvers.latent.system import System
+
 _SWEEPS_PER_CALL = 10  # with few hyperparameters, which need little tuning
-_CALL, _DRAW = 2e6, 600  # their costs, in multiplications
+_CALL, _DRAW, _PRIOR = 2e6, 600, 3e5  # their costs, in multiplications
 _MOST_PER_DRAW = 4e7
 _PILOT_SWEEPS = 15
+_MOST_IN_ONE_BLOCK = 3
+_TAIL_TRIES = 4, 24
 
 
 def sample(
@@ -41,19 +48,18 @@ class _Sampler:
         settings: dict[str, Prior | float],
         guesses: dict[str, float],
     ) -> None:
-        from fpcore.kernels import _gibbs
+        from fpcore.solvers.latent.system import System
 
-        self._gibbs, self._model, self._settings = _gibbs, model, settings
+        self._model, self._settings = model, settings
         self._priors = {name: v for name, v in settings.items() if isinstance(v, Prior)}
         self._sweeps = _SWEEPS_PER_CALL if len(self._priors) <= 2 else 1
         self._mass = float(model.weights.sum())
         self._squares = float(model.weights @ model.response**2)
-        self._lay_out()
+        rng, order = np.random.default_rng(0), model.elimination_order()
+        self._start, self._places = System.of(model, order, rng), np.argsort(order)
+        self._plan()
 
         start = np.array([prior._coordinate(guesses[name]) for name, prior in self._priors.items()])
-        rng, size = np.random.default_rng(0), len(self._places)
-        self._start = np.zeros(size), np.empty(self._length), np.empty(size)
-        _gibbs.assemble(self._cells, self._shape.base, model.binary, *self._start, rng)
         if not np.isfinite(self._log_density(start)):
             raise InputError(
                 "The model is singular. Simplify it, or give the coefficients a prior."
@@ -61,7 +67,7 @@ class _Sampler:
         for _ in range(1 + model.binary):
             self._advance(_staying(start), _PILOT_SWEEPS * model.binary + 1, True, self._start, rng)
             start, root = laplace(self._log_density, start) if len(start) else (start, np.eye(0))
-        self._guess = start[np.newaxis], root[np.newaxis]
+        self._guess = start, root
 
     def values(self, coordinates: Floats) -> dict[str, Floats]:
         free = {name: coordinates[..., k] for k, name in enumerate(self._priors)}
@@ -73,26 +79,45 @@ class _Sampler:
         }
 
     def chain(self, rng: np.random.Generator) -> Iterator[State]:
-        state, tries = tuple(map(np.copy, self._start)), self._tries * self._sweeps
-        steps = Metropolis(*self._guess, tries)
+        whole, tail, (centre, root) = self._start.copy(), self._tail.copy(), self._guess
+        steps = [
+            Metropolis(centre[np.newaxis, block], _part(root, block)[np.newaxis], tries)
+            for block, tries in self._blocks
+        ]
+        x, due = centre.copy(), 0
         found: list[Floats] = []
 
-        def judge(candidates: Candidates) -> Integers:
-            walks = len(candidates.points) != tries + 1
+        def judge(k: int, system: "System", candidates: Candidates) -> Integers:
+            block, tries = self._blocks[k]
+            points = np.tile(x, (len(candidates.points), 1, 1))
+            points[..., block], walks = candidates.points, len(points) != tries + 1
+            sweeps, refresh = 1 if walks else self._sweeps, k == 0 and not walks
             winners, latents = self._advance(
-                candidates, 1 if walks else self._sweeps, not walks, state, rng
+                candidates._replace(points=points), sweeps, refresh, system, rng
             )
-            found[:] = latents[:, self._places], candidates.points[winners, 0]
-            steps.remember(candidates.points[winners[:-1]])
+            found[:] = latents, points[winners, 0]
+            steps[k].remember(candidates.points[winners[:-1]])
             return winners[-1:]
 
-        x, due = steps.start(rng), 0
-        if not np.isfinite(self._log_density(x[0])):
-            x = self._guess[0]
+        def update(k: int, system: "System") -> None:
+            block = self._blocks[k][0]
+            x[block] = steps[k].update(x[np.newaxis, block], partial(judge, k, system), rng)[0]
+
+        for (block, _), step in zip(self._blocks, steps, strict=True):
+            x[block] = step.start(rng)[0]
+        if not np.isfinite(self._log_density(x)):
+            x[:] = centre
         while True:
-            x = steps.update(x, judge, rng)
+            update(0, whole)
+            if len(steps) > 1 and whole.factor is None:
+                update(1, whole)
+            elif len(steps) > 1:
+                whole.condense(tail)
+                update(1, tail)
+                whole.follow(tail)
+                found[0] = whole.latent[np.newaxis]
             for k in range(due, self._sweeps, self._thinning):
-                yield {"latent": found[0][k], "coordinates": found[1][k]}
+                yield {"latent": found[0][k, self._places], "coordinates": found[1][k]}
             due = (due - self._sweeps) % self._thinning
 
     def _advance(
@@ -100,19 +125,12 @@ class _Sampler:
         candidates: Candidates,
         sweeps: int,
         refresh: bool,
-        state: tuple[Floats, ...],
+        system: "System",
         rng: np.random.Generator,
     ) -> tuple[Integers, Floats]:
         entries, scales, scores = self._terms(candidates.points[:, 0])
-        scores, hurdles = scores + candidates.weights[:, 0], candidates.hurdles[:, 0].copy()
-        proposals, out = (
-            self._gibbs.Proposals(entries, scales, scores, hurdles),
-            np.empty((sweeps, len(state[0]))),
-        )
-        (latent, data, target), refresh = state, refresh and self._model.binary
-        return self._gibbs.sweep(
-            self._cells, self._shape, proposals, refresh, latent, data, target, out, rng
-        ), out
+        terms = entries, scales, scores + candidates.weights[:, 0], candidates.hurdles[:, 0].copy()
+        return system.sweep(terms, sweeps, refresh and self._model.binary, rng)
 
     def _terms(self, points: Floats) -> tuple[Floats, Floats, Floats]:
         values, scales = self.values(points), np.ones(len(points))
@@ -123,42 +141,39 @@ class _Sampler:
                 scores = scores + self._mass * np.log(scales) - scales * self._squares
             priors = zip(self._priors.values(), points.T, strict=True)
             scores = scores / 2 + sum(prior._log_density(x) for prior, x in priors)
-        return np.ascontiguousarray(entries), scales, np.where(scores < np.inf, scores, -np.inf)
+        return entries, scales, np.where(scores < np.inf, scores, -np.inf)
 
     def _log_density(self, x: Floats) -> float:
         """Given the Pólya-Gamma variables of the start."""
         (entries,), (scale,), (score,) = self._terms(x[np.newaxis])
-        _, data, target = self._start
-        work = np.empty_like(data), np.empty_like(target)
-        return float(score + self._gibbs.collapse(self._shape, data, target, entries, scale, *work))
+        return float(score + self._start.log_integral(entries, scale))
 
-    def _lay_out(self) -> None:
-        model, order = self._model, self._model.elimination_order()
-        self._places, matrix, size = np.argsort(order), model.matrix[:, order], len(order)
-        matrix.sort_indices()
-        columns, rows = np.sort(self._places[np.array(model.pattern)], axis=0)
-        first, lengths = np.arange(size), np.diff(matrix.indptr)
-        np.minimum.at(first, rows, columns)
-        leading = matrix.indices[np.repeat(matrix.indptr[:-1], lengths)]
-        np.minimum.at(first, matrix.indices, leading.astype(np.intp))
-        widths = np.arange(size) - first + 1
-        base, self._length = np.cumsum(widths) - widths - first, int(widths.sum())
-        require_memory(80 * self._length, "Crossing so many levels", "Use fewer groups.")
-        # Proposals get about as much time as the Pólya-Gamma step, or as a call from Python.
-        factoring = np.sum(widths * np.cumsum(widths) / np.arange(1, size + 1)) + 30 * self._length
+    def _plan(self) -> None:
+        """Proposals get about as much time as the Pólya-Gamma step, or as a call from Python."""
+        model, factoring, free = self._model, self._start.cost, len(self._priors)
+        outside = [
+            c for c, inside in zip(model.components, model.banded, strict=True) if not inside
+        ]
+        last = np.array([any(name in c.parameters for c in outside) for name in self._priors], bool)
+        last &= free > _MOST_IN_ONE_BLOCK and not last.all()
+        self._tail = self._start.tail(model.edges[1] + sum(c.effect.size for c in outside))
+
+        lengths = np.diff(model.matrix.indptr)
         other = _CALL + model.binary * np.sum(_DRAW + 3 * lengths**2)
-        self._tries = int(np.clip(other / factoring, 2, max(2, 2 * len(self._priors))))
-        cost = other - _CALL + 2 * _CALL / self._sweeps + (1 + self._tries) * factoring
+        tries = int(np.clip(other / factoring, 2, max(2, 2 * np.sum(~last))))
+        self._blocks = [(np.flatnonzero(~last), tries * self._sweeps)]
+        cost = other - _CALL + 2 * _CALL / self._sweeps + (1 + tries) * factoring
+        if last.any():
+            each = self._tail.cost + _PRIOR
+            tries = int(np.clip(cost / 4 / each, *_TAIL_TRIES))
+            self._blocks.append((np.flatnonzero(last), tries))
+            cost += _CALL + (1 + tries) * each
         self._thinning = int(np.clip(_drag(model) ** 2 / 3, 1, max(_MOST_PER_DRAW / cost, 1)))
 
-        pull = np.zeros(size)
-        pull[: model.edges[1]] = model.prior[:, :-1].T @ model.prior[:, -1]
-        self._shape = self._gibbs.Envelope(first, base, base[rows] + columns, pull[order])
-        weights, sums = (model.by_cell(model.weights * v) for v in (1, model.response))
-        alike = np.lexsort((np.floor(np.log2(weights)), lengths))  # so that branches are foreseen
-        matrix, offsets = matrix[alike], model.of_cells(model.offsets)
-        design = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data
-        self._cells = self._gibbs.Cells(*design, weights[alike], sums[alike], offsets[alike])
+
+def _part(root: Floats, block: Integers) -> Floats:
+    """A root of those coordinates' covariance."""
+    return root if len(block) == len(root) else np.linalg.cholesky(root[block] @ root[block].T)
 
 
 def _staying(x: Floats) -> Candidates:
