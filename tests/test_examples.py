@@ -18,6 +18,7 @@ def test_weavers_findings():
 
 
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")
+@pytest.mark.slow
 def test_a_field_predicts_the_two_stage_population_best():
     table = example("chan_golston")["study"](1, size=900, side=6)
     assert table.loo["Spatial"] < min(table.loo["Two-stage"], table.loo["Regional spatial"])

@@ -63,7 +63,7 @@ def test_the_lakes_match_pymc(name):
     ("solver", "pause", "share"),
     [
         (fp.Dense(), 1, 0),
-        (fp.Vecchia(39), 1, 0),
+        pytest.param(fp.Vecchia(39), 1, 0, marks=pytest.mark.slow),
         (fp.Dense(), np.inf, 0.7),
         (fp.Dense(), np.inf, 1),
     ],

@@ -65,7 +65,10 @@ def test_polya_gamma_has_the_cumulants_of_its_series(c):
     np.testing.assert_allclose(found, [np.sum(terms**k) for k in (1, 2, 3)], rtol=1e-5)
 
 
-@pytest.mark.parametrize(("cases", "size", "weight"), [(0, 5, 1), (1, 3, 0.3), (4, 200, 2.5)])
+@pytest.mark.parametrize(
+    ("cases", "size", "weight"),
+    [(0, 5, 1), (1, 3, 0.3), pytest.param(4, 200, 2.5, marks=pytest.mark.slow)],
+)
 def test_a_binary_posterior_matches_quadrature(cases, size, weight):
     table = {"y": np.arange(size) < cases, "w": np.full(size, weight)}
     model = fp.smallarea.PseudoLikelihood("y ~ 1", None, "w", family="bernoulli", scaling="none")

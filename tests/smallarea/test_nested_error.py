@@ -226,7 +226,7 @@ def test_indicators_match_quadrature(power, weights):
     assert population.units()["mean"].mean() == pytest.approx(population.mean().estimate, rel=0.02)
 
 
-@pytest.mark.parametrize("method", ["reml", "bayes"])
+@pytest.mark.parametrize("method", ["reml", pytest.param("bayes", marks=pytest.mark.slow)])
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")
 def test_errors_of_poverty_indicators_match_the_real_ones(method):
     errors, stated = [], []
