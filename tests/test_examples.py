@@ -27,6 +27,7 @@ def test_a_field_predicts_the_two_stage_population_best():
 
 
 @pytest.mark.filterwarnings("ignore::fpcore.FpcoreWarning")
+@pytest.mark.slow
 def test_parkers_models_beat_the_direct_estimators():
     script = example("parker")
     table = script["study"](*script["generated"](30_000, 40), 2000, 1)

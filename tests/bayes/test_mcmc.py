@@ -45,6 +45,7 @@ def small(name, table=None, **options):
 
 
 @every_model
+@pytest.mark.slow
 def test_the_lakes_match_pymc(name):
     priors = dict.fromkeys(("nugget", "partial_sill"), B.InverseGamma(2, 150))
     priors |= {"region_variance": B.InverseGamma(2, 50), "decay": B.Uniform(0.001, 0.03)}

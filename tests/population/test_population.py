@@ -139,6 +139,7 @@ def test_large_and_small_domains_in_batches(monkeypatch):
     assert_same(population.mean(by="part"), exact, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_intervals_cover_with_estimated_parameters():
     hits = 0
     for seed in range(200):

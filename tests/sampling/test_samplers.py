@@ -63,6 +63,7 @@ def test_a_sample_is_repeatable_and_knows_its_design(name):
 
 
 @pytest.mark.parametrize("name", ["simple", "stratified", "two-stage", "poisson", "midzuno"])
+@pytest.mark.slow
 def test_the_designs_variance_is_right_on_average(name):
     rng = np.random.default_rng(1)
     options = {"size": "area"} if name in ("poisson", "midzuno") else {}

@@ -72,6 +72,7 @@ def test_small_kriging_is_kriging_at_its_own_covariance(seed, reused, globe):
     assert se.item() == pytest.approx(free.population().mean().se, rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_lakes_match_the_paper_and_adjusted_intervals_cover():
     lakes = shared("nla2012_lakes.csv").dropna(subset="mercury")
     paper = (

@@ -125,6 +125,7 @@ def test_prasad_rao_matches_its_matrix_form():
     ids=str,
 )
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")
+@pytest.mark.slow
 def test_stated_errors_match_the_real_ones(options):
     errors, stated = [], []
     for seed in range(60):
@@ -226,8 +227,9 @@ def test_indicators_match_quadrature(power, weights):
     assert population.units()["mean"].mean() == pytest.approx(population.mean().estimate, rel=0.02)
 
 
-@pytest.mark.parametrize("method", ["reml", pytest.param("bayes", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["reml", "bayes"])
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")
+@pytest.mark.slow
 def test_errors_of_poverty_indicators_match_the_real_ones(method):
     errors, stated = [], []
     for seed in range(40):

@@ -37,7 +37,9 @@ def test_vecchia_with_every_neighbour_is_dense(covariance, method):
     assert_same(fit.population().total(by="kind"), exact.population().total(by="kind"))
 
 
-@pytest.mark.parametrize("share", [0, 0.1, 0.5])
+@pytest.mark.parametrize(
+    "share", [0.1, *(pytest.param(v, marks=pytest.mark.slow) for v in (0, 0.5))]
+)
 def test_vecchia_totals_at_3000_of_20000(share):
     table = survey(20_000, 3000, fp.Exponential(1 - share, 0.1, share))
     fit = kriging(solver=fp.Vecchia()).fit(table)
