@@ -5,7 +5,6 @@ import os
 import sys
 import threading
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
@@ -15,6 +14,7 @@ from pickle import PicklingError
 from typing import Any, TypeVar, cast
 
 from fpcore.errors import InputError
+from fpcore.kernels._forking import can_fork
 from fpcore.kernels._parallel import serial_blas
 from fpcore.kernels._runtime import kernel_threads, thread_count
 
@@ -38,7 +38,7 @@ def mapped(job: Callable[[T], U], items: Iterable[T], executor: Any = None) -> I
         return _on_dask(job, items, executor)
     ready = (item.compute() if _is_delayed(item) else item for item in items)  # type: ignore[attr-defined]
     if executor is None:
-        return _on_threads(job, ready)
+        return _on_threads(job, ready, thread_count())
     return _windowed(
         partial(executor.submit, alone, job), ready, getattr(executor, "_max_workers", 8)
     )
@@ -52,18 +52,15 @@ def forked(job: Callable[[T], U], items: list[T], workers: int) -> Iterator[U]:
     if workers == 1:
         yield from (alone(job, item) for item in items)
         return
-    if sys.platform != "linux" or multiprocessing.current_process().daemon:
-        yield from _on_threads(job, items)
+    if not can_fork():
+        yield from _on_threads(job, items, workers)
         return
     done, context = 0, multiprocessing.get_context("fork")
     for attempt in range(_RESTARTS + 1):
         pool = ProcessPoolExecutor(workers, context, _inherit, (job, os.getpid()))
         submit = partial(cast("Any", pool.submit), _run_inherited)
         try:
-            with (
-                serial_blas(),
-                warnings.catch_warnings(action="ignore", category=DeprecationWarning),
-            ):
+            with serial_blas():
                 pool.submit(abs, 0).result()  # forks them all
             for result in _windowed(submit, items[done:], workers):
                 done += 1
@@ -102,8 +99,9 @@ def _windowed(submit: Callable[[T], "Future[U]"], items: Iterable[T], workers: i
             future.cancel()
 
 
-def _on_threads(job: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
-    with serial_blas(), ThreadPoolExecutor(workers := thread_count()) as pool:
+def _on_threads(job: Callable[[T], U], items: Iterable[T], workers: int) -> Iterator[U]:
+    """Each job limits BLAS for itself, so an iterator that is left unfinished holds no limit."""
+    with ThreadPoolExecutor(workers) as pool:
         yield from _windowed(partial(pool.submit, partial(alone, job)), items, workers)
 
 

@@ -1,14 +1,23 @@
 """The door to Numba, which is slow to load. Import this at first use."""
 
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 
 from fpcore._types import Floats
 from fpcore.errors import InputError
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+# A fork waits for another thread's compilation, whose lock the child could never take.
+os.register_at_fork(
+    before=global_compiler_lock.acquire,
+    after_in_parent=global_compiler_lock.release,
+    after_in_child=global_compiler_lock.release,
+)
 
 
 def compiled(function: F, **options: Any) -> F:

@@ -1,40 +1,23 @@
 """Python-level work shared among threads."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from threading import Event, Lock
-from typing import Any, ClassVar, TypeVar
+from contextlib import AbstractContextManager
+from threading import Event
+from typing import TypeVar
 
 from fpcore._progress import progress
-from fpcore.kernels._runtime import blas, kernel_threads, thread_count
+from fpcore.kernels._blas import blas_threads
+from fpcore.kernels._runtime import kernel_threads, thread_count
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 
-class _SerialBlas:
-    """The limit is the process's, so the first caller to come sets it and the last lifts it."""
-
-    lock = Lock()
-    limits: ClassVar[list[Any]] = []
-
-
-os.register_at_fork(after_in_child=lambda: setattr(_SerialBlas, "lock", Lock()))
-
-
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    with _SerialBlas.lock:
-        _SerialBlas.limits.append(None if _SerialBlas.limits else blas().limit(limits=1))
-    try:
-        yield
-    finally:
-        with _SerialBlas.lock:
-            if limit := _SerialBlas.limits.pop():
-                limit.restore_original_limits()
+def serial_blas() -> AbstractContextManager[None]:
+    """Keep BLAS to one thread within the block."""
+    return blas_threads(1)
 
 
 def in_order(
@@ -57,7 +40,7 @@ def in_order(
 
 
 def _shared(job: Callable[[T], U], items: Sequence[T], workers: int, stopped: Event) -> Iterator[U]:
-    share = thread_count() // workers
+    share = max(thread_count() // workers, 1)
 
     def run(item: T) -> U:
         with kernel_threads(share):
