@@ -42,6 +42,16 @@ class Design:
             else np.column_stack([design, _OF_WEIGHTS[self.augment](self.sample.weights)])
         )
 
+    @property
+    def observed_offset(self) -> Floats:
+        """Return the formula's offset for each observation, or zeros if it has none."""
+        return self.offset(self.sample.data.sample)
+
+    def offset(self, table: Table) -> Floats:
+        """Return the formula's offset for each row, on the scale of the linear predictor."""
+        encoding = self.sample.data.encoding
+        return encoding.offset(table) if hasattr(encoding, "offset") else np.zeros(len(table))
+
     def knows_weights(self, table: Table) -> bool:
         return self.augment is not None and has_weights(table, self.weights)
 

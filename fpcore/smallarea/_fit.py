@@ -20,6 +20,7 @@ from fpcore.population.means import from_means
 from fpcore.population.passes import Reader, census
 from fpcore.population.survey import Stream
 from fpcore.population.units import Units, list_units
+from fpcore.smallarea import _first_release
 from fpcore.smallarea._design import Design
 from fpcore.smallarea._nonsample import ByWeight, Conditional, Plain, Rule
 from fpcore.smallarea._population import SmallAreaPopulation
@@ -105,7 +106,12 @@ class AreaFit(Fit):
 
     @property
     def _name(self) -> str:
-        return self._title
+        return self._title + _first_release.LABEL if self._is_outdated else self._title
+
+    @property
+    def _is_outdated(self) -> bool:
+        """Return whether the first release saved this fit, and a new one would differ from it."""
+        return _first_release.is_first_release(self._run) and self.model._is_revised
 
     @property
     def _settings(self) -> Any:
@@ -113,7 +119,10 @@ class AreaFit(Fit):
         return replace(self.model, adjacency=spatial[0].graph.plain()) if spatial else self.model
 
     def _state(self) -> Any:
-        return self._run.state(getattr(self, "draws", None))
+        state = self._run.state(getattr(self, "draws", None))
+        if _first_release.is_first_release(self._run):
+            return state
+        return state | {"revision": _first_release.REVISION}
 
     def _checks(self) -> tuple[Floats, Floats]:
         sample, y = self._design.sample, self._data.response
@@ -128,10 +137,10 @@ class AreaFit(Fit):
         sample = self._design.sample
         where = f" in {len(sample.areas):,} areas" * (sample.area is not None)
         title = self._title[0].upper() + self._title[1:]
-        return [
-            f"{title} of {self.model.formula}, on {len(sample.codes):,} observations{where}",
-            *self._notes,
-        ]
+        lines = [f"{title} of {self.model.formula}, on {len(sample.codes):,} observations{where}"]
+        if self._is_outdated:
+            lines.append(_first_release.NOTICE)
+        return lines + self._notes
 
     def _predictions(self, table: Table, level: float) -> list[Floats]:
         predictor = self._predictor(table, None)
@@ -170,7 +179,7 @@ class AreaFit(Fit):
         """A row of each cell, its design, and each row's cell."""
         design, names = self._design(table, counts), [*self._labels, *self._rule.columns(table)]
         keys = [labels.domains([table], name)[0] for name in names]
-        first, cell = distinct([np.zeros(len(table)), *keys, *design.T])
+        first, cell = distinct([np.zeros(len(table)), *keys, *design.T, self._design.offset(table)])
         return table.take(first), design[first], cell
 
     @property
@@ -219,7 +228,7 @@ class SmallAreaFit(AreaFit, PosteriorFit):
     """The posterior of a small-area model. Its `draws` have the effects too."""
 
     _weights: Floats  # of the log-likelihood
-    _offsets: Floats
+    _offsets: Floats  # which the sample's linear predictor has besides the formula's
     _others: dict[str, Floats]  # draws of a second regression
 
     @cached_property

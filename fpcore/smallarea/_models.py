@@ -14,6 +14,7 @@ from fpcore._types import Floats, Seed
 from fpcore.errors import InputError, check_choice
 from fpcore.mcmc.chains import Run
 from fpcore.smallarea._design import Design
+from fpcore.smallarea._first_release import run_from_state
 from fpcore.smallarea._fit import MaximumFit, SmallAreaFit
 from fpcore.smallarea._maximum import maximise
 from fpcore.smallarea._nonsample import ByWeight, Complement, Ignorable, Rule
@@ -53,7 +54,12 @@ class Model(ABC):
         return fit
 
     def _restore(self, table: object, state: dict[str, Any]) -> Any:
-        return self._fit(table, Run(**state))
+        return self._fit(table, run_from_state(state))
+
+    @property
+    def _is_revised(self) -> bool:
+        """Return whether the first release gave other results under these settings."""
+        return getattr(self, "weights", None) is not None
 
     @abstractmethod
     def _fit(self, table: object, run: Run) -> Any: ...
@@ -72,7 +78,11 @@ class Model(ABC):
         transform: Transform | None = None,
         others: dict[str, Floats] | None = None,
     ) -> SmallAreaFit:
-        y, binary = design.sample.data.response, design.sample.binary
+        """Sample the posterior. The `offsets` shift the sample's linear predictor alone."""
+        y = design.sample.data.response
+        binary = design.sample.binary
+        if offsets is None:
+            offsets = np.zeros(len(y))
         regression = Regression.of(
             transform.forward(y) if transform else y,
             design.observed,
@@ -80,14 +90,14 @@ class Model(ABC):
             terms,
             binary=binary,
             weights=weights,
-            offsets=offsets,
+            offsets=design.observed_offset + offsets,
             priors=self.priors,
             transformed=transform is not None,
         )
-        drawn, model = regression.sample(run, corrected), regression.model
+        drawn = replace(regression.sample(run, corrected), offset=design.offset)
         notes = [*[str(transform)] * bool(transform), *regression.describe()]
         known = title, notes, design, drawn, rule or Ignorable(not binary), transform, run
-        return SmallAreaFit(self, *known, model.weights, model.offsets, others or {})
+        return SmallAreaFit(self, *known, regression.model.weights, offsets, others or {})
 
 
 def area_terms(sample: Sample, adjacency: object = None, spatial: Spatial = "car") -> list[Term]:
@@ -118,6 +128,10 @@ class PseudoLikelihood(Model):
     corrected: bool = False
     method: Literal["bayes", "ml"] = "bayes"
     area_weights: str | None = None
+
+    @property
+    def _is_revised(self) -> bool:
+        return self.weights is not None or self.method == "ml"
 
     def _fit(self, table: object, run: Run) -> SmallAreaFit | MaximumFit:
         check_choice("method", self.method, ("bayes", "ml"))

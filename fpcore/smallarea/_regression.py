@@ -1,6 +1,6 @@
 """A linear predictor with effects, and draws of it. Every small-area model has one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from math import sqrt
 from typing import Any
@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, check_number
+from fpcore.kernels._runtime import require_memory
 from fpcore.mcmc.chains import Run
 from fpcore.mcmc.priors import (
     MOST,
@@ -65,7 +66,12 @@ class Regression:
         priors: Mapping[str, Any] | None = None,
         transformed: bool = False,
     ) -> "Regression":
-        trend, (n, p) = Trend.of(design, response, names).oriented(), design.shape
+        """Return the regression of a response. The `offsets` add to its linear predictor."""
+        n, p = design.shape
+        if offsets is not None and not binary:
+            response = response - offsets
+            offsets = None
+        trend = Trend.of(design, response, names).oriented()
         wanted = [name for term in terms for name in term.component.parameters]
         if len(set(wanted)) < len(wanted):
             raise InputError("A group is given twice.")
@@ -103,6 +109,7 @@ class Regression:
     def sample(self, run: Run, corrected: bool = False) -> "Drawn":
         if run.saved is not None:
             return self._restored(run.saved, run.seed)
+        require_draws_fit(run, self.model.edges[-1])
         if self.trend.exact:  # there is no variance left
             latent = np.zeros((run.chains, run.draws, self.model.edges[-1]))
             values = {name: np.zeros(latent.shape[:2]) for name in self.settings}
@@ -137,6 +144,13 @@ class Regression:
             f"  {name} ~ {value}" if isinstance(value, Prior) else f"  {name} = {value:.6g}"
             for name, value in self.settings.items()
         ]
+
+
+def require_draws_fit(run: Run, size: int) -> None:
+    """Refuse a run whose draws of `size` variables, with their working copies, exceed memory."""
+    count = run.chains * run.draws
+    what = f"Holding {count:,} draws of {size:,} coefficients and effects"
+    require_memory(32 * count * (int(size) + 2), what, "Ask for fewer draws or chains.")
 
 
 def _standardising(design: Floats) -> Floats:
@@ -185,6 +199,7 @@ class Drawn:
     values: Values
     seed: int
     centred: bool = True  # draws of new levels, so that estimates are not left to chance
+    offset: Callable[[Table], Floats] | None = None  # the formula's, for any rows
 
     @property
     def count(self) -> int:
@@ -209,7 +224,10 @@ class Drawn:
     def linear(
         self, table: Table, design: Floats, chosen: Integers, without: Term | None = None
     ) -> tuple[Sparse, Floats]:
-        """Two factors of the rows' linear predictors under the chosen draws."""
+        """Return a basis and coordinates whose product is the rows' linear predictors.
+
+        The product has shape (rows, chosen draws), and includes the formula's offset.
+        """
         values, rng = self.hyperparameters(chosen), np.random.default_rng(self.seed)
 
         def fresh(count: int, variances: Floats) -> Floats:
@@ -220,6 +238,8 @@ class Drawn:
         for term, coordinates in zip(self.terms, self._coordinates(chosen), strict=True):
             if term is not without:
                 parts.append(term.extend(table, coordinates, values, fresh))
+        if self.offset is not None and (offsets := self.offset(table)).any():
+            parts.append((sparse.csr_array(offsets[:, np.newaxis]), np.ones((1, len(chosen)))))
         bases, draws = zip(*parts, strict=True)
         return sparse.hstack(bases, format="csr"), np.vstack(draws)
 

@@ -41,7 +41,7 @@ def corrected(model: LatentModel, latent: Floats, values: dict[str, Floats]) -> 
     z, variance = model.matrix, typical.get("unit_variance", np.ones(1)).item()
     h, j = (
         prior + z.T @ sparse.diags_array(weights) @ z
-        for weights in curvatures(model, z @ centre, variance)
+        for weights in curvatures(model, z @ centre + model.of_cells(model.offsets), variance)
     )
     ratios, axes = linalg.eigh(j, h)  # axes' H axes is the identity
     stretch = (h @ axes * np.sqrt(np.maximum(ratios, 0))) @ axes.T
