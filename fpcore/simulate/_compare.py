@@ -13,9 +13,9 @@ from fpcore.errors import InputError, check_choice, check_integer
 from fpcore.estimate import check_level, normal_parts
 from fpcore.population.spatial import SpatialPredictor
 from fpcore.sampling import _tessellation
-from fpcore.simulate._identity import digest
+from fpcore.simulate._checkpoint import Record
 from fpcore.simulate._results import summarised
-from fpcore.simulate._runner import Folder, Record, Streams, attempt, run
+from fpcore.simulate._runner import Folder, Streams, attempt, joined, run
 from fpcore.simulate._study import generate, true_values
 from fpcore.solvers.adjustment import Skew, adjusted_parts, skew_of_prediction
 from fpcore.solvers.process import fit_process
@@ -49,11 +49,12 @@ def compare(
     """
     check_choice("interval", interval, ("normal", "adjusted"))
     source = population if callable(population) else Table.of(population, "the population")
-    settings = variable, coords, crs, check_integer("n", n, 4, 2**31), check_level(level)
-    trial = _Trial(source, *settings, interval == "adjusted")
+    n = check_integer("n", n, 4, 2**31)
+    settings = (source, variable, coords, crs, n, check_level(level), interval == "adjusted")
+    trial = _Trial(*settings)
     if not callable(population):
         trial.fixed  # noqa: B018  (bad input fails here, and not in every trial)
-    records = run(trial, trials, rng, executor, workers, checkpoint, lambda: digest(trial))
+    records = run(trial, trials, rng, executor, workers, checkpoint, settings, records_per_trial=4)
     found = summarised(records, ["approach"])
     return found if full else found.summary
 
@@ -69,7 +70,7 @@ class _Trial:
     adjusted: bool
 
     def __call__(self, streams: Streams) -> list[Record]:
-        made, failure, _ = attempt(self._made, streams)
+        made, failure, of_population = attempt(self._made, streams)
         records = []
         for sampler, draw, by_design in (
             ("SRS", self._simple, self._classical),
@@ -83,9 +84,9 @@ class _Trial:
                     else attempt(estimate, made[0], rows, made[1][rows])
                 )
                 values = [np.nan] * 4 if parts is None else [part.item() for part in parts]
-                records.append(
-                    [f"{sampler}-{kind}", made[2] if made else np.nan, *values, error, notes]
-                )
+                truth = made[2] if made else np.nan
+                warning = joined(of_population, notes)
+                records.append([f"{sampler}-{kind}", truth, *values, error, warning])
         return records
 
     @cached_property

@@ -12,9 +12,11 @@ from fpcore.covariance import Exponential
 from fpcore.errors import InputError, check_choice, check_integer, check_number
 from fpcore.kernels._inputs import as_generator
 from fpcore.kernels._kernel import Kernel, Space
+from fpcore.simulate._sizes import require_room
 from fpcore.solvers.field import Field
 
 _RANGE = sqrt(2) / 3
+_NEIGHBORS = 30
 
 
 def dumelle_population(
@@ -34,6 +36,7 @@ def dumelle_population(
     )
     if layout == "grid" and isqrt(size) ** 2 != size:
         raise InputError(f"The size of a grid must be a square, not {size:,}.")
+    require_room(size, _NEIGHBORS if share else 0)
     generator = as_generator(rng)
     points = _grid(size) if layout == "grid" else generator.random((size, 2))
     values = sqrt(1 - share) * generator.standard_normal(size)
@@ -50,7 +53,8 @@ def _grid(size: int) -> Floats:
 
 
 def _field(points: Floats) -> Field:
-    return Field(Kernel(Exponential(1, _RANGE, 0), Space.around(points)), points, 30, dense_up_to=0)
+    kernel = Kernel(Exponential(1, _RANGE, 0), Space.around(points))
+    return Field(kernel, points, _NEIGHBORS, dense_up_to=0)
 
 
 @lru_cache(1)

@@ -10,6 +10,8 @@ from fpcore.covariance import Covariance
 from fpcore.errors import check_integer
 from fpcore.kernels._inputs import as_points
 from fpcore.kernels._kernel import Kernel, Space, require_nugget
+from fpcore.kernels._vecchia import MOST_NEIGHBORS
+from fpcore.simulate._sizes import require_room
 from fpcore.solvers.field import Field, deliver
 
 
@@ -54,4 +56,5 @@ def random_field(
     points = as_points("coords", coords, globe)
     kernel = Kernel(covariance, Space.around(points, globe))
     require_nugget(covariance)
+    require_room(len(points), min(neighbors, MOST_NEIGHBORS))
     return deliver(lambda: Field(kernel, points, neighbors), len(points), draws, batch, rng)

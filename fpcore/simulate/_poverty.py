@@ -9,6 +9,7 @@ from fpcore.covariance import Exponential
 from fpcore.errors import check_integer
 from fpcore.kernels._inputs import as_generator
 from fpcore.simulate._field import random_field
+from fpcore.simulate._sizes import require_room
 
 # Each level's share, and its effects on the logit of poverty and on the log size.
 _LEVELS = {
@@ -26,6 +27,7 @@ def poverty_population(size: int = 120_000, areas: int = 87, *, rng: Seed = None
     """
     areas = check_integer("areas", areas, 1, 10**6)
     size, generator = check_integer("size", size, areas, 10**9), as_generator(rng)
+    require_room(size)
     centres, shares = generator.random((areas, 2)), generator.lognormal(0, 0.9, areas)
     counts = 1 + generator.multinomial(size - areas, shares / shares.sum())
     area = np.repeat(np.arange(areas), counts)

@@ -14,9 +14,9 @@ from fpcore._types import Floats, Integers, Seed
 from fpcore.errors import InputError, check_choice
 from fpcore.estimate import Estimate, check_level
 from fpcore.sampling import Sample
-from fpcore.simulate._identity import digest
+from fpcore.simulate._checkpoint import Record
 from fpcore.simulate._results import Study, summarised
-from fpcore.simulate._runner import Folder, Record, Streams, attempt, run
+from fpcore.simulate._runner import Folder, Streams, attempt, joined, run
 from fpcore.solvers.adjustment import INTERVALS, Interval
 from fpcore.tables import labels
 from fpcore.tables.labels import By
@@ -69,10 +69,12 @@ def study(
     if not callable(population):
         population = complete_frame(population, variable)
     options = {"by": by, "level": check_level(level), "interval": interval}
-    trial = _Trial(population, variable, dict(samplers), dict(estimators), quantity, options, truth)
-    if not callable(population):
-        trial.fixed_truth  # noqa: B018  (a bad column fails here, and not in every trial)
-    records = run(trial, trials, rng, executor, workers, checkpoint, lambda: digest(trial))
+    settings = (population, variable, dict(samplers), dict(estimators), quantity, options, truth)
+    trial = _Trial(*settings)
+    # Finding a table's truth here makes a bad column fail once, and not in every trial.
+    domains = 1 if callable(population) else len(trial.fixed_truth)
+    size = len(samplers) * len(estimators) * domains
+    records = run(trial, trials, rng, executor, workers, checkpoint, settings, size)
     found = summarised(records, ["sampler", "estimator", "domain"])
     if found.trials.domain.isna().all():
         return Study(found.summary.drop(columns="domain"), found.trials.drop(columns="domain"))
@@ -106,7 +108,7 @@ class _Trial:
     truth: Callable[[pd.DataFrame], Any] | None
 
     def __call__(self, streams: Streams) -> list[Record]:
-        made, failure, _ = attempt(self._population, streams)
+        made, failure, of_population = attempt(self._population, streams)
         frame, truths = made or (None, {None: np.nan})
         records = []
         for sampler, draw in self.samplers.items():
@@ -122,14 +124,13 @@ class _Trial:
                     found, error, more = attempt(
                         self._estimate, estimator, *drawn, streams(f"{sampler}\0{name}")
                     )
+                warning = joined(of_population, notes, more)
                 # By the design, the total of a domain without sampled units is zero.
                 is_summed = isinstance(estimator, str) and self.quantity == "total" and not error
+                is_summed = is_summed and not truths.keys().isdisjoint(found)
                 for domain, truth in truths.items():
                     values = (found or {}).get(domain, [0.0 if is_summed else np.nan] * 4)
-                    own = error or (
-                        None if np.isfinite(values[0]) else "There was no finite estimate."
-                    )
-                    records.append([sampler, name, domain, truth, *values, own, more or notes])
+                    records.append([sampler, name, domain, truth, *values, error, warning])
         return records
 
     @cached_property
@@ -232,6 +233,8 @@ def _takes_rng(function: Callable[..., Any]) -> bool:
 def _plain(label: Any) -> Any:
     """As a checkpoint will give it back."""
     label = label.item() if isinstance(label, np.generic) else label
+    if isinstance(label, float) and np.isnan(label):  # NaN would not equal itself as a key
+        return str(pd.NA)
     if isinstance(label, tuple):
         return ", ".join(map(str, label))
     return label if isinstance(label, str | int | float) else str(label)

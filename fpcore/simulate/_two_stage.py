@@ -8,6 +8,7 @@ from fpcore.covariance import Covariance, Exponential
 from fpcore.errors import check_integer
 from fpcore.kernels._inputs import as_generator
 from fpcore.simulate._field import random_field
+from fpcore.simulate._sizes import require_room
 from fpcore.tables.labels import split
 
 _COVARIANCE = Exponential(partial_sill=9, range=0.1, nugget=4)
@@ -22,11 +23,12 @@ def two_stage_population(
     units in a quarter of the regions, and is missing elsewhere.
     """
     size, side = check_integer("size", size, 1, 10**9), check_integer("side", side, 1, 10**4)
+    require_room(size, neighbors=30)
     generator = as_generator(rng)
     points = generator.random((size, 2))
     value = 2 + random_field(covariance, points, rng=generator)
     region, observed = (side * points).astype(int) @ [side, 1], np.full(size, np.nan)
-    regions = [rows for rows in split(region) if len(rows)]
+    regions = split(np.unique(region, return_inverse=True)[1])
     for r in generator.choice(len(regions), max(len(regions) // 4, 1), replace=False):
         count = max(round(generator.uniform(0.2, 0.9) * len(regions[r])), 1)
         rows = generator.choice(regions[r], count, replace=False)

@@ -6,6 +6,7 @@ import pandas as pd
 from fpcore._types import Seed
 from fpcore.errors import check_choice, check_integer
 from fpcore.kernels._inputs import as_generator
+from fpcore.simulate._sizes import require_room
 
 # Each stratum's intercept, and its coefficients of elevation and pH.
 _SURVEY = (-4900, -0.49, 1270), (-7535, 0.564, 1783), (17730, -1.57, -3833)
@@ -32,6 +33,7 @@ def weaver_population(name: str, size: int = 600, *, rng: Seed = None) -> pd.Dat
     """
     check_choice("name", name, _POPULATIONS)
     size, generator = check_integer("size", size, 3, 10**9), as_generator(rng)
+    require_room(size)
     equations, factor, power = _POPULATIONS[name]
     x, y = generator.uniform(0, 200, (2, size))
     elevation, ph = generator.uniform(200, 700, size), 4.2 + 0.12 * (x + 3 * y) / 800
