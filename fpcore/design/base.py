@@ -1,12 +1,15 @@
 """What estimators and variance methods share."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from fpcore._types import Floats, Integers
+from fpcore._types import Booleans, Floats, Integers
+
+CERTAIN = -1  # stands for the sampling unit of a row that every sample would hold
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,20 @@ class Members:
     def sums(self, values: Floats) -> Floats:
         return sums(self.domains, values, self.size)
 
+    def any(self, flags: Booleans) -> Booleans:
+        """Return whether each domain has a member whose flag is set."""
+        return np.bincount(self.domains[flags], minlength=self.size) > 0
+
+    def example(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Return the values of one member of each domain."""
+        chosen = np.zeros(self.size, dtype=np.intp)
+        chosen[self.domains] = np.arange(len(self.domains))
+        return values[chosen]
+
+    def is_constant(self, values: NDArray[Any]) -> Booleans:
+        """Return whether all the members of each domain have the same value."""
+        return ~self.any(values != self.example(values)[self.domains])
+
 
 class Variances(NamedTuple):
     values: Floats  # (domains, columns)
@@ -31,8 +48,12 @@ class Variances(NamedTuple):
 
 
 class Variance(Protocol):
-    def of_totals(self, z: Floats, members: Members, is_ratio: bool) -> Variances:
-        """The variance of each column's sum over each domain. z holds weighted values."""
+    def of_totals(self, z: Floats, members: Members, is_mean: bool) -> Variances:
+        """Return the variance of each column's sum over each domain, or NaN if it is negative.
+
+        z holds weighted values, of shape (members, columns). `is_mean` says that they are
+        residuals from each domain's mean.
+        """
 
 
 def sums(groups: Integers, values: Floats, size: int) -> Floats:

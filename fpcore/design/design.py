@@ -2,33 +2,32 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from pandas.api.types import is_list_like
 
-from fpcore._types import Floats, Seed
+from fpcore._types import Booleans, Floats, Seed
 from fpcore.design import methods
-from fpcore.design.base import Members, Variance
 from fpcore.design.calibration import Calibration, Greg, Poststrata
-from fpcore.design.engine import Engine
+from fpcore.design.domains import Domains, Missing, Undrawn
 from fpcore.design.estimators import Question
 from fpcore.design.linearization import LONELY_POLICIES
-from fpcore.design.replicates import Replicates
 from fpcore.design.skew import unbiased
 from fpcore.design.structure import Size, Structure, Values
 from fpcore.errors import InputError, check_choice, listing, warn
 from fpcore.estimate import Estimate, check_level, complement
-from fpcore.kernels._inputs import as_floats, as_joint
+from fpcore.kernels._inputs import as_floats
+from fpcore.kernels._runtime import require_memory
 from fpcore.solvers.adjustment import INTERVALS, Interval
 from fpcore.tables import labels
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.labels import By
-from fpcore.tables.table import Table
+from fpcore.tables.table import Table, matches
 
-Missing = Literal["error", "exclude"]
+_TABLE_COPIES = 6  # the arrays with a column for each result that are alive at once
 
 
 class Design:
@@ -40,7 +39,8 @@ class Design:
     by default it follows from `replicates`, `joint_probabilities` or `coords`.
 
     In every estimator, `by` names the columns of domains, and `missing="exclude"` treats rows
-    without a value as outside every domain. They stay in the design.
+    without a value or a domain as outside every domain. They stay in the design, as do rows of
+    weight zero. A pandas Series given for the rows is matched to them by its index.
     """
 
     def __init__(
@@ -62,7 +62,9 @@ class Design:
         rng: Seed = None,
     ) -> None:
         rows = Table.of(table, "the sample")
-        joint = None if joint_probabilities is None else as_joint(joint_probabilities, len(rows))
+        joint = None
+        if joint_probabilities is not None:
+            joint = methods.read_joint(rows, joint_probabilities)
         if joint is not None and weights is None and probabilities is None:
             probabilities = np.diag(joint)
         structure = Structure.of(rows, weights, probabilities, strata, clusters, sizes)
@@ -70,17 +72,27 @@ class Design:
         check_choice("variance", variance, methods.METHODS)
         check_choice("lonely", lonely, LONELY_POLICIES)
 
-        method: Variance | Replicates
-        if variance == "bootstrap":
-            method = methods.bootstrap(structure, lonely, replicates, rng)
+        if replicate_scale is not None and variance != "replicate":
+            warn(f"replicate_scale is not used by variance={variance!r}. Leave it out.")
+
+        if variance == "linearization":
+            engine = methods.linearization(structure, lonely)
+        elif variance == "srs":
+            engine = methods.simple_random(structure, lonely)
+        elif variance == "local":
+            points = Coordinates.of(rows, coords, crs).points(rows)
+            engine = methods.local(structure, lonely, points, sizes is not None)
+        elif variance == "poisson":
+            engine = methods.poisson(structure)
+        elif variance == "bootstrap":
+            engine = methods.bootstrap(structure, lonely, replicates, rng)
         elif variance == "replicate":
-            method = methods.supplied(structure, replicates, replicate_scale)
+            engine = methods.supplied(structure, replicates, replicate_scale)
         else:
-            points = Coordinates.of(rows, coords, crs).points(rows) if variance == "local" else None
-            method = methods.formula_variance(
-                variance, structure, lonely, points, joint, sizes is not None
-            )
-        self._table, self._engine = rows, Engine(structure, method)
+            engine = methods.from_joint(structure, variance, joint)
+        self._table = rows
+        self._engine = engine
+        self._undrawn: Undrawn | None = None  # A sampler supplies the rest of its frame.
 
     @property
     def weights(self) -> Floats:
@@ -141,6 +153,7 @@ class Design:
         """The share of units at each level of a column."""
         question = self._question([variable], by, missing, level)
         codes, levels = labels.domains([self._table.take(question.members.rows)], variable)
+        _require_room(question, len(levels), f"levels of {variable!r}")
         return question.shares(1.0 * np.equal.outer(codes, np.arange(len(levels))), levels)
 
     def cdf(
@@ -155,6 +168,7 @@ class Design:
         """The share of units at or below each value."""
         question, (y,) = self._ask([variable], by, missing, level)
         limits, columns = labels.several("at", at)
+        _require_room(question, len(limits), "values of at")
         return question.shares(1.0 * np.less_equal.outer(y, limits), columns)
 
     def exceedance(
@@ -190,18 +204,25 @@ class Design:
         shares, columns = labels.several("q", q)
         if shares.min() < 0 or shares.max() > 1:
             raise InputError("q must lie between 0 and 1.")
+        _require_room(question, len(shares), "values of q")
         return question.quantiles(y, shares, columns)
 
     def design_effect(
         self, variable: str, *, by: By = None, missing: Missing = "error"
     ) -> "float | pd.Series[float]":
-        """The mean's variance over that of a simple random sample without replacement."""
+        """Return the mean's variance over that of a simple random sample of as many units.
+
+        That sample is drawn without replacement if the design has `sizes` or `probabilities`.
+        With weights alone it is drawn with replacement, so their scale does not matter.
+        """
         question, (y,) = self._ask([variable], by, missing, 0.95)
         return _labelled(question.design_effects(y), question)
 
-    def effective_size(self, *, by: By = None) -> "float | pd.Series[float]":
+    def effective_size(
+        self, *, by: By = None, missing: Missing = "error"
+    ) -> "float | pd.Series[float]":
         """Kish's (Σw)² / Σw²."""
-        question = self._question([], by, "error", 0.95)
+        question = self._question([], by, missing, 0.95)
         return _labelled(question.effective_sizes(), question)
 
     def calibrate(
@@ -211,7 +232,7 @@ class Design:
 
         They come from a frame of all units, or from `totals` by column name, "Intercept" included.
         """
-        return self._with(Greg.of(self._table, formula, frame, totals))
+        return self._with(Greg.of(self._table, self._counted, formula, frame, totals))
 
     def poststratify(
         self,
@@ -220,23 +241,32 @@ class Design:
         *,
         counts: Mapping[Any, float] | None = None,
     ) -> "Design":
-        """A design whose weights sum to each poststratum's size, from a frame or from `counts`."""
-        return self._with(Poststrata.of(self._table, by, frame, counts))
+        """Return a design whose weights sum to each poststratum's size, in a frame or `counts`.
+
+        `counts` may also be shares that sum to 1. The weights then keep their total.
+        """
+        return self._with(Poststrata.of(self._table, self._counted, by, frame, counts))
 
     def __repr__(self) -> str:
         strata = len(self._engine.structure.stratum_names)
         return f"<Design of {len(self._table):,} rows{f' in {strata:,} strata' * (strata > 1)}>"
 
+    @property
+    def _counted(self) -> Booleans:
+        """Return the rows that have a positive weight before any calibration."""
+        return self._engine.structure.weights > 0
+
     def _with(self, calibration: Calibration) -> "Design":
         design = copy.copy(self)
         design._engine = self._engine.calibrated(calibration)
-        if count := np.count_nonzero(design._engine.weights <= 0):
+        if count := np.count_nonzero(design._engine.weights[self._counted] <= 0):
             message = f"Calibration leaves {count:,} weights at or below 0. Consider fewer terms."
             warn(message)
         return design
 
     def _require_weights(self) -> None:
-        if not self._engine.structure.is_weighted and not self._engine.calibrations:
+        is_scaled = any(calibration.sets_size for calibration in self._engine.calibrations)
+        if not self._engine.structure.is_weighted and not is_scaled:
             raise InputError("A total needs the design's weights, probabilities or sizes.")
 
     def _ask(
@@ -247,42 +277,60 @@ class Design:
         level: float,
         interval: Interval = "standard",
     ) -> tuple[Question, list[Floats]]:
-        check_choice("interval", interval, INTERVALS)
-        engine = unbiased(self._engine) if interval == "adjusted" else self._engine
-        question = replace(
-            self._question(variables, by, missing, level), engine=engine, interval=interval
-        )
+        question = self._question(variables, by, missing, level, interval)
         inside = self._table.take(question.members.rows)
         return question, [inside.numbers(name) for name in variables]
 
-    def _question(self, variables: list[str], by: By, missing: Missing, level: float) -> Question:
-        check_choice("missing", missing, ("error", "exclude"))
-        table, inside = self._table, np.ones(len(self._table), dtype=bool)
-        for name in variables:
-            absent = table.column(name).isna().to_numpy()
-            if missing == "error" or absent.all():
-                remedy = "Fill it in, or pass missing='exclude' to put them outside the domain."
-                table.refuse(absent, f"Column {name!r} is missing", remedy)
-            inside &= ~absent
-        domains, index = labels.strata(table, by)
-        members = Members(np.flatnonzero(inside), domains[inside], len(index))
-        return Question(self._engine, members, None if by is None else index, check_level(level))
+    def _question(
+        self,
+        variables: list[str],
+        by: By,
+        missing: Missing,
+        level: float,
+        interval: Interval = "standard",
+    ) -> Question:
+        check_choice("interval", interval, INTERVALS)
+        level = check_level(level)
+        engine = unbiased(self._engine) if interval == "adjusted" else self._engine
+        domains = Domains.of(engine, variables, by, missing, self._undrawn)
+        controlled = list(engine.structure.columns)
+        for calibration in engine.calibrations:
+            controlled += calibration.columns
+        is_design_variable = all(matches(name, controlled) for name in variables)
+        return Question(engine, domains, level, interval, is_design_variable)
 
 
 def _implied(replicates: object, joint: Floats | None, coords: By) -> str:
     if replicates is not None:
-        return "replicate" if isinstance(replicates, Sequence) else "bootstrap"
+        return (
+            "replicate" if isinstance(replicates, str) or is_list_like(replicates) else "bootstrap"
+        )
     if joint is not None:
         return "sen-yates-grundy"
     return "linearization" if coords is None else "local"
 
 
+def _require_room(question: Question, columns: int, what: str) -> None:
+    """Refuse a table with more results for each domain than memory can hold."""
+    rows = len(question.members.rows)
+    domains = 1 if question.domains.index is None else len(question.domains.index)
+    require_memory(
+        8.0 * _TABLE_COPIES * columns * (rows + 2 * domains),
+        f"Estimating for {columns:,} {what} from {rows:,} rows",
+        "Ask for fewer at a time.",
+    )
+
+
 def _domain_sizes(size: Any, question: Question) -> Floats:
-    if question.index is not None:
-        if not hasattr(size, "keys") or any(name not in size for name in question.index):
-            raise InputError(f"size must map each domain to its size: {listing(question.index)}.")
-        size = [size[name] for name in question.index]
+    """Return the known size of each domain that has an observed value."""
+    if question.domains.index is not None:
+        names = question.domains.index[question.domains.places]
+        if not hasattr(size, "keys") or any(name not in size for name in names):
+            raise InputError(f"size must map each domain to its size: {listing(names)}.")
+        size = [size[name] for name in names]
     sizes = as_floats("size", size)
+    if sizes.shape != (question.members.size,):
+        raise InputError("size must be one number, or with by= one number for each domain.")
     if np.any(sizes < np.maximum(np.bincount(question.members.domains, minlength=len(sizes)), 1)):
         raise InputError(
             "size is smaller than the sample. Give the number of units in the population."
@@ -291,4 +339,7 @@ def _domain_sizes(size: Any, question: Question) -> Floats:
 
 
 def _labelled(values: Floats, question: Question) -> "float | pd.Series[float]":
-    return float(values[0]) if question.index is None else pd.Series(values, question.index)
+    domains = question.domains
+    if domains.index is None:
+        return float(values[0])
+    return pd.Series(domains.padded(values), domains.index)

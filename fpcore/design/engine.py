@@ -17,8 +17,15 @@ _ENTRIES_PER_BATCH = 2**22
 
 @dataclass(frozen=True, eq=False)
 class Engine:
+    """A design as arrays.
+
+    `random_units` gives each row's largest sampling unit that was drawn at random, as the variance
+    method sees it, or `CERTAIN` if there is none.
+    """
+
     structure: Structure
     variance: Variance | Replicates
+    random_units: Integers
     calibrations: tuple[Calibration, ...] = ()
 
     def calibrated(self, calibration: Calibration) -> "Engine":
@@ -33,43 +40,47 @@ class Engine:
         return self._history[-1]
 
     def estimate(self, y: Floats, x: Floats | None, members: Members) -> tuple[Floats, Variances]:
-        """Σ w y for each domain and column of y, or with x (rows, 1) its ratio to Σ w x."""
+        """Estimate Σ w y for each domain and column of y, or with x its ratio to Σ w x.
+
+        y has the shape (members, columns), and x (members, 1). A ratio to zero is NaN.
+        """
 
         def statistic(weights: Floats) -> Floats:
             w = weights[members.rows, None]
-            with np.errstate(divide="ignore", invalid="ignore"):
-                return members.sums(w * y) / (1 if x is None else members.sums(w * x))
+            totals = members.sums(w * y)
+            return totals if x is None else _divide(totals, members.sums(w * x), np.nan)
 
         estimates = statistic(self.weights)
         if isinstance(self.variance, Replicates):
-            each = [
-                statistic(self._adjusted(w)[-1])
-                for w in progress(self.variance.weights, "Replicates")
-            ]
-            return estimates, Variances(
-                self.variance.variances(estimates, np.array(each)), self.variance.method
-            )
+            replicates = progress(self.variance.weights, "Replicates", len(self.variance.scales))
+            replicated = (statistic(self._adjusted(weights)[-1]) for weights in replicates)
+            variances = self.variance.variances(estimates, replicated)
+            return estimates, Variances(variances, self.variance.method)
+
         w = self.weights[members.rows, None]
-        z = w * y
-        if x is not None:
-            z = w * (y - estimates[members.domains] * x) / members.sums(w * x)[members.domains]
+        if x is None:
+            z = w * y
+        else:
+            residuals = y - estimates[members.domains] * x
+            z = _divide(w * residuals, members.sums(w * x)[members.domains], 0.0)
         if self.calibrations:
             return estimates, self._of_residuals(self.variance, z, members)
-        return estimates, self.variance.of_totals(z, members, is_ratio=x is not None)
+        is_mean = x is not None and bool(np.all(x == 1))
+        return estimates, self.variance.of_totals(z, members, is_mean)
 
-    def freedom(self, members: Members) -> tuple[Integers, Integers]:
-        """Each domain's degrees of freedom, and its first-stage units. The first is the second
-        less its strata, and at least 1."""
+    def freedom(self, members: Members) -> Integers:
+        """Return each domain's degrees of freedom: its first-stage units less its strata.
+
+        Replicates may allow fewer. There is always at least one.
+        """
         stage = self.structure.stages[0]
         _, units, domains = cross(stage.units[members.rows], members.domains, members.size)
-        count = np.bincount(domains, minlength=members.size)
-        strata = np.bincount(
-            cross(stage.groups[units], domains, members.size)[2], minlength=members.size
-        )
-        freedom = count - strata
+        _, _, domains_of_strata = cross(stage.groups[units], domains, members.size)
+        freedom = np.bincount(domains, minlength=members.size)
+        freedom -= np.bincount(domains_of_strata, minlength=members.size)
         if isinstance(self.variance, Replicates):
-            freedom = np.minimum(freedom, len(self.variance.scales) - 1)
-        return np.maximum(freedom, 1), count
+            freedom = np.minimum(freedom, self.variance.freedom(members))
+        return np.maximum(freedom, 1)
 
     def _adjusted(self, weights: Floats) -> list[Floats]:
         history = [weights]
@@ -88,6 +99,12 @@ class Engine:
             residuals = spread.reshape(n, -1)
             for k in reversed(range(len(self.calibrations))):
                 residuals = self.calibrations[k].residuals(residuals, *self._history[k : k + 2])
-            parts.append(variance.of_totals(residuals, Members.everyone(n), is_ratio=False))
+            parts.append(variance.of_totals(residuals, Members.everyone(n), is_mean=False))
         values = np.concatenate([part.values[0] for part in parts]).reshape(-1, width)
         return Variances(values, max((part.method for part in parts), key=len))
+
+
+def _divide(numerators: Floats, denominators: Floats, otherwise: float) -> Floats:
+    """Return the quotients, and `otherwise` where the denominator is zero."""
+    quotients = np.full(numerators.shape, otherwise)
+    return np.divide(numerators, denominators, out=quotients, where=denominators != 0)

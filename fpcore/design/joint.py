@@ -4,7 +4,6 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.design.base import Members, Variances
-from fpcore.errors import InputError
 
 
 class Joint:
@@ -16,16 +15,12 @@ class Joint:
         if method == "sen-yates-grundy":
             self._form -= np.diag(self._form.sum(axis=1))
 
-    def of_totals(self, z: Floats, members: Members, is_ratio: bool) -> Variances:
+    def of_totals(self, z: Floats, members: Members, is_mean: bool) -> Variances:
         form = self._form[np.ix_(members.rows, members.rows)]
         form *= np.equal.outer(members.domains, members.domains)
         values = members.sums(z * (form @ z))
-        if np.any(values < -1e-12 * members.sums(z**2)):
-            raise InputError(
-                f"The {self._method} variance is negative for this sample, as it can be. "
-                "Use variance='linearization' with probabilities=."
-            )
-        return Variances(values, self._method)
+        negative = values < -1e-12 * members.sums(z**2)
+        return Variances(np.where(negative, np.nan, values), self._method)
 
 
 class Poisson:
@@ -34,5 +29,5 @@ class Poisson:
     def __init__(self, probabilities: Floats) -> None:
         self._corrections = 1 - probabilities
 
-    def of_totals(self, z: Floats, members: Members, is_ratio: bool) -> Variances:
+    def of_totals(self, z: Floats, members: Members, is_mean: bool) -> Variances:
         return Variances(members.sums(self._corrections[members.rows, None] * z**2), "poisson")

@@ -40,7 +40,7 @@ class Linearization:
         if any(term.lonely.any() for term in self.terms):
             self._name += f", lonely units: {lonely}"
 
-    def of_totals(self, z: Floats, members: Members, is_ratio: bool) -> Variances:
+    def of_totals(self, z: Floats, members: Members, is_mean: bool) -> Variances:
         total = np.zeros((members.size, z.shape[1]))
         for term in self.terms:
             parts, _, domains = self.parts(term, z, members)

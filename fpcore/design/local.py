@@ -1,178 +1,198 @@
-"""The local neighbourhood variance (Stevens and Olsen 2003)."""
+"""The local neighbourhood variance (Stevens and Olsen 2003), whole or by domain."""
 
 import copy
-from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import lapack
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import cg, splu
 
-from fpcore._types import Floats, Integers
-from fpcore.design.base import Members, Variances, cross, sums
+from fpcore._types import Booleans, Floats, Integers
+from fpcore.design.base import CERTAIN, Members, Variances, cross, sums
 from fpcore.design.linearization import Linearization
+from fpcore.design.neighborhoods import SITES, Neighborhoods
 from fpcore.design.structure import Structure
 from fpcore.errors import warn
-from fpcore.kernels._vecchia import Lattice, NeighborSearch, spatial_order
 
-_SITES = 4  # a site and its three nearest
-_CACHED = 4
-_DENSE_UP_TO = 300  # sites
-_RIDGE = 1e-9
+__all__ = ["Local", "Neighborhoods"]
 
-
-@dataclass(frozen=True, eq=False)
-class Neighborhoods:
-    """Site i[k] gives its neighbour j[k] the weight w[k]."""
-
-    i: Integers
-    j: Integers
-    w: Floats
-
-    @classmethod
-    def of(cls, points: Floats, weights: Floats, groups: Integers) -> "Neighborhoods":
-        """Sites have neighbours only within their group. Those of too small a group have none."""
-        n, order = len(points), np.argsort(weights, kind="stable")
-        order = order[spatial_order(points[order])]  # so that ties do not depend on the rows' order
-        order = order[np.argsort(groups[order], kind="stable")]
-        points, weights = points[order], weights[order]
-        i, j = _nearest_pairs(points, np.append(0, np.cumsum(np.bincount(groups))))
-        sizes = np.bincount(i, minlength=n)
-
-        # Each row by distance, the site itself first. One key sorts far quicker than two.
-        squares = sum(np.square(axis[i] - axis[j]) for axis in Lattice(points)(points).T)
-        within = np.where(i == j, -0.25, squares / (1 + 2 * np.bincount(i, squares)[i]))
-        j = j[np.argsort(i + within, kind="stable")]
-        w = (1 - (np.arange(len(i)) - (np.cumsum(sizes) - sizes)[i]) / sizes[i]) * weights[j]
-        w /= np.bincount(i, w, n)[i]
-        balance = _balance_few if n <= _DENSE_UP_TO else _balance
-        total, difference = balance(i, j, np.where(sizes > 0, 1 - np.bincount(j, w, n), 0))
-        return cls(order[i], order[j], w + ((total - difference)[i] + (total + difference)[j]) / 2)
-
-    def spreads(self, z: Floats, power: int = 2) -> Floats:
-        """Σ_j w_ij (z_j − Σ_k w_ik z_k)^power at each site i."""
-        gaps = z[self.j] - z[self.i]  # which leaves the result as it is, and keeps its digits
-        gaps -= np.bincount(self.i, self.w * gaps, len(z))[self.i]
-        return np.asarray(np.bincount(self.i, self.w * gaps**power, len(z)), dtype=float)
-
-    def moments(self, z: Floats, power: int) -> Floats:
-        """Spreads, each over its expectation for independent values with a unit moment."""
-        squares, cubes = (np.bincount(self.i, self.w**k, len(z)) for k in (2, 3))
-        expected = 1 - squares if power == 2 else 1 - 3 * squares + 2 * cubes
-        return np.asarray(self.spreads(z, power) / np.maximum(expected, 0.05))
+# A mean's conditional variance draws a warning when its full variance is so many times as large,
+# and enough sites show it.
+_UNDERSTATED = 3
+_ENOUGH_SITES = 10
 
 
-def _nearest_pairs(points: Floats, offsets: Integers) -> tuple[Integers, Integers]:
-    """In order: the pairs in which either site is among the other's nearest, or is the other."""
-    n, keys = len(points), [np.empty(0, dtype=np.intp)]
-    for group in np.flatnonzero(np.diff(offsets) >= _SITES):
-        own = np.arange(offsets[group], offsets[group + 1])
-        near = own[NeighborSearch(points[own]).nearest(points[own], _SITES)]
-        crowded_out = (near != own[:, None]).all(axis=1)
-        near[crowded_out, -1] = own[crowded_out]
-        keys += [(n * own[:, None] + near).ravel(), (n * near + own[:, None]).ravel()]
-    ordered = np.sort(np.concatenate(keys))
-    return np.divmod(ordered[np.diff(ordered, prepend=-1) > 0], n)
+class Parts(NamedTuple):
+    """The part of the variance from each pair of a stratum and a domain that occurs."""
+
+    values: Floats  # (pairs, columns)
+    few: Booleans  # whether the pair has too few sites for a neighbourhood
 
 
-def _balance(i: Integers, j: Integers, deficits: Floats) -> tuple[Floats, Floats]:
-    """c + a and c − a, for the least-squares a_i + c_j that fill the columns' deficits only.
+class Sites:
+    """The sample's sites that were drawn at random, and the neighbourhoods among them."""
 
-    With G the neighbourhood sizes and A the pattern, (G + A)(c + a) and (G − A)(c − a) both equal
-    the deficits. G + A is well conditioned. G − A is a graph Laplacian, on which iterations are
-    slow; but the graph is nearly planar, so its factor is small. Tying down one site of each
-    component makes it regular.
-    """
-    pattern = sparse.csr_array((np.ones(len(i)), (i, j)), shape=(len(deficits),) * 2)
-    sizes = np.diff(pattern.indptr).astype(float)
-    anchors = np.zeros(len(sizes))
-    anchors[np.unique(connected_components(pattern, directed=False)[1], return_index=True)[1]] = 1
+    def __init__(self, structure: Structure, points: Floats) -> None:
+        self.random = structure.random_units() != CERTAIN
+        self.counts = np.bincount(structure.strata, self.random)  # of each stratum
+        self._structure = structure
+        self._points = points
+        self._latest: tuple[bytes, Neighborhoods] | None = None
 
-    total = cg(sparse.diags_array(sizes) + pattern, deficits, rtol=1e-14)[0]
-    laplacian = sparse.csc_array((sparse.diags_array(sizes + anchors) - pattern).T)
-    factor = splu(laplacian, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    return total, factor.solve(deficits)
+    @cached_property
+    def within_strata(self) -> Neighborhoods:
+        """Return the neighbourhoods among all the sites of each stratum."""
+        rows = np.flatnonzero(self.random)
+        return self._among(rows, self._structure.strata[rows])
 
+    def within_domains(self, members: Members) -> Neighborhoods:
+        """Return the neighbourhoods among each domain's own sites. The last are remembered."""
+        key = members.rows.tobytes() + members.domains.tobytes()
+        latest = self._latest
+        if latest is None or latest[0] != key:
+            latest = key, self._among(members.rows, members.domains)
+            self._latest = latest
+        return latest[1]
 
-def _balance_few(i: Integers, j: Integers, deficits: Floats) -> tuple[Floats, Floats]:
-    """The same by dense factors. A ridge makes them regular, and a second solve undoes it."""
-    n, found = len(deficits), []
-    for sign in (1, -1):
-        matrix = np.zeros((n, n))
-        matrix[i, j] = sign
-        matrix.flat[:: n + 1] += np.bincount(i, minlength=n) + _RIDGE
-        lower, first, _ = lapack.dposv(matrix.T, deficits, lower=1, overwrite_a=1)
-        found.append(first + _RIDGE * lapack.dpotrs(lower, first, lower=1)[0])
-    return found[0], found[1]
+    def _among(self, rows: Integers, groups: Integers) -> Neighborhoods:
+        """Return the neighbourhoods within groups of these rows, numbered as in the sample."""
+        if not len(rows):
+            return Neighborhoods(rows, rows, np.empty(0))
+        near = Neighborhoods.of(self._points[rows], self._structure.weights[rows], groups)
+        return Neighborhoods(rows[near.i], rows[near.j], near.w)
 
 
 class Local:
-    """Strata add, and a domain uses its own sites. Units that were certain add nothing."""
+    """The local variance. Strata add, and units that were certain add nothing.
+
+    A domain's variance is that of its values with zeros at all other sites, so it allows for the
+    randomness of the domain's sample size. Two kinds of mean follow spsurvey instead, which takes
+    that size as given: the mean of a whole sample, and a domain's mean in an unstratified one.
+    """
 
     def __init__(
         self, structure: Structure, points: Floats, fallback: Linearization, finite: bool
     ) -> None:
-        self._structure, self._points, self._fallback = structure, points, fallback
-        self._random = ~structure.certain()
-        corrections = fallback.terms[0].corrections
-        self._corrections = corrections if finite else np.ones(len(points))
-        self._power = 0  # of an unbiased moment, if that is what it gives
-        self._cache: dict[tuple[bytes, bytes], Neighborhoods] = {}
+        self._structure = structure
+        self._sites = Sites(structure, points)
+        self._fallback = fallback
+        self._factors = fallback.terms[0].corrections if finite else np.ones(len(points))
+        self._power = 2
+        self._is_unbiased = False
 
     def unbiased(self, power: int, factors: Floats) -> "Local":
-        """One that sums factors × each site's unbiased local moment."""
+        """Return a method that sums factors × each site's unbiased local moment of that power."""
         other = copy.copy(self)
-        other._power, other._corrections = power, factors
+        other._factors = factors
+        other._power = power
+        other._is_unbiased = True
         return other
 
-    def of_totals(self, z: Floats, members: Members, is_ratio: bool) -> Variances:
+    def of_totals(self, z: Floats, members: Members, is_mean: bool) -> Variances:
         # Every row is a unit of the one stage, so these pairs are also those of the fallback.
-        pairs, _, domains = cross(
-            self._structure.strata[members.rows], members.domains, members.size
-        )
-        size, weights = len(domains), self._structure.weights[members.rows, None]
-        centred = (
-            z - weights * (sums(pairs, z, size) / sums(pairs, weights, size))[pairs]
-            if is_ratio
-            else z
-        )
-        random = self._random[members.rows]
-        rows, groups = members.rows[random], pairs[random]
-        parts: Floats = np.zeros((size, z.shape[1]))
-        if len(rows):
-            neighborhoods = self._neighborhoods(rows, groups)
-            spreads = np.column_stack(
-                [
-                    neighborhoods.moments(v, self._power)
-                    if self._power
-                    else neighborhoods.spreads(v)
-                    for v in centred[random].T
-                ]
-            )
-            parts = sums(groups, self._corrections[rows, None] * spreads, size)
-
+        strata = self._structure.strata[members.rows]
+        codes, pair_strata, domains = cross(strata, members.domains, members.size)
+        pairs = Members(members.rows, codes, len(domains))
+        values = self._spreads(self._sites.within_strata, z, pairs)
         if self._power == 3:
-            return Variances(sums(domains, parts, members.size), "")
-        sites = np.bincount(groups, minlength=size)
-        few = (sites > 0) & (sites < _SITES)
-        failed = few[:, None] | (parts < -1e-12 * sums(pairs, centred**2, size))
+            return Variances(sums(domains, values, members.size), "")
+
+        sites = self._sites.counts[pair_strata]
+        parts = Parts(values, (sites > 0) & (sites < SITES))
+        if is_mean and not self._is_unbiased:
+            parts = self._of_means(z, members, pairs, domains, parts)
+
+        failed = parts.few[:, None] | (parts.values < -1e-12 * pairs.sums(z**2))
+        values = parts.values
         method = "local neighborhood"
         if failed.any():
-            reason = "fewer than four sites" if few.any() else "a negative local variance"
+            reason = "fewer than four sites" if parts.few.any() else "a negative local variance"
             method += f", with linearization as a fallback for {reason}"
             warn(
                 f"{np.count_nonzero(failed.any(axis=1))} strata or domains have {reason}. "
                 "Their variance ignores the sites' locations."
             )
-            parts = np.where(
-                failed, self._fallback.parts(self._fallback.terms[0], z, members)[0], parts
-            )
-        return Variances(sums(domains, parts, members.size), method)
+            linearized, _, _ = self._fallback.parts(self._fallback.terms[0], z, members)
+            values = np.where(failed, linearized, values)
+        return Variances(sums(domains, values, members.size), method)
 
-    def _neighborhoods(self, rows: Integers, groups: Integers) -> Neighborhoods:
-        key = rows.tobytes(), groups.tobytes()
-        if (found := self._cache.get(key)) is None:
-            found = Neighborhoods.of(self._points[rows], self._structure.weights[rows], groups)
-            self._cache = dict([*list(self._cache.items())[1 - _CACHED :], (key, found)])
-        return found
+    def _of_means(
+        self, z: Floats, members: Members, pairs: Members, domains: Integers, full: Parts
+    ) -> Parts:
+        """Return spsurvey's parts for the means that follow it, and the full ones for the rest."""
+        is_whole = members.size == 1 and len(z) == np.count_nonzero(self._structure.weights)
+        is_stratified = len(self._structure.stratum_names) > 1
+        if is_whole and is_stratified:
+            conditional = Parts(self._about_stratum_means(z, pairs), full.few)
+        elif not is_whole and not is_stratified:
+            conditional = self._among_own_sites(z, pairs, full)
+        else:
+            return full
+
+        given = sums(domains, conditional.values, members.size)
+        needed = sums(domains, full.values, members.size)
+        vanishes = np.abs(given) <= 1e-20 * needed
+        is_large = np.bincount(members.domains, minlength=members.size) >= _ENOUGH_SITES
+        understated = is_large[:, None] & ~vanishes & (given > 0) & (needed > _UNDERSTATED * given)
+        if understated.any():
+            fixed = "each stratum's share" if is_whole else "the places of each domain's sites"
+            factor = np.sqrt(np.max(needed[understated] / given[understated]))
+            warn(
+                f"As in spsurvey, the local variance of a mean takes {fixed} as given. Without "
+                f"that, a standard error here would be {factor:.2g} times as large. Use "
+                "interval='adjusted' for a mean, or variance='linearization'."
+            )
+        return Parts(np.where(vanishes[domains], full.values, conditional.values), conditional.few)
+
+    def _about_stratum_means(self, z: Floats, strata: Members) -> Floats:
+        """Return each stratum's variance with its values centred on their own mean."""
+        weights = self._structure.weights[strata.rows, None]
+        means = strata.sums(z) / strata.sums(weights)
+        return self._spreads(self._sites.within_strata, z - weights * means[strata.domains], strata)
+
+    def _among_own_sites(self, z: Floats, domains: Members, full: Parts) -> Parts:
+        """Return each domain's variance from neighbourhoods of its own sites.
+
+        Certain units form a stratum of their own, so a domain that has any keeps its full variance.
+        """
+        keeps_full = domains.any(~self._sites.random[domains.rows])
+        inside = ~keeps_full[domains.domains]
+        own = Members(domains.rows[inside], domains.domains[inside], domains.size)
+        values = self._spreads(self._sites.within_domains(own), z[inside], own)
+        few = np.bincount(own.domains, minlength=own.size) < SITES
+        return Parts(
+            np.where(keeps_full[:, None], full.values, values), np.where(keeps_full, full.few, few)
+        )
+
+    def _spreads(self, near: Neighborhoods, z: Floats, members: Members) -> Floats:
+        """Return Σ_i factor_i Σ_j w_ij (z_j − Σ_k w_ik z_k)^power, with z = 0 outside each domain.
+
+        A cell is a site i and a domain that its neighbourhood meets. Neighbours outside the domain
+        are counted and never listed, so the work does not grow with the number of domains.
+        """
+        n = len(self._factors)
+        member_of_row = np.full(n, -1)
+        member_of_row[members.rows] = np.arange(len(members.rows))
+        inside = member_of_row[near.j] >= 0
+        neighbors = member_of_row[near.j[inside]]
+        w = near.w[inside]
+        cells, sites, domains = cross(near.i[inside], members.domains[neighbors], members.size)
+        size = len(sites)
+
+        is_mixed = np.bincount(cells, minlength=size) < np.bincount(near.i, minlength=n)[sites]
+        outside = np.where(is_mixed, 1 - np.bincount(cells, w, size), 0)
+        factors = self._factors[sites]
+        if self._is_unbiased:
+            factors = factors / near.expectations(self._power, n)[sites]
+        reference = np.zeros(size, dtype=np.intp)
+        reference[cells] = neighbors
+
+        spreads = np.empty((members.size, z.shape[1]))
+        for k, column in enumerate(z.T):
+            # Measuring from one neighbour's value changes no spread, and keeps its digits.
+            origins = column[reference]
+            gaps = column[neighbors] - origins[cells]
+            means = np.bincount(cells, w * gaps, size) - outside * origins
+            of_zeros = outside * (-origins - means) ** self._power
+            of_members = np.bincount(cells, w * (gaps - means[cells]) ** self._power, size)
+            spreads[:, k] = np.bincount(domains, factors * (of_members + of_zeros), members.size)
+        return spreads

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpcore._types import Floats
+from fpcore._types import Floats, Integers
+from fpcore.design.base import Members
 from fpcore.design.linearization import Linearization, Term
 
 
@@ -17,12 +18,23 @@ class Replicates:
     scales: Floats
     method: str
 
-    def variances(self, estimates: Floats, replicated: Floats) -> Floats:
-        """A replicate that misses a domain has no ratio there, and the others stand in for it."""
-        defined = np.isfinite(replicated)
-        squares = np.where(defined, replicated - estimates, 0) ** 2
-        shares = np.tensordot(self.scales, defined, 1) / self.scales.sum()
-        return np.asarray(np.tensordot(self.scales, squares, 1) / np.where(shares > 0, shares, 1))
+    def variances(self, estimates: Floats, replicated: Iterable[Floats]) -> Floats:
+        """Return the variances of the estimates, from each replicate's estimates in turn.
+
+        A replicate that misses a domain has no ratio there, and the others stand in for it.
+        """
+        squares = np.zeros(estimates.shape)
+        used = np.zeros(estimates.shape)
+        for scale, replicate in zip(self.scales, replicated, strict=True):
+            departures = replicate - estimates
+            defined = np.isfinite(departures)
+            squares += scale * np.where(defined, departures, 0) ** 2
+            used += scale * defined
+        return np.asarray(squares * self.scales.sum() / np.where(used > 0, used, 1))
+
+    def freedom(self, members: Members) -> Integers:
+        """Return the most degrees of freedom that the replicates can give each domain."""
+        return np.full(members.size, len(self.scales) - 1)
 
 
 @dataclass(frozen=True, eq=False)

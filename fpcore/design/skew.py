@@ -24,7 +24,7 @@ class Moment:
     power: int
     factors: Floats
 
-    def of_totals(self, z: Floats, members: Members, is_ratio: bool) -> Variances:
+    def of_totals(self, z: Floats, members: Members, is_mean: bool) -> Variances:
         cells, units, domains = cross(self.stage.units[members.rows], members.domains, members.size)
         pairs, groups, pair_domains = cross(self.stage.groups[units], domains, members.size)
         totals, factors, size = sums(cells, z, len(units)), self.factors[units], len(groups)

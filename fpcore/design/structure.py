@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from fpcore._types import Floats, Integers
-from fpcore.design.base import cross
+from fpcore.design.aligned import in_row_order
+from fpcore.design.base import CERTAIN, cross
 from fpcore.errors import InputError
 from fpcore.kernels._inputs import as_vector
 from fpcore.tables import labels
@@ -37,6 +38,8 @@ class Structure:
     strata: Integers
     stratum_names: "pd.Index[Any]"
     stages: list[Stage]
+    columns: list[str]  # those of the strata and the clusters
+    is_finite: bool  # whether probabilities or sizes say how large the population is
 
     @classmethod
     def of(
@@ -60,7 +63,7 @@ class Structure:
 
         values = None
         if weights is not None:
-            values = positive(table, weights, "weights")
+            values = _weights(table, weights)
         elif probabilities is not None:
             chances = positive(table, probabilities, "probabilities")
             table.refuse(chances > 1 + 1e-9, "A probability exceeds 1", "Pass weights as weights=.")
@@ -79,24 +82,73 @@ class Structure:
             codes,
             names,
             stages,
+            [*labels.names_in(strata), *levels],
+            probabilities is not None or bool(counts),
         )
 
-    def certain(self) -> np.typing.NDArray[np.bool_]:
-        """The rows that every sample would hold."""
-        out = np.ones(len(self.table), dtype=bool)
+    @property
+    def is_clustered(self) -> bool:
+        """Return whether there are several stages, or a first-stage unit with several rows."""
+        return len(self.stages) > 1 or len(self.stages[0].groups) < len(self.table)
+
+    def random_units(self) -> Integers:
+        """Number each row's largest unit that was drawn at random, or give it `CERTAIN`."""
+        units = np.full(len(self.table), CERTAIN)
+        first = 0
         for stage in self.stages:
-            out &= False if stage.fractions is None else stage.fractions[stage.units] == 1
-        return out
+            random = units == CERTAIN
+            if stage.fractions is not None:
+                random &= stage.fractions[stage.units] < 1
+            units[random] = first + stage.units[random]
+            first += len(stage.groups)
+        return units
+
+    def population_size(self) -> float:
+        """Return the sum of the weights, unless the sampling fractions show that they were scaled.
+
+        The fractions then give the size instead.
+        """
+        implied = np.ones(len(self.table))
+        for stage in self.stages:
+            if stage.fractions is not None:
+                fractions = stage.fractions[stage.units]
+                implied /= np.where(fractions > 0, fractions, 1)
+        total = self.weights.sum()
+        least = implied[self.weights > 0].sum()
+        return float(total if total > 0.9 * least else least)
 
 
 def positive(table: Table, source: "Size", what: str) -> Floats:
-    if isinstance(source, str):
-        values, subject = table.numbers(source), f"Column {source!r}"
-    else:
-        given = np.full(len(table), source) if isinstance(source, Real) else source
-        values, subject = as_vector(what, given, len(table)).copy(), f"The value of {what}"
-    table.refuse(values <= 0, f"{subject} is zero or negative", f"All {what} must be positive.")
+    """Return a positive number for each row, from a column's name, a number or an array."""
+    values = _per_row(table, source, what)
+    problem = f"{_subject(source, what)} is zero or negative"
+    table.refuse(values <= 0, problem, f"All {what} must be positive.")
     return values
+
+
+def _weights(table: Table, source: "Values") -> Floats:
+    """Return the weights, of which some may be zero."""
+    values = _per_row(table, source, "weights")
+    subject = _subject(source, "weights")
+    if values.min() < 0 or values.max() == 0:
+        table.refuse(
+            values < 0 if values.any() else values == 0,
+            f"{subject} is zero or negative",
+            "No weight may be negative, and some must be positive.",
+        )
+    return values
+
+
+def _per_row(table: Table, source: "Size", what: str) -> Floats:
+    if isinstance(source, str):
+        return table.numbers(source)
+    if isinstance(source, Real):
+        return as_vector(what, np.full(len(table), source), len(table))
+    return as_vector(what, in_row_order(table, source, what), len(table)).copy()
+
+
+def _subject(source: "Size", what: str) -> str:
+    return f"Column {source!r}" if isinstance(source, str) else f"The value of {what}"
 
 
 def _stages(table: Table, strata: Integers, levels: list[str], sizes: list["Size"]) -> list[Stage]:

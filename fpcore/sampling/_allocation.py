@@ -8,7 +8,7 @@ import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.design.structure import positive
-from fpcore.errors import InputError, check_integer, listing
+from fpcore.errors import InputError, check_integer, listing, warn
 from fpcore.tables import labels
 from fpcore.tables.labels import By
 from fpcore.tables.table import Table
@@ -53,6 +53,26 @@ class Plan:
             shares = capacity * np.array([values[rows].std(ddof=len(rows) > 1) for rows in members])
         total = check_integer("n", n, len(names), len(table))
         return cls(table, sizes, list(names), members, allocate(total, shares, capacity).tolist())
+
+    def replacement_counts(self, wanted: SampleSize) -> list[int]:
+        """Return each stratum's number of replacements, which its spare units may limit."""
+        spare = [len(rows) - count for rows, count in zip(self.members, self.counts, strict=True)]
+        if self.names == [None]:
+            return [check_integer("replacements", wanted, 0, spare[0])]
+
+        given: Any = wanted if hasattr(wanted, "keys") else dict.fromkeys(self.names, wanted)
+        if unknown := set(given.keys()) - set(self.names):
+            raise InputError(
+                f"Stratum {listing(unknown)} has replacements but is not in the frame."
+            )
+        asked = [check_integer("replacements", given.get(name, 0), 0, 2**62) for name in self.names]
+        counts: list[int] = np.minimum(asked, spare).tolist()
+        if short := [self.names[k] for k in np.flatnonzero(np.less(spare, asked))]:
+            warn(
+                f"Stratum {listing(short)} has too few units for its replacements, so it gets all "
+                "that are left. To choose the numbers, map each stratum to its own."
+            )
+        return counts
 
     def within(self, values: Floats, stratum: int) -> Floats:
         return values if len(self.members) == 1 else values.take(self.members[stratum], axis=0)

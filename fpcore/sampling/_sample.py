@@ -7,8 +7,9 @@ import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.design import Design
+from fpcore.design.domains import Undrawn
 from fpcore.errors import InputError
-from fpcore.tables.labels import join
+from fpcore.tables.labels import join, names_in
 from fpcore.tables.table import Table
 
 
@@ -46,12 +47,33 @@ class Sample:
         if (measurements is None) != (id is None):
             raise InputError("measurements and id= go together: id matches them to the sample.")
         table = self.table
+        measured = []
         if id is not None:
-            table = join(
-                self._frame.take(self.rows), Table.of(measurements, "the table of measurements"), id
-            )
-        known: dict[str, Any] = {"probabilities": self.probabilities, **self._options}
-        return Design(table, **known | options)
+            more = Table.of(measurements, "the table of measurements")
+            table = join(self._frame.take(self.rows), more, id)
+            measured = [name for name in more.names if name != id]
+        design = Design(table, **self._defaults(options) | options)
+
+        # Only the frame can say whether a domain of certain units has any others.
+        if np.any(self.probabilities == 1):
+            rest = self._frame.take(np.delete(np.arange(len(self._frame)), self.rows))
+            design._undrawn = Undrawn(rest, [name for name in rest.names if name not in measured])
+        return design
+
+    def _defaults(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Return the sampler's own arguments of `Design`, less those that `options` supersede."""
+        defaults: dict[str, Any] = {"probabilities": self.probabilities, **self._options}
+        given = {name for name, value in options.items() if value is not None}
+        superseded = set()
+        if "weights" in given:
+            superseded.add("probabilities")
+        if given & {"replicates", "joint_probabilities", "coords"}:
+            superseded.add("variance")
+        if "coords" in given and tuple(names_in(options["coords"])) != defaults.get("coords"):
+            superseded.add("crs")
+        if "clusters" in given and "variance" not in given and "coords" in defaults:
+            superseded |= {"variance", "coords"}
+        return {name: value for name, value in defaults.items() if name not in superseded}
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from fpcore._types import Booleans, Floats, Seed
+from fpcore._types import Booleans, Floats, Integers, Seed
 from fpcore.covariance import LARGEST
+from fpcore.design.aligned import in_row_order, label_positions
 from fpcore.design.structure import positive
-from fpcore.errors import InputError, check_integer, check_number
+from fpcore.errors import InputError, check_number
 from fpcore.kernels import _native
 from fpcore.kernels._inputs import as_generator
 from fpcore.kernels._kernel import Space, Taper
@@ -31,7 +33,7 @@ def grts(
     *,
     size: str | None = None,
     strata: By = None,
-    replacements: int = 0,
+    replacements: SampleSize = 0,
     legacy: str | None = None,
     min_distance: float = 0,
     crs: Any = None,
@@ -39,9 +41,10 @@ def grts(
 ) -> Sample:
     """A generalized random tessellation stratified sample (Stevens and Olsen 2004).
 
-    Each stratum gets `replacements` further sites. `legacy` names a column that is true for sites
-    that must be among the n; their probability is 1. `min_distance` holds within each stratum, and
-    is the one option under which the stated probabilities are not exact: see docs/sampling.md.
+    Each stratum gets `replacements` further sites, or as many as it has left. A mapping gives each
+    stratum its own number. `legacy` names a column that is true for sites that must be among the n;
+    their probability is 1. `min_distance` holds within each stratum, and is the one option under
+    which the stated probabilities are not exact: see docs/sampling.md.
     """
     plan, generator = Plan.of(frame, n, strata, size), as_generator(rng)
     coordinates = Coordinates.of(plan.frame, coords, crs)
@@ -52,9 +55,10 @@ def grts(
         plan.probabilities() if legacy is None else _with_legacy(plan, _flags(plan.frame, legacy))
     )
 
+    extras = plan.replacement_counts(replacements)
     base, spare = [], []
     for k, (members, count) in enumerate(zip(plan.members, plan.counts, strict=True)):
-        extra = check_integer("replacements", replacements, 0, len(members) - count)
+        extra = extras[k]
         where, chances, sizes = (
             plan.within(values, k) for values in (points, probabilities, plan.sizes)
         )
@@ -102,34 +106,66 @@ def spatial_balance(
 ) -> float:
     """The mean of (v − 1)², where v sums the probabilities of the units nearest to a chosen site.
 
-    Zero is perfect balance. `sample` is a `Sample`, or positions in the frame; their probabilities
-    are then taken as equal, or as proportional to `size`.
+    Zero is perfect balance. `sample` is a `Sample`, positions in the frame, a pandas Index of its
+    labels, or a true-or-false mask. Except for a `Sample`, the probabilities are taken as equal, or
+    as proportional to `size`.
     """
     table = Table.of(frame, "the frame")
-    rows = sample.rows if isinstance(sample, Sample) else np.asarray(sample)
-    if (
-        rows.dtype.kind not in "iu"
-        or rows.ndim != 1
-        or not len(rows)
-        or not np.isin(rows, table.rows).all()
-        or len(np.unique(rows)) < len(rows)
-    ):
-        raise InputError("The sample must be one or more different positions in the frame.")
+    coordinates = Coordinates.of(table, coords, crs)
+    points = coordinates.points(table)
     if isinstance(sample, Sample):
+        rows = _positions(table, sample.rows)
         probabilities = sample.frame_probabilities
-        if len(probabilities) != len(table):
-            raise InputError("The sample was drawn from another frame.")
+        points = _in_order_drawn(points, table, coordinates, sample)
     else:
-        probabilities = inclusion_probabilities(
-            positive(table, 1 if size is None else size, "sizes"), len(rows)
-        )
+        rows = _positions(table, sample)
+        sizes = positive(table, 1 if size is None else size, "sizes")
+        probabilities = inclusion_probabilities(sizes, len(rows))
 
-    points = Coordinates.of(table, coords, crs).points(table)
     near = NeighborSearch(points[rows]).nearest(points, _MOST_TIES)
     distances = np.linalg.norm(points[rows][near] - points[:, None], axis=2)
     tied = distances <= distances.min(axis=1, keepdims=True) * (1 + 1e-9)
     shares = tied * (probabilities / tied.sum(axis=1))[:, None]
     return float(np.mean((np.bincount(near.ravel(), shares.ravel(), len(rows)) - 1) ** 2))
+
+
+def _positions(frame: Table, chosen: Any) -> Integers:
+    """Return the positions in the frame that positions, index labels or a mask stand for."""
+    rows = np.asarray(chosen)
+    if rows.dtype.kind == "b":
+        mask = np.asarray(in_row_order(frame, chosen, "sample"))
+        if mask.shape == (len(frame),):
+            rows = np.flatnonzero(mask)
+    elif isinstance(chosen, pd.Index) and frame.index().is_unique:
+        found = frame.index().get_indexer(chosen)
+        if np.all(found >= 0):
+            rows = found
+    if (
+        rows.dtype.kind not in "iu"
+        or rows.ndim != 1
+        or not len(rows)
+        or not np.isin(rows, frame.rows).all()
+        or len(np.unique(rows)) < len(rows)
+    ):
+        raise InputError("The sample must be one or more different positions in the frame.")
+    return rows
+
+
+def _in_order_drawn(
+    points: Floats, frame: Table, coordinates: Coordinates, sample: Sample
+) -> Floats:
+    """Return the frame's points in the order of the frame that the sample was drawn from."""
+    drawn_from = sample._frame
+    if len(drawn_from) != len(frame):
+        raise InputError("The sample was drawn from another frame.")
+    if coordinates.names and all(drawn_from.has(name) for name in coordinates.names):
+        # The same places in any order are the same frame, whatever became of its index.
+        own = coordinates.points(drawn_from)
+        if np.array_equal(own, points):
+            return own
+        if np.array_equal(own[np.lexsort(own.T)], points[np.lexsort(points.T)]):
+            return own
+    return points[label_positions(drawn_from, frame.index(), "the frame given")]
 
 
 def _local_design(coordinates: Coordinates, strata: By) -> dict[str, Any]:

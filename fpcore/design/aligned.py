@@ -1,0 +1,72 @@
+"""Matching pandas objects to a table's rows by their index labels."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fpcore._types import Integers
+from fpcore.errors import InputError, listing, warn
+from fpcore.tables.table import Table
+
+
+def in_row_order(table: Table, values: Any, what: str) -> Any:
+    """Return a Series, or a square DataFrame, as an array in the order of the table's rows.
+
+    Any other value has no labels, and is returned as it is.
+    """
+    if isinstance(values, pd.Series):
+        return values.to_numpy()[label_positions(table, values.index, what)]
+    if isinstance(values, pd.DataFrame):
+        rows = label_positions(table, values.index, what)
+        if values.columns.equals(values.index) or not _are_same_labels(values):
+            columns = rows
+        else:
+            columns = values.columns.get_indexer(values.index[rows])
+        if values.shape[0] == values.shape[1]:
+            return values.to_numpy()[np.ix_(rows, columns)]
+    return values
+
+
+def label_positions(table: Table, labels: "pd.Index[Any]", what: str) -> Integers:
+    """Return the position among `labels` of each row of the table.
+
+    Labels that do not match the table's are taken in order, with a warning, if there is one for
+    each row. Otherwise they are refused.
+    """
+    own = table.index()
+    in_order = np.arange(len(table))
+    if labels.equals(own):
+        return in_order
+
+    if not isinstance(table.native, pd.DataFrame):
+        problem = f"{table.role} has no index"
+    elif not labels.is_unique:
+        problem = f"it repeats {listing(labels[labels.duplicated()].unique())}"
+    elif labels.nlevels != own.nlevels:
+        problem = "the two have different numbers of levels"
+    else:
+        positions = labels.get_indexer(own)
+        if positions.min() < 0:
+            problem = f"it lacks {listing(own[positions < 0])}"
+        elif len(labels) == len(own) and not own.is_unique:
+            problem = f"{table.role} repeats {listing(own[own.duplicated()].unique())}"
+        else:
+            if len(labels) > len(own) and own.equals(pd.RangeIndex(len(own))):
+                warn(
+                    f"{what} has {len(labels):,} values, and those labelled 0 to {len(own) - 1:,} "
+                    f"are used. That is wrong if the index of {table.role} was reset. To be safe, "
+                    "make them a column before choosing rows."
+                )
+            return positions
+
+    mismatch = f"The index of {what} cannot be matched to the rows of {table.role}: {problem}."
+    if len(labels) != len(own):
+        raise InputError(f"{mismatch} Give one value for each row, with the row's label.")
+    warn(f"{mismatch} The values are taken in order. If that is meant, pass .to_numpy().")
+    return in_order
+
+
+def _are_same_labels(matrix: pd.DataFrame) -> bool:
+    """Return whether the columns carry the rows' labels, in any order."""
+    return matrix.columns.is_unique and set(matrix.columns) == set(matrix.index)

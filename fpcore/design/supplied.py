@@ -1,0 +1,174 @@
+"""Replicate weights that come with a survey, and what they show of its design."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from pandas.api.types import is_list_like
+
+from fpcore._types import Floats, Integers
+from fpcore.design.base import CERTAIN, Members, cross
+from fpcore.design.replicates import Replicates
+from fpcore.design.structure import Structure
+from fpcore.errors import InputError, listing, warn
+from fpcore.kernels._inputs import as_floats
+from fpcore.kernels._runtime import require_memory
+from fpcore.tables import labels
+
+_UNCHANGED = 1e-6  # A factor this near to 1 differs from it by rounding only.
+_MARKED = 0.3  # A change counts in a row's pattern from this share of the row's largest change.
+_RANK_TOLERANCE = 1e-5
+_UNITS_PER_REPLICATE = 10  # So many units for each replicate are enough to find the rank.
+
+
+@dataclass(frozen=True, eq=False)
+class Supplied(Replicates):
+    """Replicate weights read from columns of the sample.
+
+    A replicate's factor for a row is its weight over the full sample's. Rows whose factors rise
+    and fall together act as one cluster, and `units` numbers those clusters.
+    """
+
+    weights: Floats  # (replicates, rows)
+    full_weights: Floats
+    units: Integers
+
+    @classmethod
+    def of(cls, structure: Structure, columns: Any, scale: ArrayLike | None) -> "Supplied":
+        """Read and check the replicate weights in `columns`."""
+        names = list(columns) if is_list_like(columns) else []
+        if len(names) < 2 or not all(np.isscalar(name) for name in names):
+            raise InputError("replicates must name two or more columns of replicate weights.")
+        if not structure.is_weighted:
+            raise InputError("Replicate weights need the full sample's weights= too.")
+        if len(set(names)) < len(names):
+            repeated = {name for name in names if names.count(name) > 1}
+            raise InputError(f"replicates repeats {listing(repeated)}. Name each column once.")
+
+        full = structure.weights
+        weights = _read(structure, names)
+        scales = _guessed_scales(weights, full) if scale is None else _given_scales(scale, names)
+        return cls(weights, scales, "replicate weights", full, _clusters(weights, full))
+
+    def freedom(self, members: Members) -> Integers:
+        """Return the rank of each domain's replicate weights, less one, as R's `degf` does."""
+        cells, _, domains = cross(self.units[members.rows] + 1, members.domains, members.size)
+        examples = np.empty(len(domains), dtype=np.intp)
+        examples[cells] = members.rows
+        most = _UNITS_PER_REPLICATE * len(self.scales)
+        ranks = []
+        for own in labels.split(domains, members.size):
+            rows = examples[own[:: len(own) // most + 1]]
+            factors = self.weights[:, rows] / self.full_weights[rows]
+            ranks.append(np.linalg.matrix_rank(factors, rtol=_RANK_TOLERANCE))
+        return np.array(ranks) - 1
+
+
+def _read(structure: Structure, names: list[Any]) -> Floats:
+    """Return the replicate weights, of shape (replicates, rows). A weight of 0 stays 0 in all."""
+    full = structure.weights
+    require_memory(
+        8.0 * len(names) * len(full),
+        f"Holding {len(names):,} replicate weights for {len(full):,} rows",
+        "Use fewer replicates, or give the strata and clusters instead.",
+    )
+    counted = full > 0
+    table = structure.table if counted.all() else structure.table.take(counted)
+    weights = np.zeros((len(names), len(full)))
+    for replicate, name in zip(weights, names, strict=True):
+        replicate[counted] = table.numbers(name)
+
+    # Over the replicates, a row's weights average its full weight, and its factors average 1.
+    averages = weights.mean(axis=0)[counted]
+    if _distance(averages, 1.0) < _distance(averages, full[counted]) / 2 - _UNCHANGED:
+        warn(
+            f"Columns {listing(names, 3)} average 1 in each row, so they are taken as factors and "
+            "multiplied by the weights. To confirm that, pass the products as replicates."
+        )
+        weights *= full
+    elif not 2 / 3 < (ratio := averages.sum() / full.sum()) < 3 / 2:
+        warn(
+            f"Columns {listing(names, 3)} average {ratio:.3g} times the full sample's weights, so "
+            "standard errors may be wrong. Check that they are the replicates of those weights."
+        )
+    return weights
+
+
+def _distance(values: Floats, targets: Floats | float) -> float:
+    """Return the mean relative distance of the values from positive targets."""
+    return float(np.mean(np.abs(values - targets) / (np.abs(values) + targets)))
+
+
+def _changes(replicate: Floats, full: Floats) -> Floats:
+    """Return each row's factor less one."""
+    return np.asarray(np.divide(replicate, full, out=np.ones(len(full)), where=full > 0) - 1)
+
+
+def _given_scales(scale: ArrayLike, names: list[Any]) -> Floats:
+    """Return the scale of each replicate. A Series labelled by the columns is matched to them."""
+    if isinstance(scale, pd.Series) and scale.index.is_unique and set(names) <= set(scale.index):
+        scale = scale.loc[names]
+    scales = as_floats("replicate_scale", scale)
+    if scales.shape not in ((1,), (len(names),)) or scales.min() <= 0:
+        raise InputError("replicate_scale must be one positive number, or one for each replicate.")
+    return np.broadcast_to(scales, len(names))
+
+
+def _guessed_scales(weights: Floats, full: Floats) -> Floats:
+    """Return a jackknife's own scales, or else 1 / R, with a warning unless that fits.
+
+    The total of a variable that is nonzero in one row has a standard error about as large as
+    itself. So under the right scale, Σ scale × (factor − 1)² is about 1 in every row.
+    """
+    count = len(weights)
+    usual = np.full(count, 1 / count)
+    squares = np.zeros(len(full))
+    omissions = np.zeros(len(full))
+    for replicate in weights:
+        squares += _changes(replicate, full) ** 2
+        omissions += (replicate == 0) & (full > 0)
+    varying = squares > count * _UNCHANGED**2
+    if not varying.any():
+        return usual
+    implied = 1 / squares[varying].mean()
+    if 0.75 < implied * count < 4 / 3:
+        return usual
+
+    if omissions.max() == 1:
+        omitted = [squares[(replicate == 0) & (full > 0)] for replicate in weights]
+        if all(len(part) for part in omitted):
+            scales = np.array([1 / part.mean() for part in omitted])
+            warn(
+                "The replicate weights look like a jackknife's, so replicate_scale is taken as "
+                f"{listing(np.unique(scales.round(3)), 4)} and not 1/{count}. Pass the "
+                "replicate_scale that the survey's documentation gives."
+            )
+            return scales
+    warn(
+        f"replicate_scale is taken as 1/{count}, but the spread of the replicate weights suggests "
+        f"{implied:.3g}, which would multiply standard errors by {np.sqrt(implied * count):.2g}. "
+        "Pass the replicate_scale that the survey's documentation gives: 4/R for successive "
+        "differences, 1/(R (1 − ρ)²) for Fay's method, or (R − 1)/R for a jackknife."
+    )
+    return usual
+
+
+def _clusters(weights: Floats, full: Floats) -> Integers:
+    """Number the rows' patterns of rises and falls. A row that never changes is `CERTAIN`.
+
+    Small changes are ignored, since publishers round their replicates and calibrate each one.
+    """
+    largest = np.zeros(len(full))
+    for replicate in weights:
+        np.maximum(largest, np.abs(_changes(replicate, full)), out=largest)
+
+    # A pattern is hashed to one integer, whose arithmetic wraps around.
+    multipliers = np.random.default_rng(0).integers(2**62, size=len(weights))
+    hashes = np.zeros(len(full), dtype=np.int64)
+    for replicate, multiplier in zip(weights, multipliers, strict=True):
+        changes = _changes(replicate, full)
+        marked = np.abs(changes) > _MARKED * largest
+        hashes += multiplier * (marked * np.sign(changes)).astype(np.int64)
+    return np.where(largest > _UNCHANGED, pd.factorize(hashes)[0], CERTAIN)
