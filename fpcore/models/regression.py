@@ -47,7 +47,9 @@ class Regression:
         power = self.variance_power
         power = None if power is None else check_number("variance_power", power, 0, MOST_POWER)
         data, empirical = observe(self.formula, table), self.errors == "empirical"
-        core = PowerFit.of(data.design, data.response, data.encoding.names, power, empirical)
+        core = PowerFit.of(
+            data.design, data.response, data.encoding.names, power, empirical, data.offset
+        )
         _warn_of_floor(core, core.fitted, "observed units")
         return RegressionFit(self, data, core)
 
@@ -93,12 +95,14 @@ class RegressionFit(Fit):
 
     def _predict(self, table: Table) -> tuple[Floats, Floats]:
         design = self._data.encoding.design(table)
-        mean = self._core.trend.mean(design)
+        mean = self._core.trend.mean(design) + self._data.encoding.offset(table)
         _warn_of_floor(self._core, mean, f"rows of {table.role}")
         return mean, self._core.sd(mean) ** 2 + np.square(design @ self._core.root).sum(axis=1)
 
     def _predictor(self, table: Table, counts: Floats) -> PowerPredictor:
-        predictor = PowerPredictor(self._core, self._data.encoding.design(table), counts)
+        encoding = self._data.encoding
+        design = encoding.design(table)
+        predictor = PowerPredictor(self._core, design, encoding.offset(table), counts)
         _warn_of_floor(self._core, predictor.laws().mean, "unobserved rows")
         return predictor
 

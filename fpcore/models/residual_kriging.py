@@ -79,8 +79,11 @@ class _Residuals:
         self.model, self.regression, self.coordinates = model, regression, where
         self.is_scaled, sample = model.scaling != "none", regression._data.sample
         places = regression._places(sample)
-        cores = [(fit._core, fit._data.design) for fit in regression.fits.values()]
-        parts = [PowerPredictor(core, design, np.ones(len(design))) for core, design in cores]
+        cores = [(fit._core, fit._data) for fit in regression.fits.values()]
+        parts = [
+            PowerPredictor(core, data.design, data.offset, np.ones(len(data.design)))
+            for core, data in cores
+        ]
         self.on_sample = Stratified(parts, places, places)
         scale = offset_and_scale(self.on_sample, self.is_scaled)[1]
         used, residuals = informative(scale), scatter([core.residuals for core, _ in cores], places)

@@ -36,14 +36,16 @@ class PowerFit:
         names: list[str],
         power: float | None,
         empirical: bool,
+        offset: Floats | float = 0.0,
     ) -> "PowerFit":
-        trend, (n, p) = Trend.of(design, response, names), design.shape
+        trend = Trend.of(design, response - offset, names)
+        n, p = design.shape
         if n == p:
             raise InputError(
                 f"{n} observations for {p} coefficients leave none for the variance. "
                 "Observe more units, or simplify the formula."
             )
-        fitted = trend.mean(design)
+        fitted = trend.mean(design) + offset
         residuals = np.zeros(n) if trend.exact else response - fitted
         return cls(trend, trend.rotate(design), fitted, residuals, power, empirical)
 
@@ -76,7 +78,9 @@ class PowerFit:
             return Laws(mean, self.sd(mean))
         return Laws(mean, self.sd(mean), self._standardize(self.residuals, self.sd(self.fitted)))
 
-    def scenario(self, design: Floats, count: int, rng: np.random.Generator) -> Laws:
+    def scenario(
+        self, design: Floats, fitted: Floats, count: int, rng: np.random.Generator
+    ) -> Laws:
         """Refits simulated samples. With normal errors, each refit's error is taken as a pivot."""
         (spread, power), (_, sd, standardized) = self.estimates, self.laws(self.fitted)
         shape = count, len(sd)
@@ -94,7 +98,7 @@ class PowerFit:
         elif spread > 0:
             shifts, spreads = -shifts * spread / spreads, spread**2 / spreads
             powers = np.clip(2 * power - powers, 0, MOST_POWER)
-        mean = self.trend.mean(design) + shifts @ self.trend.rotate(design).T
+        mean = fitted + shifts @ self.trend.rotate(design).T
         return Laws(mean, spreads * self._relative(mean, powers), residuals)
 
     def _relative(self, mean: Floats, power: Floats | float) -> Floats:
@@ -134,9 +138,9 @@ def _log_slope(means: Floats, sizes: Floats) -> Floats:
 
 
 class PowerPredictor:
-    def __init__(self, fit: PowerFit, design: Floats, counts: Floats) -> None:
+    def __init__(self, fit: PowerFit, design: Floats, offset: Floats, counts: Floats) -> None:
         self._fit, self._design = fit, design
-        self._laws = mean, sd, _ = fit.laws(fit.trend.mean(design))
+        self._laws = mean, sd, _ = fit.laws(fit.trend.mean(design) + offset)
         linear = LinearFit(fit.trend.coefficients, fit.root, 1.0, fit.rotated, fit.residuals, None)
         self._linear = Conditional(linear, mean, design, sd**2, counts, self.sample_laws())
 
@@ -159,4 +163,5 @@ class PowerPredictor:
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
     ) -> Scenarios:
         design = self._design[rows]
-        return (self._fit.scenario(design, count, rng) for count in batches)
+        fitted = self._laws.mean[rows]
+        return (self._fit.scenario(design, fitted, count, rng) for count in batches)

@@ -1,241 +1,290 @@
-"""Formulas. The encoding is frozen on the observed rows, and reused for all others."""
+"""From a formula to a design matrix. The encoding is fixed on the sample, and reused elsewhere."""
 
-import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from threading import RLock
+from math import prod
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_transform
-from pandas.api.types import infer_dtype
 
 from fpcore._types import Floats
-from fpcore.errors import InputError, listing
-from fpcore.tables.table import Column, Table, holds_numbers, matches, plain
+from fpcore.errors import InputError, listing, warn
+from fpcore.kernels._runtime import require_memory
+from fpcore.tables.covariates import Covariates, for_arithmetic
+from fpcore.tables.expression import Expression, Memory
+from fpcore.tables.formula_parser import Formula, explaining_errors, parse, parse_model
+from fpcore.tables.responses import Responses as Responses
+from fpcore.tables.responses import has_responses as has_responses
+from fpcore.tables.responses import read_responses as read_responses
+from fpcore.tables.responses import response_of, warn_of_partial_responses
+from fpcore.tables.sentinels import warn_of_sentinels
+from fpcore.tables.table import Column, Table
 
 _ROWS_PER_CHUNK = 2**19
-_FILTERS = RLock()  # of warnings, which belong to the process
-_FACTOR_CALL = re.compile(r"C\(\s*`?(.+?)`?\s*(,.*)?\)")
-
-
-def _extended_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
-    """Unobserved units may lie outside the sample's range, where formulaic's default raises."""
-    options.setdefault("extrapolation", "extend")
-    return TRANSFORMS["bs"](x, *args, _state=_state, **options)
-
-
-_CONTEXT = {"bs": stateful_transform(_extended_spline), "sqrt": np.sqrt}
+_FACTOR_FUNCTIONS = ("C", "factor", "as_factor", "relevel")
+_COPIES_OF_THE_DESIGN = 4  # while it is built and factored
 
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """Turns rows into a design matrix as it did the observed ones."""
+    """Turns rows into a design matrix as it did the sample's."""
 
-    formula: str
-    spec: Any
-    numeric: dict[str, bool]  # the columns used, and whether each held numbers
+    formula: Formula
+    covariates: Covariates
+    memories: dict[str, Memory]  # what each expression has learnt from the sample, by its text
+    spec: Any  # formulaic's record of the columns and contrasts
+    sample: Table
+    sample_only: tuple[str, ...]  # the expressions, such as ranks, that other rows cannot have
 
     @property
     def names(self) -> list[str]:
+        """The names of the design's columns."""
         return list(self.spec.column_names)
+
+    @property
+    def numeric(self) -> dict[str, bool]:
+        """The columns that are used, and whether each holds numbers."""
+        return {name: known is None for name, known in self.covariates.categories.items()}
+
+    @property
+    def has_offset(self) -> bool:
+        """Whether the formula has a term whose coefficient is fixed at 1."""
+        return bool(self.formula.offsets)
 
     @property
     def is_linear(self) -> bool:
         """Whether the design's mean is the design of the numeric columns' means, factors given."""
-        for term in self.spec.formula:
-            numeric = [
-                factor
-                for factor in term.factors
-                if any(self.numeric[name] for name in columns_of(factor, list(self.numeric)))
-            ]
-            if len(numeric) > 1 or any(f.eval_method.value != "lookup" for f in numeric):
+        numeric = self.numeric
+        varying = {
+            part.text: part
+            for part in (*self.formula.factors, *self.formula.offsets)
+            if any(numeric[name] for name in part.columns)
+        }
+        for term in self.formula.terms:
+            own = [varying[factor.expr] for factor in term.factors if factor.expr in varying]
+            if len(own) > 1 or not all(part.is_column for part in own):
                 return False
-        return True
+        return all(part.only_argument for part in self.formula.offsets if part.text in varying)
 
     def design(self, table: Table) -> Floats:
-        out = np.empty((len(table), len(self.names)))
-        data = _covariates(table, self.numeric)
-        guard = _mismatches_raise if self._require_known_levels(table, data) else nullcontext
-        for start in range(0, len(table), _ROWS_PER_CHUNK):
-            rows = slice(start, start + _ROWS_PER_CHUNK)
-            with _explained(self.formula), guard():
-                out[rows] = self.spec.get_model_matrix(data.iloc[rows], context=_CONTEXT)
-        return _finite(table, out, self.names)
+        """Return the design matrix of a table's rows, of shape (rows, coefficients)."""
+        _require_room(len(table), len(self.names), copies=1)
+        design = np.empty((len(table), len(self.names)))
+        step = max(len(table), 1) if self.sample_only else _ROWS_PER_CHUNK
+        for start in range(0, len(table), step):
+            rows = slice(start, start + step)
+            chunk = table if len(table) <= step else table.take(np.arange(len(table))[rows])
+            values = self._evaluate(self.formula.factors, chunk)
+            self._require_known_levels(values, chunk)
+            with explaining_errors(self.formula.text):
+                design[rows] = self.spec.get_model_matrix(_no_columns(chunk), context=values)
+        return _finite(table, design, self.names)
 
-    def _require_known_levels(self, table: Table, data: pd.DataFrame) -> bool:
-        """Returns whether some factor is computed, so that only formulaic can check its levels."""
-        computed = False
-        for expression, (_, state) in self.spec.encoder_state.items():
-            call = _FACTOR_CALL.fullmatch(expression)
-            name = call[1] if call and expression not in data else expression
-            computed |= "categories" in state and name not in data
-            if "categories" in state and name in data:
-                if not self.numeric[name] and infer_dtype(state["categories"]) == "string":
-                    data[name] = data[name].cat.rename_categories(str)  # codes with no zero to keep
-                unseen = ~data[name].isin(state["categories"]).to_numpy()
-                table.refuse(
-                    unseen,
-                    f"No observed unit has the level {listing(data[name][unseen].unique())} that "
-                    f"column {name!r} has",
-                    "Its effect cannot be estimated: merge it with another level, or observe it.",
-                )
-        return computed
+    def offset(self, table: Table) -> Floats:
+        """Return the sum of the offsets for each row, which is zero if there are none."""
+        total = np.zeros(len(table))
+        if self.has_offset and len(table):
+            for text, values in self._evaluate(self.formula.offsets, table).items():
+                with explaining_errors(self.formula.text):
+                    total += np.asarray(values, dtype=np.float64)
+                _finite(table, total[:, np.newaxis], [text])
+        return total
 
+    def _evaluate(self, expressions: tuple[Expression, ...], table: Table) -> dict[str, Any]:
+        is_sample = table.native is self.sample.native and np.array_equal(
+            table.rows, self.sample.rows
+        )
+        if self.sample_only and not is_sample:
+            raise InputError(
+                f"The value of {listing(self.sample_only)} depends on the other rows, so it "
+                f"cannot be carried from the sample to {table.role}. Compute it for all units, "
+                "and give it as a column."
+            )
+        columns = self.covariates.read(table)
+        return _values(self.formula, expressions, columns, table, self.memories)
 
-@dataclass(frozen=True, eq=False)
-class Responses:
-    """A table split by whether the response is there."""
-
-    sample: Table
-    nonsample: Table
-    response: Floats
+    def _require_known_levels(self, values: dict[str, Any], table: Table) -> None:
+        for part in self.formula.factors:
+            state = self.spec.encoder_state.get(part.text, (None, {}))[1]
+            if "categories" not in state:
+                continue
+            labels = pd.Series(_unwrapped(values[part.text]))
+            unseen = ~labels.isin(state["categories"]).to_numpy()
+            column = part.text if part.is_column else part.only_argument
+            source = f"column {column!r}" if column else f"the term {part.text!r}"
+            table.refuse(
+                unseen,
+                f"No observed unit has the level {listing(labels[unseen].unique())} that {source} "
+                "has",
+                "Its effect cannot be estimated: merge the categories, or observe it.",
+            )
 
 
 @dataclass(frozen=True, eq=False)
 class Observations(Responses):
+    """The sample as arrays. The response is as observed: the offset is not subtracted from it."""
+
     design: Floats
     encoding: Encoding
+    offset: Floats
 
 
 def observe(formula: str, table: Table) -> Observations:
+    """Split a table by whether the response is there, and encode the rows that have it."""
     data = read_responses(formula, table)
-    encoded = _encode(formula, parse(formula)[1], data.sample, table)
-    return Observations(data.sample, data.nonsample, data.response, *encoded)
-
-
-def has_responses(formula: str, table: Table) -> bool:
-    """Whether the table has the response's columns, with a value in each."""
-    names = _variables(parse(formula)[0], table)
-    return bool(names) and all(
-        matches(name, table.names) and table.column(name).notna().any() for name in names
+    design, encoding = _encode(parse_model(formula, table), data.sample, table)
+    warn_of_partial_responses(formula, data.nonsample)
+    numeric = [name for name, is_numeric in encoding.numeric.items() if is_numeric]
+    warn_of_sentinels(data.sample, [*response_of(formula, table).columns, *numeric])
+    return Observations(
+        sample=data.sample,
+        nonsample=data.nonsample,
+        response=data.response,
+        design=design,
+        encoding=encoding,
+        offset=encoding.offset(data.sample),
     )
-
-
-def read_responses(formula: str, table: Table) -> Responses:
-    left = parse(formula)[0]
-    sources = {name: table.as_numbers(table.column(name)) for name in _variables(left, table)}
-    observed = np.asarray(~np.isnan(list(sources.values())).any(axis=0))
-    if not sources or not observed.any():
-        raise InputError(f"No row has the response of {formula!r}. Observe some units.")
-    sample = table.take(observed)
-    responses = pd.DataFrame({name: values[observed] for name, values in sources.items()})
-    response, spec = _materialize(formula, left, responses)
-    if response.shape[1] != 1:
-        raise InputError(f"{formula!r} must have one numeric response left of the '~'.")
-    response = _finite(sample, response, spec.column_names)[:, 0]
-    return Responses(sample, table.take(~observed), response)
 
 
 def encode(formula: str, sample: Table) -> tuple[Floats, Encoding]:
-    """The design of a formula without a response, such as "~ x + z"."""
-    if not isinstance(formula, str) or formula.rpartition("~")[0].strip():
+    """Return the design of a formula without a response, such as "~ x + z", and its encoding."""
+    parsed = parse(formula, sample) if isinstance(formula, str) else None
+    if parsed is None or parsed.response is not None:
         raise InputError(
             f"The formula must be text like '~ x + z', with no response, not {formula!r}."
         )
-    with _explained(formula):
-        side = formulaic.SimpleFormula(formulaic.Formula(formula))
-    return _encode(formula, side, sample, sample)
+    if parsed.offsets:
+        raise InputError(f"{formula!r} has no response for an offset to apply to. Remove it.")
+    return _encode(parsed, sample, sample)
 
 
-def _encode(formula: str, side: Any, sample: Table, whole: Table) -> tuple[Floats, Encoding]:
-    calls = (_FACTOR_CALL.fullmatch(factor.expr) for term in side for factor in term.factors)
-    factors = {call[1] for call in calls if call}
-    numeric = {name: _is_numeric(whole, name, name in factors) for name in _variables(side, whole)}
-    design, spec = _materialize(formula, side, _covariates(sample, numeric))
-    return _finite(sample, design, spec.column_names), Encoding(formula, spec, numeric)
+def formula_columns(formula: str, table: Table) -> list[str]:
+    """Return the columns that the right side of a formula needs."""
+    return parse(formula, table).covariates
 
 
-def parse_terms(formula: str) -> list[Any]:
-    """The factors of both sides, or of a formula that has no response. None is evaluated."""
-    if formula.rpartition("~")[0].strip():
-        sides = parse(formula)
-    else:
-        with _explained(formula):
-            sides = formulaic.SimpleFormula(formulaic.Formula(formula)), ()
-    return [factor for side in sides for term in side for factor in term.factors]
-
-
-def parse(formula: str) -> tuple[Any, Any]:
-    if not isinstance(formula, str) or "~" not in formula:
-        raise InputError(f"The formula must be text like 'y ~ x' or 'y ~ 1', not {formula!r}.")
-    with _explained(formula):
-        parsed: Any = formulaic.Formula(formula)
-        sides = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
-        raise InputError(f"{formula!r} must have one response, a '~' and one set of terms.")
-    return sides
-
-
-def _variables(side: Any, table: Table) -> list[str]:
-    """The columns that one side needs, those absent from the table included."""
-    factors = (factor for term in side for factor in term.factors)
-    return sorted({name for factor in factors for name in columns_of(factor, table.names)})
-
-
-def columns_of(factor: Any, present: list[Any]) -> list[str]:
-    if factor.eval_method.value != "python":
-        return [factor.expr] * (factor.eval_method.value == "lookup")
-    words = re.findall(
-        r"`([^`]+)`|Q\(['\"](.+?)['\"]\)|([^\W\d]\w*)\b(?!\s*(?:\(|=[^=]))", factor.expr
+def _encode(formula: Formula, sample: Table, whole: Table) -> tuple[Floats, Encoding]:
+    named_as_factors = {
+        part.only_argument
+        for part in formula.factors
+        if part.function in _FACTOR_FUNCTIONS and part.only_argument
+    }
+    covariates = Covariates.of(formula.covariates, named_as_factors, sample, whole)
+    columns = covariates.read(sample)
+    expressions = (*formula.factors, *formula.offsets)
+    memories: dict[str, Memory] = {part.text: {} for part in expressions}
+    values = _values(formula, expressions, columns, sample, memories)
+    _require_room(len(sample), _most_columns(formula, values), _COPIES_OF_THE_DESIGN)
+    with explaining_errors(formula.text):
+        matrix = formula.terms.get_model_matrix(
+            _no_columns(sample), context=values, output="numpy", na_action="ignore"
+        )
+        design = np.array(matrix, dtype=np.float64).reshape(len(sample), -1)
+    _warn_of_notation(formula, covariates)
+    sample_only = tuple(
+        part.text
+        for part in expressions
+        if not _works_row_by_row(part, columns, values[part.text], memories[part.text])
     )
-    return [word for groups in words for word in groups if word and matches(word, present)]
+    encoding = Encoding(formula, covariates, memories, matrix.model_spec, sample, sample_only)
+    return _finite(sample, design, encoding.names), encoding
 
 
-def _is_numeric(table: Table, name: str, is_factor: bool) -> bool:
-    """Text that is mostly numbers is a numeric column with stray cells, unless in C()."""
-    column = table.column(name)
-    if is_factor or holds_numbers(column) or isinstance(column.dtype, pd.CategoricalDtype):
-        return holds_numbers(column) and column.dtype.kind != "b"
-    levels = pd.Series(column.dropna().unique(), dtype=object)
-    strays = levels[pd.to_numeric(levels, errors="coerce").isna()]
-    is_lone = len(strays) == 1 < len(levels) and column.isin(strays).sum() == 1
-    return bool(is_lone) or 0 < len(strays) <= len(levels) // 10
+def _values(
+    formula: Formula,
+    expressions: tuple[Expression, ...],
+    columns: dict[str, Column],
+    table: Table,
+    memories: dict[str, Memory],
+) -> dict[str, Any]:
+    """Evaluate expressions on a table's rows, and return their values by their text."""
+    values = {}
+    for part in expressions:
+        with explaining_errors(formula.text):
+            values[part.text] = _value(part, columns, len(table), memories[part.text])
+    return values
 
 
-def _covariates(table: Table, numeric: dict[str, bool]) -> pd.DataFrame:
-    columns = {name: _covariate(table, name, is_numeric) for name, is_numeric in numeric.items()}
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(table)), copy=False)
+def _value(expression: Expression, columns: dict[str, Column], rows: int, memory: Memory) -> Any:
+    if not expression.is_column:
+        columns = {name: for_arithmetic(columns[name]) for name in expression.columns}
+    value = expression.evaluate(columns, rows, memory)
+    return np.full(rows, value) if np.isscalar(value) else value
 
 
-def _covariate(table: Table, name: str, numeric: bool) -> Column:
-    column = table.complete(name)
-    if numeric:
-        return pd.Series(table.as_numbers(plain(column)), copy=False)
-    if column.dtype.kind in "mM":
-        raise InputError(f"Column {name!r} holds times. Convert it to numbers or to text.")
-    return column.astype("category").cat.remove_unused_categories()
+def _works_row_by_row(
+    expression: Expression, columns: dict[str, Column], on_sample: Any, memory: Memory
+) -> bool:
+    """Return whether half the sample, in reverse order, gets the values that it had in the whole.
 
-
-def _materialize(formula: str, side: Any, data: pd.DataFrame) -> tuple[Floats, Any]:
-    with _explained(formula), _mismatches_raise() if "levels" in formula else nullcontext():
-        matrix = side.get_model_matrix(data, context=_CONTEXT, output="numpy", na_action="ignore")
-        return np.array(matrix, dtype=np.float64).reshape(len(data), -1), matrix.model_spec
-
-
-@contextmanager
-def _mismatches_raise() -> Iterator[None]:
-    with _FILTERS, warnings.catch_warnings(action="error", category=DataMismatchWarning):
-        yield
-
-
-@contextmanager
-def _explained(formula: str) -> Iterator[None]:
-    """A formula is code, so evaluating it can raise anything."""
+    Ranks, running sums and means by group fail this test.
+    """
+    if expression.is_harmless:
+        return True
+    expected = _as_table(on_sample)
+    rows = np.arange(len(expected))[::-2]
+    half = {name: column.iloc[rows].reset_index(drop=True) for name, column in columns.items()}
     try:
         with np.errstate(all="ignore"):
-            yield
-    except MemoryError:
-        raise
-    except Exception as error:
-        reason = str(error).strip().partition("\n")[0]
-        raise InputError(f"The formula {formula!r} cannot be applied: {reason}") from error
+            found = _as_table(_value(expression, half, len(rows), memory))
+        if expected.dtype.kind == "f":
+            slack = 1e-9 * np.abs(expected).max()
+            return found.shape[0] == len(rows) and np.allclose(found, expected[rows], 0, slack)
+        return np.array_equal(found, expected[rows])
+    except (ValueError, IndexError, KeyError):
+        return False
+
+
+def _unwrapped(value: Any) -> Any:
+    """Return the values inside formulaic's wrapper, if there is one."""
+    return getattr(value, "__wrapped__", value)
+
+
+def _as_table(value: Any) -> np.typing.NDArray[Any]:
+    """Return an expression's value as an array. A spline basis comes as a dict of columns."""
+    value = _unwrapped(value)
+    return np.column_stack(list(value.values())) if isinstance(value, dict) else np.asarray(value)
+
+
+def _most_columns(formula: Formula, values: dict[str, Any]) -> int:
+    """Return an upper bound on the design's columns, before any is built."""
+    widths = {}
+    for part in formula.factors:
+        value = _unwrapped(values[part.text])
+        kind = getattr(getattr(value, "dtype", None), "kind", "f")
+        if part.function in _FACTOR_FUNCTIONS or kind not in "biuf":
+            widths[part.text] = pd.Series(value).nunique()
+        else:
+            widths[part.text] = prod(_as_table(value).shape[1:])
+    return sum(prod(widths.get(f.expr, 1) for f in term.factors) for term in formula.terms)
+
+
+def _require_room(rows: int, columns: int, copies: int) -> None:
+    require_memory(
+        8.0 * copies * rows * columns,
+        f"A design matrix of {rows:,} rows and {columns:,} columns",
+        "Use fewer terms or levels. A factor with many levels is better as a model's areas.",
+    )
+
+
+def _warn_of_notation(formula: Formula, covariates: Covariates) -> None:
+    for doubt in formula.doubts:
+        warn(doubt)
+    for outer, inner in formula.nested:
+        are_numbers = [
+            part.is_column and covariates.categories.get(part.text, "") is None
+            for part in (outer, inner)
+        ]
+        if all(are_numbers):
+            warn(
+                f"In {formula.text!r}, '{outer.text} / {inner.text}' nests one term in another, "
+                f"and does not divide. Write I({outer.text} / {inner.text}) for the ratio."
+            )
+
+
+def _no_columns(table: Table) -> pd.DataFrame:
+    """Return a frame that tells formulaic the number of rows. The values come as its context."""
+    return pd.DataFrame(index=pd.RangeIndex(len(table)))
 
 
 def _finite(table: Table, matrix: Floats, names: list[str]) -> Floats:

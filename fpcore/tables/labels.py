@@ -1,5 +1,7 @@
 """Columns of labels: domains, and the identifiers that join tables."""
 
+import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +10,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from fpcore._types import Floats, Integers
-from fpcore.errors import InputError, listing
+from fpcore.errors import InputError, listing, warn
 from fpcore.kernels._inputs import as_floats
-from fpcore.tables.table import Column, Table, holds_numbers, plain
+from fpcore.tables.label_types import in_one_type
+from fpcore.tables.table import Column, Table
 
 By = str | Sequence[str] | None
 
@@ -95,23 +98,39 @@ def match(sample: Table, frame: Table, name: str) -> Integers:
     return positions
 
 
+def warn_of_spellings(sample: Table, table: Table, by: By) -> None:
+    """Warn of labels that the sample lacks, but that differ from one of its own only in spelling."""
+    for name in names_in(by):
+        if not table.has(name) or sample.column(name).dtype.kind in "biufmM":
+            continue
+        known = {label for label in sample.column(name).unique() if isinstance(label, str)}
+        others = {label for label in table.column(name).unique() if isinstance(label, str)}
+        by_letters = {_letters(label): label for label in sorted(known)}
+        # Two spellings that both occur in the other table are taken as two labels.
+        absent = {letters: label for letters, label in by_letters.items() if label not in others}
+        pairs = [
+            f"{absent[letters]!r} and {label!r}"
+            for label in sorted(others - known)
+            if (letters := _letters(label)) and letters in absent
+        ]
+        if pairs:
+            warn(
+                f"Column {name!r} is spelt one way in the sample and another in {table.role}: "
+                f"{'; '.join(pairs[:5])}. They count as different labels. Spell them alike if "
+                "they are the same."
+            )
+
+
+def _letters(label: str) -> str:
+    """Return a label without its case, accents, spaces, punctuation and leading zeros."""
+    decomposed = unicodedata.normalize("NFKD", label.casefold())
+    unpadded = re.sub(r"(?<![\d.,])0+(?=\d)", "", decomposed)
+    return re.sub(r"(?<!\d)[\W_]+|[\W_]+(?!\d)", "", unpadded)
+
+
 def _comparable(tables: Sequence[Table], name: str) -> list[Column]:
-    columns = [plain(table.complete(name)) for table in tables]
-    if len({holds_numbers(column) for column in columns if len(column)}) > 1:
-        # Codes from 01 to 12 are text, and those from 10 to 12 in another file are numbers.
-        codes = [column.astype(str) for column in columns]
-        both = pd.concat(codes)
-        if (
-            both.str.fullmatch(r"\d+").all()
-            and both.str.len().nunique() == 1
-            and both.str.match(r"0\d").any()
-        ):
-            return codes
-        raise InputError(
-            f"Column {name!r} holds numbers in one of {tables[0].role} and {tables[-1].role}, and "
-            "text in the other. Give it one type."
-        )
-    return columns
+    columns = [table.complete(name) for table in tables]
+    return in_one_type(columns, [table.role for table in tables])
 
 
 def _stack(tables: Sequence[Table], name: str) -> Column:

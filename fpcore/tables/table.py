@@ -58,8 +58,23 @@ class Table:
             return list(self.native.columns)
         return list(nw.from_native(self.native, eager_only=True).columns)
 
+    @property
+    def index_names(self) -> list[str]:
+        """The named levels of a pandas index. They serve as columns where none has their name."""
+        if not isinstance(self.native, pd.DataFrame):
+            return []
+        named = [name for name in self.native.index.names if isinstance(name, str)]
+        return [name for name in named if not matches(name, self.names)]
+
+    @property
+    def attribute_names(self) -> list[Any]:
+        """The names of all columns but those of geometries."""
+        if not isinstance(self.native, pd.DataFrame):
+            return self.names
+        return [name for name, dtype in self.native.dtypes.items() if dtype.name != "geometry"]
+
     def has(self, name: object) -> bool:
-        return bool(matches(name, self.names))
+        return bool(matches(name, self.names) or matches(name, self.index_names))
 
     def take(self, rows: Integers | Booleans) -> "Table":
         return replace(self, rows=self.rows[rows], is_whole=False)
@@ -82,7 +97,10 @@ class Table:
 
     def column(self, name: str) -> Column:
         own = self._require_column(name)
-        if isinstance(self.native, pd.DataFrame):
+        whole: Any
+        if own in self.index_names:
+            whole = self.native.index.get_level_values(own)
+        elif isinstance(self.native, pd.DataFrame):
             whole = self.native[own]
         else:
             whole = _to_pandas(nw.from_native(self.native, eager_only=True)[own])
@@ -142,7 +160,8 @@ class Table:
 
     def _require_column(self, name: str) -> Any:
         names = self.names
-        if len(found := matches(name, names)) > 1:
+        found = matches(name, names) or matches(name, self.index_names)
+        if len(found) > 1:
             raise InputError(f"There are {len(found)} columns {name!r} in {self.role}. Keep one.")
         if not found:
             folded = {str(other).casefold(): other for other in names}
@@ -164,13 +183,18 @@ def _to_pandas(series: "nw.Series[Any]") -> Column:
     """Through NumPy, since the libraries' own conversions need pyarrow."""
     if series.dtype == nw.Categorical or series.dtype == nw.Enum:
         series = series.cast(nw.String)
+    if series.dtype.is_integer() and series.null_count():
+        # NumPy would make them floats, which cannot hold an id of 18 digits.
+        integers = series.fill_null(0).to_numpy()
+        return pd.Series(pd.arrays.IntegerArray(integers, series.is_null().to_numpy()))
     return pd.Series(series.to_numpy(), copy=False)
 
 
 def plain(column: Column) -> Column:
     """A categorical column's values, without its own order of levels."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.astype(column.dtype.categories.dtype)
+        dtype = column.dtype.categories.dtype
+        return column.astype(object if column.hasnans and dtype.kind in "biu" else dtype)
     return column
 
 

@@ -100,7 +100,7 @@ def changed(row, column, value):
         ("z ~ log(covr)", survey(), "covr"),
         ("log(zz) ~ 1", survey(), "zz"),
         ("z ~ cover", pd.concat([survey(), survey().cover], axis=1), "2 columns 'cover'"),
-        ("z + area ~ 1", survey(), "one numeric response"),
+        ("poly(z, 2) ~ 1", survey(), "one numeric response"),
         ("z ~ cover +", survey(), "cannot be applied"),
         ("z ~ cover | kind", survey(), "one set of terms"),
         ("z", survey(), "like 'y ~ x'"),

@@ -1,0 +1,54 @@
+"""A formula's offset, added to the predictions of a model that was fitted without it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpcore._types import Floats, Integers
+from fpcore.population.predictor import Predictor
+from fpcore.solvers.field import Draw
+from fpcore.solvers.laws import Laws, Scenarios
+
+
+@dataclass(frozen=True, eq=False)
+class OffsetPredictor:
+    """Predicts y from a predictor of y − offset. The offset is known, so no error changes."""
+
+    inner: Predictor
+    offset: Floats  # of each row of the nonsample
+    sample_offset: Floats
+    counts: Floats
+
+    def offset_totals(self, weights: Floats, domains: Integers, size: int) -> Floats:
+        """Return each domain's weighted total of the offset."""
+        return np.bincount(domains, self.counts * weights * self.offset, size).astype(float)
+
+    def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
+        totals, variances = self.inner.totals(weights, domains, size)
+        return totals + self.offset_totals(weights, domains, size), variances
+
+    def simulator(self, neighbors: int) -> Draw:
+        simulate = self.inner.simulator(neighbors)
+        return lambda count, rng: simulate(count, rng) + self.offset
+
+    def laws(self) -> Laws:
+        return _shifted(self.inner.laws(), self.offset)
+
+    def residual_sd(self) -> Floats:
+        return self.inner.residual_sd()
+
+    def sample_laws(self) -> Laws:
+        return _shifted(self.inner.sample_laws(), self.sample_offset)
+
+    def scenarios(
+        self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
+    ) -> Scenarios:
+        offset = self.offset[rows]
+        drawn = self.inner.scenarios(rows, batches, rng)
+        return (batch._replace(mean=batch.mean + offset) for batch in drawn)
+
+
+def _shifted(laws: Laws, offset: Floats) -> Laws:
+    """Add each row's offset to its mean, or to all the means of its mixture."""
+    return laws._replace(mean=(laws.mean.T + offset).T)

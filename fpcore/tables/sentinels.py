@@ -1,0 +1,54 @@
+"""Numbers such as −9999, which many files use for a missing value."""
+
+import numpy as np
+
+from fpcore._types import Booleans, Floats
+from fpcore.errors import listing, name_rows, warn
+from fpcore.tables.table import Table
+
+_NINES = [99, 99.9, 999, 999.9, 9999, 9999.9, 99999, 999999, 9999999, 99999999, 999999999]
+_OTHERS = [-32768, -32767, 32767, 65535, -8888, -9998, -(2**31), 2**31 - 1, 2**32 - 1]
+_CODES = np.array([*(-code for code in _NINES), *_NINES[2:], *_OTHERS], dtype=np.float64)
+_FLOAT32_FILL = (1e20, 3.5e38)  # Rasters and NetCDF files fill with numbers of this size.
+_RANGES_AWAY = 3  # A code lies this many ranges of the other values beyond them.
+
+
+def find_sentinels(values: Floats, usual: Floats) -> Booleans:
+    """Return which values are codes for "missing", judged against the `usual` ones of the column.
+
+    A value counts if it is a well-known code, and is also far from all the usual values or
+    negative where none of them is.
+    """
+    low = usual.min()
+    high = usual.max()
+    margin = _RANGES_AWAY * (high - low)
+    found = (values < low - margin) | (values > high + margin)
+    if low >= 0:
+        found |= values < 0
+    found[found] = _is_code(values[found])
+    return found
+
+
+def warn_of_sentinels(table: Table, names: list[str]) -> None:
+    """Warn of codes for "missing" in those of these columns that hold numbers."""
+    for name in dict.fromkeys(names):
+        column = table.column(name)
+        if column.dtype.kind not in "iuf" or not len(column):
+            continue
+        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        if not _is_code(np.array([values.min(), values.max()])).any():
+            continue
+        usual = values[~_is_code(values)]
+        if len(usual) > 2 and (found := find_sentinels(values, usual)).any():
+            warn(
+                f"Column {name!r} has {listing(np.unique(values[found]))} in "
+                f"{name_rows(table.rows[found])} of {table.role}, and its other values run from "
+                f"{usual.min():.6g} to {usual.max():.6g}. It is used as a number. If it is a code "
+                "for a missing value, replace it."
+            )
+
+
+def _is_code(values: Floats) -> Booleans:
+    sizes = np.abs(values)
+    is_fill = (sizes >= _FLOAT32_FILL[0]) & (sizes <= _FLOAT32_FILL[1])
+    return np.isin(values, _CODES) | np.isin(values, _CODES.astype(np.float32)) | is_fill
