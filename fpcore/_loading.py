@@ -5,7 +5,7 @@ from typing import Any
 
 from fpcore import bayes, covariance, smallarea
 from fpcore._types import FileName
-from fpcore.errors import InputError, gathering_warnings
+from fpcore.errors import InputError, gathering_warnings, warn
 from fpcore.models.kriging import Kriging
 from fpcore.models.regression import Regression
 from fpcore.models.residual_kriging import ResidualKriging
@@ -14,6 +14,7 @@ from fpcore.solvers.dense import Dense
 from fpcore.solvers.tapered import Tapered
 from fpcore.solvers.vecchia import Vecchia
 from fpcore.tables.archive import read_archive
+from fpcore.tables.formula_parser import with_response_as_terms
 from fpcore.tables.table import Table
 
 _MODELS = (
@@ -39,7 +40,9 @@ def load(path: FileName, *, trusted: bool = False) -> Any:
     try:
         content = read_archive(path, _CLASSES)
         model, table = content["model"], Table.of(content["table"], "the saved sample")
-        if not trusted and (code := foreign_code(model, table.names)):
+        if content["version"] == 1:
+            model = _as_fitted_in_format_1(model, path)
+        if not trusted and (code := foreign_code(model, table)):
             raise InputError(
                 f"The formula in {path} has the term {code!r}, which is Python code. If you trust "
                 "whoever made the file, load it with trusted=True."
@@ -55,3 +58,15 @@ def load(path: FileName, *, trusted: bool = False) -> Any:
             f"{path} is not a saved fit, or is truncated or damaged ({type(error).__name__}: "
             f"{error}). Save the fit again."
         ) from error
+
+
+def _as_fitted_in_format_1(model: Any, path: FileName) -> Any:
+    """Return the model with the response that it was really fitted to."""
+    formula = with_response_as_terms(model.formula)
+    if formula == model.formula:
+        return model
+    warn(
+        f"{path} has the formula {model.formula!r}, but was fitted as {formula!r}, and opens as "
+        "that. Fit it again to evaluate the left side as arithmetic."
+    )
+    return replace(model, formula=formula)

@@ -22,6 +22,7 @@ class Estimate:
 
     The values are floats for one quantity. For several they are arrays, labelled by `index`.
     Bayesian and small-area estimates by domain also say whether each has a `sampled` unit.
+    `sample_only` marks the results for which no unobserved unit was given, and is otherwise None.
     """
 
     estimate: Any
@@ -32,12 +33,14 @@ class Estimate:
     level: float = 0.95
     index: pd.Index[Any] | None = None
     sampled: Any = None
+    sample_only: Any = None
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each quantity, with columns estimate, se, lower and upper."""
         import pandas as pd
 
-        names = ["estimate", "se", "lower", "upper", *["sampled"] * (self.sampled is not None)]
+        marks = [name for name in ("sampled", "sample_only") if getattr(self, name) is not None]
+        names = ["estimate", "se", "lower", "upper", *marks]
         return pd.DataFrame({n: np.atleast_1d(getattr(self, n)) for n in names}, index=self.index)
 
     def __repr__(self) -> str:

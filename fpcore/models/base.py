@@ -14,6 +14,8 @@ from fpcore.kernels._executors import check_executor
 from fpcore.models.saving import save
 from fpcore.models.summary import Summary
 from fpcore.population import Population
+from fpcore.population.guards import check_population
+from fpcore.population.inputs import ModelInputs
 from fpcore.population.predictor import Predictor
 from fpcore.population.streamed import StreamedPopulation
 from fpcore.population.survey import Stream
@@ -43,7 +45,9 @@ class Fit(ABC):
     def predict(self, table: object, *, level: float = 0.95) -> Estimate:
         """The response of a new unit at each row. Its standard error includes the unit's noise."""
         level, rows = check_level(level), Table.of(table, "the table to predict")
-        return tabulate(self._predictions(rows, level), self._name, level, rows.index(), None)
+        predictions = self._predictions(rows, level)
+        ModelInputs.of(self._settings, self._data.sample).warn_of_sentinels(rows)
+        return tabulate(predictions, self._name, level, rows.index(), None)
 
     def population(
         self,
@@ -132,10 +136,9 @@ class Fit(ABC):
         """Those of the sample that the model may need."""
         model = self._settings
         named = {n for value in vars(model).values() for n in names_in(value) if isinstance(n, str)}
-        terms = model.formula.partition("~")[2].casefold()
-        return [
-            n for n in self._data.sample.names if matches(n, named) or str(n).casefold() in terms
-        ]
+        named |= set(ModelInputs.of(model, self._data.sample).columns)
+        sample = self._data.sample
+        return [name for name in (*sample.names, *sample.index_names) if matches(name, named)]
 
     @property
     def _kriging(self) -> Process | None:
@@ -144,6 +147,7 @@ class Fit(ABC):
 
     def _joined(self, units: Units) -> Population:
         predictor = self._predictor(units.nonsample, units.counts)
+        check_population(self._settings, units, self._data.response, predictor)
         return self._population(units, self._data.response, predictor, self._method, self._strata)
 
     def _predict(self, table: Table) -> tuple[Floats, Floats]:

@@ -4,23 +4,24 @@ from typing import Any
 
 from fpcore._types import FileName
 from fpcore.errors import warn
+from fpcore.population.inputs import FORMULA_SETTINGS
 from fpcore.tables.archive import write_archive
 from fpcore.tables.safety import code_in
 from fpcore.tables.table import Table
-
-_FORMULAS = "formula", "extra", "weight_formula"
 
 
 def save(path: FileName, model: Any, rows: Table, omitted: int, state: Any) -> None:
     """`omitted` counts the rows of the fitted table that the file leaves out."""
     table = rows.to_pandas().set_axis(rows.index())
     write_archive(path, {"model": model, "table": table, "omitted": omitted, "state": state})
-    if code := foreign_code(model, rows.names):
+    if code := foreign_code(model, rows):
         warn(f"The term {code!r} is Python code, so loading this fit will need trusted=True.")
 
 
-def foreign_code(model: Any, columns: list[Any]) -> str | None:
-    formulas = (getattr(model, name, None) for name in _FORMULAS)
+def foreign_code(model: Any, sample: Table) -> str | None:
+    """Return the first term of the model's formulas that is more than arithmetic on columns."""
+    columns = [*sample.names, *sample.index_names]
+    formulas = (getattr(model, name, None) for name in FORMULA_SETTINGS)
     return next(
         filter(None, (code_in(text, columns) for text in formulas if text is not None)), None
     )

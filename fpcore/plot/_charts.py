@@ -53,13 +53,20 @@ def cdf(estimate: Estimate, *, ax: Any = None) -> Any:
         at = (own := own.sort_index()).index.get_level_values(-1)
         lines += ax.plot(at, own.estimate, **({} if outer else {"color": INK}))
         ax.fill_between(at, own.lower, own.upper, color=lines[-1].get_color(), alpha=0.2, lw=0)
+    marks = [" (sample only)" if _is_sample_only(own) else "" for _, own in curves]
+    if not outer and marks[0]:
+        ax.legend(lines, ["Sample only"], frameon=False)
     if outer:
-        names = [text(label) for label, _ in curves]
+        names = [text(label) + mark for (label, _), mark in zip(curves, marks, strict=True)]
         ax.legend(lines, names, title=text(list(table.index.names[:-1])), frameon=False)
     ax.set(
         xlabel="Value", ylabel=f"Share, with its {100 * estimate.level:g}% interval", ylim=(0, 1)
     )
     return ax
+
+
+def _is_sample_only(rows: pd.DataFrame) -> bool:
+    return "sample_only" in rows and bool(rows.sample_only.all())
 
 
 def intervals(estimate: Estimate, *, ax: Any = None) -> Any:
@@ -80,7 +87,11 @@ def intervals(estimate: Estimate, *, ax: Any = None) -> Any:
             ms=4 if is_few else 1.5,
             label=label,
         )
-    if not sampled.all():
+    sample_only = table.sample_only.to_numpy() if "sample_only" in table else rows < 0
+    if sample_only.any():
+        marked = table.estimate[sample_only]
+        ax.plot(marked, rows[sample_only], "x", color=ACCENT, ms=8, label="Sample only")
+    if not sampled.all() or sample_only.any():
         ax.legend(frameon=False, loc="lower right")
     labelled = is_few and estimate.index is not None
     ax.set_yticks(rows if labelled else [], [text(label) for label in table.index] * labelled)

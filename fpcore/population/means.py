@@ -5,7 +5,7 @@ import pandas as pd
 
 from fpcore._types import Integers
 from fpcore.errors import InputError, listing
-from fpcore.population.units import Units, whole_counts
+from fpcore.population.units import Units, read_counts
 from fpcore.tables import labels
 from fpcore.tables.table import Table, matches
 
@@ -18,7 +18,7 @@ def from_means(
     Rows are told apart by the `keys`. If the `numeric` columns match the sample's too, the rows
     are cells of like units. Otherwise those columns are means, which only a `linear` model can use.
     """
-    sizes, rows = whole_counts(means, counts), _find(sample, means, keys + numeric)
+    sizes, rows = read_counts(means, counts), _find(sample, means, keys + numeric)
     if averaged := bool(numeric) and bool((rows < 0).any()):
         if not linear:
             sample.refuse(
@@ -36,12 +36,11 @@ def from_means(
     for name in numeric * averaged:
         total = sizes * means.numbers(name) - np.bincount(rows, sample.numbers(name), len(means))
         columns[matches(name, means.names)[0]] = pd.Series(
-            np.where(rest > 0, total / np.maximum(rest, 1), means.numbers(name))
+            np.where(rest > 0, total / np.where(rest > 0, rest, 1), means.numbers(name))
         )
     nonsample = Table.of(pd.DataFrame(columns).set_axis(means.index()), means.role)
-    return Units(
-        means.take(rows), nonsample, rest, np.arange(len(rows) + len(means)), sample
-    ), averaged
+    positions = np.arange(len(rows) + len(means))
+    return Units(means.take(rows), nonsample, rest, positions, sample, "means"), averaged
 
 
 def _find(sample: Table, means: Table, keys: list[str]) -> Integers:

@@ -16,6 +16,7 @@ from fpcore.kernels._inputs import as_generator
 from fpcore.population.inquiry import Inquiry
 from fpcore.population.predictor import Predictor
 from fpcore.population.quantities import Quantiles, Quantity, Shares, StandardDeviation
+from fpcore.population.sample_only import mark_sample_only
 from fpcore.population.spatial import SpatialPredictor
 from fpcore.population.units import Units
 from fpcore.solvers.adjustment import INTERVALS, Interval, Skew, adjusted_parts, skew_of_prediction
@@ -51,7 +52,7 @@ class Population:
     @property
     def size(self) -> int:
         """The number of units, observed or not."""
-        return len(self._response) + int(self._units.counts.sum())
+        return len(self._response) + round(self._units.counts.sum())
 
     def total(
         self,
@@ -261,7 +262,15 @@ class Population:
         index: "pd.Index[Any] | None",
         columns: "pd.Index[Any] | None" = None,
     ) -> Estimate:
-        return tabulate(parts, method, level, index, columns)
+        result = tabulate(parts, method, level, index, columns)
+        source = self._units.source
+        if source not in ("table", "nonsample"):  # A frame or a count declares a census.
+            return result
+        size = 1 if index is None else len(index)
+        sample_only = np.bincount(self._split(domains)[1], minlength=size) == 0
+        # A table that lists unobserved units is a frame too, and a small domain may be complete.
+        warned = sample_only & (source == "nonsample" or sample_only.all())
+        return mark_sample_only(result, sample_only, index, warned)
 
     def _inquiry(
         self,
@@ -375,6 +384,7 @@ class Population:
     def _domains(self, by: By) -> tuple[Integers, "pd.Index[Any] | None"]:
         if by is None:
             return np.zeros(len(self._units.positions), dtype=np.intp), None
+        labels.warn_of_spellings(self._units.sample, self._units.nonsample, by)
         return labels.domains([self._units.sample, self._units.nonsample], by)
 
     def _weights(self, name: str | None) -> Floats:

@@ -1,6 +1,7 @@
 """The ways to list a population's units."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -19,6 +20,9 @@ class Units:
     counts: Floats  # how many units each row of the nonsample stands for
     positions: Integers  # of the sample's rows and then the nonsample's, in the population's order
     fitted: Table  # the observed units as the fit had them, which a frame replaces in `sample`
+    # Which argument listed the units. A "subset" is made by the library, and is not checked again.
+    source: Literal["table", "frame", "nonsample", "means", "subset"] = "subset"
+    left_out: Table | None = None  # the fitted table's unobserved rows, which a nonsample replaces
 
 
 def list_units(
@@ -46,9 +50,16 @@ def list_units(
         raise InputError("A saved fit holds no nonsample. Give a frame with id=, or nonsample=.")
 
     if nonsample is not None:
-        rest = Table.of(nonsample, "the nonsample")
-        positions = np.arange(len(sample) + len(rest))
-        return Units(sample, rest, whole_counts(rest, counts), positions, sample)
+        others = Table.of(nonsample, "the nonsample")
+        return Units(
+            sample=sample,
+            nonsample=others,
+            counts=read_counts(others, counts),
+            positions=np.arange(len(sample) + len(others)),
+            fitted=sample,
+            source="nonsample",
+            left_out=rest,
+        )
     fitted = sample
     if id is not None:
         whole = Table.of(frame, "the frame")
@@ -56,16 +67,18 @@ def list_units(
         sample, rest = whole.take(observed), whole.take(np.delete(whole.rows, observed))
     rows = np.concatenate([sample.rows, rest.rows])
     ranks = rows if rows.max() < len(rows) else np.argsort(np.argsort(rows))  # of one stratum
-    return Units(sample, rest, np.ones(len(rest)), ranks, fitted)
+    return Units(
+        sample, rest, np.ones(len(rest)), ranks, fitted, "table" if id is None else "frame"
+    )
 
 
-def whole_counts(table: Table, name: str | None) -> Floats:
+def read_counts(table: Table, name: str | None) -> Floats:
+    """Return how many units each row stands for. An estimated count need not be whole."""
     if name is None:
         return np.ones(len(table))
     counts = table.numbers(name)
-    table.refuse(
-        (counts < 0) | (counts != np.rint(counts)),
-        f"Column {name!r} is not a whole number of units",
-        "Counts must be 0 or more; for areas or other amounts, use weights=.",
-    )
+    table.refuse(counts < 0, f"Column {name!r} is negative", "Counts must be 0 or more.")
     return counts
+
+
+whole_counts = read_counts

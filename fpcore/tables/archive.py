@@ -21,7 +21,7 @@ from fpcore.errors import InputError, listing, require, warn
 from fpcore.kernels._runtime import require_memory
 from fpcore.tables.files import write_bytes
 
-FORMAT = 1
+FORMAT = 2
 
 
 def write_archive(path: FileName, content: dict[str, Any]) -> None:

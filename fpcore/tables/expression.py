@@ -87,6 +87,11 @@ class Expression:
         return ast.unparse(body.func) if isinstance(body, ast.Call) else None
 
     @property
+    def is_factor(self) -> bool:
+        """Whether the outermost function declares its argument to be categories."""
+        return self.function in ("C", "factor", "as_factor", "relevel")
+
+    @property
     def only_argument(self) -> str | None:
         """The column that is the outermost function's first argument, as g is in `C(g, Sum)`."""
         body = _parsed(self.code)

@@ -21,7 +21,6 @@ from fpcore.tables.sentinels import warn_of_sentinels
 from fpcore.tables.table import Column, Table
 
 _ROWS_PER_CHUNK = 2**19
-_FACTOR_FUNCTIONS = ("C", "factor", "as_factor", "relevel")
 _COPIES_OF_THE_DESIGN = 4  # while it is built and factored
 
 
@@ -164,12 +163,7 @@ def formula_columns(formula: str, table: Table) -> list[str]:
 
 
 def _encode(formula: Formula, sample: Table, whole: Table) -> tuple[Floats, Encoding]:
-    named_as_factors = {
-        part.only_argument
-        for part in formula.factors
-        if part.function in _FACTOR_FUNCTIONS and part.only_argument
-    }
-    covariates = Covariates.of(formula.covariates, named_as_factors, sample, whole)
+    covariates = Covariates.of(formula.covariates, formula.named_as_factors, sample, whole)
     columns = covariates.read(sample)
     expressions = (*formula.factors, *formula.offsets)
     memories: dict[str, Memory] = {part.text: {} for part in expressions}
@@ -252,7 +246,7 @@ def _most_columns(formula: Formula, values: dict[str, Any]) -> int:
     for part in formula.factors:
         value = _unwrapped(values[part.text])
         kind = getattr(getattr(value, "dtype", None), "kind", "f")
-        if part.function in _FACTOR_FUNCTIONS or kind not in "biuf":
+        if part.is_factor or kind not in "biuf":
             widths[part.text] = pd.Series(value).nunique()
         else:
             widths[part.text] = prod(_as_table(value).shape[1:])

@@ -40,6 +40,12 @@ class Formula:
         return sorted({name for part in (*self.factors, *self.offsets) for name in part.columns})
 
     @property
+    def named_as_factors(self) -> set[str]:
+        """The columns that the formula declares to be categories, as `C(code)` does."""
+        calls = [part for part in self.factors if part.is_factor]
+        return {part.only_argument for part in calls if part.only_argument}
+
+    @property
     def expressions(self) -> list[Expression]:
         """All that is evaluated, on either side."""
         response = [] if self.response is None else [self.response]
@@ -59,6 +65,11 @@ def parse_model(text: object, table: Table) -> Formula:
 def parse(text: str, table: Table) -> Formula:
     """Parse a formula, with or without a response, over the columns of a table."""
     return _parse(text, (*table.names, *table.index_names), tuple(table.attribute_names))
+
+
+def parse_with_names(text: str, names: Sequence[Any]) -> Formula:
+    """Parse a formula over a table of which only the column names are known."""
+    return _parse(text, tuple(names), tuple(name for name in names if name != "geometry"))
 
 
 @contextmanager
@@ -81,7 +92,7 @@ def with_response_as_terms(text: str) -> str:
     """
     left, right = _split_sides(text)
     tokens = list(tokenize(left))
-    if all(token.kind.value != "operator" for token in tokens):
+    if all(token.kind.value != "operator" or token.token == ":" for token in tokens):
         return text
     parsed: Any = formulaic.Formula(text)
     (term,) = parsed.lhs

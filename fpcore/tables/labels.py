@@ -17,6 +17,17 @@ from fpcore.tables.table import Column, Table
 
 By = str | Sequence[str] | None
 
+# Signs and separators between digits are kept, so "A-" is not "A", and "1.10" is not "11.0".
+_INESSENTIAL = re.compile(
+    r"""
+      (?<![\d.,])0+(?=\d)
+    | (?<=[^\W\d_])[\s_.,'’-]+(?=\w)
+    | (?<=\d)[\s_]+(?=[^\W\d_])
+    | (?<=[^\W\d_])\.$
+    """,
+    re.VERBOSE,
+)
+
 
 def names_in(by: Any) -> list[Any]:
     """The columns of an argument that may name none, one or several."""
@@ -99,19 +110,17 @@ def match(sample: Table, frame: Table, name: str) -> Integers:
 
 
 def warn_of_spellings(sample: Table, table: Table, by: By) -> None:
-    """Warn of labels that the sample lacks, but that differ from one of its own only in spelling."""
+    """Warn of labels that differ from one of the sample's only in spelling."""
     for name in names_in(by):
         if not table.has(name) or sample.column(name).dtype.kind in "biufmM":
             continue
         known = {label for label in sample.column(name).unique() if isinstance(label, str)}
         others = {label for label in table.column(name).unique() if isinstance(label, str)}
         by_letters = {_letters(label): label for label in sorted(known)}
-        # Two spellings that both occur in the other table are taken as two labels.
-        absent = {letters: label for letters, label in by_letters.items() if label not in others}
         pairs = [
-            f"{absent[letters]!r} and {label!r}"
+            f"{by_letters[letters]!r} and {label!r}"
             for label in sorted(others - known)
-            if (letters := _letters(label)) and letters in absent
+            if (letters := _letters(label)) and letters in by_letters
         ]
         if pairs:
             warn(
@@ -124,8 +133,8 @@ def warn_of_spellings(sample: Table, table: Table, by: By) -> None:
 def _letters(label: str) -> str:
     """Return a label without its case, accents, spaces, punctuation and leading zeros."""
     decomposed = unicodedata.normalize("NFKD", label.casefold())
-    unpadded = re.sub(r"(?<![\d.,])0+(?=\d)", "", decomposed)
-    return re.sub(r"(?<!\d)[\W_]+|[\W_]+(?!\d)", "", unpadded)
+    unaccented = "".join(letter for letter in decomposed if not unicodedata.combining(letter))
+    return _INESSENTIAL.sub("", unaccented.strip())
 
 
 def _comparable(tables: Sequence[Table], name: str) -> list[Column]:

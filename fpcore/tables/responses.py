@@ -53,8 +53,7 @@ def read_responses(formula: str, table: Table) -> Responses:
     with explaining_errors(formula):
         values = expression.evaluate(columns, len(sample), {})
         is_numeric = not isinstance(values, dict) and np.asarray(values).dtype.kind in "biuf"
-    is_factor = expression.function in ("C", "factor", "as_factor")
-    if is_factor or not is_numeric or np.size(values) != len(sample):
+    if expression.is_factor or not is_numeric or np.size(values) != len(sample):
         raise InputError(f"{formula!r} must have one numeric response left of the '~'.")
     response = np.array(values, dtype=np.float64).ravel()
     sample.refuse(

@@ -39,13 +39,20 @@ def warn_of_sentinels(table: Table, names: list[str]) -> None:
         if not _is_code(np.array([values.min(), values.max()])).any():
             continue
         usual = values[~_is_code(values)]
-        if len(usual) > 2 and (found := find_sentinels(values, usual)).any():
-            warn(
-                f"Column {name!r} has {listing(np.unique(values[found]))} in "
-                f"{name_rows(table.rows[found])} of {table.role}, and its other values run from "
-                f"{usual.min():.6g} to {usual.max():.6g}. It is used as a number. If it is a code "
-                "for a missing value, replace it."
-            )
+        if len(usual) > 2:
+            warn_of_codes(table, name, values, usual)
+
+
+def warn_of_codes(table: Table, name: str, values: Floats, usual: Floats) -> None:
+    """Warn of codes for "missing" among the `values` of one column."""
+    found = find_sentinels(values, usual)
+    if found.any():
+        warn(
+            f"Column {name!r} has {listing(np.unique(values[found]))} in "
+            f"{name_rows(table.rows[found])} of {table.role}, and the sample's other values run "
+            f"from {usual.min():.6g} to {usual.max():.6g}. It is used as a number. If it is a code "
+            "for a missing value, replace it."
+        )
 
 
 def _is_code(values: Floats) -> Booleans:

@@ -37,7 +37,7 @@ class Table:
             native = data.copy(deep=not _COPIES_ON_WRITE)
         elif isinstance(data, Mapping):
             try:
-                native = pd.DataFrame(dict(data), copy=True)
+                native = pd.DataFrame({name: _exact(v) for name, v in data.items()}, copy=True)
             except ValueError as error:
                 raise InputError(f"The columns of {role} do not form a table: {error}.") from None
         elif isinstance(frame := nw.from_native(data, pass_through=True), nw.DataFrame):
@@ -138,6 +138,8 @@ class Table:
             raise InputError(f"{subject} holds {column.dtype} values. Convert it to real numbers.")
         if column.dtype.kind not in "biuf":
             parsed = pd.to_numeric(column.astype(object), errors="coerce")
+            if parsed.isna().all() and (answers := _yes_or_no(column)) is not None:
+                parsed = answers
             text = (parsed.isna() & column.notna()).to_numpy()
             self.refuse(
                 text,
@@ -177,6 +179,20 @@ def matches(name: object, names: Iterable[Any]) -> list[Any]:
     return [other for other in folded if other == name] or [
         o for o in folded if isinstance(o, str) and isinstance(name, str)
     ]
+
+
+def _exact(values: Any) -> Any:
+    """Return a list of integers and None as integers. As floats, long ids would be rounded."""
+    if isinstance(values, list | tuple) and {type(v) for v in values} == {int, type(None)}:
+        return pd.array(values)
+    return values
+
+
+def _yes_or_no(column: Column) -> Column | None:
+    """Return a column that holds only the words yes and no as 1 and 0, or else None."""
+    answers = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
+    values = {word: answers.get(str(word).strip().casefold()) for word in column.dropna().unique()}
+    return None if None in values.values() else column.astype(object).map(values).astype(float)
 
 
 def _to_pandas(series: "nw.Series[Any]") -> Column:

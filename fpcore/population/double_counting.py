@@ -1,0 +1,104 @@
+"""Whether a nonsample lists the observed units again, so that they would be counted twice."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fpcore._types import Integers
+from fpcore.errors import InputError, name_rows, warn
+from fpcore.tables import labels
+from fpcore.tables.table import Column, Table
+
+_MOSTLY = 0.9
+_DIGITS = 5  # Numbers are compared to a share of 10⁻⁵ of their range, since files round them.
+
+
+def shared_columns(sample: Table, table: Table) -> list[Any]:
+    """Return the sample's complete columns that the other table has too, with some value."""
+    return [
+        name
+        for name in sample.names
+        if sample.names.count(name) == 1
+        and table.names.count(name) == 1
+        and not sample.column(name).hasnans
+        and table.column(name).notna().any()
+    ]
+
+
+def repeated_units(sample: Table, table: Table) -> Integers:
+    """Return how many rows of the table equal each observed unit, in all the columns they share."""
+    repeats = np.zeros(len(sample), dtype=np.intp)
+    names = shared_columns(sample, table)
+    for name in sorted(names, key=lambda name: sample.column(name).dtype.kind != "f"):
+        own = sample.column(name)
+        if own.dtype.kind == "f" and len(table):
+            table = table.take(_is_among(own, table.column(name)))
+    if not names or not len(table):
+        return repeats
+    keys = [_keys(sample, own, names) for own in (sample, table)]
+    complete = keys[1].notna().all(axis=1).to_numpy()
+    try:
+        tables = [Table.of(keys[0]), Table.of(keys[1][complete])]
+        codes, index = labels.domains(tables, names, sort=False)
+    except InputError:  # Columns that cannot be compared hold different values.
+        return repeats
+    return np.bincount(codes[len(sample) :], minlength=len(index))[codes[: len(sample)]]
+
+
+def warn_if_counted_twice(
+    sample: Table, names: list[Any], repeats: Integers, has_response: bool = False
+) -> None:
+    """Warn if the rows that equal observed units must be those units, and not just like them.
+
+    `names` are the columns that were compared, and `has_response` says if the response is one.
+    """
+    found = repeats > 0
+    if not found.any() or np.mean(repeats[found] == 1) < _MOSTLY:
+        return
+    keys = _keys(sample, sample, names)
+    if (~keys.astype(str).duplicated(keep=False)).mean() < _MOSTLY:
+        return
+    # A few matches prove nothing, since two units may share a place and its covariates. They do
+    # when the unit has its own label, or a response that is not a round number.
+    is_conclusive = any(_identifies(sample.column(name), has_response) for name in names)
+    if found.mean() >= _MOSTLY or is_conclusive:
+        warn(
+            f"The nonsample repeats {found.sum():,} of the {len(sample):,} observed units, those "
+            f"in {name_rows(sample.rows[found])} of {sample.role}, so they are counted twice. "
+            "Leave them out of nonsample=, or give all units as a frame with id=."
+        )
+
+
+def _identifies(column: Column, has_response: bool) -> bool:
+    if column.dtype.name == "geometry":
+        return has_response
+    if not column.astype(str).is_unique:
+        return False
+    return has_response if column.dtype.kind in "iuf" else len(column) >= 20
+
+
+def _rounded(own: Column, other: Column) -> np.typing.NDArray[np.float64]:
+    """Return numbers in steps that are small beside the sample's range."""
+    step = (float(own.max() - own.min()) or 1.0) * 10.0**-_DIGITS
+    values = pd.to_numeric(other, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    return np.asarray(np.rint(values / step))
+
+
+def _is_among(own: Column, other: Column) -> np.typing.NDArray[np.bool_]:
+    return pd.Series(_rounded(own, other)).isin(_rounded(own, own)).to_numpy()
+
+
+def _keys(sample: Table, table: Table, names: list[Any]) -> pd.DataFrame:
+    """Return a table's columns in a form in which equal units have equal values."""
+    columns: dict[Any, Any] = {}
+    for name in names:
+        own = sample.column(name)
+        other: Any = table.column(name)
+        if own.dtype.kind == "f":
+            columns[name] = _rounded(own, other)
+        elif other.dtype.name == "geometry":
+            columns[name] = other.array.to_wkb()
+        else:
+            columns[name] = other
+    return pd.DataFrame(columns)
