@@ -11,6 +11,7 @@ from fpcore._types import Floats
 from fpcore.covariance import Covariance, Exponential, check_covariance, parameters
 from fpcore.errors import InputError, check_choice, warn
 from fpcore.models.base import Fit
+from fpcore.models.leave_one_out import tabulate_left_out
 from fpcore.models.stratified import StratifiedFit, fit_strata
 from fpcore.models.summary import Summary, coefficient_table, describe_covariance
 from fpcore.population.spatial import SpatialPredictor
@@ -55,7 +56,11 @@ class Kriging:
             return self._fit(table, state)
         states = iter(state or ())
         return fit_strata(
-            self.formula, table, self.strata, lambda rows: self._fit(rows, next(states, None))
+            self.formula,
+            table,
+            self.strata,
+            lambda rows: self._fit(rows, next(states, None)),
+            allow_census=True,
         )
 
     def _fit(self, table: Table, saved: Any) -> "KrigingFit":
@@ -154,12 +159,10 @@ class KrigingFit(Fit):
     def leave_one_out(self) -> pd.DataFrame:
         """Each observation against its prediction from the others, under the fitted covariance.
 
-        The columns are observed, predicted, residual and se, the residual's standard error.
+        The columns are observed, predicted, residual and se, the residual's standard error. The
+        only observation of a factor level has no prediction, and gets NaN with a warning.
         """
-        observed, sample = self._data.response, self._data.sample
-        errors, variances = self._process.leave_one_out(sample.rows)
-        columns = {"observed": observed, "predicted": observed - errors, "residual": errors}
-        return pd.DataFrame(columns | {"se": np.sqrt(variances)}, index=sample.index())
+        return tabulate_left_out(self._data, *self._process.leave_one_out())
 
     @property
     def _name(self) -> str:

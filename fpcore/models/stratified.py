@@ -1,17 +1,20 @@
 """One model, fitted apart in each stratum."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from fpcore._types import Floats, Integers
-from fpcore.errors import InputError, listing
+from fpcore.errors import InputError, gathering_warnings, listing, name_rows, warn
 from fpcore.models.base import Fit
+from fpcore.models.leave_one_out import tabulate_left_out
 from fpcore.models.summary import Summary
-from fpcore.population.stratified import Stratified, scatter
+from fpcore.population.predictor import Predictor
+from fpcore.population.stratified import Census, Stratified
+from fpcore.solvers.trend import InestimableError
 from fpcore.tables import labels
 from fpcore.tables.formula import Responses, read_responses
 from fpcore.tables.labels import By
@@ -19,14 +22,31 @@ from fpcore.tables.table import Table
 
 F = TypeVar("F", bound=Fit)
 
+_FEW = 4  # observations, which may be too few even to build a spline or a polynomial
+
+
+class Unfitted(NamedTuple):
+    """A stratum that is too small to fit, but in which the table has no unit to predict."""
+
+    label: Any
+    reason: str
+
+    def __str__(self) -> str:
+        return f"The stratum {listing([self.label])} has no model: {self.reason}"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StratifiedFit(Fit, Generic[F]):
-    """The result of a model with `strata`. `fits` maps each stratum to its own fit."""
+    """The result of a model with `strata`. `fits` maps each stratum to its own fit.
+
+    A stratum that is wholly observed and too small to fit adds its values to totals, and has no
+    entry in `fits`.
+    """
 
     fits: Mapping[Any, F]
     _data: Responses
     _by: By
+    _parts: Sequence[F | Unfitted]  # every stratum, in the order of `_places`
 
     @property
     def coefficients(self) -> "pd.Series[float]":
@@ -39,8 +59,23 @@ class StratifiedFit(Fit, Generic[F]):
         return all(fit.converged for fit in self.fits.values())
 
     def summary(self) -> Summary:
-        parts = (f"Stratum {listing([label])}\n{fit.summary()}" for label, fit in self.fits.items())
+        parts = [f"Stratum {listing([label])}\n{fit.summary()}" for label, fit in self.fits.items()]
+        parts += [str(part) for part in self._parts if isinstance(part, Unfitted)]
         return Summary("\n\n".join(parts))
+
+    def leave_one_out(self) -> pd.DataFrame:
+        """Return each observation against its kriging from the others of its stratum.
+
+        The columns are those of `KrigingFit.leave_one_out`, and the rows are in the table's order.
+        """
+        errors, variances = np.full((2, len(self._data.response)), np.nan)
+        for part, rows in zip(self._parts, self._places(self._data.sample), strict=True):
+            if isinstance(part, Unfitted):
+                continue
+            if part._kriging is None:
+                raise InputError("leave_one_out() is for fits of fp.Kriging.")
+            errors[rows], variances[rows] = part._kriging.leave_one_out()
+        return tabulate_left_out(self._data, errors, variances)
 
     @property
     def _name(self) -> str:
@@ -55,22 +90,32 @@ class StratifiedFit(Fit, Generic[F]):
         return next(iter(self.fits.values()))._settings
 
     def _state(self) -> Any:
-        return [fit._state() for fit in self.fits.values()]
+        return [None if isinstance(part, Unfitted) else part._state() for part in self._parts]
 
     def _method(self, domains: int) -> str:
         return f"{max((fit._method(domains) for fit in self.fits.values()), key=len)} by stratum"
 
     def _predict(self, table: Table) -> tuple[Floats, Floats]:
-        places = self._places(table)
-        each = zip(self.fits.values(), places, strict=True)
-        values, variances = scatter([np.array(f._predict(table.take(r))) for f, r in each], places)
+        values, variances = np.full((2, len(table)), np.nan)
+        for part, rows in zip(self._parts, self._places(table), strict=True):
+            if not isinstance(part, Unfitted):
+                values[rows], variances[rows] = part._predict(table.take(rows))
+            elif len(rows):
+                warn(f"The prediction is NaN in {name_rows(table.rows[rows])}. {part}")
         return values, variances
 
     def _predictor(self, table: Table, counts: Floats) -> Stratified:
-        places = self._places(table)
-        each = zip(self.fits.values(), places, strict=True)
-        parts = [fit._predictor(table.take(rows), counts[rows]) for fit, rows in each]
-        return Stratified(parts, self._places(self._data.sample), places)
+        observed = self._places(self._data.sample)
+        unobserved = self._places(table)
+        predictors: list[Predictor] = []
+        for part, seen, rows in zip(self._parts, observed, unobserved, strict=True):
+            if not isinstance(part, Unfitted):
+                predictors.append(part._predictor(table.take(rows), counts[rows]))
+            elif len(rows):
+                raise InputError(f"Nothing can predict {name_rows(table.rows[rows])}. {part}")
+            else:
+                predictors.append(Census(self._data.response[seen]))
+        return Stratified(predictors, observed, unobserved)
 
     def _places(self, table: Table) -> list[Integers]:
         """The positions of each stratum's rows."""
@@ -87,15 +132,34 @@ class StratifiedFit(Fit, Generic[F]):
         return labels.split(codes, len(index))
 
 
-def fit_strata(formula: str, table: Table, by: By, fit: Callable[[Table], F]) -> StratifiedFit[F]:
-    data, (codes, index) = read_responses(formula, table), labels.strata(table, by)
-    fits, members = {}, labels.split(codes)
-    for code in np.unique(codes[data.sample.rows]).tolist():
+def fit_strata(
+    formula: str, table: Table, by: By, fit: Callable[[Table], F], *, allow_census: bool = False
+) -> StratifiedFit[F]:
+    """Fit each stratum that has an observation.
+
+    With `allow_census`, a stratum that is too small to fit is kept without a model if all its rows
+    are observed. It is refused only when asked to predict.
+    """
+    data = read_responses(formula, table)
+    codes, index = labels.strata(table, by)
+    members = labels.split(codes)
+    fits: dict[Any, F] = {}
+    parts: list[F | Unfitted] = []
+    sampled, sizes = np.unique(codes[data.sample.rows], return_counts=True)
+    for code, size in zip(sampled.tolist(), sizes.tolist(), strict=True):
         label = index[code : code + 1].tolist()[0]
+        where = "" if by is None else f"In the stratum {listing([label])}: "
         try:
-            fits[label] = fit(table.take(members[code]))
+            with gathering_warnings() as messages:
+                fits[label] = fit(table.take(members[code]))
         except InputError as error:
-            if by is None:
-                raise
-            raise InputError(f"In the stratum {listing([label])}: {error}") from None
-    return StratifiedFit(fits, data, by)
+            is_small = isinstance(error, InestimableError) or size <= _FEW
+            is_last_hope = not fits and code == sampled[-1]
+            if not (allow_census and is_small and size == len(members[code])) or is_last_hope:
+                raise InputError(f"{where}{error}") from None
+            parts.append(Unfitted(label, str(error)))
+            continue
+        parts.append(fits[label])
+        for message in messages:
+            warn(f"{where}{message}")
+    return StratifiedFit(fits, data, by, parts)

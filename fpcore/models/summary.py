@@ -3,7 +3,7 @@
 import pandas as pd
 
 from fpcore.covariance import Covariance, parameters
-from fpcore.solvers.estimation import NUGGET_FLOOR
+from fpcore.solvers.chart import NUGGET_FLOOR
 from fpcore.solvers.process import Process
 
 _NOTES = {

@@ -18,7 +18,7 @@ from fpcore.tables import labels
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.formula import observe
 from fpcore.tables.labels import By
-from fpcore.tables.table import Table
+from fpcore.tables.table import Table, matches
 
 
 def semivariogram(
@@ -35,10 +35,11 @@ def semivariogram(
 ) -> pd.DataFrame:
     """Half the mean squared difference between observed units, by their distance.
 
-    `formula` is a column's name, or a formula whose least squares residuals are used. `bins` is
-    the edges, or a number of equal bins up to `cutoff`, which defaults to half the diagonal of the
-    box around the units. A bin is (lower, upper], and one from 0 also holds coincident units. The
-    result has a row for each bin with pairs: lower, upper, pairs, distance and semivariance.
+    `formula` is a column's name, an expression such as "log(area)", or a formula whose least
+    squares residuals are used. `bins` is the edges, or a number of equal bins up to `cutoff`, which
+    defaults to half the diagonal of the box around the units. A bin is (lower, upper], and one from
+    0 also holds coincident units. The result has a row for each bin with pairs: lower, upper,
+    pairs, distance and semivariance.
 
     A pair can weigh by one over its chance of being sampled. That is an entry of the observed rows'
     `joint_probabilities`, or follows from the column `probabilities` as under simple random
@@ -83,9 +84,8 @@ class _Pairs:
     ) -> None:
         if (probabilities is None and strata is not None) or (probabilities and joint is not None):
             raise InputError("Give probabilities, with any strata, or else joint_probabilities.")
-        if isinstance(formula, str) and "~" not in formula:
-            formula = f"`{formula}` ~ 1"
-        data = observe(formula, Table.of(table))
+        rows = Table.of(table)
+        data = observe(_as_formula(formula, rows), rows)
         coordinates, n = Coordinates.of(data.sample, coords, crs), len(data.response)
         self._points, self._globe = coordinates.points(data.sample), coordinates.globe
         trend = Trend.of(data.design, data.response, data.encoding.names)
@@ -115,6 +115,15 @@ class _Pairs:
             excess = (1 - 1 / weights[rows].sum()) / (1 - 1 / len(rows)) - 1
             sums[1:] += excess * binning.sums(points[rows], values[rows], weights[rows])[1:]
         return sums
+
+
+def _as_formula(text: str, table: Table) -> str:
+    """Return a whole formula for a column's name, or for an expression such as "log(area)"."""
+    if not isinstance(text, str):
+        return text
+    if matches(text, table.names) or not set(text) & set("~(`+-*/^"):
+        return f"`{text}` ~ 1"
+    return text if "~" in text else f"{text} ~ 1"
 
 
 def _edges(bins: int | ArrayLike, cutoff: float | None, default_cutoff: float) -> Floats:

@@ -54,14 +54,19 @@ class SpatialPredictor:
         return np.full(len(self.points), np.sqrt(variance))
 
     def sample_laws(self) -> Laws:
-        """Each is kriged from the others."""
-        errors, variances = self.process.leave_one_out(np.arange(len(self.response)))
+        """Return each observation's distribution, as kriged from the others.
+
+        One that the others cannot predict, such as the only one of its factor level, is its own
+        fitted value and has no spread.
+        """
+        errors, variances = np.nan_to_num(self.process.leave_one_out())
         return Laws(self.response - errors, np.sqrt(variances))
 
     def standardised(self) -> Floats:
-        """The errors of those laws, over their standard deviations."""
-        errors, variances = self.process.leave_one_out(np.arange(len(self.response)))
-        return np.asarray(errors / np.sqrt(variances + 1e-300))
+        """Return the leave-one-out errors over their standard deviations, where they exist."""
+        errors, variances = self.process.leave_one_out()
+        scores = np.asarray(errors / np.sqrt(variances + 1e-300))
+        return np.zeros(1) if np.isnan(scores).all() else scores[~np.isnan(scores)]
 
     def scenarios(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator

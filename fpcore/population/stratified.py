@@ -59,6 +59,33 @@ class Stratified:
         return (merge(batch, places) for batch in zip(*streams, strict=True))
 
 
+@dataclass(frozen=True, eq=False)
+class Census:
+    """The predictor of a stratum whose units are all observed, and which so needs no model."""
+
+    response: Floats
+
+    def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
+        return np.zeros(size), np.zeros(size)
+
+    def simulator(self, neighbors: int) -> Draw:
+        return lambda count, rng: np.empty((count, 0))
+
+    def laws(self) -> Laws:
+        return Laws(np.empty(0), np.empty(0))
+
+    def residual_sd(self) -> Floats:
+        return np.empty(0)
+
+    def sample_laws(self) -> Laws:
+        return Laws(self.response, np.zeros(len(self.response)))
+
+    def scenarios(
+        self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
+    ) -> Scenarios:
+        return (Laws(np.empty((count, 0)), np.empty((count, 0))) for count in batches)
+
+
 def scatter(parts: Sequence[Floats], places: Sequence[Integers]) -> Floats:
     """Joins arrays along their last axis, each at its places."""
     out = np.empty((*parts[0].shape[:-1], sum(map(len, places))))

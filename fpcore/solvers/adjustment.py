@@ -12,6 +12,9 @@ from fpcore.solvers.curvature import shape_at
 Interval = Literal["standard", "normal", "adjusted"]
 INTERVALS = "standard", "normal", "adjusted"
 
+_MOST_RISE = 4.0  # of the deviance at a sigma point, which is its rise at two standard errors
+_BISECTIONS = 12
+
 
 class Skew(NamedTuple):
     """Over the cube of the standard error."""
@@ -43,12 +46,34 @@ def sigma_points(
     """A standard error to either side of x along each axis of its error, within the limits.
 
     Where the data say little, a parameter has the spread of a uniform law with these `sides`.
+
+    Near a limit the deviance is far from quadratic: with a repeated site it soars as the nugget
+    nears zero. A point that the data rule out is drawn back towards x until they allow it.
     """
     curvatures, axes = np.linalg.eigh(
         shape_at(deviances, x, lower, upper).hessian * np.outer(sides, sides)
     )
     steps = (axes / np.sqrt(np.maximum(curvatures, 0) / 2 + 12)).T * sides
-    return np.asarray(np.clip(np.concatenate([x + steps, x - steps]), lower, upper))
+    points: Floats = np.clip(np.concatenate([x + steps, x - steps]), lower, upper)
+    values = deviances(np.vstack([x, points]))
+    highest = values[0] + _MOST_RISE
+    ruled_out = values[1:] > highest
+    if ruled_out.any():
+        points[ruled_out] = _drawn_back(deviances, x, points[ruled_out], highest)
+    return points
+
+
+def _drawn_back(
+    deviances: Callable[[Floats], Floats], x: Floats, points: Floats, highest: float
+) -> Floats:
+    """Return the places between x and each point at which the deviance reaches `highest`."""
+    allowed = np.tile(x, (len(points), 1))
+    for _ in range(_BISECTIONS):
+        middle = (allowed + points) / 2
+        is_allowed = (deviances(middle) <= highest)[:, np.newaxis]
+        allowed = np.where(is_allowed, middle, allowed)
+        points = np.where(is_allowed, points, middle)
+    return allowed
 
 
 def with_estimation(

@@ -17,7 +17,7 @@ from fpcore.kernels._sums import EXACT_PAIRS, grid_pays, group_forms, group_sums
 from fpcore.kernels._vecchia import NeighborSearch, spatial_order
 from fpcore.solvers.base import Sample, Solver
 from fpcore.solvers.dense import Dense
-from fpcore.solvers.equations import DENSE_PRODUCTS, Equations, product
+from fpcore.solvers.equations import DENSE_PRODUCTS, Equations, UnresolvedError, product
 from fpcore.solvers.vecchia import Vecchia
 
 _EXACT_FORM_PAIRS = 1e8  # a job this small is summed directly throughout
@@ -25,6 +25,7 @@ _ENTRIES_PER_BATCH = 2**21  # of the n × domains arrays
 _FEW_DOMAINS = 16
 _LOCAL_NEIGHBORS = 60
 _LOCAL_DENSE = 1200
+_NEGLIGIBLE_MISFIT = 0.2  # of the standard error of a domain's mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,14 +103,14 @@ def _krige_large(
 
 
 def krige_domains_locally(
-    equations: Equations, values: Floats, domains: Domains
+    equations: Equations, values: Floats, domains: Domains, scale: float
 ) -> tuple[Floats, Floats]:
     """The same estimates from p + 1 solves in all, and a close upper bound on their variances.
 
     The variance is that of simple kriging plus that due to the coefficients. Only the first is
     approximate: it uses the observations near the domain, and more could only lower it.
+    The values have `scale` times the kernel's covariance.
     """
-    kernel, observed = equations.kernel, equations.points
     n, p = equations.design.shape
     # Column 0 is Σ⁻¹ times the residuals. The rest are H, which weighs data into coefficients.
     solved, covered = equations.solve(
@@ -117,7 +118,11 @@ def krige_domains_locally(
     )
     coefficients = equations.design.T @ (values - covered[:, 0])  # the design is orthonormal
     covariance = product(solved[:, 1:].T, covered[:, 1:])
-    sums = summation(kernel, observed, domains.points, EXACT_PAIRS / (p + 1))
+    misfits = values - covered[:, 0] - equations.design @ coefficients
+    allowed = _NEGLIGIBLE_MISFIT**2 * scale * equations.nearby.variance * len(domains) / n
+    sums = equations.sums_to(domains.points, EXACT_PAIRS / (p + 1))
+    if sums is None or np.mean(misfits**2) > allowed:
+        raise UnresolvedError
     totals = np.column_stack(
         [
             np.add.reduceat(sums(column) * domains.weights, domains.offsets[:-1])
@@ -127,10 +132,41 @@ def krige_domains_locally(
     gaps = domains.trends @ covariance - totals[:, 1:]
     variances = np.einsum("dp,pd->d", gaps, np.linalg.solve(covariance, gaps.T))
 
-    search = NeighborSearch(observed)
+    search = NeighborSearch(equations.points)
     for d in progress(range(len(domains)), "Domains"):
         variances[d] += _local_variance(equations, search, domains.part(d, d + 1))
     return domains.trends @ coefficients + totals[:, 0], variances
+
+
+def krige_domains_from_neighbors(
+    equations: Equations, values: Floats, domains: Domains
+) -> tuple[Floats, Floats]:
+    """Return each domain's sum of predictions from the nearest observations, and its variance.
+
+    No system larger than a neighbourhood is solved, so this serves where the whole sample's is too
+    ill-conditioned. The variance is w'Vw for the weights used, plus that due to the coefficients.
+    """
+    beta = equations.coefficients(values[:, np.newaxis])[:, 0]
+    estimates, variances = np.empty((2, len(domains)))
+    for d in progress(range(len(domains)), "Domains"):
+        domain = domains.part(d, d + 1)
+        weights = np.zeros(len(values))
+        for chunk, by_site in equations.nearby.weights(domain.points):
+            weights += by_site.T @ domain.weights[chunk]
+        near = np.flatnonzero(weights)
+        weights = weights[near]
+        gap = domain.trends[0] - weights @ equations.design[near]
+        estimates[d] = weights @ values[near] + gap @ beta
+        besides = equations.kernel.nugget * (weights @ weights)
+        besides += gap @ equations.coefficient_covariance @ gap
+        points = np.concatenate([equations.points[near], domain.points])
+        w = np.concatenate([weights, -domain.weights])
+        if len(w) ** 2 / 2 > _EXACT_FORM_PAIRS:
+            variances[d] = quadratic_form(equations.kernel, points, w, besides)
+        else:
+            whole = np.array([0, len(w)])
+            variances[d] = besides + group_forms(equations.kernel, points, w, whole)[0]
+    return estimates, variances
 
 
 def _local_variance(equations: Equations, search: NeighborSearch, domain: Domains) -> float:

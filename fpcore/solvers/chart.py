@@ -12,15 +12,17 @@ from math import atan2, cos, degrees, exp, hypot, inf, log, pi, radians, sin
 import numpy as np
 
 from fpcore._types import Floats
-from fpcore.covariance import Covariance, Gaussian, parameters, with_parameters
+from fpcore.covariance import Covariance, Gaussian, Spherical, parameters, with_parameters
 from fpcore.kernels._kernel import Kernel
 
+NUGGET_FLOOR = 1e-10  # times the partial sill, where a zero nugget may be singular
 LEAST_SIGNAL = 1e-9
 LEAST_RATIO = 0.01
 SMOOTHNESS_LIMITS = 0.1, 10.0
 LONGEST_RANGE = 1000.0  # times the extent of the sample
 SHORTEST_RANGE = 0.02  # times its spacing
 
+_GEOMETRY = "range", "angle", "ratio", "u", "v"
 _LONGEST_STEPS = {"range": 1.5, "angle": 0.6, "ratio": 0.7, "u": 0.7, "v": 0.7, "smoothness": 0.7}
 
 
@@ -63,6 +65,10 @@ class Chart:
         self.names = list(limits)
         self.lower, self.upper = np.reshape(list(limits.values()), (-1, 2)).T
         self.longest_steps = np.array([_LONGEST_STEPS.get(name, inf) for name in self.names])
+        # The positions of the coordinates along which the likelihood may have many optima.
+        self.rugged: list[int] = []
+        if isinstance(template, Spherical) or self.free & {"angle", "ratio"}:
+            self.rugged = [k for k, name in enumerate(self.names) if name in _GEOMETRY]
 
     def covariance(self, x: Floats) -> Covariance:
         at = dict(zip(self.names, x.tolist(), strict=True))
@@ -129,6 +135,25 @@ class Chart:
                 at |= {"range": log_range or 0, "angle": angle, "ratio": -0.3, "u": 0.01, "v": 0.0}
                 points.append(tuple(at.get(name, -0.2) for name in self.names))
             yield [np.clip(point, self.lower, self.upper) for point in dict.fromkeys(points)]
+
+    def point(self, fraction: float, log_range: float, angle: float, log_ratio: float) -> Floats:
+        """Return the point whose nugget is this fraction of the variance, with this geometry.
+
+        The range is in spacings and the angle in radians. Values of fixed parameters are ignored.
+        """
+        signal = (1 - fraction) / self.sill_per_signal(log_range if "range" in self.free else None)
+        at = {
+            "share": fraction / (fraction + signal),
+            "nugget": fraction,
+            "signal": signal,
+            "range": log_range,
+            "angle": angle,
+            "ratio": log_ratio,
+            "u": -log_ratio * cos(2 * angle),
+            "v": -log_ratio * sin(2 * angle),
+            "smoothness": 0.0,
+        }
+        return np.clip([at[name] for name in self.names], self.lower, self.upper)
 
     def sill_per_signal(self, log_range: float | None) -> float:
         if log_range is None:

@@ -1,20 +1,38 @@
 """The kriging equations Σλ = c + Xμ, X'λ = t, under the true covariance whatever the solver."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas
 
 from fpcore._types import Floats
-from fpcore.errors import warn
 from fpcore.kernels._kernel import Kernel
-from fpcore.kernels._sums import summation
+from fpcore.kernels._runtime import memory_limit
+from fpcore.kernels._sums import EXACT_PAIRS, GridSum, Summation, summation
+from fpcore.kernels._vecchia import SingularError
 from fpcore.solvers.base import System
+from fpcore.solvers.dense import DenseSystem
+from fpcore.solvers.nearby import Nearby
 
 # Up to this many observations, many right-hand sides share a dense Σ.
 DENSE_PRODUCTS = 5000
 _MOST_ITERATIONS = 300
+_MOST_OVERSTATED = 100  # how far the solver's conditional variances may exceed the true ones
+
+
+class UnresolvedError(ArithmeticError):
+    """The equations of the whole sample are too ill-conditioned to be solved accurately."""
+
+
+class Dual(NamedTuple):
+    """The dual form x'β + k'α of universal kriging, for each of k columns of values."""
+
+    alpha: Floats  # (n, k)
+    beta: Floats  # (p, k)
+    misfits: Floats  # (n, k): the values less Xβ + Σα, which an exact solve makes zero
 
 
 def product(a: Floats, b: Floats) -> Floats:
@@ -27,6 +45,24 @@ class Equations:
         self.kernel, self.factor = kernel, system.factor(kernel)
         self.points = kernel.place(system.sample.points)
         self.design = system.sample.columns[:, :-1]
+        self._sample = system.sample
+
+    @cached_property
+    def nearby(self) -> Nearby:
+        """Kriging from the nearest observations alone, under the true covariance."""
+        return Nearby(self.kernel, self.points)
+
+    def sums_to(self, sites: Floats, exact_pairs: float) -> Summation | None:
+        """Return covariance sums from the sample to placed sites, accurate enough to krige with.
+
+        The result is None if a grid is too coarse for that and direct sums would take too long.
+        """
+        sums = summation(self.kernel, self.points, sites, exact_pairs)
+        if not isinstance(sums, GridSum) or self.nearby.is_resolved_by(sums, sites):
+            return sums
+        if len(self.points) * len(sites) <= EXACT_PAIRS and sites is not self.points:
+            return summation(self.kernel, self.points, sites, EXACT_PAIRS)
+        return None
 
     @cached_property
     def _trend(self) -> tuple[Floats, Floats]:
@@ -34,6 +70,11 @@ class Equations:
         solved = self.factor.solve(self.design) if self.design.size else self.design
         inverse = np.linalg.inv(product(self.design.T, solved))
         return product(solved, inverse), inverse
+
+    @property
+    def coefficient_covariance(self) -> Floats:
+        """(X'Σ⁻¹X)⁻¹, under the solver's own Σ⁻¹."""
+        return self._trend[1]
 
     def coefficients(self, columns: Floats) -> Floats:
         """Generalised least squares, under the solver's own Σ⁻¹."""
@@ -49,23 +90,52 @@ class Equations:
         through_trend = np.einsum("np,np->n", product(h, np.linalg.inv(m)), h)
         return np.asarray(self.factor.inverse_diagonal() - through_trend)
 
-    def interpolate(self, values: Floats, tolerance: float = 1e-9) -> tuple[Floats, Floats]:
-        """α and β, such that x'β + k'α is the universal kriging of each column of values."""
-        solved, covered = self.solve(
-            values, np.zeros((self.design.shape[1], values.shape[1])), tolerance
-        )
-        return solved, product(self.design.T, values - covered)  # the design is orthonormal
+    def interpolate(self, values: Floats, tolerance: float = 1e-9) -> Dual:
+        """Return the dual form of the universal kriging of each column of values (n, k)."""
+        no_trend = np.zeros((self.design.shape[1], values.shape[1]))
+        alpha, covered = self.solve(values, no_trend, tolerance)
+        beta = product(self.design.T, values - covered)  # the design is orthonormal
+        return Dual(alpha, beta, values - covered - product(self.design, beta))
 
     def solve(self, c: Floats, t: Floats, tolerance: float = 1e-9) -> tuple[Floats, Floats]:
         """λ and Σλ, for each column of c (n, k) and t (p, k).
 
         Iterations stop once they could remove no more than `tolerance` of the error variance.
+        Where they fail, a sample of moderate size is solved densely, and a larger one raises
+        UnresolvedError.
         """
         h, m = self._trend
-        if not self.factor.exact:
-            return self._refine(self.project(c) + product(h, t), c, tolerance)
-        covered = c + product(self.design, product(m, t) - product(h.T, c))
-        return self.factor.solve(covered), covered
+        if self.factor.exact:
+            covered = c + product(self.design, product(m, t) - product(h.T, c))
+            return self.factor.solve(covered), covered
+        if self._can_iterate:
+            with suppress(UnresolvedError):
+                return self._refine(self.project(c) + product(h, t), c, tolerance)
+        if self._dense is None:
+            raise UnresolvedError
+        return self._dense.solve(c, t)
+
+    @cached_property
+    def _can_iterate(self) -> bool:
+        """Whether products with Σ are accurate, and the solver can tell when to stop.
+
+        A taper can make a smooth field so rough that every residual looks negligible.
+        """
+        overstated = np.median(self._spreads) / self.nearby.variance
+        return bool(overstated <= _MOST_OVERSTATED) and self._sums is not None
+
+    @cached_property
+    def _dense(self) -> "Equations | None":
+        """The same equations with an exact factor, if it is affordable and exists."""
+        n = len(self.points)
+        if n <= DENSE_PRODUCTS and 8 * n**2 < memory_limit():
+            with suppress(SingularError):
+                return Equations(DenseSystem(self._sample), self.kernel)
+        return None
+
+    @cached_property
+    def _sums(self) -> Summation | None:
+        return self.sums_to(self.points, DENSE_PRODUCTS**2)
 
     def _refine(self, weights: Floats, c: Floats, tolerance: float) -> tuple[Floats, Floats]:
         """Conjugate gradients, preconditioned by P. No step changes X'λ, so λ stays unbiased."""
@@ -96,11 +166,7 @@ class Equations:
                 covered + length * change,
                 excess,
             )
-        warn(
-            "The kriging weights did not converge. Standard errors are right for the weights used, "
-            "but larger than need be. Give the solver more neighbors or a larger radius."
-        )
-        return weights, covered
+        raise UnresolvedError
 
     @cached_property
     def _spreads(self) -> Floats:
@@ -110,7 +176,8 @@ class Equations:
         if count >= 4 and len(self.points) <= DENSE_PRODUCTS:
             matrix = self.kernel.matrix(self.points).T
             return lambda columns: product(matrix, columns)
-        sums = summation(self.kernel, self.points, self.points, DENSE_PRODUCTS**2)
+        sums = self._sums
+        assert sums is not None
         return lambda columns: (
             np.column_stack([sums(column) for column in columns.T]) + self.kernel.nugget * columns
         )

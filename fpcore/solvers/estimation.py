@@ -12,23 +12,19 @@ from fpcore.covariance import (
     Anisotropy,
     Covariance,
     Gaussian,
-    Spherical,
     parameters,
     with_parameters,
 )
 from fpcore.kernels._kernel import Kernel
 from fpcore.kernels._vecchia import NeighborSearch, SingularError, bounds, repeated
 from fpcore.solvers.base import System
-from fpcore.solvers.chart import LEAST_RATIO, SMOOTHNESS_LIMITS, Chart, is_profiled
+from fpcore.solvers.chart import LEAST_RATIO, NUGGET_FLOOR, SMOOTHNESS_LIMITS, Chart, is_profiled
 from fpcore.solvers.likelihood import Criterion, Evaluation
-from fpcore.solvers.scoring import Optimum, descend
+from fpcore.solvers.scoring import descend
+from fpcore.solvers.search import descend_from, search, search_around
 
-NUGGET_FLOOR = 1e-10  # times the partial sill, where a zero nugget may be singular
+_MOST_RESTARTS = 2
 _TIE = 1e-6  # a simpler model wins unless its criterion is worse by this much
-_RIVALS = 4.0  # a start this close to the best one may lead to a better optimum
-_MOST_DESCENTS = 3
-_RANGES = 8  # among the starts
-_THOROUGH_UP_TO = 600  # observations: a likelihood with many modes is searched beyond its pilot
 
 
 class Estimation(NamedTuple):
@@ -49,17 +45,20 @@ def estimate(system: System, template: Covariance, restricted: bool) -> Estimati
     if template.partial_sill == 0 or not free or (free == {"partial_sill"} and criterion.profiled):
         return Estimation(system, criterion(placeholder(template, spacing)), True, (), ordering)
 
-    ranges = _RANGES * (
-        2 if isinstance(template, Spherical) else 1
-    )  # its likelihood has many modes
-    optimum = _search(criterion, chart, ranges)
-    if (
-        free & {"angle", "ratio"}
-        and (better := system.adapted(optimum.evaluation.kernel)) is not system
-    ):
-        system, criterion = better, replace(criterion, likelihood=better)
-        ordering = optimum.evaluation.kernel.covariance.anisotropy
-        optimum = descend(criterion, chart, optimum.x)
+    optima = search(criterion, chart)
+    if free & {"angle", "ratio"}:
+        kernel = optima[0].evaluation.kernel
+        if (adapted := system.adapted(kernel)) is not system:
+            system = adapted
+            criterion = replace(criterion, likelihood=adapted)
+            ordering = kernel.covariance.anisotropy
+            optima = descend_from(criterion, chart, [optimum.x for optimum in optima])
+            optima = search_around(criterion, chart, optima)
+    optimum = optima[0]
+    for _ in range(_MOST_RESTARTS):
+        # Steps towards a tiny nugget are short, since a repeated site rules out a nugget of zero.
+        if not optimum.converged:
+            optimum = descend(criterion, chart, optimum.x)
 
     best = _simplest(criterion, template, optimum.evaluation, spacing)
     return Estimation(
@@ -98,43 +97,6 @@ def _scales(points: Floats) -> tuple[float, float]:
     nearest = distinct[NeighborSearch(distinct).nearest(some, 2)[:, -1]]
     spacing = float(np.median(np.linalg.norm(nearest - some, axis=1)))
     return max(spacing, 1e-9 * extent) if spacing else extent, extent
-
-
-def _search(criterion: Criterion, chart: Chart, ranges: int) -> Optimum:
-    """The best of the local minima below a few starts."""
-    starts = None
-    if (pilot := criterion.likelihood.pilot()) is not None:
-        with suppress(SingularError):
-            starts = [_search(replace(criterion, likelihood=pilot), chart, ranges).x]
-            if ranges == _RANGES or len(criterion.likelihood.sample.points) > _THOROUGH_UP_TO:
-                return descend(criterion, chart, starts[0])
-    optima = []
-    for start in (starts or []) + _promising_starts(criterion, chart, ranges):
-        with suppress(SingularError):
-            optima.append(descend(criterion, chart, start))
-    if not optima:
-        raise SingularError
-    return min(optima, key=lambda optimum: optimum.evaluation.value)
-
-
-def _promising_starts(criterion: Criterion, chart: Chart, ranges: int) -> list[Floats]:
-    """The lowest dips in a coarse profile of the criterion along the range."""
-
-    def value(x: Floats) -> float:
-        try:
-            return criterion(chart.covariance(x)).value
-        except SingularError:
-            return inf
-
-    profile = [
-        min(((value(x), x) for x in row), key=lambda p: p[0]) for row in chart.starts(ranges)
-    ]
-    values = np.array([inf, *(v for v, _ in profile), inf])
-    inner = values[1:-1]
-    dips = np.flatnonzero(
-        (inner < values[:-2]) & (inner <= values[2:]) & (inner < inner.min() + _RIVALS)
-    )
-    return [profile[i][1] for i in dips[np.argsort(inner[dips])][:_MOST_DESCENTS]]
 
 
 def _simplest(

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import inf, log
 from typing import Any
 
@@ -12,26 +12,31 @@ import numpy as np
 from fpcore._progress import progress
 from fpcore._types import Floats, Integers
 from fpcore.covariance import Anisotropy, Covariance, parameters
-from fpcore.errors import InputError, name_rows
+from fpcore.errors import InputError, warn
 from fpcore.kernels._kernel import Kernel, Space, check_geometry
-from fpcore.kernels._sums import summation
 from fpcore.kernels._vecchia import SingularError, require_distinct, spatial_order
 from fpcore.solvers.adjustment import sigma_points
 from fpcore.solvers.base import Sample, Solver, System
-from fpcore.solvers.block import Domains, krige_domains, krige_domains_locally, solves_locally
+from fpcore.solvers.block import (
+    Domains,
+    krige_domains,
+    krige_domains_from_neighbors,
+    krige_domains_locally,
+    solves_locally,
+)
 from fpcore.solvers.chart import is_profiled
 from fpcore.solvers.dense import Dense
-from fpcore.solvers.equations import Equations, product
+from fpcore.solvers.equations import Dual, Equations, UnresolvedError
 from fpcore.solvers.estimation import chart_of, estimate, placeholder
 from fpcore.solvers.field import Draw, Field
+from fpcore.solvers.interpolation import Interpolator, dual_form
 from fpcore.solvers.likelihood import Criterion
-from fpcore.solvers.trend import Trend
+from fpcore.solvers.trend import InestimableError, Trend
 from fpcore.solvers.vecchia import Vecchia
 
 DENSE_UP_TO = 2000  # observations, for the automatic choice of solver
 _SITES_PER_CHUNK = 2**15
-_EXACT_SITE_PAIRS = 1e8
-_SITE_TOLERANCE = 1e-7  # looser than for totals, in which errors at single sites add up
+_ENTRIES_PER_BATCH = 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +71,8 @@ class Process:
         return inverse @ self.gram[:-1, -1], inverse
 
     @cached_property
-    def _interpolant(self) -> tuple[Floats, Floats]:
-        return self._equations.interpolate(self.system.sample.columns[:, -1:], _SITE_TOLERANCE)
+    def _dual(self) -> Dual:
+        return dual_form(self._equations, self.system.sample.columns[:, -1:])
 
     @property
     def _variance(self) -> float:
@@ -98,25 +103,21 @@ class Process:
             variances[rows] = simple + np.einsum("np,np->n", gaps @ inverse, gaps)
         if isinstance(self.solver, Vecchia) and len(points):
             # In a wide gap the nearest observations all lie on one side, so the mean uses them all.
-            solved, beta = self._interpolant
-            sums = summation(equations.kernel, equations.points, placed, _EXACT_SITE_PAIRS)
-            values = np.einsum("np,p->n", rotated, beta[:, 0]) + sums(solved[:, 0])
+            interpolate = Interpolator(equations, placed, rotated, self.scale)
+            values = interpolate(self.system.sample.columns[:, -1:], self._dual)[:, 0]
         return self.trend.mean(design) + self.trend.spread * values, self._variance * variances
 
-    def leave_one_out(self, rows: Integers) -> tuple[Floats, Floats]:
-        """Each observation minus its prediction from the others, and that error's variance.
+    def leave_one_out(self) -> tuple[Floats, Floats]:
+        """Return each observation minus its prediction from the others, and that error's variance.
 
-        They are (Py)_i / P_ii and 1 / P_ii (Dubrule 1983). Messages call the observations `rows`.
+        They are (Py)_i / P_ii and 1 / P_ii (Dubrule 1983). Both are NaN for an observation without
+        which the coefficients cannot be estimated, such as the only one of a factor level.
         """
         equations = self._equations
         leverages = np.einsum("np,np->n", equations.design, equations.design)
-        if len(alone := np.sort(rows[self.order[leverages > 1 - 1e-9]])):
-            raise InputError(
-                f"Without {name_rows(alone)} the coefficients cannot be estimated, so there is no "
-                "prediction from the others. Merge factor levels that have one observation."
-            )
+        spreads = 1 / np.where(leverages > 1 - 1e-9, np.nan, equations.projection_diagonal())
         errors, variances = np.empty((2, len(self.order)))
-        variances[self.order] = spreads = 1 / equations.projection_diagonal()
+        variances[self.order] = spreads
         errors[self.order] = spreads * equations.project(self.system.sample.columns[:, -1:])[:, 0]
         return self.trend.spread * errors, self._variance * variances
 
@@ -167,10 +168,12 @@ class Process:
             np.append(0, np.cumsum(sizes[occupied])),
             self.trend.rotate(trends[occupied]),
         )
-        krige = krige_domains_locally if locally else krige_domains
-        kriged, variances[occupied] = krige(
-            equations, self.system.sample.columns[:, -1], sorted_domains
-        )
+        krige = partial(krige_domains_locally, scale=self.scale) if locally else krige_domains
+        question = equations, self.system.sample.columns[:, -1], sorted_domains
+        try:
+            kriged, variances[occupied] = krige(*question)
+        except UnresolvedError:
+            kriged, variances[occupied] = krige_domains_from_neighbors(*question)
         estimates[occupied] += self.trend.spread * kriged
         variances += equations.kernel.nugget * noise
         return estimates, self._variance * variances
@@ -178,7 +181,14 @@ class Process:
     def from_sums(self, c: Floats, form: float, trend: Floats, noise: float) -> tuple[float, float]:
         """The same for one domain, from its sums Cb at the sample and b'Cb under the `kernel`."""
         rotated = self.trend.rotate(trend[np.newaxis]).T
-        weights, covered = (v[:, 0] for v in self._equations.solve(c[:, np.newaxis], rotated))
+        try:
+            weights, covered = (v[:, 0] for v in self._equations.solve(c[:, np.newaxis], rotated))
+        except UnresolvedError:
+            raise InputError(
+                "The fitted surface is too smooth for the total of so large a domain to be kriged "
+                "in parts. Give the nonsample as one table, split the domain with by=, or use a "
+                "rougher covariance such as fp.Exponential()."
+            ) from None
         kriged = self.trend.spread * weights @ self.system.sample.columns[:, -1]
         variance = form + weights @ (covered - 2 * c) + self.kernel.nugget * noise
         return float(trend @ self.trend.coefficients + kriged), self._variance * float(variance)
@@ -233,16 +243,19 @@ class Process:
         kernel, mean, rotated = equations.kernel, self.trend.mean(design), self.trend.rotate(design)
         sizes = np.concatenate([np.ones(n), np.maximum(counts, 1)])
         field = Field(kernel, np.concatenate([sample.points, points]), neighbors, sizes)
-        placed = kernel.place(points)
-        sums = summation(kernel, equations.points, placed, _EXACT_SITE_PAIRS)
+        interpolate = Interpolator(equations, kernel.place(points), rotated, self.scale)
 
-        def draw(count: int, rng: np.random.Generator) -> Floats:
+        step = max(_ENTRIES_PER_BATCH // len(sizes), 1)
+
+        def draw_batch(count: int, rng: np.random.Generator) -> Floats:
             free = np.sqrt(self.scale) * field(count, rng)
             misfits = sample.columns[:, -1:] - free[:, :n].T
-            solved, beta = equations.interpolate(misfits, _SITE_TOLERANCE)
-            trend = product(rotated, beta).T
-            kriged = np.array([sums(column) for column in solved.T])
-            return np.asarray(mean + self.trend.spread * (free[:, n:] + trend + kriged))
+            return np.asarray(mean + self.trend.spread * (free[:, n:] + interpolate(misfits).T))
+
+        def draw(count: int, rng: np.random.Generator) -> Floats:
+            # The field is drawn at the observations too, which may far outnumber the other rows.
+            counts = (min(step, count - start) for start in range(0, count, step))
+            return np.concatenate([draw_batch(size, rng) for size in counts])
 
         return draw
 
@@ -301,6 +314,11 @@ def fit_process(
     system, best, converged, boundary, ordering = estimate(
         system, scaled(template, trend.spread**-2), restricted
     )
+    if not converged:
+        warn(
+            "The search for the covariance parameters did not converge, so the estimates and their "
+            "standard errors may be off. Fix some of the parameters, or use a simpler covariance."
+        )
     unit = best.kernel.covariance
     value = best.value + 2 * (n - restricted * p) * log(trend.spread)
     value -= 2 * restricted * float(np.log(np.abs(np.diagonal(trend.basis))).sum())
@@ -325,7 +343,7 @@ def _require_estimable(template: Covariance, n: int, p: int) -> None:
     if template.partial_sill == 0 and template.nugget == 0:
         raise InputError("The partial sill and the nugget are both fixed at 0. Leave one free.")
     if n == p and None in parameters(template).values():
-        raise InputError(
+        raise InestimableError(
             f"{n} observations for {p} coefficients leave nothing to estimate the covariance from. "
             "Observe more units, simplify the formula or fix the covariance."
         )

@@ -12,6 +12,7 @@ import numpy as np
 from fpcore._types import Floats
 from fpcore.covariance import Covariance
 from fpcore.kernels._kernel import Kernel
+from fpcore.kernels._runtime import require_memory
 from fpcore.kernels._vecchia import SingularError
 from fpcore.solvers.base import System
 from fpcore.solvers.chart import is_profiled
@@ -29,6 +30,7 @@ from fpcore.solvers.vecchia import Vecchia
 _MOST_COVARIANCES = 100
 _DENSE_SITES = 500
 _NEIGHBORS = 30
+_ARRAYS_HELD = 3  # of sites by draws
 
 
 def scenarios(
@@ -54,6 +56,11 @@ def scenarios(
         mean = process.predict(points, design)[0] - trend.spread * local
 
     n, p = len(response), design.shape[1]
+    require_memory(
+        8 * _ARRAYS_HELD * (n + len(points)) * max(batches, default=0),
+        f"Drawing the field at {n + len(points):,} sites",
+        "Ask for fewer draws.",
+    )
     sites = Sites(fitted, np.concatenate([sample.points, points]), _NEIGHBORS, _DENSE_SITES)
     covariances = _covariances(process, system, template, min(len(batches), _MOST_COVARIANCES), rng)
     for batch, count in enumerate(batches):

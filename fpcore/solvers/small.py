@@ -21,9 +21,8 @@ from fpcore.solvers.adjustment import (
     skew_of_prediction,
     with_estimation,
 )
-from fpcore.solvers.chart import LEAST_SIGNAL, LONGEST_RANGE, SHORTEST_RANGE
+from fpcore.solvers.chart import LEAST_SIGNAL, LONGEST_RANGE, NUGGET_FLOOR, SHORTEST_RANGE
 from fpcore.solvers.curvature import Shape, shape_at
-from fpcore.solvers.estimation import NUGGET_FLOOR
 
 _TOLERANCE = 0.02  # of the deviance, before a last step
 _MOST_STEPS = 40

@@ -13,6 +13,10 @@ _COLLINEAR = 1e-11  # the share of a column that the ones before it must leave u
 _EXACT = 4e-15  # residuals this small beside the response are rounding errors
 
 
+class InestimableError(InputError):
+    """The observations are too few, or too alike, to estimate the model's parameters."""
+
+
 @dataclass(frozen=True, eq=False)
 class Trend:
     """y = X coefficients + spread × e. X basis is orthonormal, and e has a mean square of 1."""
@@ -26,7 +30,7 @@ class Trend:
     def of(cls, design: Floats, response: Floats, names: Sequence[str]) -> "Trend":
         n, p = design.shape
         if n < p:
-            raise InputError(
+            raise InestimableError(
                 f"There are {n} observations for the {p} coefficients {listing(names)}. "
                 "Observe more units, or simplify the formula."
             )
@@ -62,10 +66,12 @@ def _require_independent(r: Floats, names: Sequence[str]) -> None:
     lengths = np.linalg.norm(r, axis=0)
     for j in np.flatnonzero(np.abs(np.diagonal(r)) <= _COLLINEAR * lengths)[:1].tolist():
         if lengths[j] == 0:
-            raise InputError(f"Column {names[j]!r} is zero for every observed unit. Remove it.")
+            raise InestimableError(
+                f"Column {names[j]!r} is zero for every observed unit. Remove it."
+            )
         shares = np.abs(np.linalg.solve(r[:j, :j], r[:j, j])) * lengths[:j] / lengths[j]
         others = [names[i] for i in np.flatnonzero(shares > 1e-7).tolist()]
-        raise InputError(
+        raise InestimableError(
             f"Among the observed units, column {names[j]!r} is collinear with {listing(others)}. "
             "Remove one of them from the formula."
         )

@@ -11,6 +11,7 @@ from fpcore._types import Floats, Integers
 from fpcore.errors import check_integer
 from fpcore.kernels import _native
 from fpcore.kernels._kernel import Kernel
+from fpcore.kernels._runtime import require_memory
 from fpcore.kernels._vecchia import (
     NeighborSearch,
     SingularError,
@@ -127,7 +128,13 @@ class VecchiaFactor:
         return np.asarray(self._weigh(points)[0] @ columns)
 
     def _weigh(self, points: Floats) -> tuple["csr_array[np.float64]", Floats]:
-        neighbors = self._search.nearest(points, 2 * self._system.neighbors)
+        count = min(2 * self._system.neighbors, len(self._points))
+        require_memory(
+            16 * len(points) * count,
+            f"Kriging {len(points):,} sites from {count:,} neighbors each",
+            "Use fewer neighbors.",
+        )
+        neighbors = self._search.nearest(points, count)
         weights, variances = conditionals(self._kernel, self._points, points, neighbors)
         return weight_matrix(weights, neighbors, len(self._points)), variances
 

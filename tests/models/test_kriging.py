@@ -157,13 +157,6 @@ def test_a_fit_is_immutable_and_keeps_its_own_table():
         fit.covariance = FIXED
 
 
-def test_a_level_seen_once_cannot_be_left_out():
-    table = survey()
-    table.loc[11, "kind"] = "swamp"
-    with pytest.raises(fp.InputError, match="Without row 11"):
-        kriging("z ~ kind").fit(table).leave_one_out()
-
-
 @pytest.mark.parametrize(
     ("options", "table", "message"),
     [

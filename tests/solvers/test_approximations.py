@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fpcore as fp
-from fpcore.solvers import block, dense, equations, sparse, tapered
+from fpcore.solvers import block, dense, sparse, tapered
 
 import reference
 from common import (
@@ -58,15 +58,6 @@ def test_totals_use_the_true_covariance_however_rough_the_solver(solver):
     )
     assert np.abs((total.estimate - exact.estimate) / exact.se).max() < 1e-3
     assert_allclose(total.se, exact.se, rtol=1e-6)
-
-
-def test_unconverged_weights_warn_and_keep_an_honest_error(monkeypatch):
-    table = survey(900, 400)
-    exact = kriging(covariance=FIXED).fit(table).population().total()
-    monkeypatch.setattr(equations, "_MOST_ITERATIONS", 1)
-    with pytest.warns(fp.FpcoreWarning, match="did not converge"):
-        total = kriging(covariance=FIXED, solver=fp.Vecchia(1)).fit(table).population().total()
-    assert total.se > 1.001 * exact.se
 
 
 @pytest.mark.parametrize(

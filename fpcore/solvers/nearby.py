@@ -1,0 +1,72 @@
+"""Kriging from the nearest observations alone, which stays accurate however smooth the field."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fpcore._types import Floats
+from fpcore.kernels._kernel import Kernel
+from fpcore.kernels._sums import Summation, direct_sum
+from fpcore.kernels._vecchia import NeighborSearch, conditionals
+from fpcore.solvers.chart import NUGGET_FLOOR
+from fpcore.solvers.vecchia import weight_matrix
+
+_NEIGHBORS = 60
+_PROBES = 32
+_SITES_PER_CHUNK = 2**15
+_GRID_TOLERANCE = 0.1  # of the standard deviation of an observation given its neighbours
+
+
+class Nearby:
+    """Simple kriging of new sites from the nearest of some placed points."""
+
+    def __init__(self, kernel: Kernel, points: Floats) -> None:
+        nugget = max(kernel.nugget, NUGGET_FLOOR * kernel.partial_sill)
+        self._kernel = Kernel(
+            replace(kernel.covariance, nugget=nugget), kernel.space, factored=True
+        )
+        self._points = points
+        self._search = NeighborSearch(points)
+
+    def weights(self, sites: Floats) -> Iterator[tuple[slice, "csr_array[np.float64]"]]:
+        """Yield chunks of the sites, each with its kriging weights of shape (chunk, points)."""
+        for start in range(0, len(sites), _SITES_PER_CHUNK):
+            chunk = slice(start, start + _SITES_PER_CHUNK)
+            neighbors = self._search.nearest(sites[chunk], _NEIGHBORS)
+            weights = conditionals(self._kernel, self._points, sites[chunk], neighbors)[0]
+            yield chunk, weight_matrix(weights, neighbors, len(self._points))
+
+    def smooth(self, sites: Floats, columns: Floats) -> Floats:
+        """Return the kriging of each column (points, k) at the sites, of shape (sites, k)."""
+        kriged = np.empty((len(sites), columns.shape[1]))
+        for chunk, weights in self.weights(sites):
+            kriged[chunk] = weights @ columns
+        return kriged
+
+    @cached_property
+    def variance(self) -> float:
+        """The median variance of an observation given its neighbours.
+
+        Numerical errors matter beside this variance. In a smooth field without much of a nugget it
+        is many orders of magnitude below the sill.
+        """
+        probes = self._points[:: 1 + len(self._points) // _PROBES]
+        # The nearest point is the probe itself, or another unit at the same place.
+        others = np.ascontiguousarray(self._search.nearest(probes, _NEIGHBORS)[:, 1:])
+        return float(np.median(conditionals(self._kernel, self._points, probes, others)[1]))
+
+    def is_resolved_by(self, sums: Summation, sites: Floats) -> bool:
+        """Return whether covariance sums from the points to the sites are accurate enough to krige.
+
+        Kriging sums the covariances against Σ⁻¹y, whose entries are irregular and about
+        1 / √variance in size. Direct sums at a few sites gauge the error for such weights.
+        """
+        deviation = np.sqrt(self.variance)
+        weights = np.random.default_rng(0).standard_normal(len(self._points)) / deviation
+        probes = np.arange(0, len(sites), 1 + len(sites) // _PROBES)
+        exact = direct_sum(self._kernel, self._points, weights, sites[probes])
+        errors = sums(weights)[probes] - exact
+        return bool(np.sqrt(np.mean(errors**2)) <= _GRID_TOLERANCE * deviation)
