@@ -188,7 +188,7 @@ def _exact(values: Any) -> Any:
     return values
 
 
-def _yes_or_no(column: Column) -> Column | None:
+def _yes_or_no(column: Column) -> "Column | None":
     """Return a column that holds only the words yes and no as 1 and 0, or else None."""
     answers = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
     values = {word: answers.get(str(word).strip().casefold()) for word in column.dropna().unique()}
