@@ -1,123 +1,33 @@
-"""Empirical best prediction under the nested error regression, and its mean squared error."""
+"""The nested error regression as fitted by REML or ML."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
-from math import log, sqrt
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from math import sqrt
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from fpcore._progress import progress
 from fpcore._types import Floats, Integers
-from fpcore.estimate import Estimate, check_level, normal_estimate, normal_parts
+from fpcore.estimate import Estimate, check_level, normal_estimate
+from fpcore.kernels._runtime import require_memory
 from fpcore.mcmc.chains import Run
-from fpcore.population.indicators import Indicator, unit_variances
+from fpcore.smallarea._best import BestPredictor
 from fpcore.smallarea._design import Design
+from fpcore.smallarea._estimates import Eblup
+from fpcore.smallarea._first_release import is_first_release
 from fpcore.smallarea._fit import PointFit
 from fpcore.smallarea._maximum import paired_normals, root_of
 from fpcore.smallarea._nonsample import Shifted
-from fpcore.smallarea._predictor import ENTRIES_PER_BATCH, CellPredictor, Groups
 from fpcore.smallarea._regression import Drawn
 from fpcore.smallarea._terms import Term
 from fpcore.smallarea._transform import Transform
-from fpcore.solvers.latent.effects import indicators
-from fpcore.solvers.laws import Laws
-from fpcore.solvers.nested import Errors, Fits, NestedDesign
-from fpcore.solvers.trend import Trend
+from fpcore.solvers.complement import Complement
 from fpcore.tables import labels
 from fpcore.tables.table import Table
 
-
-@dataclass(frozen=True, eq=False)
-class Eblup:
-    """Its coefficients are those of the trend's residual, on the rotated design."""
-
-    trend: Trend
-    arrays: NestedDesign
-    fit: Fits
-    errors: Errors
-    tilt: float  # a, of equation 22
-    tilt_se: float
-    log_likelihood: float
-
-    @classmethod
-    def of(
-        cls,
-        y: Floats,
-        x: Floats,
-        names: list[str],
-        areas: Integers,
-        weights: Floats | None,
-        restricted: bool,
-        tilt: tuple[float, float],
-    ) -> "Eblup":
-        trend = Trend.of(x, y, names).oriented()
-        arrays, unit = (
-            NestedDesign(trend.rotate(x), areas, weights, restricted),
-            trend.spread * (not trend.exact),
-        )
-        v, e, beta, effects, gamma, deviance = arrays.fit(trend.columns(x, y)[:, -1:])
-        fit = Fits(unit**2 * v, unit**2 * e, unit * beta, unit * effects, gamma, deviance)
-        value = -deviance.item() / 2 - (len(y) - restricted * len(names)) * log(trend.spread)
-        value += restricted * float(np.log(np.abs(np.diagonal(trend.basis))).sum())
-        return cls(trend, arrays, fit, arrays.errors(fit), *tilt, np.inf if trend.exact else value)
-
-    @property
-    def variances(self) -> tuple[float, float]:
-        return self.fit.area_variance.item(), self.fit.unit_variance.item()
-
-    @property
-    def shift_variance(self) -> float:
-        return (self.variances[1] * self.tilt_se) ** 2 + (
-            self.tilt * self.errors.unit_variance_se
-        ) ** 2
-
-    def fitted(
-        self,
-        model: Any,
-        title: str,
-        design: Design,
-        terms: Sequence[Term],
-        transform: Transform | None,
-        run: Run,
-    ) -> "NestedErrorFit":
-        """Its draws, for quantiles and simulation, hold the variances at their estimates."""
-        (v, e), errors, p, count = (
-            self.variances,
-            self.errors,
-            len(design.names),
-            run.chains * run.draws,
-        )
-        normals = paired_normals((count, p + len(errors.effect) + 1), run.generator())
-        gaps = normals[:, :p] @ root_of(errors.covariance).T
-        effects = (
-            np.sqrt(np.maximum(errors.effect + errors.estimation, 0)) * normals[:, p:-1]
-            - gaps @ errors.pulled.T
-        )
-        latent = np.hstack([self.fit.coefficients + gaps, self.fit.effects + effects])
-        variances = {"area_variance": v, "unit_variance": e}
-        values = {name: np.full((1, count), value) for name, value in variances.items()}
-        drawn = Drawn(
-            self.trend,
-            design.names,
-            terms,
-            latent[np.newaxis],
-            values,
-            run.seed,
-        )
-        rule = Shifted(self.tilt * e + sqrt(self.shift_variance) * normals[:, -1], True)
-        notes = [f"Fitted by {model.method.upper()}", *[str(transform)] * bool(transform)]
-        notes += [f"The weights go as exp({self.tilt:.4g} y), ± {self.tilt_se:.2g}"] * bool(
-            self.tilt_se
-        )
-        basis = self.trend.basis
-        estimates = (
-            self.trend.coefficients + basis @ self.fit.coefficients[0],
-            basis @ errors.covariance @ basis.T,
-        )
-        known = title, notes, design, drawn, rule, transform, run
-        return NestedErrorFit(model, *known, *estimates, variances, self.log_likelihood, self)
+_DRAWN_ENTRIES = 2**24  # beyond which a fit of many areas keeps fewer draws
+_LEAST_DRAWS = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,130 +36,127 @@ class NestedErrorFit(PointFit):
 
     _eblup: Eblup
 
+    @classmethod
+    def of(
+        cls,
+        model: Any,
+        title: str,
+        eblup: Eblup,
+        design: Design,
+        terms: Sequence[Term],
+        transform: Transform | None,
+        run: Run,
+    ) -> "NestedErrorFit":
+        drawn, rule = _draws(eblup, design, terms, run)
+        notes = [f"Fitted by {model.method.upper()}"]
+        if transform:
+            notes.append(str(transform))
+        if eblup.tilt_se:
+            notes.append(f"The weights go as exp({eblup.tilt:.4g} y), ± {eblup.tilt_se:.2g}")
+        if eblup.error_variance > eblup.area_variance:
+            notes.append(
+                "The area variance is too near 0 to be resolved, so the errors take it as "
+                f"{eblup.error_variance:.6g}"
+            )
+        basis = eblup.trend.basis
+        return cls(
+            model=model,
+            _title=title,
+            _notes=notes,
+            _design=design,
+            _drawn=drawn,
+            _rule=rule,
+            _transform=transform,
+            _run=run,
+            _coefficients=eblup.trend.coefficients + basis @ eblup.fit.coefficients[0],
+            _covariance=basis @ eblup.errors.covariance @ basis.T,
+            _variances={"area_variance": eblup.area_variance, "unit_variance": eblup.unit_variance},
+            log_likelihood=eblup.log_likelihood,
+            _eblup=eblup,
+        )
+
     @property
     def power(self) -> float | None:
-        """That of the Box-Cox transform, which is 0 for the logarithm."""
+        """The power of the Box-Cox transform, which is 0 for the logarithm."""
         return None if self._transform is None else self._transform.power
 
     def area_effects(self, *, level: float = 0.95) -> Estimate:
-        """Each sampled area's departure from the regression, on the model's scale."""
-        eblup, areas = self._eblup, self._design.sample.areas
-        errors = eblup.errors.of(
-            np.zeros(eblup.errors.pulled.shape), sparse.eye_array(len(areas), format="csr")
-        )
+        """Return each sampled area's departure from the regression, on the model's scale."""
+        eblup = self._eblup
+        areas = self._design.sample.areas
+        no_trend = np.zeros(eblup.errors.pulled.shape)
+        errors = eblup.errors.of(no_trend, sparse.eye_array(len(areas), format="csr"))
         return normal_estimate(eblup.fit.effects[0], errors, self._name, check_level(level), areas)
 
-    def _predictor(self, table: Table, counts: Floats | None) -> CellPredictor:
-        cells, design, cell = self._cells(table, counts)
-        common, sample = self._cell_predictor(cells, design, cell, counts), self._design.sample
-        areas, new = labels.extend(sample.data.sample, cells, sample.area)
-        known = (getattr(common, field.name) for field in fields(common))
-        rows = self._eblup.trend.mean(design), self._eblup.trend.rotate(design), areas
-        replicates = self._drawn.count if self.model.mse == "bootstrap" else 0
-        return _Predictor(*known, self._eblup, *rows, len(new), replicates)  # type: ignore[call-arg]
-
-
-@dataclass(frozen=True, eq=False)
-class _Predictor(CellPredictor):
-    eblup: Eblup
-    trend: Floats  # this and the next two are by cell
-    design: Floats
-    areas: Integers
-    unsampled: int
-    replicates: int  # for totals, or 0 for Prasad and Rao's formula
-
-    def summaries(
-        self, weights: Floats, domains: Integers, size: int, level: float
-    ) -> list[Floats]:
-        return normal_parts(*self.totals(weights, domains, size), level)
-
-    def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
-        groups, eblup = self.groups(weights, domains, size), self.eblup
-        masses: Any = sparse.csr_array(
-            (groups.masses, groups.cells, groups.offsets), (size, len(self.areas))
-        )
-        noise = eblup.variances[1] * groups.totals(np.ones((1, 1)), 2)[:, 0]
-        estimates = masses @ self._best(eblup.fit, np.array([eblup.tilt]))[0][:, 0]
-        if not self.replicates:
-            return estimates, noise + self._errors(masses)
-        squares = np.zeros(size)
-        for best, _, truths in self._bootstrap(
-            self.replicates, np.random.default_rng(self.seed), 0
-        ):
-            squares += np.square(masses @ (best - truths)).sum(axis=1)
-        return estimates, noise + squares / self.replicates
-
-    def additive(
-        self,
-        indicator: Indicator,
-        groups: Groups,
-        draws: int,
-        level: float,
-        rng: np.random.Generator,
-    ) -> list[Floats]:
-        """The parametric bootstrap of González-Manteiga et al. (2008).
-
-        Given a replicate's effects, its true total has a known mean and variance, so no unobserved
-        unit is simulated.
-        """
-        (v, e), eblup = self.eblup.variances, self.eblup
-        best, sd = self._best(eblup.fit, np.array([eblup.tilt]))
-        centres = self._synthetic(eblup.fit.coefficients, np.array([eblup.tilt * e]))[:, 0]
-        widths = np.sqrt(v + np.maximum(self._moments[1] ** 2 + e, 0))
-        first, second = self._prepare(indicator, centres, widths, sqrt(e))
-        estimates = groups.expected(first, best, sd)[0]
-        squares = groups.totals(unit_variances(first, second, centres, sqrt(v), sqrt(e)), 2)
-        for best, sd, truths in self._bootstrap(draws if e else 0, rng, len(groups.cells)):
-            errors = groups.expected(first, best, sd) - groups.expected(first, truths, np.sqrt(e))
-            squares += np.square(errors).sum(axis=0) / draws
-        return normal_parts(estimates, squares, level)
-
-    def predictions(self, level: float) -> list[Floats]:
-        mean, sd = self.unit_moments()
-        return normal_parts(mean, sd**2, level)
-
-    def laws(self) -> Laws:
-        mean, sd = self._best(self.eblup.fit, np.array([self.eblup.tilt]))
-        return Laws(mean[self.cell, 0], sd[self.cell, 0])
-
     @property
-    def _moments(self) -> tuple[Floats, Floats, Floats]:
-        eblup, size = self.eblup, len(self.areas)
-        errors = np.maximum(self._errors(sparse.eye_array(size, format="csr")), 0)
-        best = self._best(eblup.fit, np.array([eblup.tilt]))[0][:, 0]
-        return best, np.sqrt(errors), np.full(size, sqrt(eblup.variances[1]))
+    def _is_outdated(self) -> bool:
+        if not is_first_release(self._run):
+            return False
+        eblup = self._eblup
+        stopped_at_zero = self.model._is_revised and self.power == 0
+        is_weighted = self.model.weights is not None and self._design.augment is None
+        is_near_zero = eblup.arrays.away_from_zero(eblup.fit) is not eblup.fit
+        return bool(stopped_at_zero or is_weighted or is_near_zero)
 
-    def _errors(self, masses: Any) -> Floats:
-        """Of sums of the cells' means."""
-        eblup, m = self.eblup, self.eblup.fit.effects.shape[1]
-        by_area = masses @ indicators(self.areas, m + self.unsampled)
-        unsampled = eblup.variances[0] * (by_area[:, m:] ** 2).sum(axis=1)
-        errors = eblup.errors.of(masses @ self.design, by_area[:, :m])
-        return np.asarray(errors + unsampled + eblup.shift_variance * masses.sum(axis=1) ** 2)
-
-    def _synthetic(self, coefficients: Floats, shifts: Floats) -> Floats:
-        return np.asarray(self.trend[:, np.newaxis] + self.design @ coefficients.T + shifts)
-
-    def _best(self, fits: Fits, tilts: Floats) -> tuple[Floats, Floats]:
-        """A unit's mean and sd given the sample, for each cell and fit (Molina and Rao 2010)."""
-        effects, gamma = (
-            np.pad(v.T, ((0, self.unsampled), (0, 0))) for v in (fits.effects, fits.shrinkage)
+    def _predictor(self, table: Table, counts: Floats | None) -> BestPredictor:
+        """Return the rows' predictor. `counts` are given if the rows are a whole nonsample."""
+        eblup = self._eblup
+        sample = self._design.sample
+        cells, design, cell = self._cells(table, counts)
+        common = self._cell_predictor(cells, design, cell, counts)
+        areas, unsampled = labels.extend(sample.data.sample, cells, sample.area)
+        predictor = BestPredictor(
+            **{field.name: getattr(common, field.name) for field in fields(common)},
+            eblup=eblup,
+            trend=eblup.trend.mean(design) + self._design.offset(cells),
+            design=eblup.trend.rotate(design),
+            areas=areas,
+            unsampled=len(unsampled),
+            replicates=self._run.chains * self._run.draws if self.model.mse == "bootstrap" else 0,
+            complement=self._complement(areas[cell], counts),
         )
-        mean = self._synthetic(fits.coefficients, tilts * fits.unit_variance) + effects[self.areas]
-        return mean, np.sqrt(fits.unit_variance + fits.area_variance * (1 - gamma))[self.areas]
+        if predictor.complement is None:
+            return predictor
+        return replace(predictor, conditional=predictor.shifted_conditional)
 
-    def _bootstrap(
-        self, count: int, rng: np.random.Generator, groups: int
-    ) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """Batches of predicted means and sds, and the true means."""
-        eblup, arrays, (v, e) = self.eblup, self.eblup.arrays, self.eblup.variances
-        beta, m, n = eblup.fit.coefficients, eblup.fit.effects.shape[1], len(arrays.areas)
-        step = max(4 * ENTRIES_PER_BATCH // max(n, groups, len(self.areas)), 1)
-        for start in progress(range(0, count, step), "Bootstrap"):
-            size = min(step, count - start)
-            effects = rng.normal(0, sqrt(v), (m + self.unsampled, size))
-            responses = rng.normal(0, sqrt(e), (n, size))
-            responses += effects[arrays.areas]
-            responses += arrays.design @ beta.T
-            best = self._best(arrays.fit(responses), rng.normal(eblup.tilt, eblup.tilt_se, size))
-            yield *best, self._synthetic(beta, np.array([eblup.tilt * e])) + effects[self.areas]
+    def _complement(self, areas: Integers, counts: Floats | None) -> Complement | None:
+        """Return what the weights say of a whole nonsample, whose rows lie in those areas."""
+        eblup = self._eblup
+        if counts is None or not eblup.uses_complement:
+            return None
+        sample = self._design.sample
+        size = len(sample.areas)
+        unobserved = np.bincount(areas, counts, size)[:size].astype(float)
+        return Complement.of(sample.codes, sample.weights, unobserved, eblup.is_you_rao)
+
+
+def _draws(eblup: Eblup, design: Design, terms: Sequence[Term], run: Run) -> tuple[Drawn, Shifted]:
+    """Return draws of the coefficients and effects, and the rule for unobserved units.
+
+    Quantiles and simulation use them. They spread as Prasad and Rao's errors do.
+    """
+    errors = eblup.errors
+    p = len(design.names)
+    size = p + len(errors.effect) + 1
+    count = run.chains * run.draws
+    if not is_first_release(run):
+        count = min(count, max(_DRAWN_ENTRIES // size, _LEAST_DRAWS))
+    require_memory(
+        40 * count * size,
+        f"Holding {count:,} draws of {len(errors.effect):,} area effects",
+        "Ask for fewer draws or chains.",
+    )
+    normals = paired_normals((count, size), run.generator())
+    gaps = normals[:, :p] @ root_of(errors.covariance).T
+    sds = np.sqrt(np.maximum(errors.effect + errors.estimation, 0))
+    effects = sds * normals[:, p:-1] - gaps @ errors.pulled.T
+    latent = np.hstack([eblup.fit.coefficients + gaps, eblup.fit.effects + effects])
+    values = {
+        "area_variance": np.full((1, count), eblup.error_variance),
+        "unit_variance": np.full((1, count), eblup.population_variance),
+    }
+    drawn = Drawn(
+        eblup.trend, design.names, terms, latent[np.newaxis], values, run.seed, offset=design.offset
+    )
+    shifts = eblup.tilt * eblup.unit_variance + sqrt(eblup.shift_variance) * normals[:, -1]
+    return drawn, Shifted(shifts, True)

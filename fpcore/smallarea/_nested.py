@@ -4,21 +4,21 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 import numpy as np
-from scipy import optimize
 
 from fpcore._types import Floats
 from fpcore.covariance import LARGEST
-from fpcore.errors import InputError, check_choice, check_number
+from fpcore.errors import InputError, check_choice, check_number, warn
 from fpcore.mcmc.chains import Run
+from fpcore.smallarea._box_cox import FIRST_RELEASE_POWERS, POWERS, box_cox, estimate_power
 from fpcore.smallarea._design import Augment, Design
-from fpcore.smallarea._eblup import Eblup, NestedErrorFit
+from fpcore.smallarea._eblup import NestedErrorFit
+from fpcore.smallarea._estimates import Eblup
+from fpcore.smallarea._first_release import is_first_release
 from fpcore.smallarea._fit import SmallAreaFit
 from fpcore.smallarea._models import Model, area_terms
 from fpcore.smallarea._sample import Sample
 from fpcore.smallarea._transform import Transform
 from fpcore.solvers.latent.effects import indicators
-from fpcore.solvers.nested import NestedDesign
-from fpcore.solvers.trend import Trend
 
 _TITLES = {
     None: "EBLUP",
@@ -36,7 +36,11 @@ class NestedError(Model):
     "augmented" by a covariate: the inclusion "probability", its "log", or the "weight".
 
     Under a `transform` of y + `shift`, results are the empirical best ones for y itself. The
-    Box-Cox `power` is estimated unless given. `mse` is for totals and means without a transform.
+    Box-Cox `power` is estimated between −2 and 2 unless given. Under a negative power, predictions
+    are truncated at ten times the largest y + `shift`. `mse` is for totals and means without a
+    transform.
+
+    An area variance near zero is raised to a floor for the errors, though not for the estimates.
     """
 
     weights: str | None = None
@@ -53,17 +57,30 @@ class NestedError(Model):
         adjustment = self._checked_adjustment()
         sample = Sample.of(table, self.formula, self.area, self.weights, "gaussian")
         design = Design(sample, self.weights, self.augment if adjustment == "augmented" else None)
-        transform, terms = self._transform(design), area_terms(sample)
+        transform = self._transform(design, run)
+        terms = area_terms(sample)
         if self.method == "bayes":
             return self._posterior(
                 "hierarchical Bayes model", design, terms, run, transform=transform
             )
-        y, x = sample.data.response, design.observed
-        y = transform.forward(y) if transform else y
+        y = transform.forward(sample.data.response) if transform else sample.data.response
+        y = y - design.observed_offset
         tilt = _weight_slope(sample, y) if adjustment == "pfeffermann-sverchkov" else (0.0, 0.0)
-        weights = sample.weights if adjustment == "you-rao" else None
-        eblup = Eblup.of(y, x, design.names, sample.codes, weights, self.method == "reml", tilt)
-        return eblup.fitted(self, _TITLES[adjustment], design, terms, transform, run)
+        eblup = Eblup.of(y, design, adjustment, self.method == "reml", tilt, is_first_release(run))
+        fit = NestedErrorFit.of(self, _TITLES[adjustment], eblup, design, terms, transform, run)
+        if fit.area_variance == 0 and not eblup.trend.exact:
+            warn(
+                "The area variance is estimated as 0, on the boundary, so the predictions have no "
+                "area effects. The sample cannot rule those out, and the errors allow for a "
+                f"variance of {eblup.error_variance:.3g}. To average over the variance, use "
+                "method='bayes'."
+            )
+        return fit
+
+    @property
+    def _is_revised(self) -> bool:
+        """Return whether the power is estimated. A fit by REML or ML checks its errors too."""
+        return self.transform == "box-cox" and self.power is None
 
     def _checked_adjustment(self) -> str | None:
         check_choice("method", self.method, ("reml", "ml", "bayes"))
@@ -84,7 +101,7 @@ class NestedError(Model):
             )
         return adjustment
 
-    def _transform(self, design: Design) -> Transform | None:
+    def _transform(self, design: Design, run: Run) -> Transform | None:
         shift, data = check_number("shift", self.shift, -LARGEST, LARGEST), design.sample.data
         if (self.power is not None and self.transform != "box-cox") or (
             shift and not self.transform
@@ -99,20 +116,10 @@ class NestedError(Model):
         )
         if self.transform == "log" or self.power == 0:
             return Transform(0.0, shift)
-        unit = float(np.exp(np.mean(np.log(data.response + shift))))  # so the Jacobian is constant
         if self.power is not None:
-            return Transform(check_number("power", self.power, 0, 4), shift, unit)
-        x = design.observed
-        arrays = NestedDesign(
-            Trend.of(x, data.response, design.names).rotate(x), design.sample.codes, None, True
-        )
-
-        def deviance(power: float) -> float:
-            y = Transform(power, shift, unit).forward(data.response)
-            return float(arrays.fit(y[:, np.newaxis]).deviance.item())
-
-        power = float(optimize.minimize_scalar(deviance, bounds=(0, 2), options={"xatol": 1e-4}).x)
-        return Transform(power, shift, unit) if power > 1e-3 else Transform(0.0, shift)
+            return box_cox(design, check_number("power", self.power, -4, 4), shift)
+        bounds = FIRST_RELEASE_POWERS if is_first_release(run) else POWERS
+        return box_cox(design, estimate_power(design, shift, bounds), shift)
 
 
 def _weight_slope(sample: Sample, y: Floats) -> tuple[float, float]:

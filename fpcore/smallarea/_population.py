@@ -11,22 +11,26 @@ from numpy.typing import ArrayLike
 
 from fpcore._types import Floats, Integers, Seed
 from fpcore.covariance import LARGEST, SMALLEST
-from fpcore.errors import InputError, check_number
+from fpcore.errors import InputError, check_number, listing, warn
 from fpcore.estimate import Estimate, check_level
 from fpcore.kernels._inputs import as_generator
+from fpcore.kernels._mixture import group_order
 from fpcore.population import indicators
+from fpcore.population.distribution import Distribution, Part, invert
 from fpcore.population.indicators import Below, General, Indicator
 from fpcore.population.inquiry import without_errors
 from fpcore.population.population import Method, check_draws
 from fpcore.population.posterior import Name, PosteriorPopulation
 from fpcore.population.quantities import Quantiles, Quantity, Shares
 from fpcore.population.units import Units
+from fpcore.smallarea._best import BestPredictor
 from fpcore.smallarea._predictor import CellPredictor
 from fpcore.smallarea._transform import Transform
 from fpcore.tables import labels
 from fpcore.tables.labels import By
 
 _DRAWS = 500
+_MOST_AT_CEILING = 0.05  # of a total, without a warning
 
 
 class SmallAreaPopulation(PosteriorPopulation):
@@ -143,7 +147,33 @@ class SmallAreaPopulation(PosteriorPopulation):
         parts = self._sums(
             indicator, self._measured[:, np.newaxis], weights, domains, size, _DRAWS, level, rng
         )
+        self._warn_of_truncated_totals(weights, domains, index)
         return [part[:, 0] for part in parts]
+
+    def _warn_of_truncated_totals(
+        self, weights: Floats, domains: Integers, index: "pd.Index[Any] | None"
+    ) -> None:
+        """Warn of totals that owe a material part to the ceiling of a negative Box-Cox power."""
+        transform = self._transform
+        if transform is None or not transform.is_truncated or not self._units.counts.any():
+            return
+        size = 1 if index is None else len(index)
+        seen, unseen = self._split(np.abs(weights))
+        seen_in, unseen_in = self._split(domains)
+        masses = unseen * self._units.counts
+        at_ceiling = transform.ceiling * self._laws.exceedance(transform.top)
+        means = transform.moments(*self._laws.moments())[0] + transform.shift
+        totals = np.bincount(unseen_in, masses * means, size)
+        totals += np.bincount(seen_in, seen * (self._measured + transform.shift), size)
+        affected = np.bincount(unseen_in, masses * at_ceiling, size) > _MOST_AT_CEILING * totals
+        if affected.any():
+            where = "" if index is None else f" in the domains {listing(index[affected], 3)}"
+            warn(
+                f"Under the negative Box-Cox power {transform.power:.3g} the response has no mean, "
+                f"so predictions are truncated at {transform.ceiling - transform.shift:.6g}. More "
+                f"than {_MOST_AT_CEILING:.0%} of the estimate{where} comes from units at that "
+                "limit. Prefer quantiles and shares, or use transform='log'."
+            )
 
     def _total_draws(
         self, weights: Floats, domains: Integers, size: int, count: int, rng: np.random.Generator
@@ -180,13 +210,42 @@ class SmallAreaPopulation(PosteriorPopulation):
         result = super()._describe(
             quantity, columns, by, weights, method, probabilities, draws, level, rng
         )
-        if self._transform is None or isinstance(quantity, Shares):
+        if not isinstance(quantity, Quantiles):
             return result
-        back = self._transform.back
-        se: Any = (back(result.estimate + result.se) - back(result.estimate - result.se)) / 2
-        parts = [back(result.estimate), se, back(result.lower), back(result.upper)]
-        estimate, se, lower, upper = map(float, parts) if result.index is None else parts
-        return replace(result, estimate=estimate, se=se, lower=lower, upper=upper)
+        if method == "chambers-dunstan":
+            result = self._recentred(result, quantity, by, weights)
+        return result if self._transform is None else _transformed_back(result, self._transform)
+
+    def _recentred(
+        self, result: Estimate, quantity: Quantiles, by: By, weights: str | None
+    ) -> Estimate:
+        """Move quantiles to where `cdf` reaches their shares, if survey weights correct that."""
+        predictor = self._predictor
+        if not isinstance(predictor, BestPredictor) or predictor.complement is None:
+            return result
+        domains, index = self._domains(by)
+        values, sizes = self._masses(weights, domains, index)
+        seen, unseen = self._split(values)
+        seen_in, unseen_in = self._split(domains)
+        groups = predictor.groups(unseen, unseen_in, len(sizes))
+        if not len(groups.cells):
+            return result
+        order, offsets = group_order(seen_in, len(sizes))
+        observed = Part.of_values(self._response[order], seen[order], offsets)
+        laws = predictor.population_laws().take(groups.cells)
+        predicted = Part(laws, groups.masses, groups.offsets, quantity.thresholds)
+        model = Distribution(observed, predicted, sizes)
+        correction = predictor.cdf_correction(groups)
+
+        def cdf(at: Floats) -> Floats:
+            return model.cdf(at) + correction(at[0]) / model.sizes
+
+        shares = np.broadcast_to(quantity.shares, (1, len(sizes), len(quantity.shares)))
+        estimate = invert(cdf, shares, model.reach(), 0.0).reshape(np.shape(result.estimate))
+        change = estimate - result.estimate
+        return _with_parts(
+            result, [estimate, result.se, result.lower + change, result.upper + change]
+        )
 
     def _additive(
         self,
@@ -253,6 +312,28 @@ class SmallAreaPopulation(PosteriorPopulation):
         self._require_units()
         if self._predictor.binary:
             raise InputError("The response is 0 or 1, so its mean() is the share that is 1.")
+
+
+def _transformed_back(result: Estimate, transform: Transform) -> Estimate:
+    """Return quantiles of the response, from those of its transform.
+
+    The standard error is half the width of the image of estimate ± se.
+    """
+    if transform.is_truncated and np.any(np.fmax(result.estimate, result.upper) >= transform.top):
+        warn(
+            f"Under the negative Box-Cox power {transform.power:.3g}, predictions are truncated at "
+            f"{transform.ceiling - transform.shift:.6g}. A quantile or its upper limit reaches "
+            "that value, so read it as that much or more."
+        )
+    back = transform.back
+    se = (back(result.estimate + result.se) - back(result.estimate - result.se)) / 2
+    return _with_parts(result, [back(result.estimate), se, back(result.lower), back(result.upper)])
+
+
+def _with_parts(result: Estimate, parts: list[Any]) -> Estimate:
+    """Return the result with another estimate, standard error and limits."""
+    estimate, se, lower, upper = map(float, parts) if result.index is None else parts
+    return replace(result, estimate=estimate, se=se, lower=lower, upper=upper)
 
 
 def _gap(line: float, order: float, y: Floats) -> Floats:

@@ -8,13 +8,17 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import elementwise
+from scipy import sparse
+from scipy.optimize import brentq, elementwise
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
+from fpcore.kernels._runtime import require_memory
+from fpcore.solvers.complement import Complement
 from fpcore.solvers.latent.effects import Sparse, indicators
 
 _RATIOS = np.append(0, np.geomspace(1e-2, 1e10, 13))  # of the variances, times an area's size
+_LEAST_STANDARD_ERRORS = 0.75  # by which the area variance of the errors lies above zero
 
 
 class Fits(NamedTuple):
@@ -62,18 +66,27 @@ class NestedDesign:
     def __init__(
         self, design: Floats, areas: Integers, weights: Floats | None, restricted: bool
     ) -> None:
-        self.design, self.areas, self._restricted = design, areas, restricted
+        n, p = design.shape
+        m = int(areas.max()) + 1
+        require_memory(
+            16 * m * p**2 + 64 * n * p,
+            f"A nested error model with {p:,} coefficients and {m:,} areas",
+            "Simplify the formula.",
+        )
+        self.design = design
+        self.areas = areas
+        self._restricted = restricted
         self._plain = _Means.of(design, areas, np.ones(len(areas)))
         self._weights = np.ones(len(areas)) if weights is None else weights / weights.mean()
         self._weighted = self._plain if weights is None else _Means.of(design, areas, self._weights)
         self._deltas = np.bincount(areas, self._weights**2) / self._weighted.sizes**2  # δ²
-        (n, p), m = design.shape, len(self._deltas)
         varying = np.linalg.matrix_rank(self._plain.within, 1e-10) if p else 0
         if m <= p - varying or n <= m + varying:
             raise InputError(
                 f"{n:,} observations in {m:,} areas, with {p} coefficients, cannot tell the areas' "
                 "variance from the units'. Observe more of both, or simplify the formula."
             )
+        self._between_freedom = m - (p - varying)
 
     def fit(self, responses: Floats) -> Fits:
         plain, (n, p), count = self._plain, self.design.shape, responses.shape[1]
@@ -115,17 +128,108 @@ class NestedDesign:
         effects = gamma * (means - beta @ weighted.x.T)
         return Fits(ratio * variance, variance, beta, effects, gamma, deviance)
 
-    def errors(self, fit: Fits) -> "Errors":
-        """For a single fit."""
-        v, e, gamma = fit.area_variance.item(), fit.unit_variance.item(), fit.shrinkage[0]
-        weighted, areas, w = self._weighted, self.areas, self._weights[:, np.newaxis]
+    def away_from_zero(self, fit: Fits) -> Fits:
+        """Return a single fit with the area variance at which its errors are to be evaluated.
+
+        An estimate at or near zero does not show that the areas are alike, but errors computed
+        from it would say so. Li and Lahiri (2010) multiply the likelihood by the variance, which
+        moves an estimate of zero up by about its standard error. Here the same idea gives a floor,
+        so that a variance which the sample does resolve is left as it is.
+        """
+        floor = self._least_ratio()
+        if fit.area_variance.item() >= floor * fit.unit_variance.item():
+            return fit
+        shrinkage = floor / (floor + self._deltas[np.newaxis])
+        return fit._replace(area_variance=floor * fit.unit_variance, shrinkage=shrinkage)
+
+    def _least_ratio(self) -> float:
+        """Return the ratio of the variances that is `_LEAST_STANDARD_ERRORS` above zero."""
+        sizes = self._plain.sizes
+
+        def squared_score(gamma: Floats) -> float:
+            """Return (ratio / its standard error)², from the Fisher information."""
+            information = (gamma @ gamma - gamma.sum() ** 2 / sizes.sum()) / 2
+            return float(information * self._between_freedom / len(sizes))
+
+        # With two or three areas, no ratio is that many standard errors from zero.
+        target = min(_LEAST_STANDARD_ERRORS**2, 0.75 * squared_score(np.ones(len(sizes))))
+
+        def excess(log_ratio: float) -> float:
+            return squared_score(sizes / (sizes + np.exp(-log_ratio))) - target
+
+        return float(np.exp(brentq(excess, -60, 30)))
+
+    def dispersions(self, residuals: Floats) -> Floats:
+        """Return the weighted variance within areas over the unweighted one, for each column.
+
+        REML estimates the variance of the sampled units. Under informative sampling, this ratio
+        turns it into that of the population's units. It is 1 if the weights are equal.
+        """
+        if self._weighted is self._plain:
+            return np.ones(residuals.shape[1])
+        weighted_gaps = residuals - (self._weighted.mean @ residuals)[self.areas]
+        weighted = self._weights @ weighted_gaps**2 / (self._weighted.sizes @ (1 - self._deltas))
+        plain_gaps = residuals - (self._plain.mean @ residuals)[self.areas]
+        plain = np.square(plain_gaps).sum(axis=0) / (len(self.areas) - len(self._deltas))
+        varies = plain > 1e-20 * np.mean(residuals**2)
+        return np.asarray(np.divide(weighted, plain, np.ones(len(plain)), where=varies))
+
+    def noise_factor(self, residuals: Floats) -> float:
+        """Return the factor by which informative weights change the noise in a weighted mean.
+
+        The model gives Σ w² σ², and the sample gives Σ w² e², as a sandwich estimator would. They
+        differ if the units with large weights have unusually large or small errors.
+        """
+        normalised = self._weights / self._weighted.sizes[self.areas]
+        squares = (residuals - (self._weighted.mean @ residuals)[self.areas]) ** 2
+        expected = np.maximum(1 - 2 * normalised + self._deltas[self.areas], 0)
+        if not squares.sum() > 1e-20 * (residuals @ residuals):
+            return 1.0
+        plain = np.full(len(squares), 1 / expected.sum())
+        weighted = self._weights**2 / (self._weights**2 @ expected)
+        ratio = (weighted @ squares) / (plain @ squares)
+        chance_variance = 2 * np.sum(((weighted - plain) * expected) ** 2)
+        return float(shrunk_to_one(ratio, chance_variance))
+
+    def benchmarks(self, fits: Fits, residuals: Floats, complement: Complement) -> Floats:
+        """Return the shift, common to the sampled areas, that makes their totals add up.
+
+        You and Rao's (2002) estimates add up to the survey regression estimate because what they
+        shrink away cancels over all units. Over the unobserved units alone, this much is left.
+        """
+        return np.asarray(complement.shares @ (self._weighted.mean @ residuals - fits.effects.T))
+
+    def errors(
+        self, fit: Fits, complement: Complement | None = None, noise_factor: float = 1.0
+    ) -> "Errors":
+        """Return the parts of a single fit's mean squared error.
+
+        Given the variances, every estimate is a linear function of the responses. With a
+        `complement`, the effects include its contrasts, and the benchmark shift follows β as one
+        more coefficient, whose true value is zero. The `noise_factor` multiplies the variance
+        that the observed units' errors contribute.
+        """
+        v = fit.area_variance.item()
+        e = fit.unit_variance.item()
+        gamma = fit.shrinkage[0]
+        weighted = self._weighted
         inverse = np.linalg.inv(weighted.gram(weighted.sizes * (1 - gamma[np.newaxis]))[0])
-        influence = w * (self.design - (gamma[:, np.newaxis] * weighted.x)[areas]) @ inverse
+        shrunk_design = self.design - (gamma[:, np.newaxis] * weighted.x)[self.areas]
+        influence = self._weights[:, np.newaxis] * shrunk_design @ inverse
+        smoother = sparse.diags_array(gamma) @ weighted.mean  # takes residuals to effects
+        if complement is not None:
+            smoother = smoother + complement.contrasts
+        pulled = smoother @ self.design
+        if complement is not None:
+            on_residuals = (complement.shares * (1 - gamma)) @ weighted.mean
+            on_responses = on_residuals - influence @ (on_residuals @ self.design)
+            influence = np.column_stack([influence, on_responses])
+            pulled = np.pad(pulled, ((0, 0), (0, 1)))
         sums = self._plain.sizes[:, np.newaxis] * (self._plain.mean @ influence)
-        covariance = e * influence.T @ influence + v * sums.T @ sums
-        crossed = (gamma - 1)[:, np.newaxis] * v * sums + gamma[:, np.newaxis] * e * (
-            weighted.mean @ influence
-        )
+        noise = noise_factor * e
+        covariance = noise * influence.T @ influence + v * sums.T @ sums
+        crossed = (gamma - 1)[:, np.newaxis] * v * sums + noise * (smoother @ influence)
+        g1 = v * (1 - gamma) ** 2 + noise * (smoother * smoother).sum(axis=1)
 
         # The information of the two variances, in units of the second.
         n, ratio = self._plain.sizes, v / e if e else 0.0
@@ -146,10 +250,17 @@ class NestedDesign:
             )
             bias = -e * spread @ traces / 2
             estimation -= bias[0] * (1 - gamma) ** 2 + bias[1] * gamma**2 * deltas
-        pulled = gamma[:, np.newaxis] * weighted.x
-        return Errors(
-            covariance, pulled, crossed, v * (1 - gamma), estimation, e * np.sqrt(spread[1, 1])
-        )
+        return Errors(covariance, pulled, crossed, g1, estimation, e * np.sqrt(spread[1, 1]))
+
+
+def shrunk_to_one(ratios: Floats, chance_variances: Floats) -> Floats:
+    """Return ratios without the part of their distance from 1 that chance would explain.
+
+    This is the positive-part James-Stein rule, so a small sample falls back on the model.
+    """
+    gaps = ratios - 1
+    kept = np.maximum(gaps**2 - chance_variances, 0) / np.maximum(gaps**2, 1e-300)
+    return np.asarray(1 + kept * gaps)
 
 
 @dataclass(frozen=True, eq=False)

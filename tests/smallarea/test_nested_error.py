@@ -12,6 +12,7 @@ from common import assert_same, shared
 S = fp.smallarea
 INCOME = "income ~ age2 + age3 + age4 + age5 + nat1 + educ1 + educ3 + labor1 + labor2"
 unlisted = pytest.mark.filterwarnings("ignore:The nonsample has no rows")
+on_boundary = pytest.mark.filterwarnings("ignore:The area variance is estimated as 0")
 
 
 def people(seed=0, areas=12, size=30, informative=0.0, observed=0.2):
@@ -74,6 +75,7 @@ def test_poverty_matches_sae():
     np.testing.assert_allclose(shares[[42, 5, 34, 44, 40]], expected, atol=0.0025)
 
 
+@on_boundary
 @given(st.integers(0, 999), st.sampled_from(["reml", "ml"]))
 def test_the_fit_maximises_the_dense_likelihood(seed, method):
     table = people(seed, 8, 25)
@@ -183,10 +185,11 @@ def test_augmenting_by_probabilities_needs_only_the_sample_sizes():
     assert_same(fit.population(means=means, counts="size").mean(by="area"), by_hand.mean(by="area"))
 
 
+@on_boundary
 @pytest.mark.parametrize("power", [0, 0.4])
 @pytest.mark.parametrize("weights", [None, "w"])
 def test_indicators_match_quadrature(power, weights):
-    table = people(4, 6, 20).assign(y=lambda t: np.exp(t.y / 3) - 1)
+    table = people(4, 6, 20).assign(y=lambda t: np.exp(t.y / 3) - 1, w=5.0)
     model = S.NestedError("y ~ x", "area", weights, transform="box-cox", power=power, shift=1)
     fit, sample, rest = model.fit(table), table.dropna(), table[table.y.isna()]
     unit = stats.gmean(sample.y + 1) if power else 1
@@ -286,6 +289,7 @@ def test_units_cells_and_means_agree():
 
 
 @pytest.mark.parametrize("method", ["reml", "bayes"])
+@on_boundary
 def test_scale_constants_and_censuses(method):
     table, model = people(6), S.NestedError("y ~ x", "area", method=method)
     mean = model.fit(table, rng=0).population().mean(by="area")
