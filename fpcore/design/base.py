@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from fpcore._types import Booleans, Floats, Integers
 
-CERTAIN = -1  # stands for the sampling unit of a row that every sample would hold
+# These stand for the sampling unit of a row that adds no variance.
+CERTAIN = -1  # Every sample would hold the row.
+LONELY = -2  # Its unit is alone in a stratum, and `lonely="certainty"` takes it as certain.
 
 
 @dataclass(frozen=True, eq=False)

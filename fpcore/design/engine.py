@@ -20,7 +20,7 @@ class Engine:
     """A design as arrays.
 
     `random_units` gives each row's largest sampling unit that was drawn at random, as the variance
-    method sees it, or `CERTAIN` if there is none.
+    method sees it, or `CERTAIN` or `LONELY` if there is none.
     """
 
     structure: Structure

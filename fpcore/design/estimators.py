@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fpcore._types import Booleans, Floats, Integers
-from fpcore.design.base import CERTAIN, Members, cross
+from fpcore.design.base import Members, cross
 from fpcore.design.domains import Domains
 from fpcore.design.engine import Engine
 from fpcore.design.intervals import Quantiles, korn_graubard, student
@@ -84,9 +84,9 @@ class Question:
         domains = self.members.domains
         quantile = Quantiles(y, self._weights, self.members)
         values = quantile(np.tile(shares, (self.members.size, 1)))
-        below = self._ratios(1.0 * (y[:, None] <= values[domains]))
+        below = self._ratios(1.0 * (y[:, None] <= values[domains]), check_ties=False)
 
-        # At the largest value the estimated variance is zero, so a simple sample's stands in.
+        # Where the variance vanishes, as at the largest value, a simple sample's stands in.
         sampled = ~self.domains.censuses
         simple = np.outer(sampled / self.effective_sizes(), shares * (1 - shares))
         t = student(self._freedom, self.level)
@@ -107,12 +107,16 @@ class Question:
         """Estimate the root of a mean square. To first order, its centre adds no variance."""
         centred = self._centred(y)
         unit = np.abs(centred).max() or 1.0
-        squares, variances, fixed, method = self._ratios((centred[:, None] / unit) ** 2)
+        terms = (centred[:, None] / unit) ** 2
+        squares, variances, _, method = self._ratios(terms)
         squares = np.maximum(squares, 0)
 
         # Two values of equal weight lie equally far from their mean, whatever the population.
-        level = (variances <= _NEGLIGIBLE * squares**2) & (squares > 0) & ~fixed
-        variances = self._unknown(variances, level, "has values all equally far from their mean")
+        varies = self.members.any(~np.isclose(terms, squares[self.members.domains], 1e-9, 0)[:, 0])
+        is_exact = self.domains.censuses | self.is_design_variable
+        equidistant = (~varies & ~is_exact)[:, None] & (squares > 0)
+        cause = "has values all equally far from their mean"
+        variances = self._unknown(variances, equidistant, cause)
         roots = np.sqrt(squares)
         se = np.sqrt(variances / np.where(squares > 0, 4 * squares, 1))
         margins = student(self._freedom, self.level) * se
@@ -165,8 +169,11 @@ class Question:
         total, size = self.members.sums(terms).T
         return np.asarray(shifted - (total / size)[domains])
 
-    def _ratios(self, y: Floats, x: Floats | None = None) -> Ratios:
-        """Estimate the ratio of each column's total to that of x, or without x its mean."""
+    def _ratios(self, y: Floats, x: Floats | None = None, check_ties: bool = True) -> Ratios:
+        """Estimate the ratio of each column's total to that of x, or without x its mean.
+
+        With `check_ties`, a variance that is zero only by coincidence counts as unknown.
+        """
         members = self.members
         is_mean = x is None
         origin = np.zeros((members.size, y.shape[1]))
@@ -181,7 +188,7 @@ class Question:
         ratios, (variances, method) = self.engine.estimate(shifted, x[:, None], members)
         variances = self._checked(variances, method)
         units = self._random_units
-        alone = members.is_constant(units) & (members.example(units) != CERTAIN) & ~undefined
+        alone = members.is_constant(units) & (members.example(units) >= 0) & ~undefined
         variances = self._unknown(variances, alone[:, None], "has one sampled unit or cluster")
 
         # The values may vary while the variance vanishes, either by design or by coincidence.
@@ -190,7 +197,8 @@ class Question:
         censuses = self.domains.censuses[:, None]
         by_design = self.is_design_variable | (self._freedom[:, None] >= _FEW_DEGREES)
         fixed = censuses | (vanishes & by_design)
-        if (vanishes & ~fixed).any() and not self.engine.calibrations:
+        variances = np.where(fixed & vanishes, 0.0, variances)
+        if check_ties and (vanishes & ~fixed).any() and not self.engine.calibrations:
             tied = vanishes & ~fixed & self._varies_within_strata(y)
             variances = self._unknown(variances, tied, "has a few clusters with equal means")
 
@@ -225,7 +233,7 @@ class Question:
             f"has a negative {method} variance",
             "Use variance='linearization' with probabilities=.",
         )
-        only_certain = ~self.members.any(self._random_units != CERTAIN) & ~self.domains.censuses
+        only_certain = ~self.members.any(self._random_units >= 0) & ~self.domains.censuses
         return self._unknown(
             variances,
             only_certain[:, None],

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcore._types import Booleans, Floats, Integers
-from fpcore.design.base import Members, Variances, cross, sums
+from fpcore.design.base import CERTAIN, LONELY, Members, Variances, cross, sums
 from fpcore.design.structure import Stage, Structure
 from fpcore.errors import InputError, listing, name_rows
 
@@ -30,6 +30,7 @@ class Linearization:
     def __init__(self, structure: Structure, lonely: str, name: str = "linearization") -> None:
         self.policy, self._name = lonely, name
         self.terms: list[Term] = []
+        self._structure = structure
         reach = np.ones(len(structure.stratum_names))
         for stage in structure.stages:
             fractions = np.zeros(len(stage.groups)) if stage.fractions is None else stage.fractions
@@ -39,6 +40,13 @@ class Linearization:
             reach = reach[stage.groups] * fractions
         if any(term.lonely.any() for term in self.terms):
             self._name += f", lonely units: {lonely}"
+
+    def random_units(self) -> Integers:
+        """Number each row's largest unit that adds to the variance. See `Engine`."""
+        units = self._structure.random_units()
+        if self.policy == "certainty":
+            units[self.terms[0].lonely[self._structure.strata] & (units != CERTAIN)] = LONELY
+        return units
 
     def of_totals(self, z: Floats, members: Members, is_mean: bool) -> Variances:
         total = np.zeros((members.size, z.shape[1]))

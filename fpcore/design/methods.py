@@ -40,7 +40,8 @@ def read_joint(table: Table, matrix: ArrayLike) -> Floats:
 
 def linearization(structure: Structure, lonely: str) -> Engine:
     """Return the engine of a stratified multistage design."""
-    return Engine(structure, Linearization(structure, lonely), structure.random_units())
+    variance = Linearization(structure, lonely)
+    return Engine(structure, variance, variance.random_units())
 
 
 def from_joint(structure: Structure, method: str, joint: Floats | None) -> Engine:
@@ -77,7 +78,7 @@ def simple_random(structure: Structure, lonely: str) -> Engine:
     stages = [Stage(np.arange(n), together, fractions)]
     simple = replace(structure, strata=together, stratum_names=pd.Index([0]), stages=stages)
     variance = Linearization(simple, lonely, "simple random sampling")
-    return Engine(structure, variance, simple.random_units())
+    return Engine(structure, variance, variance.random_units())
 
 
 def local(structure: Structure, lonely: str, points: Floats, has_sizes: bool) -> Engine:
@@ -91,8 +92,8 @@ def local(structure: Structure, lonely: str, points: Floats, has_sizes: bool) ->
     fractions = _certain_by_weight(structure) if stage.fractions is None else stage.fractions
     stage = replace(stage, fractions=np.where(structure.weights > 0, fractions, 1.0))
     structure = replace(structure, stages=[stage])
-    variance = Local(structure, points, Linearization(structure, lonely), has_sizes)
-    return Engine(structure, variance, structure.random_units())
+    fallback = Linearization(structure, lonely)
+    return Engine(structure, Local(structure, points, fallback, has_sizes), fallback.random_units())
 
 
 def bootstrap(structure: Structure, lonely: str, count: object, rng: Seed) -> Engine:
@@ -103,7 +104,7 @@ def bootstrap(structure: Structure, lonely: str, count: object, rng: Seed) -> En
     seed = int(as_generator(rng).integers(2**63))
     weights = Bootstrap(structure.weights, Linearization(structure, lonely), size, seed)
     replicates = Replicates(weights, np.full(size, 1 / size), "bootstrap")
-    return Engine(structure, replicates, structure.random_units())
+    return Engine(structure, replicates, weights.linearization.random_units())
 
 
 def supplied(structure: Structure, columns: object, scale: ArrayLike | None) -> Engine:

@@ -133,7 +133,9 @@ def _guessed_scales(weights: Floats, full: Floats) -> Floats:
     if not varying.any():
         return usual
     implied = 1 / squares[varying].mean()
-    if 0.75 < implied * count < 4 / 3:
+    # Bootstrap factors are random and meet that only roughly. Balanced ones meet it in every row.
+    is_balanced = np.ptp(squares[varying]) * implied < 0.01
+    if abs(np.log(implied * count)) < (0.02 if is_balanced else 0.3):
         return usual
 
     if omissions.max() == 1:
