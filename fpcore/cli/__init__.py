@@ -2,45 +2,85 @@
 
 import argparse
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from fpcore._version import __version__
-from fpcore.cli import demo, estimate, files, fit, info, predict, sample, study
+from fpcore.cli import demo, estimate, files, fit, info, predict, records, sample, study
 from fpcore.errors import FpcoreWarning, InputError
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="fpcore", description="Finite-population inference.")
-    parser.add_argument("--version", action="version", version=f"fpcore {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (demo, sample, estimate, fit, predict, study, info):
-        name, text = command.__name__.rpartition(".")[2], command.__doc__
-        subparser = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        command.configure(subparser)
-        subparser.set_defaults(run=command.run)
-    options = parser.parse_args(arguments)
+class _Terminated(KeyboardInterrupt):
+    """A signal asked the command to stop. It unwinds as Ctrl-C does, so scratch files go."""
 
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    options = _parser().parse_args(arguments)
+    options.caught = []
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        # The command owns its process, so it may gather the warnings of every thread.
+        with _unwinding_on_signals(), warnings.catch_warnings(record=True) as options.caught:
             warnings.simplefilter("default", FpcoreWarning)
             files.check_outputs(options)
             print(options.run(options), flush=True)
     except InputError as error:
-        return _fail(str(error), 2)
+        return _finish(options, 2, str(error))
     except MemoryError:
-        return _fail("Out of memory.", 1)
+        return _finish(options, 1, "Out of memory.")
+    except _Terminated as stop:
+        return 128 + int(stop.args[0])
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the flush at exit
-        return 141
-    for warning in caught:
-        print(f"fpcore: warning: {warning.message}", file=sys.stderr)
-    return 0
+        return _finish(options, 141)
+    return _finish(options, 0)
 
 
-def _fail(message: str, status: int) -> int:
-    print(f"fpcore: error: {message}", file=sys.stderr)
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="fpcore", description="Finite-population inference.")
+    parser.add_argument("--version", action="version", version=f"fpcore {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for command in (demo, sample, estimate, fit, predict, study, info):
+        name = command.__name__.rpartition(".")[2]
+        text = command.__doc__
+        subparser = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        command.configure(subparser)
+        subparser.set_defaults(run=command.run, command=name)
+    return parser
+
+
+def _finish(options: argparse.Namespace, status: int, error: str | None = None) -> int:
+    for message in records.warnings_so_far(options):
+        print(f"fpcore: warning: {message}", file=sys.stderr)
+    if error is not None:
+        print(f"fpcore: error: {error}", file=sys.stderr)
     return status
+
+
+@contextmanager
+def _unwinding_on_signals() -> Iterator[None]:
+    """Turn SIGTERM and SIGHUP into an exception, unless the caller handles or ignores them."""
+    process = os.getpid()
+    numbers = [n for n in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(n) == signal.SIG_DFL]
+    if threading.current_thread() is not threading.main_thread():
+        numbers = []
+
+    def stop(number: int, frame: object) -> None:
+        signal.signal(number, signal.SIG_DFL)  # A second signal ends the process at once.
+        if os.getpid() != process:  # A forked worker leaves the cleaning to its parent.
+            signal.raise_signal(number)
+        raise _Terminated(number)
+
+    for number in numbers:
+        signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)

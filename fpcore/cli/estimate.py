@@ -4,12 +4,15 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from fpcore.cli import files, models, questions
+from fpcore.cli import drawn, files, models, questions
 from fpcore.cli.options import add_files, add_location, flag, given, names
+from fpcore.cli.units import require_no_sample
 from fpcore.errors import InputError, warn
 
 _OF_DESIGNS = "weights", "strata", "clusters", "sizes", "variance", "lonely", "missing"
 _OF_UNITS = "frame", "nonsample", "means", "id", "counts"
+_OF_BOTH = "weights", "strata", "coords", "crs", "probabilities"
+_OF_MODELS_ONLY = sorted({*models.OF_MODELS, *questions.OF_DISTRIBUTIONS, *_OF_UNITS} - {*_OF_BOTH})
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -27,9 +30,18 @@ def configure(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="unobserved units or cells; a folder of Parquet files is streamed",
     )
-    add("--means", type=Path, metavar="FILE", help="areas or cells, whose --counts have the sample")
-    add("--id", metavar="COLUMN")
-    add("--counts", metavar="COLUMN")
+    add(
+        "--means",
+        type=Path,
+        metavar="FILE",
+        help="a row for each area or cell, with its covariate means; --counts include the sample",
+    )
+    add("--id", metavar="COLUMN", help="matches the sample to the --frame")
+    add(
+        "--counts",
+        metavar="COLUMN",
+        help="the units that a row of --nonsample or --means stands for",
+    )
     add = parser.add_argument_group("designs").add_argument
     add("--clusters", type=names, metavar="COLUMN", help="one for each stage")
     add("--sizes", type=names, metavar="COLUMN", help="population sizes, one for each stage")
@@ -40,43 +52,129 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> str:
+    if "~" not in options.formula:
+        options.formula += " ~ 1"
+    questions.at(options)  # It refuses a wrong --at before the long work.
     table = files.read(options.file, options)
-    by_design = given(options, _OF_DESIGNS) and options.model is None
-    return (_from_design if by_design else _by_model)(table, options)
+    if _is_by_design(table, options):
+        return _from_design(table, options)
+    return _by_model(table, options)
+
+
+def _is_by_design(table: Any, options: Namespace) -> bool:
+    """Choose between the design and a model, and say so where the options would suit either."""
+    if options.model is not None:
+        return False
+    described = given(options, _OF_DESIGNS)
+    needs_model = bool(given(options, _OF_MODELS_ONLY)) or _has_terms(table, options)
+    is_sample = options.probabilities is not None or drawn.has_record(table)
+    if is_sample and not needs_model:
+        return True
+    is_located = options.coords is not None or hasattr(type(table), "crs")
+    if not is_located or described.keys() - {"missing", "lonely"} != {"strata"}:
+        return bool(described)
+
+    # Coordinates and strata alone describe both kriging by strata and a design without weights.
+    if len(described) == 1 and (needs_model or _has_unobserved(table, options)):
+        warn(
+            "Kriging within each stratum was chosen, which predicts the unobserved units; "
+            "--model kriging says so. For a design-based estimate, give --weights or --sizes, and "
+            "--missing exclude if rows have no response."
+        )
+        return False
+    if not needs_model:
+        warn(
+            "A design-based estimate with equal weights was chosen, which uses only the rows that "
+            "have a response. For kriging within each stratum, give --model kriging and no "
+            "--missing. For the design's own weights, give --weights or --sizes."
+        )
+    return True
+
+
+def _has_terms(table: Any, options: Namespace) -> bool:
+    from fpcore.cli.columns import FormulaColumns
+
+    columns = FormulaColumns.of(options.formula, list(table))
+    return bool(columns.factors or columns.covariates)
+
+
+def _has_unobserved(table: Any, options: Namespace) -> bool:
+    from fpcore.tables.formula import read_responses
+    from fpcore.tables.table import Table
+
+    return len(read_responses(options.formula, Table.of(table)).nonsample) > 0
 
 
 def _by_model(table: Any, options: Namespace) -> str:
-    at, own = questions.at(options), Namespace(**vars(options))
+    own = Namespace(**vars(options))
     if models.chosen(options).is_drawn and options.draws:
-        own.draws = None  # they are the chains'
-    settings, fit = questions.settings(own), models.fit(table, options, _OF_DESIGNS)
+        own.draws = None  # They are the chains' draws.
+    settings = questions.settings(own)
     units = given(options, _OF_UNITS)
-    if not units and len(fit._data.response) == len(table):
-        warn("Every row is observed, as in a census. Other units go in --frame or --nonsample.")
     for name, path in units.items():
         if isinstance(path, Path) and not (name == "nonsample" and path.is_dir()):
             units[name] = files.read(path, options)
+    fit = models.fit(table, options, _OF_DESIGNS)
+    if not units and len(fit._data.response) == len(table):
+        warn("Every row is observed, as in a census. Other units go in --frame or --nonsample.")
+    if options.nonsample is not None and not options.nonsample.is_dir():
+        remedy = f"Give {options.nonsample} as FILE without --nonsample, or as --frame with --id."
+        require_no_sample(units["nonsample"], fit, remedy)
     population = fit.population(**units)
-    result = questions.asked(population, options)(*at, **settings)
+    result = questions.asked(population, options)(*questions.at(options), **settings)
     return questions.answer(result, options, f"{fit.summary()}\n\n", population)
 
 
 def _from_design(table: Any, options: Namespace) -> str:
     from fpcore.design import Design
 
-    response, _, terms = (part.strip() for part in options.formula.partition("~"))
-    if terms not in ("", "1"):
+    if _has_terms(table, options):
         raise InputError(
-            f'A design-based estimate has no model. Use --formula "{response} ~ 1", '
+            'A design-based estimate has no model. Use a --formula that ends in "~ 1", '
             "or name one, as in --model kriging."
         )
-    of_models = models.OF_MODELS - {*_OF_DESIGNS, "coords", "crs"}
-    for name in sorted(given(options, (*of_models, *questions.OF_DISTRIBUTIONS, *_OF_UNITS))):
+    for name in given(options, _OF_MODELS_ONLY):
         raise InputError(f"A design-based estimate has no model, so no {flag(name)}.")
-    settings = given(options, _OF_DESIGNS)
-    missing = settings.pop("missing", "error")
-    design = Design(table, coords=options.coords, crs=options.crs, rng=options.seed, **settings)
-    result = questions.asked(design, options)(
-        response.strip("`"), *questions.at(options), missing=missing
-    )
-    return questions.answer(result, options)
+    stated = given(options, (*_OF_DESIGNS, *_OF_BOTH))
+    missing = stated.pop("missing", "error")
+    settings = drawn.recorded_options(table, stated)
+    if labels := [
+        n for key in ("strata", "clusters") if key not in stated for n in settings.get(key, ())
+    ]:
+        table = _with_labels(table, labels, options)
+    table = drawn.restored(table, settings)
+    table, response = _with_response(table, options.formula)
+    rows = drawn.without_spares(table, response, settings)
+    preamble = drawn.described(settings, stated)
+    settings.pop("geometry", None)
+    design = Design(rows, rng=options.seed, **settings)
+    result = questions.asked(design, options)(response, *questions.at(options), missing=missing)
+    is_local = settings.get("variance", "local" if "coords" in settings else None) == "local"
+    if not is_local and (unused := [flag(name) for name in ("coords", "crs") if name in stated]):
+        warn(
+            f"Only --variance local uses {' and '.join(unused)}, and it was not the variance here."
+        )
+    return questions.answer(result, options, preamble)
+
+
+def _with_labels(table: Any, labels: list[str], options: Namespace) -> Any:
+    """Read the file again if labels of the recorded design, such as 1.1 and 1.10, may have merged."""
+    if not options.file.is_file() or not {*labels} & {*table.select_dtypes("float")}:
+        return table
+    return files.read(options.file, Namespace(**vars(options), recorded_labels=labels))
+
+
+def _with_response(table: Any, formula: str) -> tuple[Any, str]:
+    """Return the table and the column of the response, which is added if it must be computed."""
+    import numpy as np
+
+    from fpcore.tables.formula import read_responses
+    from fpcore.tables.table import Table, matches
+
+    left = formula.partition("~")[0].strip()
+    if matches(name := left.strip("`"), table.columns):
+        return table, name
+    data = read_responses(formula, Table.of(table, "the sample"))
+    values = np.full(len(table), np.nan)
+    values[data.sample.rows] = data.response
+    return table.assign(**{left: values}), left

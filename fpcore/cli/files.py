@@ -1,8 +1,6 @@
 """The files that commands read and write."""
 
 import io
-import json
-import re
 from argparse import Namespace
 from collections.abc import Callable, Collection
 from pathlib import Path
@@ -10,59 +8,135 @@ from typing import Any
 
 from fpcore.errors import InputError, require, warn
 
-_LABELS = "by", "strata", "clusters", "region", "area", "groups", "demographics", "id"
+_LABELS = (
+    "by",
+    "strata",
+    "clusters",
+    "region",
+    "area",
+    "groups",
+    "demographics",
+    "id",
+    "recorded_labels",
+)
+_ANSWERS = "variable", "legacy"
+_NUMBERS = "coords", "weights", "probabilities", "sizes", "size", "spread", "counts", "time"
 _INPUTS = "file", "fit", "frame", "nonsample", "means", "adjacency"
 _PICTURES = "png", "svg", "pdf"
 
 
 def check_outputs(options: Namespace) -> None:
-    """Before any long work."""
+    """Refuse an output that cannot be written, before any long work."""
+    output = getattr(options, "output", None)
+    plot = getattr(options, "plot", None)
+    if output is None and plot is None:
+        return
+    from fpcore.tables.output import require_format, require_own_suffix, require_writable
+
     inputs = [path for name in _INPUTS if (path := getattr(options, name, None)) and path.exists()]
-    for output in filter(None, (getattr(options, name, None) for name in ("output", "plot"))):
-        if output.is_file() and any(map(output.samefile, inputs)):
-            raise InputError(f"The output would replace the input {output}. Choose another file.")
-        if not output.resolve().parent.is_dir():
-            raise InputError(f"Cannot write {output}: there is no such folder.")
-    if plot := getattr(options, "plot", None):
+    for path in filter(None, (output, plot)):
+        require_writable(path)
+        if path.is_file() and any(map(path.samefile, inputs)):
+            raise InputError(f"The output would replace the input {path}. Choose another file.")
+    if plot is not None:
         require("matplotlib", "plot")
         if plot.suffix[1:].lower() not in _PICTURES:
             raise InputError(f"--plot needs a name that ends in .png, .svg or .pdf, not {plot}.")
+    if output is not None and options.command == "fit":
+        require_own_suffix(output)
+    elif output is not None:
+        is_prediction = options.command == "predict" and options.quantity is None
+        require_format(output, has_geometry=is_prediction or options.command == "sample")
+
+
+def check_output_holds(options: Namespace, table: Any, rows: int) -> None:
+    """Refuse an output format that cannot hold so many rows of this table."""
+    from fpcore.tables.output import has_geometry, require_format
+
+    if options.output is not None:
+        require_format(options.output, rows, has_geometry(table))
 
 
 def read(path: Path, options: Namespace, codes: Collection[str] = ()) -> Any:
-    """`codes` stay text. What the formula makes of a column does not depend on other options."""
-    from fpcore.tables.files import read_labelled
+    """Return a file's table, in which the columns `codes` stay text."""
+    return read_with_cells(path, options, codes).table
+
+
+def read_with_cells(
+    path: Path, options: Namespace, codes: Collection[str] = (), verbatim: bool = False
+) -> Any:
+    """Return a file's `Contents`. What the formula makes of a column depends on no other option."""
+    from fpcore.cli.columns import FormulaColumns
+    from fpcore.tables.cells import Roles
+    from fpcore.tables.files import read_contents
+    from fpcore.tables.table import matches
+
+    formula = getattr(options, "formula", None)
+
+    def roles_of(names: list[str]) -> Roles:
+        terms = FormulaColumns.of(formula, names)
+        labels = [name for name in _named(options, _LABELS) if not matches(name, terms.covariates)]
+        labels += terms.factors
+        numbers = [*terms.response, *terms.covariates, *_named(options, (*_ANSWERS, *_NUMBERS))]
+        return Roles(codes, labels, used=[*labels, *numbers])
+
+    sheet = options.sheet if path == options.file else None
+    contents = read_contents(path, sheet, options.decimal, options.encoding, roles_of, verbatim)
+    table = contents.table
+    terms = FormulaColumns.of(formula, list(table))
+    for name in table.select_dtypes(["string", "object", "category"]):
+        if matches(name, [*terms.response, *_named(options, _ANSWERS)]):
+            table[name] = _yes_as_one(table[name])
+        elif matches(name, terms.covariates) and table[name].dtype == "string":
+            table[name] = _padded_covariate(table[name])
+    return contents
+
+
+def _named(options: Namespace, wanted: Collection[str]) -> list[str]:
+    """Return the columns that these options name."""
     from fpcore.tables.labels import names_in
 
-    factors, others = _covariates(getattr(options, "formula", ""))
-    labels = [name for option in _LABELS for name in names_in(getattr(options, option, None))]
-    labels = [name for name in labels if name.casefold() not in others] + factors
-    sheet = options.sheet if path == options.file else None
-    table: Any = read_labelled(path, sheet, options.decimal, options.encoding, [*codes], labels)
-    for name in [n for n in table if table[n].dtype == "string"]:
-        cells = table[name].dropna()
-        if (
-            str(name).casefold() in others
-            and cells.str.fullmatch(r"\d+").all()
-            and cells.str.match(r"0\d").any()
-        ):
-            if cells.str.len().nunique() > 1:
-                table[name] = table[name].astype("Float64").astype(float)
-            else:
-                warn(f"Column {name!r} has leading zeros, so it is a factor. C({name}) says so.")
-    return table
+    return [name for option in wanted for name in names_in(getattr(options, option, None))]
 
 
-def _covariates(formula: str) -> tuple[list[str], set[str]]:
-    """The names right of the ~ that are within C(), and the others in lower case."""
-    terms = formula.partition("~")[2]
-    factors = [name.strip() for name in re.findall(r"\bC\(\s*`?([^`,)]+)", terms)]
-    words = {(a or b).casefold() for a, b in re.findall(r"`([^`]+)`|(\w+)\b(?!\s*\()", terms)}
-    return factors, words - {name.casefold() for name in factors}
+def _yes_as_one(column: Any) -> Any:
+    """Return a column of yes and no as 1 and 0, and any other as it is."""
+    answers = column.astype("string").str.lower()
+    for meanings in ({"yes": 1.0, "no": 0.0}, {"y": 1.0, "n": 0.0}):
+        if answers.dropna().isin(meanings).all():
+            return answers.astype(object).map(meanings).astype(float)
+    return column
+
+
+def _padded_covariate(column: Any) -> Any:
+    """Return digits with leading zeros as numbers if they differ in width, and else as codes."""
+    cells = column.dropna()
+    if not (cells.str.fullmatch(r"\d+").all() and cells.str.match(r"0\d").any()):
+        return column
+    if cells.str.len().nunique() > 1:
+        return column.astype("Float64").astype(float)
+    warn(f"Column {column.name!r} has leading zeros, so it is a factor. C({column.name}) says so.")
+    return column
+
+
+def read_pairs(path: Path, options: Namespace) -> Any:
+    """Return a file of neighbouring areas, with its first line as a pair if that is no header."""
+    import pandas as pd
+
+    pairs = read(path, options)
+    if pairs.shape[1] != 2 or not pairs.astype(str).isin(list(pairs)).any(axis=None):
+        return pairs
+    warn(f"{path} starts with areas and not with a header, so that line was read as a pair.")
+    first = pd.DataFrame([list(pairs)], columns=pairs.columns)
+    try:
+        first = first.astype(pairs.dtypes)
+    except ValueError:
+        raise InputError(f"Give {path} a header, such as area,neighbor.") from None
+    return pd.concat([first, pairs], ignore_index=True)
 
 
 def beside(table: Any, columns: dict[str, Any], prefix: str) -> Any:
-    """The table with more columns, none of which takes the name of its own."""
+    """Return the table with more columns, none of which takes the name of one of its own."""
     table = table.copy()
     for name, values in columns.items():
         free = name
@@ -74,16 +148,8 @@ def beside(table: Any, columns: dict[str, Any], prefix: str) -> Any:
     return table
 
 
-def as_json(table: Any) -> str:
-    """A list of records. JSON has no infinity."""
-    rows = table.astype(object).where(
-        table.notna() & ~table.isin([float("inf"), -float("inf")]), None
-    )
-    return json.dumps(rows.to_dict("records"), indent=2, default=str)
-
-
 def picture(options: Namespace, draw: Callable[[Any], Any]) -> None:
-    """`draw` gets the module `fp.plot`."""
+    """Write the picture that `--plot` asks for. `draw` gets the module `fp.plot`."""
     if options.plot is None:
         return
     require("matplotlib", "plot").use("agg")
@@ -91,11 +157,10 @@ def picture(options: Namespace, draw: Callable[[Any], Any]) -> None:
     from matplotlib import pyplot
 
     from fpcore import plot
-    from fpcore.tables.files import write_bytes
+    from fpcore.tables.output import write_bytes
 
     figure = np.ravel(draw(plot))[0].figure
-    figure.savefig(
-        out := io.BytesIO(), format=options.plot.suffix[1:], dpi=150, bbox_inches="tight"
-    )
+    content = io.BytesIO()
+    figure.savefig(content, format=options.plot.suffix[1:], dpi=150, bbox_inches="tight")
     pyplot.close(figure)
-    write_bytes(options.plot, out.getvalue())
+    write_bytes(options.plot, content.getvalue())

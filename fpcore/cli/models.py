@@ -108,7 +108,7 @@ def fit(table: object, options: Namespace, others: tuple[str, ...] = ()) -> Fit:
     if "fitting" in settings:
         settings["method"] = settings.pop("fitting")
     if "adjacency" in settings:
-        settings["adjacency"] = files.read(options.adjacency, options)
+        settings["adjacency"] = files.read_pairs(options.adjacency, options)
     run = {key: settings.pop(key) for key in _RUN if key in settings}
     if model.is_drawn:
         run |= {"rng": options.seed} | ({"draws": options.draws} if options.draws else {})
@@ -116,6 +116,10 @@ def fit(table: object, options: Namespace, others: tuple[str, ...] = ()) -> Fit:
     fitted: Fit = made(options.formula, **settings).fit(table, **run)
     if not hasattr(fitted, "draws") and not fitted.converged:  # chains have their own warning
         warn("The fit did not converge.")
+    if options.warmup is not None and not hasattr(fitted, "draws"):
+        warn("This fit has no chains to warm up, so --warmup was not used. See --fitting bayes.")
+    if options.spatial is not None and options.adjacency is None:
+        warn("--spatial was not used, because it needs an --adjacency.")
     return fitted
 
 
@@ -125,9 +129,8 @@ def _check(name: str, settings: dict[str, Any], has_points: bool) -> None:
         raise InputError(f"The model {name} does not take {flag(key)}.")
     for key in model.needs:
         if key not in settings and not (key == "coords" and has_points):
-            raise InputError(
-                f"Give {flag(key)} for {name}, or --weights for a design-based estimate."
-            )
+            other = ", or --weights for a design-based estimate" if name == "kriging" else ""
+            raise InputError(f"Give {flag(key)} for {name}{other}.")
     unused = name == "residual-kriging" and settings.get("scaling") != "heterogeneous"
     if unused and "variance_power" in settings:
         raise InputError(

@@ -4,8 +4,9 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from fpcore.cli import files, questions
+from fpcore.cli import files, questions, records
 from fpcore.cli.options import add_files, flag, given
+from fpcore.cli.units import beyond_sample, require_no_sample
 from fpcore.errors import InputError
 
 _OF_QUANTITIES = "at", "by", "interval", "id", "counts", "rows", *questions.OF_DISTRIBUTIONS
@@ -28,11 +29,16 @@ def run(options: Namespace) -> str:
     from pandas.api.types import infer_dtype
 
     from fpcore._loading import load
-    from fpcore.tables.files import to_csv, write_table
+    from fpcore.tables.files import write_table
+    from fpcore.tables.output import to_csv
     from fpcore.tables.table import plain
 
     fit = load(options.fit, trusted=options.trusted)
-    sample, options.coords = fit._data.sample, getattr(fit.model, "coords", None)
+    sample = fit._data.sample
+    # The frame's columns are read as those of the fitted file were.
+    options.formula = fit.model.formula
+    for name in ("coords", "strata", "region", "area", "groups", "demographics"):
+        setattr(options, name, getattr(fit.model, name, None))
     codes = [name for name in sample.names if infer_dtype(plain(sample.column(name))) == "string"]
     if options.quantity is not None:
         at, settings = questions.at(options), questions.settings(options)
@@ -50,15 +56,20 @@ def run(options: Namespace) -> str:
     if not hasattr(fit, "predict"):
         raise InputError("This fit gives quantities only. Name a --quantity.")
     frame = files.read(options.file, options, codes)
+    files.check_output_holds(options, frame, len(frame))
     predicted = fit.predict(frame, level=options.level)
     table = files.beside(frame, dict(predicted.to_pandas()), "predicted_")
+    estimates = table.columns[frame.shape[1]]
     if hasattr(fit.model, "coords"):
-        files.picture(options, lambda plot: plot.map(table, table.columns[-4], options.coords))
+        files.picture(options, lambda plot: plot.map(table, estimates, options.coords))
     else:
         files.picture(options, lambda plot: plot.intervals(predicted))
+    if options.output is not None:
+        write_table(table, options.output)
+    if options.json:
+        return records.as_json(table, predicted.method, options)
     if options.output is None:
-        return files.as_json(table) if options.json else to_csv(table).removesuffix("\n")
-    write_table(table, options.output)
+        return to_csv(table).removesuffix("\n")
     return f"Wrote predictions for {len(table):,} rows to {options.output}."
 
 
@@ -68,30 +79,14 @@ def _units(frame: Any, fit: Any, options: Namespace) -> dict[str, Any]:
         return {"frame": frame} | given(options, ("id", "counts"))
     if not len(frame) and options.rows is None:
         raise InputError(f"{options.file} has no rows below its header.")
-    rest = None if options.rows == "means" else _beyond_sample(frame, fit)
-    if options.rows == "nonsample" and rest is not None:
-        raise InputError("The frame has the sample too, which would count twice. Leave out --rows.")
+    if options.rows == "nonsample":
+        require_no_sample(frame, fit, "Leave out --rows.")
     if options.rows is not None:
         return {options.rows: frame} | given(options, ("id", "counts"))
+    rest = beyond_sample(frame, fit)
     if rest is None:
         raise InputError(
             "Say how the frame lists the units: --id COLUMN if it has them all, or else --rows "
             "nonsample or --rows means."
         )
     return {"nonsample": rest} | given(options, ["counts"])
-
-
-def _beyond_sample(frame: Any, fit: Any) -> Any:
-    """The rows without a response, if the others have just the sample's."""
-    import numpy as np
-
-    from fpcore.tables.formula import has_responses, read_responses
-    from fpcore.tables.table import Table
-
-    if not has_responses(fit.model.formula, table := Table.of(frame)):
-        return None
-    data = read_responses(fit.model.formula, table)
-    found, known = np.sort(data.response), np.sort(fit._data.response)
-    return (
-        data.nonsample if len(found) == len(known) and np.allclose(found, known, 1e-9, 0) else None
-    )

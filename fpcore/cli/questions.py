@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from functools import partial
 from typing import Any
 
-from fpcore.cli import files
+from fpcore.cli import files, records
 from fpcore.cli.options import flag, given, names, numbers
 from fpcore.errors import InputError
 from fpcore.estimate import Estimate
@@ -29,15 +29,21 @@ def configure(parser: ArgumentParser, default: str | None) -> None:
     add("--level", type=float, default=0.95, help="the intervals' coverage (default: 0.95)")
     add("--interval", choices=["standard", "normal", "adjusted"], help="of a total or mean")
     add("--json", action="store_true", help="print a list of records")
+    add(
+        "--probabilities",
+        metavar="COLUMN",
+        help="of inclusion, for a design or --method difference",
+    )
     add = parser.add_argument_group("distributions under a model").add_argument
     add("--method", help="chambers-dunstan (default), weaver, naive or difference")
-    add("--probabilities", metavar="COLUMN", help="of inclusion, for the difference estimator")
     add("--draws", type=int, help="simulated populations (0 skips them), or draws of each chain")
 
 
 def settings(options: Namespace) -> dict[str, Any]:
     """For a model's population."""
     found = given(options, OF_DISTRIBUTIONS)
+    if options.interval is not None and options.quantity not in ("total", "mean"):
+        raise InputError("--interval is for a total or a mean.")
     if options.quantity not in ("total", "mean"):
         return found | {"rng": options.seed}
     if found:
@@ -83,7 +89,7 @@ def answer(result: Estimate, options: Namespace, preamble: str = "", population:
         write_table(result, options.output)
     files.picture(options, draw)
     if options.json:
-        return files.as_json(flattened(result))
+        return records.as_json(flattened(result), result.method, options)
     rows = result.to_pandas().to_string(index=result.index is not None)
     title = f"The {options.quantity.replace('-', ' ')} by {result.method}"
     return f"{preamble}{title}, with a {100 * result.level:g}% interval\n{rows}"

@@ -7,20 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from fpcore.cli import files
+from fpcore.cli import drawn, files
 from fpcore.cli.options import add_files, add_location, flag
 from fpcore.errors import InputError
 
-_SAMPLERS = {
-    "grts": "grts",
-    "pivotal": "local_pivotal",
-    "simple": "simple_random",
-    "stratified": "stratified",
-    "two-stage": "two_stage",
-    "systematic": "pps",
-    "midzuno": "pps",
-    "poisson": "pps",
-}
 _PASSED_ON = (
     "coords",
     "crs",
@@ -44,7 +34,7 @@ def configure(parser: ArgumentParser) -> None:
         type=_sample_size,
         help="100; by stratum, A=30,B=70; in two stages, 20,5",
     )
-    add("--method", choices=_SAMPLERS, help="default: the first that fits the other options")
+    add("--method", choices=drawn.SAMPLERS, help="default: the first that fits the other options")
     add_location(parser)
     add("--size", metavar="COLUMN", help="probabilities are proportional to it")
     add("--spread", metavar="COLUMN", help="allocates to strata by Neyman's rule")
@@ -56,34 +46,29 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> str:
-    from fpcore.tables.cells import Cells, decimal_mark, typed
-    from fpcore.tables.files import kind_of, read_cells, reading, to_csv, write_frame
+    from fpcore.tables.cells import decimal_mark
+    from fpcore.tables.output import TYPED, kind_of, to_csv, write_frame
     from fpcore.tables.table import matches
 
-    cells = read_cells(options.file, options.sheet, options.encoding, as_text=None)
-    with reading(options.file):
-        labels = [*(options.strata or ()), *filter(None, [options.clusters])]
-        frame = typed(cells, options.decimal, (), labels) if isinstance(cells, Cells) else cells
-    source, marks = frame, (",", ".")  # the rows go out as they came in
-    if isinstance(cells, Cells) and cells.separator is not None:
-        source, marks = (
-            cells.table,
-            (cells.separator, options.decimal or decimal_mark(cells, frame)),
-        )
+    frame, cells = files.read_with_cells(options.file, options, verbatim=True)
+    files.check_output_holds(options, frame, rows=0)
+    source = frame
+    marks = ",", "."
+    if cells is not None and cells.separator is not None:  # The rows go out as they came in.
+        source = cells.table
+        separator = "," if cells.separator == " " else cells.separator
+        marks = separator, options.decimal or decimal_mark(cells, frame)
     labelled = frame.copy()
     if isinstance(options.n, dict) and len(options.strata or ()) == 1:
         for name in matches(options.strata[0], list(frame)):
             labelled[name] = source[name].astype("string").str.strip().where(frame[name].notna())
-    sample = _draw(labelled, options)
+    method = _method(frame, options)
+    sample = _draw(labelled, method, options)
 
-    spare = len(sample.replacements)
-    added = {"probability": sample.probabilities, "weight": sample.weights}
-    added = {name: np.append(values, np.full(spare, np.nan)) for name, values in added.items()}
-    if spare:
-        added["replacement"] = np.append(np.zeros(len(sample), dtype=int), np.arange(1, spare + 1))
-    if options.output is not None and kind_of(options.output) in (".xlsx", ".parquet"):
+    if options.output is not None and kind_of(options.output) in TYPED:
         source = frame
-    rows = files.beside(source.iloc[np.append(sample.rows, sample.replacements)], added, "sample_")
+    chosen = source.iloc[np.append(sample.rows, sample.replacements)]
+    rows = files.beside(chosen, drawn.design_columns(sample, method, frame), drawn.PREFIX)
     files.picture(options, lambda plot: plot.sample(sample, options.coords))
     if options.output is None:
         return to_csv(rows, *marks).removesuffix("\n")
@@ -91,20 +76,32 @@ def run(options: Namespace) -> str:
     return f"Wrote {len(rows):,} of {len(frame):,} rows to {options.output}."
 
 
-def _draw(frame: Any, options: Namespace) -> Any:
-    from fpcore import sampling
+def _known(frame: Any, options: Namespace) -> set[str]:
+    """Return the options that were given, and "coords" if the frame has a geometry."""
+    known = {name for name in _PASSED_ON if getattr(options, name) is not None}
+    return known | {"coords"} if hasattr(type(frame), "crs") else known
 
-    given = {name: value for name in _PASSED_ON if (value := getattr(options, name)) is not None}
+
+def _method(frame: Any, options: Namespace) -> str:
+    """Return the method that was named, or else the first that fits the other options."""
     implied = {
         "coords": "grts",
         "clusters": "two-stage",
         "size": "systematic",
         "strata": "stratified",
     }
-    known = {*given, *["coords"] * hasattr(type(frame), "crs")}
-    method = options.method or next((m for name, m in implied.items() if name in known), "simple")
+    known = _known(frame, options)
+    return options.method or next((m for name, m in implied.items() if name in known), "simple")
+
+
+def _draw(frame: Any, method: str, options: Namespace) -> Any:
+    from fpcore import sampling
+
+    given = {name: value for name in _PASSED_ON if (value := getattr(options, name)) is not None}
+    known = _known(frame, options)
     sampler = getattr(
-        sampling, _SAMPLERS["stratified" if method == "simple" and "strata" in given else method]
+        sampling,
+        drawn.SAMPLERS["stratified" if method == "simple" and "strata" in given else method],
     )
     takes = signature(sampler).parameters
     if options.plot and "coords" not in takes:

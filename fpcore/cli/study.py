@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from fpcore.cli import files
+from fpcore.cli import files, records
 from fpcore.cli.options import add_files, add_location
 
 
@@ -39,4 +39,6 @@ def run(options: Namespace) -> str:
     if options.output is not None:
         write_table(found.trials, options.output)
     files.picture(options, lambda plot: plot.study(found, level=options.level))
-    return files.as_json(found.summary) if options.json else str(found)
+    if options.json:
+        return records.as_json(found.summary, found.summary["approach"], options)
+    return str(found)

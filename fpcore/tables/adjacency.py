@@ -1,5 +1,6 @@
 """Which areas are neighbours."""
 
+import unicodedata
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from fpcore.errors import InputError, listing
+from fpcore.errors import InputError, listing, warn
 
 _FORMS = (
     "adjacency must be pairs of areas (a list, or a table of two columns), a square matrix, a dict "
@@ -32,6 +33,8 @@ class Adjacency(NamedTuple):
                 f"The adjacency has {listing(ends, 3) or 'no pairs'}, and none of the sample's "
                 f"areas {listing(sampled, 3)}. Label them alike."
             )
+        else:
+            _warn_of_spellings(sampled.append(listed).unique(), ends)
         areas = sampled.append(ends if named is None else named).unique()
         areas = areas[np.argsort(areas.map(str), kind="stable")]
         i, j = (
@@ -94,6 +97,22 @@ def _pairs(
 def _from_matrix(matrix: Any, areas: "pd.Index[Any]") -> list[Any]:
     rows, columns = matrix.nonzero()
     return list(zip(areas[rows], areas[columns], strict=True))
+
+
+def _warn_of_spellings(areas: "pd.Index[Any]", ends: "pd.Index[Any]") -> None:
+    """Warn of areas that become islands because the pairs spell them in another way."""
+
+    def simplified(label: object) -> str:
+        text = unicodedata.normalize("NFKD", str(label).removesuffix(".0")).casefold()
+        return "".join(filter(str.isalnum, text)).lstrip("0")
+
+    strangers = {simplified(label): label for label in ends[~ends.isin(areas)]}
+    if alike := [area for area in areas if simplified(area) in strangers]:
+        others = [strangers[simplified(area)] for area in alike]
+        warn(
+            f"The adjacency has {listing(others)} where the table has {listing(alike)}. They were "
+            "taken for different areas. If they are the same, label them alike."
+        )
 
 
 def _require(named: "pd.Index[Any]", areas: "pd.Index[Any]") -> None:

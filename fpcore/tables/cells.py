@@ -7,7 +7,16 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from fpcore.tables.numerals import Text, decimal_marks, is_numeral, numeral, with_points
+from fpcore.errors import listing, warn
+from fpcore.tables.numerals import (
+    Text,
+    decimal_marks,
+    is_numeral,
+    numeral,
+    units_in,
+    with_points,
+    without_units,
+)
 from fpcore.tables.table import matches
 
 MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "."]
@@ -21,6 +30,17 @@ class Cells(NamedTuple):
     table: pd.DataFrame
     separator: str | None
     exact: pd.DataFrame | None = None  # which cells a workbook holds as numbers
+
+
+class Roles(NamedTuple):
+    """What is known of the use that will be made of a file's columns."""
+
+    codes: Collection[str] = ()  # These stay text.
+    labels: Collection[str] = ()  # These name domains, strata or the levels of a factor.
+    used: Collection[str] | None = None  # With None, any column may be used.
+
+    def is_used(self, name: str) -> bool:
+        return self.used is None or bool(matches(name, self.used))
 
 
 def header_of(rows: Sequence[Sequence[str]]) -> int:
@@ -50,24 +70,35 @@ def column_names(header: Sequence[str]) -> list[str]:
     return [name or f"Unnamed: {number}" for number, name in enumerate(names)]
 
 
-def typed(
-    cells: Cells, decimal: str | None, codes: Collection[str] = (), labels: Collection[str] = ()
-) -> pd.DataFrame:
-    """`codes` stay text, as do `labels` that would merge as numbers, and all with leading zeros."""
-    table, texts = cells.table.copy(), _texts(cells)
-    marks = _marks(cells, {n: t for n, t in texts.items() if not matches(n, codes)}, decimal)
+def typed(cells: Cells, decimal: str | None, roles: Roles) -> pd.DataFrame:
+    """Return the table with numbers and truth values in the columns that hold them.
+
+    Codes stay text, as do labels that would merge as numbers, and columns with leading zeros.
+    """
+    table = cells.table.copy()
+    texts = _texts(cells, roles)
+    for name, text in texts.items():
+        if roles.is_used(name) and not matches(name, [*roles.codes, *roles.labels]):
+            texts[name] = _amounts(name, text)
+    uncoded = {name: text for name, text in texts.items() if not matches(name, roles.codes)}
+    marks = _marks(cells, uncoded, decimal)
     for name, text in texts.items():
         table[name] = text
         if name in marks:
             is_exact = pd.Series(False, text.index) if cells.exact is None else cells.exact[name]
             column = _column(text, marks[name], is_exact)
-            is_label = bool(matches(name, labels))
             if (
-                not is_label
+                not matches(name, roles.labels)
                 or column.nunique() >= text.str.replace(r"[.,]0*$", "", regex=True).nunique()
             ):
                 table[name] = column
     return table
+
+
+def has_letter_codes(column: "pd.Series[Any]") -> bool:
+    """Return whether the labels are pairs of capitals, among which NA may be Namibia."""
+    labels = {str(label).strip() for label in column.dropna().unique()[:700]} - {*MISSING}
+    return bool(labels) and all(re.fullmatch("[A-Z]{2}", label) for label in labels)
 
 
 def decimal_mark(cells: Cells, table: pd.DataFrame) -> str:
@@ -81,14 +112,51 @@ def _is_value(cell: str) -> bool:
     return cell.strip() in MISSING[1:] or is_numeral(cell.strip())
 
 
-def _texts(cells: Cells) -> dict[str, Text]:
+def _texts(cells: Cells, roles: Roles) -> dict[str, Text]:
+    """Return the untyped columns, trimmed, and with their marks of missing values applied."""
     texts = {}
-    for name in cells.table.select_dtypes(exclude=["number", "bool"]):
+    for name in map(str, cells.table.select_dtypes(exclude=["number", "bool"])):
         text = cells.table[name].astype("string").str.strip()
-        texts[str(name)] = text.mask(text.isin(MISSING)).str.replace(
-            r"^'(?=[=+\-@])", "", regex=True
-        )
+        is_missing = text.isin(MISSING)
+        if text.isin(["NA"]).any() and has_letter_codes(text):
+            is_missing &= ~text.isin(["NA"])
+            if roles.is_used(name) and not matches(name, roles.codes):
+                warn(
+                    f"Column {name!r} has codes of two letters, so 'NA' was read as one of them. "
+                    "If it means a missing value, empty those cells."
+                )
+        text = text.mask(is_missing)
+        if text.str.startswith("'").any():
+            text = text.str.replace(r"^'([ \n]*[=+\-@\t\r])", r"\1", regex=True)
+        texts[name] = text
     return texts
+
+
+def _amounts(name: str, text: Text) -> Text:
+    """Take a percent sign, a currency or another unit off a column's numbers, with a warning."""
+    units = units_in(text)
+    if not units:
+        return text
+    named = units - {""}
+    bare = without_units(text)
+    unmarked = bare[(bare == text).fillna(False)]
+    # Beside 20%, a bare 0.2 could mean the same or a hundredth of it.
+    if len(named) > 1 or (
+        named <= {"%", "‰"} and unmarked.str.fullmatch(r"0?[.,]\d*[1-9]\d*").any()
+    ):
+        warn(
+            f"Column {name!r} has numbers in different units, {listing(sorted(units))}, so it "
+            "stays text and is a factor in a formula. Convert them to one unit."
+        )
+        return text
+    row = int((bare != text).fillna(False).to_numpy(dtype=bool).argmax())
+    unit = named.pop()
+    warn(
+        f"Column {name!r} was read as numbers without its "
+        f"{'percent signs' if unit == '%' else repr(unit)}, so {text.iloc[row]!r} is "
+        f"{bare.iloc[row]}. To keep the text, name the column in codes= or write C({name})."
+    )
+    return bare
 
 
 def _marks(cells: Cells, texts: dict[str, Text], decimal: str | None) -> dict[str, str]:
@@ -109,11 +177,11 @@ def _column(text: Text, mark: str, is_exact: "pd.Series[bool]") -> "pd.Series[An
     if 2 * numbers < len(present) or present.str.fullmatch(r"0\d+").any():
         return text
     plain = with_points(present[is_written], mark).reindex(text.index).fillna(text)
-    if numbers < len(present) or present.str.fullmatch(r"\d{19,}").any():
+    if numbers < len(present) or present.str.fullmatch(r"[+-]?\d{19,}").any():
         return plain
     if plain.dropna().str.fullmatch(r"[+-]?\d+").all():
         if len(present) == len(text):
             return plain.astype(object).astype("int64")
-        if present.str.fullmatch(r"\d{16,}").any():  # floats would merge such ids
+        if present.str.fullmatch(r"[+-]?\d{16,}").any():  # floats would merge such ids
             return pd.Series([None if pd.isna(v) else int(v) for v in plain], text.index, "Int64")
     return plain.astype(object).where(plain.notna(), "nan").astype("float64")

@@ -1,30 +1,48 @@
-"""Reading and writing tables."""
+"""Read and write tables."""
 
 import csv
-import gzip
-import io
+import lzma
 import os
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Literal
+from typing import Literal, NamedTuple
 from zipfile import BadZipFile
 
 import pandas as pd
 
 from fpcore._types import FileName
-from fpcore.errors import InputError, check_choice, listing, require
+from fpcore.errors import InputError, check_choice, gathering_warnings, warn
 from fpcore.estimate import Estimate
-from fpcore.tables import excel
-from fpcore.tables.cells import SIGNS, Cells, typed
+from fpcore.kernels._runtime import memory_limit
+from fpcore.tables import compression, excel, formats
+from fpcore.tables.cells import Cells, Roles, typed
 from fpcore.tables.delimited import read_delimited
+from fpcore.tables.footers import count_units
+from fpcore.tables.output import write_bytes, write_frame
 from fpcore.tables.table import Table
 
-_OF_MAPS = ".gpkg", ".shp", ".geojson"
-_UNWRITTEN = ".xls", ".xlsm", ".ods", ".json", ".html", ".feather", ".zip", ".bz2", ".xz", ".zst"
-_FAULTS = ValueError, EOFError, LookupError, SyntaxError, csv.Error, zlib.error, BadZipFile
+__all__ = ["Contents", "flattened", "read_contents", "read_table", "write_bytes", "write_table"]
+
+_FAULTS = (
+    ValueError,
+    EOFError,
+    LookupError,
+    SyntaxError,
+    NotImplementedError,
+    csv.Error,
+    zlib.error,
+    lzma.LZMAError,
+    BadZipFile,
+)
+
+
+class Contents(NamedTuple):
+    """A file's units as a typed table, and its cells as written if the format has no types."""
+
+    table: pd.DataFrame
+    cells: Cells | None
 
 
 def read_table(
@@ -35,165 +53,155 @@ def read_table(
     encoding: str | None = None,
     codes: str | Collection[str] = (),
 ) -> pd.DataFrame:
-    """A CSV or TSV file (also gzipped), an Excel sheet, Parquet, a GeoPackage or a shapefile.
+    """Read a table from delimited text, Excel, Parquet, Feather, Stata or a map file.
 
-    The options are for files that leave a doubt. `sheet` also chooses a GeoPackage's layer. The
-    columns named in `codes` stay text, as does any with leading zeros.
+    The file may be compressed. A totals row or a note under the data is left out with a warning.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. Its format is told from its content, and a map's from its suffix.
+    sheet : str, optional
+        A workbook's sheet, a GeoPackage's layer or a file in a zip archive, if there are several.
+    decimal : {".", ","}, optional
+        The decimal mark, for a file that leaves a doubt.
+    encoding : str, optional
+        The encoding of text that is neither Unicode nor Windows-1252.
+    codes : str or list of str
+        Columns that stay text. So does any column with leading zeros.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A map or a GeoParquet file gives a GeoDataFrame with its CRS.
     """
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
-    return read_labelled(
-        path, sheet, decimal, encoding, [codes] if isinstance(codes, str) else list(codes), []
-    )
-
-
-def read_labelled(
-    path: FileName,
-    sheet: str | None,
-    decimal: str | None,
-    encoding: str | None,
-    codes: list[str],
-    labels: list[str],
-) -> pd.DataFrame:
-    cells = read_cells(path, sheet, encoding, None if decimal == "," else codes + labels)
-    with reading(path):
-        return typed(cells, decimal, codes, labels) if isinstance(cells, Cells) else cells
-
-
-def read_cells(
-    path: FileName, sheet: str | None, encoding: str | None, as_text: Collection[str] | None
-) -> Cells | pd.DataFrame:
-    """A table is from a format that has types of its own."""
-    with reading(path):
-        if Path(path).suffix.lower() in _OF_MAPS:
-            return _read_map(Path(path), sheet)
-        raw = Path(path).read_bytes()
-        if raw.startswith(b"PK\x03\x04"):
-            return excel.read_workbook(raw, sheet)
-        if raw.startswith(b"\xd0\xcf\x11\xe0"):
-            raise ValueError("it is an old or protected Excel file. Save it as .xlsx")
-        if sheet is not None:
-            raise ValueError("it has no sheets")
-        if raw.startswith(b"PAR1"):
-            return _read_parquet(raw)
-        return read_delimited(raw, encoding, as_text)
+    roles = Roles(codes=[codes] if isinstance(codes, str) else list(codes))
+    return read_contents(path, sheet, decimal, encoding, lambda names: roles).table
 
 
 def write_table(table: object, path: FileName) -> None:
-    """Writes a table or an `Estimate` as the suffix says: .xlsx, .parquet, .tsv, or else CSV.
+    """Write a table or an `Estimate` in the format that the suffix names.
 
-    The last two may end in .gz. The file appears whole or not at all.
+    The file appears whole or not at all. An index that holds labels is written as columns.
+
+    Parameters
+    ----------
+    table : table or Estimate
+        A pandas, GeoPandas, Polars or Arrow table, a dict of columns, or a result.
+    path : str or path
+        A name that ends in .csv or .tsv (either with .gz), .xlsx or .parquet. A GeoDataFrame
+        keeps its geometry and CRS in .parquet, .gpkg and .geojson.
     """
+    _require_name(path)
     if isinstance(table, Estimate):
         table = flattened(table)
-    frame = Table.of(table).to_pandas()
-    write_frame(frame, Path(path))
+    write_frame(formats.index_as_columns(Table.of(table).to_pandas()), Path(path))
 
 
 def flattened(result: Estimate) -> pd.DataFrame:
-    """With the labels as columns."""
+    """Return a result as a table with its labels as columns."""
     table = result.to_pandas()
     if clashes := set(table.index.names) & set(table.columns):
         raise InputError(f"A result has its own {clashes.pop()!r}. Rename that column of domains.")
     return table.reset_index(drop=result.index is None)
 
 
-def kind_of(path: Path) -> str:
-    """The suffix, before any .gz."""
-    return Path(path.name.lower().removesuffix(".gz")).suffix
+def read_contents(
+    path: FileName,
+    sheet: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    roles_of: Callable[[list[str]], Roles],
+    verbatim: bool = False,
+) -> Contents:
+    """Read a file, given a function from its column names to the use that will be made of them.
+
+    With `verbatim`, every cell of delimited text is also kept as it was written.
+    """
+
+    def text_columns(names: list[str]) -> list[str]:
+        roles = roles_of(names)
+        return names if verbatim or decimal == "," else [*roles.codes, *roles.labels]
+
+    _require_name(path)
+    with _explained(path):
+        found = _read(Path(path), sheet, encoding, text_columns)
+        if not isinstance(found, Cells):
+            return Contents(_first_rows(found, count_units(found)), None)
+        roles = roles_of(list(found.table))
+        with gathering_warnings() as doubts:
+            table = typed(found, decimal, roles)
+        units = count_units(table)
+        if units < len(table):
+            # The footer's text may have kept columns of numbers from being typed.
+            exact = None if found.exact is None else found.exact.iloc[:units]
+            found = Cells(_first_rows(found.table, units), found.separator, exact)
+            return Contents(typed(found, decimal, roles), found)
+        for doubt in doubts:
+            warn(doubt)
+        return Contents(table, found)
 
 
-def write_frame(table: pd.DataFrame, path: Path, separator: str = ",", decimal: str = ".") -> None:
-    kind, is_zipped = kind_of(path), path.suffix.lower() == ".gz"
-    try:
-        if kind in (*_OF_MAPS, *_UNWRITTEN) or (is_zipped and kind in (".xlsx", ".parquet")):
-            raise ValueError("choose .csv, .tsv, .xlsx or .parquet")
-        if kind == ".xlsx":
-            content = excel.workbook(table)
-        elif kind == ".parquet":
-            require("pyarrow", "parquet")
-            table.to_parquet(out := io.BytesIO(), index=False)
-            content = out.getvalue()
-        else:
-            content = to_csv(table, "\t" if kind == ".tsv" else separator, decimal).encode()
-    except (ValueError, TypeError) as error:
-        raise InputError(f"Cannot write {path}: {str(error).rstrip('.')}.") from None
-    write_bytes(path, gzip.compress(content) if is_zipped else content)
+def _read(
+    path: Path,
+    sheet: str | None,
+    encoding: str | None,
+    text_columns: Callable[[list[str]], list[str]],
+) -> Cells | pd.DataFrame:
+    if path.suffix.lower() in formats.MAP_SUFFIXES:
+        return formats.read_map(path, sheet)
+    raw = compression.read_unpacked(path)
+    if raw.startswith(compression.ZIP):
+        members = compression.members_of(raw)
+        if any(member.lower().endswith(".shp") for member in members):
+            return formats.read_map(path, sheet)
+        if "content.xml" in members or "xl/workbook.bin" in members:
+            raise ValueError("it is an OpenDocument or binary workbook. Save it as .xlsx")
+        if "[Content_Types].xml" not in members:
+            raw = compression.read_member(raw, sheet, path)
+            sheet = None
+    if raw.startswith(compression.ZIP):
+        return excel.read_workbook(raw, sheet)
+    table = formats.read_typed(raw)
+    if sheet is not None:
+        raise ValueError("it has no sheets")
+    return read_delimited(raw, encoding, text_columns) if table is None else table
 
 
-def to_csv(table: pd.DataFrame, separator: str = ",", decimal: str = ".") -> str:
-    """An apostrophe goes before text that a spreadsheet would run as a formula."""
-    table = pd.DataFrame(table).copy()
-    for name in table.select_dtypes(exclude=["number", "bool"]):
-        table[name] = _defused(table[name].astype("string"))
-    names = _defused(pd.Series(table.columns, dtype="string")).tolist()
-    missing = "NA" if table.isna().all(axis=1).any() else ""  # a blank row would be skipped
-    return table.to_csv(
-        index=False,
-        header=names,
-        sep=separator,
-        decimal=decimal,
-        na_rep=missing,
-        lineterminator="\n",
-    )
+def _first_rows(table: pd.DataFrame, count: int) -> pd.DataFrame:
+    """Return the first rows, with integers again where only the later rows' gaps made floats."""
+    if count == len(table):
+        return table
+    kept = table.iloc[:count].copy()
+    for name in kept.select_dtypes("float"):
+        is_whole = (kept[name] % 1 == 0) & (kept[name].abs() < 2**53)
+        if table[name].hasnans and is_whole.all() and not kept[name].hasnans:
+            kept[name] = kept[name].astype("int64")
+    return kept
 
 
-def write_bytes(path: Path, content: bytes) -> None:
-    """Whole or not at all."""
-    try:
-        if path.exists() and not path.is_file():  # a device or a pipe
-            path.write_bytes(content)
-            return
-        with TemporaryDirectory(prefix=".fpcore-", dir=path.resolve().parent) as folder:
-            with open(draft := Path(folder) / "draft", "wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            if path.exists():
-                draft.chmod(path.stat().st_mode)
-            draft.replace(path.resolve())
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+def _require_name(path: object) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the name of a file, not a {type(path).__name__}.")
 
 
 @contextmanager
-def reading(path: FileName) -> Iterator[None]:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"Expected the name of a file, not a {type(path).__name__}.")
+def _explained(path: FileName) -> Iterator[None]:
+    """Turn whatever a damaged or oversized file raises into an error that names the file."""
     try:
         yield
     except InputError:
         raise
+    except MemoryError as error:
+        raise InputError(
+            f"Cannot read {path} in {memory_limit() / 1e9:,.1f} GB of memory: "
+            f"{str(error) or 'it is too large'}. {compression.TOO_LARGE}"
+        ) from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
     except _FAULTS as error:
         raise InputError(
             f"Cannot read {path} as a table: {str(error).strip().rstrip('.')}."
         ) from None
-
-
-def _defused(text: "pd.Series[str]") -> "pd.Series[str]":
-    risky = text.str.lstrip(" ").str[:1].isin(list(SIGNS))
-    is_number = text.str.fullmatch(r"\s*[+-]?[\d.,]+(?:[eE][+-]?\d+)?\s*").fillna(False)
-    return text.mask(risky & ~is_number, "'" + text)
-
-
-def _read_parquet(raw: bytes) -> pd.DataFrame:
-    metadata = require("pyarrow.parquet", "parquet").read_schema(io.BytesIO(raw)).metadata or {}
-    table: pd.DataFrame = (require("geopandas", "geo") if b"geo" in metadata else pd).read_parquet(
-        io.BytesIO(raw)
-    )
-    return table.reset_index(drop=not any(table.index.names))
-
-
-def _read_map(path: Path, layer: str | None) -> pd.DataFrame:
-    path.stat()
-    geopandas = require("geopandas", "geo")
-    try:
-        layers = geopandas.list_layers(path).name.tolist()
-        if layer not in layers and (layer is not None or len(layers) > 1):
-            raise ValueError(f"choose a layer, as its sheet, among {listing(layers)}")
-        table: pd.DataFrame = geopandas.read_file(path, layer=layer)
-        return table
-    except RuntimeError as error:
-        raise ValueError(str(error)) from None

@@ -13,6 +13,14 @@ Text: TypeAlias = "pd.Series[str]"
 _SPACES = "[ \u00a0\u202f']"
 _OTHER = {".": ",", ",": "."}
 _EXAMINED = 2000  # distinct cells of a column
+_CURRENCY = "(?:[A-Z]{0,2}[$]|[€£¥₹₩₽₺₪₦₱¢]|USD|EUR|GBP|CHF|CAD|AUD|NZD|JPY|INR|SEK|NOK|DKK|kr|zł)"
+_MEASURE = "(?:[kcmµμ]?m[23²³]?|[kmµμ]?g|m?[lL]|ha|ft|mi|lbs?|acres?)"
+_UNIT = f"(?:{_CURRENCY}|[%‰]|°[CF]?|pp[mb]|{_MEASURE}(?:/{_MEASURE})?)"
+_AMOUNT = re.compile(
+    rf"(?P<bracket>\()?(?P<sign>[+\-−]?)(?P<before>{_CURRENCY})?\s*"
+    rf"(?P<number>[+\-−]?[.,]?\d(?:[\d.,]|{_SPACES}(?=\d))*)"
+    rf"\s*(?P<after>{_UNIT})?(?(bracket)\))"
+)
 
 
 def numeral(mark: str) -> str:
@@ -28,6 +36,36 @@ def with_points(numerals: Text, mark: str) -> Text:
     """As Python reads them."""
     ungrouped = numerals.str.replace(rf"[{_OTHER[mark]}]|{_SPACES}", "", regex=True)
     return ungrouped.str.replace(",", ".").str.replace("−", "-")
+
+
+def units_in(text: Text) -> set[str]:
+    """Return the units, such as % or $, of a column that is mostly numbers written with one.
+
+    The empty string stands for numbers without a unit. The set is empty for any other column.
+    """
+    cells = text.dropna().unique()
+    if not any(_unit_of(str(cell)) for cell in cells[:_EXAMINED]):
+        return set()
+    units = [_unit_of(str(cell)) for cell in cells]
+    if 2 * units.count(None) >= len(units):
+        return set()
+    return {unit for unit in units if unit is not None}
+
+
+def without_units(text: Text) -> Text:
+    """Return the amounts as bare numerals. Brackets are an accountant's minus sign."""
+
+    def bare(cell: str) -> str:
+        if (amount := _AMOUNT.fullmatch(cell)) is None:
+            return cell
+        return ("-" if amount["bracket"] else amount["sign"]) + amount["number"]
+
+    return text.map(bare, na_action="ignore").astype("string")
+
+
+def _unit_of(cell: str) -> str | None:
+    amount = _AMOUNT.fullmatch(cell.strip())
+    return None if amount is None else (amount["before"] or "") + (amount["after"] or "")
 
 
 def decimal_marks(columns: dict[str, Text], separator: str | None) -> dict[str, str]:
