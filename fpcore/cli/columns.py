@@ -1,26 +1,33 @@
 """The columns that a formula uses, which decide how a file's cells are typed."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from fpcore.tables.formula import columns_of, parse
+import pandas as pd
+
+from fpcore.tables.formula import _FACTOR_FUNCTIONS
+from fpcore.tables.formula_parser import parse
+from fpcore.tables.table import Table
 
 
 class FormulaColumns(NamedTuple):
-    """The columns left of the ~, those that are declared as factors, and the other covariates."""
+    """The response's numeric columns, the declared factors, and the other covariates."""
 
-    response: list[str]
-    factors: list[str]
-    covariates: list[str]
+    response: Sequence[str] = ()
+    factors: Sequence[str] = ()
+    covariates: Sequence[str] = ()
 
     @classmethod
     def of(cls, formula: str | None, names: list[str]) -> "FormulaColumns":
-        found = cls([], [], [])
         if formula is None:
-            return found
-        left, right = parse(formula)
-        for factor in (factor for term in left for factor in term.factors):
-            found.response.extend(columns_of(factor, names))
-        for factor in (factor for term in right for factor in term.factors):
-            group = found.factors if factor.expr.startswith("C(") else found.covariates
-            group.extend(columns_of(factor, names))
-        return found._replace(covariates=[n for n in found.covariates if n not in found.factors])
+            return cls()
+        parsed = parse(formula, Table.of(pd.DataFrame(columns=names)))
+        factors = [
+            part.only_argument
+            for part in parsed.factors
+            if part.function in _FACTOR_FUNCTIONS and part.only_argument
+        ]
+        covariates = [name for name in parsed.covariates if name not in factors]
+        if parsed.response is None or parsed.response.mentions_text:
+            return cls((), factors, covariates)
+        return cls(parsed.response.columns, factors, covariates)

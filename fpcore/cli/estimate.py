@@ -53,7 +53,9 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> str:
     if "~" not in options.formula:
-        options.formula += " ~ 1"
+        options.formula += " ~"
+    if options.formula.rstrip().endswith("~"):
+        options.formula += " 1"
     questions.at(options)  # It refuses a wrong --at before the long work.
     table = files.read(options.file, options)
     if _is_by_design(table, options):
@@ -138,10 +140,7 @@ def _from_design(table: Any, options: Namespace) -> str:
     stated = given(options, (*_OF_DESIGNS, *_OF_BOTH))
     missing = stated.pop("missing", "error")
     settings = drawn.recorded_options(table, stated)
-    if labels := [
-        n for key in ("strata", "clusters") if key not in stated for n in settings.get(key, ())
-    ]:
-        table = _with_labels(table, labels, options)
+    table = _with_labels(table, settings, options)
     table = drawn.restored(table, settings)
     table, response = _with_response(table, options.formula)
     rows = drawn.without_spares(table, response, settings)
@@ -157,8 +156,10 @@ def _from_design(table: Any, options: Namespace) -> str:
     return questions.answer(result, options, preamble)
 
 
-def _with_labels(table: Any, labels: list[str], options: Namespace) -> Any:
-    """Read the file again if labels of the recorded design, such as 1.1 and 1.10, may have merged."""
+def _with_labels(table: Any, settings: dict[str, Any], options: Namespace) -> Any:
+    """Read the file again if the recorded labels, such as 1.1 and 1.10, may have merged."""
+    labels = [] if options.strata else list(settings.get("strata", ()))
+    labels += [] if options.clusters else settings.get("clusters", ())
     if not options.file.is_file() or not {*labels} & {*table.select_dtypes("float")}:
         return table
     return files.read(options.file, Namespace(**vars(options), recorded_labels=labels))
@@ -168,13 +169,14 @@ def _with_response(table: Any, formula: str) -> tuple[Any, str]:
     """Return the table and the column of the response, which is added if it must be computed."""
     import numpy as np
 
-    from fpcore.tables.formula import read_responses
-    from fpcore.tables.table import Table, matches
+    from fpcore.tables.responses import read_responses, response_of
+    from fpcore.tables.table import Table
 
-    left = formula.partition("~")[0].strip()
-    if matches(name := left.strip("`"), table.columns):
-        return table, name
-    data = read_responses(formula, Table.of(table, "the sample"))
+    rows = Table.of(table, "the sample")
+    response = response_of(formula, rows)
+    if response.is_column:
+        return table, response.columns[0]
+    data = read_responses(formula, rows)
     values = np.full(len(table), np.nan)
     values[data.sample.rows] = data.response
-    return table.assign(**{left: values}), left
+    return table.assign(**{response.text: values}), response.text

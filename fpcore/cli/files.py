@@ -85,6 +85,8 @@ def read_with_cells(
     table = contents.table
     terms = FormulaColumns.of(formula, list(table))
     for name in table.select_dtypes(["string", "object", "category"]):
+        if matches(name, codes):
+            continue
         if matches(name, [*terms.response, *_named(options, _ANSWERS)]):
             table[name] = _yes_as_one(table[name])
         elif matches(name, terms.covariates) and table[name].dtype == "string":

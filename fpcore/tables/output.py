@@ -118,7 +118,7 @@ def write_frame(table: pd.DataFrame, path: Path, separator: str = ",", decimal: 
 
 
 def to_csv(table: pd.DataFrame, separator: str = ",", decimal: str = ".") -> str:
-    """Return delimited text, with an apostrophe before what a spreadsheet would run as a formula."""
+    """Return delimited text. An apostrophe precedes what a spreadsheet would run as a formula."""
     table = pd.DataFrame(table).copy()
     names = _defused(pd.Series(table.columns, dtype="string"))
     has_return = names.str.contains("\r").any()

@@ -30,7 +30,7 @@ def test_moose(capsys):
     options = ["--formula", "total ~ strat", "--coords", "x,y", "--quantity", "total", "--json"]
     assert main(["estimate", str(shared_path("ak_moose.csv")), *options]) == 0
     [record] = json.loads(capsys.readouterr().out)
-    assert {key: round(value) for key, value in record.items()} == {
+    assert {key: round(record[key]) for key in ("estimate", "se", "lower", "upper")} == {
         "estimate": 1596,
         "se": 410,
         "lower": 792,
@@ -183,7 +183,10 @@ def test_a_sample_alone_or_with_a_folder(estimate, tmp_path):
     sample = TABLE.dropna().to_csv(index=False)
     assert "census" in estimate(sample)[2]
     streamed = estimate(sample, "--nonsample", str(tmp_path / "rest"), "--json")[1]
-    assert json.loads(streamed)[0] == pytest.approx(json.loads(estimate(TEXT, "--json")[1])[0])
+    [found] = json.loads(streamed)
+    [expected] = json.loads(estimate(TEXT, "--json")[1])
+    assert found.pop("warnings") == expected.pop("warnings") == []
+    assert found == pytest.approx(expected)
 
 
 def test_a_sample_keeps_the_files_decimal_mark(tmp_path, capsys):
