@@ -131,7 +131,7 @@ def test_a_missing_response_in_a_design():
 
 def test_a_constant_and_a_census():
     assert_same(kriging().fit(TABLE.assign(z=TABLE.z * 0 + 3)).population().mean(), (3, 0))
-    assert_same(kriging().fit(SAMPLE).population().total(), (SAMPLE.z.sum(), 0))
+    assert_same(kriging().fit(SAMPLE).population(SAMPLE, id="site").total(), (SAMPLE.z.sum(), 0))
     assert_same(fp.Design(SAMPLE, sizes=80).total("z"), (SAMPLE.z.sum(), 0))
 
 

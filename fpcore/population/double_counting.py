@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_hashable
 
 from fpcore._types import Integers
 from fpcore.errors import InputError, name_rows, warn
@@ -22,6 +23,7 @@ def shared_columns(sample: Table, table: Table) -> list[Any]:
         if sample.names.count(name) == 1
         and table.names.count(name) == 1
         and not sample.column(name).hasnans
+        and is_hashable(sample.column(name).iloc[0])
         and table.column(name).notna().any()
     ]
 
@@ -57,7 +59,7 @@ def warn_if_counted_twice(
     if not found.any() or np.mean(repeats[found] == 1) < _MOSTLY:
         return
     keys = _keys(sample, sample, names)
-    if (~keys.astype(str).duplicated(keep=False)).mean() < _MOSTLY:
+    if (~keys.duplicated(keep=False)).mean() < _MOSTLY:
         return
     # A few matches prove nothing, since two units may share a place and its covariates. They do
     # when the unit has its own label, or a response that is not a round number.
@@ -73,7 +75,7 @@ def warn_if_counted_twice(
 def _identifies(column: Column, has_response: bool) -> bool:
     if column.dtype.name == "geometry":
         return has_response
-    if not column.astype(str).is_unique:
+    if not column.is_unique:
         return False
     return has_response if column.dtype.kind in "iuf" else len(column) >= 20
 

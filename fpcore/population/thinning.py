@@ -32,6 +32,12 @@ class Thinned:
         size = len(offsets) - 1
         domains = np.repeat(np.arange(size), np.diff(offsets))
         units, masses = (np.bincount(domains, c, size) for c in (counts, counts * weights))
+        # Fractional counts are rounded at random, which could leave a tiny domain with no unit.
+        is_tiny = (units < 2) & (np.bincount(domains, counts % 1, size) > 0)
+        if is_tiny.any():
+            shrinkage = np.where(is_tiny, units / 2, 1)[domains]
+            counts = counts / shrinkage
+            weights = weights * shrinkage
         rates = most / np.where(masses > 0, masses, np.inf)
         chances = np.where((units > most)[domains], weights * rates[domains], weights > 0)
         expected = counts * np.minimum(chances, 1, out=chances)

@@ -7,7 +7,7 @@ formulaic expands once each expression in it has been replaced by a placeholder.
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -144,10 +144,13 @@ def _expression(token: Any, names: Sequence[Any]) -> Expression:
     """Return the expression of a token that is a name or a piece of code."""
     if token.kind.value == "name":
         return Expression.of_column(token.token)
-    text = token.token
-    with suppress(SyntaxError):  # Some of R's notation is not Python, and keeps its own spacing.
-        text = sanitize_python_code(text)
-    return Expression.parse(text, names)
+    expression = Expression.parse(token.token, names)
+    # Coefficients are named in Python's standard spacing. R's own notation is left as it was
+    # typed, because Python would drop the brackets of (a - b)^2.
+    if "^" not in token.token:
+        with suppress(SyntaxError):
+            return replace(expression, text=sanitize_python_code(token.token))
+    return expression
 
 
 class _RightSide:

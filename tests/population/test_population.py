@@ -102,7 +102,7 @@ def test_a_row_with_a_count_stands_for_that_many_units(fit, table):
 
 def test_a_census_is_exact(table):
     census = table[:80]
-    population = kriging().fit(census).population()
+    population = kriging().fit(census).population(census, id="site")
     assert_same(population.mean(by="kind"), (census.groupby("kind").z.mean(), 0), rtol=1e-14)
     assert_allclose(population.simulate(), census.z, rtol=0)
 
@@ -160,7 +160,7 @@ def test_bad_input_is_named(fit, table):
         "repeats 's9'.*rows 9, 300": lambda: fit.population(
             pd.concat([table, table[9:10]]), id="site"
         ),
-        "numbers in one": lambda: fit.population(table.assign(site=range(300)), id="site"),
+        "both numbers and text": lambda: fit.population(table.assign(site=range(300)), id="site"),
         "whole number": lambda: fit.population(nonsample=rest, counts="area"),
         "'z' is missing in rows 80, 81": lambda: fit.population().total(weights="z"),
         "'z' is missing.*shrink": lambda: fit.population().total(by="z"),

@@ -32,7 +32,7 @@ def test_files_of_version_1_still_open(name):
     ids=["intervals", "periods", "durations", "bytes"],
 )
 def test_labels_keep_their_type(tmp_path, labels):
-    table = pd.DataFrame({"z": [1, 2, 4, 7, 3, 9, None, None], "q": labels[np.arange(8) % 3]})
+    table = pd.DataFrame({"z": [1, 2, 4, 7, 3, 9, *[None] * 3], "q": labels[np.arange(9) % 3]})
     (fit := fp.Regression("z ~ q").fit(table)).save(tmp_path / "fit")
     first, second = (
         f.population(nonsample=table[6:]).total(by="q") for f in (fit, fp.load(tmp_path / "fit"))

@@ -118,8 +118,8 @@ def test_a_damaged_file_is_an_error_or_the_same_fit(tmp_path_factory, place, tru
 
 def test_a_newer_file_is_named(tmp_path):
     with zipfile.ZipFile(tmp_path / "fit", "w") as archive:
-        archive.writestr("fit.json", '{"format": "fpcore fit", "version": 2}')
-    with pytest.raises(fp.InputError, match=r"version 2.*Upgrade"):
+        archive.writestr("fit.json", '{"format": "fpcore fit", "version": 3}')
+    with pytest.raises(fp.InputError, match=r"version 3.*Upgrade"):
         fp.load(tmp_path / "fit")
 
 

@@ -60,7 +60,7 @@ def test_bad_input_is_named(table):
         "is unknown": lambda: fitted(table, ("x", "y"), crs="EPSG:0"),
         "needs two coords": lambda: fitted(table, "x", crs=4326),
         "not degrees.*rows 0, 1": lambda: fitted(table.assign(y=5e6), ("x", "y"), crs=4326),
-        "not a point": lambda: fitted(frame.set_geometry(frame.to_crs(3832).buffer(1))),
+        "missing or empty": lambda: fitted(frame.set_geometry(frame.to_crs(3832).buffer(0))),
         "has none": lambda: fitted(frame).predict(table),
     }
     for message, call in calls.items():
