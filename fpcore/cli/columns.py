@@ -3,15 +3,11 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import pandas as pd
-
-from fpcore.tables.formula import _FACTOR_FUNCTIONS
-from fpcore.tables.formula_parser import parse
-from fpcore.tables.table import Table
+from fpcore.tables.formula_parser import parse_with_names
 
 
 class FormulaColumns(NamedTuple):
-    """The response's numeric columns, the declared factors, and the other covariates."""
+    """The response's columns, the declared factors, and the other covariates."""
 
     response: Sequence[str] = ()
     factors: Sequence[str] = ()
@@ -21,13 +17,7 @@ class FormulaColumns(NamedTuple):
     def of(cls, formula: str | None, names: list[str]) -> "FormulaColumns":
         if formula is None:
             return cls()
-        parsed = parse(formula, Table.of(pd.DataFrame(columns=names)))
-        factors = [
-            part.only_argument
-            for part in parsed.factors
-            if part.function in _FACTOR_FUNCTIONS and part.only_argument
-        ]
+        parsed = parse_with_names(formula, names)
+        factors = sorted(parsed.named_as_factors)
         covariates = [name for name in parsed.covariates if name not in factors]
-        if parsed.response is None or parsed.response.mentions_text:
-            return cls((), factors, covariates)
-        return cls(parsed.response.columns, factors, covariates)
+        return cls(() if parsed.response is None else parsed.response.columns, factors, covariates)

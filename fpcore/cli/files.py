@@ -19,8 +19,17 @@ _LABELS = (
     "id",
     "recorded_labels",
 )
-_ANSWERS = "variable", "legacy"
-_NUMBERS = "coords", "weights", "probabilities", "sizes", "size", "spread", "counts", "time"
+_NUMBERS = (
+    "variable",
+    "coords",
+    "weights",
+    "probabilities",
+    "sizes",
+    "size",
+    "spread",
+    "counts",
+    "time",
+)
 _INPUTS = "file", "fit", "frame", "nonsample", "means", "adjacency"
 _PICTURES = "png", "svg", "pdf"
 
@@ -77,19 +86,19 @@ def read_with_cells(
         terms = FormulaColumns.of(formula, names)
         labels = [name for name in _named(options, _LABELS) if not matches(name, terms.covariates)]
         labels += terms.factors
-        numbers = [*terms.response, *terms.covariates, *_named(options, (*_ANSWERS, *_NUMBERS))]
+        numbers = [*terms.response, *terms.covariates, *_named(options, _NUMBERS)]
         return Roles(codes, labels, used=[*labels, *numbers])
 
     sheet = options.sheet if path == options.file else None
     contents = read_contents(path, sheet, options.decimal, options.encoding, roles_of, verbatim)
     table = contents.table
     terms = FormulaColumns.of(formula, list(table))
-    for name in table.select_dtypes(["string", "object", "category"]):
-        if matches(name, codes):
-            continue
-        if matches(name, [*terms.response, *_named(options, _ANSWERS)]):
-            table[name] = _yes_as_one(table[name])
-        elif matches(name, terms.covariates) and table[name].dtype == "string":
+    for name in table:
+        if (
+            matches(name, terms.covariates)
+            and table[name].dtype == "string"
+            and not matches(name, codes)
+        ):
             table[name] = _padded_covariate(table[name])
     return contents
 
@@ -99,15 +108,6 @@ def _named(options: Namespace, wanted: Collection[str]) -> list[str]:
     from fpcore.tables.labels import names_in
 
     return [name for option in wanted for name in names_in(getattr(options, option, None))]
-
-
-def _yes_as_one(column: Any) -> Any:
-    """Return a column of yes and no as 1 and 0, and any other as it is."""
-    answers = column.astype("string").str.lower()
-    for meanings in ({"yes": 1.0, "no": 0.0}, {"y": 1.0, "n": 0.0}):
-        if answers.dropna().isin(meanings).all():
-            return answers.astype(object).map(meanings).astype(float)
-    return column
 
 
 def _padded_covariate(column: Any) -> Any:
