@@ -9,11 +9,19 @@ from fpcore._types import Floats
 from fpcore.errors import InputError, check_choice
 from fpcore.smallarea._sample import Sample, has_weights, read_weights
 from fpcore.tables import labels
+from fpcore.tables.formula import Encoding
 from fpcore.tables.table import Table
 
 Augment = Literal["probability", "log", "weight"]
 _OF_WEIGHTS = {"probability": lambda w: 1 / w, "log": lambda w: -np.log(w), "weight": lambda w: w}
 _NAMES = {"probability": "1 / {}", "log": "log(1 / {})", "weight": "{}"}
+
+
+def covariates(encoding: Encoding, table: Table, design: Floats | None = None) -> Floats:
+    """Return the rows' design, with any offset as a last column, since weights may follow it."""
+    if design is None:
+        design = encoding.design(table)
+    return np.column_stack([design, encoding.offset(table)]) if encoding.has_offset else design
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +53,12 @@ class Design:
     @property
     def observed_offset(self) -> Floats:
         """Return the formula's offset for each observation, or zeros if it has none."""
-        return self.offset(self.sample.data.sample)
+        return self.sample.data.offset
 
     def offset(self, table: Table) -> Floats:
         """Return the formula's offset for each row, on the scale of the linear predictor."""
         encoding = self.sample.data.encoding
-        return encoding.offset(table) if hasattr(encoding, "offset") else np.zeros(len(table))
+        return encoding.offset(table) if encoding.has_offset else np.zeros(len(table))
 
     def knows_weights(self, table: Table) -> bool:
         return self.augment is not None and has_weights(table, self.weights)

@@ -21,11 +21,13 @@ from fpcore.population.passes import Reader, census
 from fpcore.population.survey import Stream
 from fpcore.population.units import Units, list_units
 from fpcore.smallarea import _first_release
+from fpcore.smallarea._by_weight import ByWeight
 from fpcore.smallarea._design import Design
-from fpcore.smallarea._nonsample import ByWeight, Conditional, Plain, Rule
+from fpcore.smallarea._nonsample import Conditional, Plain, Rule
 from fpcore.smallarea._population import SmallAreaPopulation
 from fpcore.smallarea._predictor import CellPredictor
 from fpcore.smallarea._regression import Drawn
+from fpcore.smallarea._remainder import Remainder
 from fpcore.smallarea._terms import Neighboring
 from fpcore.smallarea._transform import Transform
 from fpcore.solvers.latent.model import distinct
@@ -158,7 +160,10 @@ class AreaFit(Fit):
     def _cell_predictor(
         self, cells: Table, design: Floats, cell: Integers, counts: Floats | None
     ) -> CellPredictor:
-        conditional = partial(self._conditional, cells, design)
+        rule = self._rule
+        if isinstance(rule, Remainder) and counts is not None:
+            rule = rule.among(np.bincount(cell, counts, len(cells)).astype(float))
+        conditional = partial(self._conditional, rule, cells, design)
         sizes = np.ones(len(cell)) if counts is None else counts
         return CellPredictor(
             conditional,
@@ -170,10 +175,10 @@ class AreaFit(Fit):
         )
 
     def _conditional(
-        self, cells: Table, design: Floats, chosen: Integers, seed: int | None
+        self, rule: Rule, cells: Table, design: Floats, chosen: Integers, seed: int | None
     ) -> Conditional:
         drawn = self._drawn if seed is None else replace(self._drawn, seed=seed, centred=False)
-        return self._rule(drawn, cells, design, chosen)
+        return rule(drawn, cells, design, chosen)
 
     def _cells(self, table: Table, counts: Floats | None) -> tuple[Table, Floats, Integers]:
         """A row of each cell, its design, and each row's cell."""

@@ -6,27 +6,36 @@ Each is a likelihood, some effects and a use of the weights. One sampler serves 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
 from fpcore._types import Floats, Seed
 from fpcore.errors import InputError, check_choice
 from fpcore.mcmc.chains import Run
+from fpcore.smallarea._by_weight import ByWeight
 from fpcore.smallarea._design import Design
-from fpcore.smallarea._first_release import run_from_state
-from fpcore.smallarea._fit import MaximumFit, SmallAreaFit
+from fpcore.smallarea._first_release import (
+    PooledLogWeightModel,
+    is_first_release,
+    pooled_malec_shifts,
+    run_from_state,
+)
+from fpcore.smallarea._fit import AreaFit, MaximumFit, SmallAreaFit
 from fpcore.smallarea._maximum import maximise
-from fpcore.smallarea._nonsample import ByWeight, Complement, Ignorable, Rule
+from fpcore.smallarea._nonsample import Ignorable, Rule
 from fpcore.smallarea._regression import Regression
-from fpcore.smallarea._sample import Family, Sample, Scaling, constant_within, malec_offsets, scaled
+from fpcore.smallarea._remainder import remainder
+from fpcore.smallarea._sample import Family, Sample, Scaling, constant_within, scaled
 from fpcore.smallarea._terms import Grouped, Neighboring, Serial, Smooth, Term, group_name
 from fpcore.smallarea._transform import Transform
+from fpcore.smallarea._weight_model import LogWeightModel, malec_shifts
 from fpcore.tables import labels
 from fpcore.tables.formula import encode
 from fpcore.tables.labels import By, names_in
 
 Spatial = Literal["car", "icar"]
+F = TypeVar("F", bound=AreaFit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +109,13 @@ class Model(ABC):
         return SmallAreaFit(self, *known, regression.model.weights, offsets, others or {})
 
 
+def _with_remainder(fit: F, area: By, logit_sd: float = 0.0) -> F:
+    """Return a fit of the population's distribution with the rule for its nonsample."""
+    if is_first_release(fit._run):  # where unobserved units followed the population's
+        return fit
+    return replace(fit, _rule=remainder(fit._design.sample, area, fit._drawn, logit_sd))
+
+
 def area_terms(sample: Sample, adjacency: object = None, spatial: Spatial = "car") -> list[Term]:
     """An independent effect of each area, and a spatial one if there is an adjacency."""
     terms: list[Term] = (
@@ -146,15 +162,16 @@ class PseudoLikelihood(Model):
                 )
             title = "pseudo-likelihood model" if self.weights else "multilevel regression"
             title += " (corrected for the design)" * bool(self.corrected)
-            return self._posterior(
+            fit = self._posterior(
                 title, Design(sample), terms, run, weights=weights, corrected=self.corrected
             )
+            return _with_remainder(fit, self.area)
         if len(terms) > (self.area is not None) or self.priors:
             raise InputError("method='ml' takes no groups, adjacency or priors.")
         outer: Floats = np.ones(len(sample.areas))
         if self.area_weights is not None:
             outer = constant_within(rows, self.area_weights, sample.codes)
-        return maximise(self, sample, terms, weights, outer, run)
+        return _with_remainder(maximise(self, sample, terms, weights, outer, run), self.area)
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,16 +193,18 @@ class WeightRegression(Model):
         sample = Sample.of(table, self.formula, self.area, self.weights, self.family)
         smooth = Smooth(sample, self.weights, self.smoother)
         terms = [*area_terms(sample, self.adjacency, self.spatial), smooth]
-        title, rule = "regression on the weights", ByWeight(sample, smooth)
-        return self._posterior(title, Design(sample), terms, run, rule=rule)
+        rule = ByWeight(sample, smooth, pools_areas=is_first_release(run))
+        return self._posterior("regression on the weights", Design(sample), terms, run, rule=rule)
 
 
 @dataclass(frozen=True, eq=False)
 class JointModel(Model):
-    """Model 3 (equation 30): the sample's response, and its log weight given the response.
+    """Joint model of response and weight (Parker, Janicki and Holan 2019, equation 30).
 
-    `weight_formula` has the second regression's covariates, as in "~ age". By default they are the
-    formula's. Unobserved units follow the nonsample's law (equation 20).
+    One regression describes the sample's response. A second describes its log weight, given the
+    response and with an intercept for each area (equation 21). `weight_formula` has that one's
+    covariates, as in "~ age", which by default are the formula's. Unobserved units follow the
+    nonsample's distribution (equation 20).
     """
 
     weights: str
@@ -198,27 +217,21 @@ class JointModel(Model):
     def _fit(self, table: object, run: Run) -> SmallAreaFit:
         sample = Sample.of(table, self.formula, self.area, self.weights, self.family)
         sample.require_expansion_weights()
-        data, terms = sample.data, area_terms(sample, self.adjacency, self.spatial)
+        terms = area_terms(sample, self.adjacency, self.spatial)
         title = "joint model of response and weight"
-        if not np.ptp(data.response):  # it says nothing of the weights
-            return self._posterior(title, Design(sample), terms, run)
-        design, encoding = data.design, data.encoding
+        encoding = sample.data.encoding
         if self.weight_formula is not None:
-            design, encoding = encode(self.weight_formula, data.sample)
-        names = [f"log_weight[{name}]" for name in (*encoding.names, "response")]
-        logs, design = np.log(sample.weights), np.column_stack([design, data.response])
-        saved = run.saved and {
-            "coefficients": np.stack([run.saved[name] for name in names], axis=2),
-            "unit_variance": run.saved["log_weight_variance"],
-        }
-        drawn = Regression.of(logs, design, names, []).sample(
-            replace(run, seed=run.seed ^ 1, saved=saved)
-        )
-        others = dict(zip(names, np.moveaxis(drawn.coefficients, 2, 0), strict=True))
-        others["log_weight_variance"] = drawn.values["unit_variance"]
-        return self._posterior(
-            title, Design(sample), terms, run, rule=Complement(drawn, encoding), others=others
-        )
+            encoding = encode(self.weight_formula, sample.data.sample)[1]
+        if not np.ptp(sample.data.response):  # it says nothing of the weights
+            return self._posterior(title, Design(sample), terms, run)
+        if is_first_release(run):
+            pooled = PooledLogWeightModel.of(sample, encoding, run)
+            return self._posterior(
+                title, Design(sample), terms, run, rule=pooled, others=pooled.draws
+            )
+        weights = LogWeightModel.of(sample, encoding, run)
+        rule = weights if weights.is_informative else None
+        return self._posterior(title, Design(sample), terms, run, rule=rule, others=weights.draws)
 
 
 @dataclass(frozen=True, eq=False)
@@ -247,16 +260,17 @@ class EffectiveBinomial(Model):
         weights = scaled(sample.weights, groups, "area" if self.design_effects else "effective")
         if self.design_effects:
             weights = weights / constant_within(rows, self.design_effects, groups)[groups]
-        return self._posterior(
-            "effective binomial model", Design(sample), terms, run, weights=weights
-        )
+        title = "effective binomial model"
+        fit = self._posterior(title, Design(sample), terms, run, weights=weights)
+        return _with_remainder(fit, terms[0].columns)
 
 
 @dataclass(frozen=True, eq=False)
 class Malec(Model):
     """The sample-adjusted binomial likelihood of Malec, Davis and Cao (equation 25).
 
-    It uses the mean weights of the 0s and the 1s in each group of the `demographics` columns.
+    It compares the mean weights of the 0s and the 1s in each group of the `demographics` columns,
+    after taking out what the areas and the formula's covariates explain.
     """
 
     weights: str
@@ -267,6 +281,11 @@ class Malec(Model):
 
     def _fit(self, table: object, run: Run) -> SmallAreaFit:
         sample = Sample.of(table, self.formula, self.area, self.weights, "bernoulli")
-        offsets = malec_offsets(sample, labels.strata(sample.data.sample, self.demographics)[0])
+        groups = labels.strata(sample.data.sample, self.demographics)[0]
         terms = area_terms(sample, self.adjacency, self.spatial)
-        return self._posterior("Malec model", Design(sample), terms, run, offsets=offsets)
+        if is_first_release(run):
+            shifts = pooled_malec_shifts(sample, groups)
+            return self._posterior("Malec model", Design(sample), terms, run, offsets=shifts)
+        shifts, error = malec_shifts(sample, groups)
+        fit = self._posterior("Malec model", Design(sample), terms, run, offsets=shifts)
+        return _with_remainder(fit, self.area, error)

@@ -43,6 +43,36 @@ class Groups(NamedTuple):
         own = values if len(values) == 1 else values[self.cells]
         return group_totals((self.counts * self.weights**power)[:, np.newaxis] * own, self.offsets)
 
+    def cases(self, chances: Floats, rng: np.random.Generator) -> Floats:
+        """Draw the number of 1s in each group, from chances of shape (groups, draws).
+
+        A fractional count takes the share of 1s among the nearest whole number of units. Groups of
+        less than one unit are laid end to end in their domain, and those that fall in one unit
+        share its uniform variable. So the mean is count × chance, the variance is near the
+        binomial one, and no draw exceeds the count.
+        """
+        trials = np.maximum(np.rint(self.counts), 1)[:, np.newaxis]
+        cases = rng.binomial(trials.astype(np.int64), chances).astype(float)
+        if len(small := np.flatnonzero(self.counts < 1)):
+            domains = np.searchsorted(self.offsets, small, "right")
+            middles = np.cumsum(self.counts[small]) - self.counts[small] / 2
+            starts = (middles - self.counts[small] / 2)[np.searchsorted(domains, domains)]
+            units = distinct([domains, np.floor(middles - starts)])[1]
+            uniforms = rng.random((units.max() + 1, chances.shape[1]))
+            cases[small] = uniforms[units] < chances[small]
+        return np.asarray(cases * (self.counts[:, np.newaxis] / trials))
+
+    def totals_variance(self, variances: Floats, binary: bool) -> Floats:
+        """Return the variance of each domain's total, from those of a unit of each cell.
+
+        A binary domain of less than one unit varies as that fraction of one unit does, since a
+        share cannot vary more.
+        """
+        totals = self.totals(variances, 2)
+        if not binary:
+            return totals
+        return totals * np.minimum(group_totals(self.counts[:, np.newaxis], self.offsets), 1)
+
     def expected(self, sums: Sums, mean: Floats, sd: Floats) -> Floats:
         """(draws, domains, functions), from laws (cells, draws)."""
         count, size = mean.shape[1], len(self.cells)
@@ -238,7 +268,7 @@ class CellPredictor:
     def _total_laws(self, groups: Groups, simulated: bool) -> list[Floats]:
         def job(draws: slice) -> list[Floats]:
             mean, variance = self._usual(draws)
-            parts = [groups.totals(mean), np.sqrt(groups.totals(variance, 2))]
+            parts = [groups.totals(mean), np.sqrt(groups.totals_variance(variance, self.binary))]
             if simulated:
                 rng = np.random.default_rng([self.seed, 1, draws.start])
                 parts.append(self._realized(groups, mean, variance, rng))
@@ -252,9 +282,7 @@ class CellPredictor:
     ) -> Floats:
         if not self.binary:
             return rng.normal(groups.totals(mean), np.sqrt(groups.totals(variance, 2)))
-        cases = rng.binomial(
-            groups.counts.astype(np.int64)[:, np.newaxis], np.minimum(mean[groups.cells], 1)
-        )
+        cases = groups.cases(np.minimum(mean[groups.cells], 1), rng)
         return group_totals(groups.weights[:, np.newaxis] * cases, groups.offsets)
 
     @staticmethod

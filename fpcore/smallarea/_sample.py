@@ -85,17 +85,3 @@ def constant_within(table: Table, name: str, groups: Integers) -> Floats:
         "Give all of an area's rows the same value.",
     )
     return each
-
-
-def malec_offsets(sample: Sample, groups: Integers) -> Floats:
-    """Equation 25 is a binomial likelihood whose logit is shifted by log(w̄₀ / w̄₁).
-
-    A group that has only 0s or only 1s takes the shift of the whole sample.
-    """
-    y, w = sample.data.response, sample.weights
-    if y.min() == y.max():
-        return np.zeros(len(y))
-    (n0, n1), (w0, w1) = ([np.bincount(groups, v * side) for side in (1 - y, y)] for v in (1, w))
-    overall = w0.sum() * n1.sum() / (w1.sum() * n0.sum())
-    ratios = np.divide(w0 * n1, w1 * n0, np.full(len(n0), overall), where=n0 * n1 > 0)
-    return np.asarray(np.log(ratios)[groups])

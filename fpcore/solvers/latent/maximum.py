@@ -18,6 +18,8 @@ from fpcore.solvers.latent.sandwich import curvatures
 _NODES = 15
 _FLAT = 1e-6  # the information per unit
 _LOST = 1e-4  # of a variance
+_GRID = 24  # values of the area effects' sd
+_NEGLIGIBLE = 7.0  # a fall in the log-likelihood
 
 
 class Maximum(NamedTuple):
@@ -37,6 +39,7 @@ class PseudoLikelihood:
         self._x, self._has_areas = model.of_cells(model.design), bool(model.components)
         areas = model.components[0].levels if self._has_areas else np.zeros_like(model.cell)
         self._area = model.of_cells(areas)
+        self._offsets = model.of_cells(model.offsets)
         self._sum = indicators(self._area, len(area_weights)).T.tocsr()
         self._w, self._wy, self._wyy = (
             model.by_cell(model.weights * model.response**k)[:, np.newaxis] for k in range(3)
@@ -87,10 +90,51 @@ class PseudoLikelihood:
         z, shares = self._by_area(theta)[2]
         mean = (z * shares).sum(axis=1)
         spread = ((z - mean[:, np.newaxis]) ** 2 * shares).sum(axis=1)
-        h, j = curvatures(self._model, self._x @ beta + sd * mean[self._area], variance)
+        eta = self._x @ beta + self._offsets + sd * mean[self._area]
+        h, j = curvatures(self._model, eta, variance)
         precision = 1 + sd**2 * (self._sum @ h)
         slopes = -(sd**2) * (self._sum @ (h[:, np.newaxis] * self._x)) / precision[:, np.newaxis]
         return sd * mean, sd * np.sqrt(spread * (1 + sd**2 * (self._sum @ j)) / precision), slopes
+
+    def plausible_sds(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Return a grid of the area effects' sd, and the share of the likelihood at each value.
+
+        That is the posterior under a flat prior, with the other parameters at their estimates.
+        Multiplying by |I|^(−1/2), where I is β's information, allows for having estimated β.
+        """
+        weights = self._area_weights / self._area_weights.mean()
+        beta, estimate, variance = self._split(theta)
+        eta = self._x @ beta + self._offsets + self.effects(theta)[0][self._area]
+        h = curvatures(self._model, eta, variance)[0]
+        totals = self._sum @ (h[:, np.newaxis] * self._x)
+        masses = np.maximum(self._sum @ h, 1e-300)
+        means = totals / masses[:, np.newaxis]
+        deviations = self._x - means[self._area]
+        within = deviations.T @ ((weights[self._area] * h)[:, np.newaxis] * deviations)
+
+        def log_likelihood(sd: float) -> float:
+            precisions = weights * masses / (1 + sd**2 * masses)
+            information = within + means.T @ (precisions[:, np.newaxis] * means)
+            values = self._by_area(self.with_sd(theta, sd))[0]
+            return float(weights @ values - np.linalg.slogdet(information)[1] / 2)
+
+        floor = log_likelihood(estimate) - _NEGLIGIBLE
+
+        def end_towards(limit: float) -> float:
+            step = limit - estimate
+            while abs(step) > 1e-6 and log_likelihood(estimate + step / 2) < floor:
+                step /= 2
+            return estimate + step
+
+        edges = np.linspace(end_towards(0), end_towards(2 * max(estimate, 1)), _GRID + 1)
+        sds = (edges[:-1] + edges[1:]) / 2
+        return sds, special.softmax([log_likelihood(sd) for sd in sds])
+
+    def with_sd(self, theta: Floats, sd: float) -> Floats:
+        """Return the parameters with this sd of the area effects."""
+        changed = theta.copy()
+        changed[self._p] = sd
+        return changed
 
     def _split(self, theta: Floats) -> tuple[Floats, float, float]:
         variance = 1.0 if self._model.binary else float(np.exp(np.clip(theta[-1], -60, 60)))
@@ -112,7 +156,8 @@ class PseudoLikelihood:
     def _by_area(self, theta: Floats) -> tuple[Floats, Floats, tuple[Floats, Floats]]:
         """Log-likelihoods, scores, and the quadrature's nodes with their posterior shares."""
         (beta, sd, variance), total = self._split(theta), self._sum
-        fixed, mode = (self._x @ beta)[:, np.newaxis], np.zeros((total.shape[0], 1))
+        fixed = (self._x @ beta + self._offsets)[:, np.newaxis]
+        mode = np.zeros((total.shape[0], 1))
         limit = 1 / (abs(sd) + 1e-9) if self._model.binary else np.inf
         for _ in range(100):
             _, slope, bend = self._terms(fixed + sd * mode[self._area], variance)
@@ -139,7 +184,7 @@ class PseudoLikelihood:
         if self._has_areas:
             return np.asarray(self._area_weights[:, np.newaxis] * self._by_area(theta)[1])
         model, (beta, _, variance) = self._model, self._split(theta)
-        eta = model.design @ beta
+        eta = model.design @ beta + model.offsets
         errors = model.response - (special.expit(eta) if model.binary else eta)
         scores = [model.design * errors[:, np.newaxis] / variance]
         scores += [(errors**2 / variance - 1) / 2] * (not model.binary)
