@@ -57,8 +57,7 @@ class Design:
 
     def offset(self, table: Table) -> Floats:
         """Return the formula's offset for each row, on the scale of the linear predictor."""
-        encoding = self.sample.data.encoding
-        return encoding.offset(table) if encoding.has_offset else np.zeros(len(table))
+        return self.sample.data.encoding.offset(table)
 
     def knows_weights(self, table: Table) -> bool:
         return self.augment is not None and has_weights(table, self.weights)

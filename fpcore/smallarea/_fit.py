@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fpcore._types import Floats, Integers
-from fpcore.errors import InputError, listing, warn
+from fpcore.errors import InputError
 from fpcore.estimate import Estimate, check_level, tabulate
 from fpcore.kernels._runtime import require_memory
 from fpcore.mcmc.chains import Run
@@ -16,11 +16,12 @@ from fpcore.mcmc.summaries import of_draws
 from fpcore.models.base import Fit, partitions_of
 from fpcore.models.posterior import Draws, PosteriorFit
 from fpcore.models.summary import Summary, coefficient_table
+from fpcore.population.guards import check_population
 from fpcore.population.means import from_means
 from fpcore.population.passes import Reader, census
 from fpcore.population.survey import Stream
 from fpcore.population.units import Units, list_units
-from fpcore.smallarea import _first_release
+from fpcore.smallarea import _area_checks, _first_release
 from fpcore.smallarea._by_weight import ByWeight
 from fpcore.smallarea._design import Design
 from fpcore.smallarea._nonsample import Conditional, Plain, Rule
@@ -71,12 +72,13 @@ class AreaFit(Fit):
         data, averaged = self._data, False
         if means is None:
             units = list_units(data.sample, data.nonsample, frame, id, nonsample, counts)
-            self._warn_of_unlisted(units, nonsample is not None)
         elif counts is None or any(other is not None for other in (frame, id, nonsample)):
             raise InputError("means= goes with counts=, the column of sizes, and nothing else.")
         else:
             units, averaged = self._from_means(Table.of(means, "the means"), counts)
-        predictor, lacking = self._predictor(units.nonsample, units.counts), None
+        predictor = self._predictor(units.nonsample, units.counts)
+        self._check_population(units, predictor)
+        lacking = None
         if averaged:
             lacking = "Means of covariates give totals and means only. Give units or cells."
         elif (
@@ -208,6 +210,7 @@ class AreaFit(Fit):
         ), name
 
     def _from_means(self, means: Table, counts: str) -> tuple[Units, bool]:
+        _area_checks.require_sampled_areas(self._design.sample, means)
         design, encoding, sample = self._design, self._data.encoding, self._data.sample
         more = self._rule.columns(means) + [str(design.weights)] * design.knows_weights(means)
         kinds = {name: holds_numbers(means.column(name)) for name in more} | encoding.numeric
@@ -216,16 +219,14 @@ class AreaFit(Fit):
         linear &= not more or design.augment == "weight"
         return from_means(sample, means, counts, keys, [n for n in kinds if n not in keys], linear)
 
-    def _warn_of_unlisted(self, units: Units, listed_apart: bool) -> None:
+    def _check_population(self, units: Units, predictor: CellPredictor) -> None:
+        """Refuse or warn of a population whose tables do not belong with the sample."""
         sample = self._design.sample
-        if not listed_apart or sample.area is None or not len(units.nonsample):
-            return
-        codes = labels.extend(units.sample, units.nonsample, sample.area)[0]
-        if len(absent := sample.areas[~np.isin(np.arange(len(sample.areas)), codes)]):
-            warn(
-                f"The nonsample has no rows for the areas {listing(absent, 3)}, so they count as "
-                "fully observed. If they are, list them with a count of 0."
-            )
+        check_population(self.model, units, sample.data.response, predictor)
+        _area_checks.warn_of_unlisted_areas(sample, units)
+        for term in self._drawn.terms:
+            if isinstance(term, Neighboring):
+                _area_checks.warn_of_stray_neighbors(sample, term.graph, units.nonsample)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
