@@ -67,7 +67,7 @@ class Kriging:
         data = observe(self.formula, table)
         coordinates = Coordinates.of(data.sample, self.coords, self.crs)
         process = fit_process(
-            data.response,
+            data.response - data.offset,
             data.design,
             coordinates.points(data.sample),
             self.covariance,
@@ -170,13 +170,15 @@ class KrigingFit(Fit):
 
     @property
     def _kriging(self) -> Process:
+        """The process of the response less any offset."""
         return self._process
 
     def _state(self) -> Any:
         return self._process.state()
 
     def _predict(self, table: Table) -> tuple[Floats, Floats]:
-        return self._process.predict(*self._arrays(table))
+        values, variances = self._process.predict(*self._arrays(table))
+        return values + self._data.encoding.offset(table), variances
 
     def _predictor(self, table: Table, counts: Floats) -> SpatialPredictor:
         if self._is_biased():
@@ -184,8 +186,16 @@ class KrigingFit(Fit):
                 "The taper is short beside the range, which biases the estimated covariance and "
                 "makes standard errors of totals too small. Use fp.Vecchia() or a longer radius."
             )
-        known = self._process, self.model.covariance, self._data.response
-        return SpatialPredictor(*known, *self._arrays(table), counts)
+        encoding = self._data.encoding
+        return SpatialPredictor(
+            self._process,
+            self.model.covariance,
+            self._data.response,
+            *self._arrays(table),
+            counts,
+            offset=encoding.offset(table) if encoding.has_offset else None,
+            sample_offset=self._data.offset,
+        )
 
     def _is_biased(self) -> bool:
         estimated = None in parameters(self.model.covariance).values()

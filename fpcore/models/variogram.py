@@ -88,8 +88,9 @@ class _Pairs:
         data = observe(_as_formula(formula, rows), rows)
         coordinates, n = Coordinates.of(data.sample, coords, crs), len(data.response)
         self._points, self._globe = coordinates.points(data.sample), coordinates.globe
-        trend = Trend.of(data.design, data.response, data.encoding.names)
-        self.residuals = data.response - trend.mean(data.design)
+        response = data.response - data.offset
+        trend = Trend.of(data.design, response, data.encoding.names)
+        self.residuals = response - trend.mean(data.design)
         self._joint = None if joint is None else as_joint(joint, n)
         self._strata = [] if strata is None else labels.split(labels.strata(data.sample, strata)[0])
         self.weights: Floats = np.ones(n) if self._joint is None else 1 / np.diagonal(self._joint)

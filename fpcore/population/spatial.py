@@ -19,15 +19,27 @@ from fpcore.solvers.scenarios import scenarios
 
 @dataclass(frozen=True, eq=False)
 class SpatialPredictor:
+    """Predicts y. If there is an offset, the process is that of y − offset."""
+
     process: Process
     template: Covariance  # the model's, in which None marks what was estimated
     response: Floats
     points: Floats
     design: Floats
     counts: Floats
+    offset: Floats | None = None  # of each row of the nonsample
+    sample_offset: Floats | None = None
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
-        return self.process.totals(self.points, self.design, self.counts, weights, domains, size)
+        units = self.points, self.design, self.counts, weights, domains, size
+        totals, variances = self.process.totals(*units)
+        return totals + self.offset_totals(weights, domains, size), variances
+
+    def offset_totals(self, weights: Floats, domains: Integers, size: int) -> Floats:
+        """Return each domain's weighted total of the offset."""
+        if self.offset is None:
+            return np.zeros(size)
+        return np.bincount(domains, self.counts * weights * self.offset, size).astype(float)
 
     def adjusted(
         self, weights: Floats, domains: Integers, size: int
@@ -39,10 +51,13 @@ class SpatialPredictor:
             len(self.response) - self.design.shape[1] if is_profiled(self.template) else np.inf
         )
         totals, variances = self.process.totals(*units)
-        return totals, *with_estimation(totals, variances, others, freedom)
+        variances, degrees = with_estimation(totals, variances, others, freedom)
+        return totals + self.offset_totals(weights, domains, size), variances, degrees
 
     def simulator(self, neighbors: int) -> Draw:
-        return self.process.simulator(self.points, self.design, self.counts, neighbors)
+        simulate = self.process.simulator(self.points, self.design, self.counts, neighbors)
+        offset = self.offset
+        return simulate if offset is None else lambda count, rng: simulate(count, rng) + offset
 
     def laws(self) -> Laws:
         values, variances = self.process.predict(self.points, self.design)
@@ -76,11 +91,19 @@ class SpatialPredictor:
         return (self._settled(laws, rows) for laws in drawn)
 
     def _settled(self, laws: Laws, rows: Integers | slice) -> Laws:
-        """Without a nugget, a row with an observation's place and covariates has its value."""
+        """Return the laws of y at some rows, from those of the process.
+
+        Without a nugget, a row with an observation's place and covariates has its value.
+        """
+        if self.offset is not None:
+            laws = laws._replace(mean=laws.mean + self.offset[rows])
         if self.process.covariance.nugget:
             return laws
         twins = self._twins[rows]
-        return Laws(np.where(twins < 0, laws.mean, self.response[twins]), laws.sd * (twins < 0))
+        known = self.response[twins]
+        if self.offset is not None and self.sample_offset is not None:
+            known = known + (self.offset[rows] - self.sample_offset[twins])
+        return Laws(np.where(twins < 0, laws.mean, known), laws.sd * (twins < 0))
 
     @cached_property
     def _twins(self) -> Integers:

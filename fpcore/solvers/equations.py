@@ -35,6 +35,14 @@ class Dual(NamedTuple):
     misfits: Floats  # (n, k): the values less Xβ + Σα, which an exact solve makes zero
 
 
+class Refined(NamedTuple):
+    """Where the iterations ended."""
+
+    weights: Floats  # λ
+    covered: Floats  # Σλ
+    converged: bool
+
+
 def product(a: Floats, b: Floats) -> Floats:
     """a @ b on SciPy's BLAS, which is the one that the solvers keep busy."""
     return blas.dgemm(1, a, b) if a.size and b.size else np.zeros((len(a), b.shape[1]))
@@ -104,13 +112,14 @@ class Equations:
         Where they fail, a sample of moderate size is solved densely, and a larger one raises
         UnresolvedError.
         """
-        h, m = self._trend
         if self.factor.exact:
+            h, m = self._trend
             covered = c + product(self.design, product(m, t) - product(h.T, c))
             return self.factor.solve(covered), covered
         if self._can_iterate:
-            with suppress(UnresolvedError):
-                return self._refine(self.project(c) + product(h, t), c, tolerance)
+            refined = self.refine(c, t, tolerance)
+            if refined.converged:
+                return refined.weights, refined.covered
         if self._dense is None:
             raise UnresolvedError
         return self._dense.solve(c, t)
@@ -137,8 +146,12 @@ class Equations:
     def _sums(self) -> Summation | None:
         return self.sums_to(self.points, DENSE_PRODUCTS**2)
 
-    def _refine(self, weights: Floats, c: Floats, tolerance: float) -> tuple[Floats, Floats]:
-        """Conjugate gradients, preconditioned by P. No step changes X'λ, so λ stays unbiased."""
+    def refine(self, c: Floats, t: Floats, tolerance: float = 1e-9) -> Refined:
+        """Iterate towards the solution by conjugate gradients, preconditioned by P.
+
+        No step changes X'λ, so λ is unbiased whether or not the iterations converge.
+        """
+        weights = self.project(c) + product(self._trend[0], t)
         multiply = self._multiplier(c.shape[1])
         covered = multiply(weights)
         direction, before = np.zeros_like(weights), np.ones(c.shape[1])
@@ -152,7 +165,7 @@ class Equations:
             # The error variance is of the order of Σ λ² / diag(Σ⁻¹).
             moving &= excess > tolerance * np.einsum("nk,nk,n->k", weights, weights, self._spreads)
             if not moving.any():
-                return weights, covered
+                return Refined(weights, covered, True)
             direction = (
                 descent + np.divide(excess, before, np.zeros_like(excess), where=moving) * direction
             )
@@ -166,7 +179,7 @@ class Equations:
                 covered + length * change,
                 excess,
             )
-        raise UnresolvedError
+        return Refined(weights, covered, False)
 
     @cached_property
     def _spreads(self) -> Floats:
@@ -176,8 +189,7 @@ class Equations:
         if count >= 4 and len(self.points) <= DENSE_PRODUCTS:
             matrix = self.kernel.matrix(self.points).T
             return lambda columns: product(matrix, columns)
-        sums = self._sums
-        assert sums is not None
+        sums = self._sums or summation(self.kernel, self.points, self.points, DENSE_PRODUCTS**2)
         return lambda columns: (
             np.column_stack([sums(column) for column in columns.T]) + self.kernel.nugget * columns
         )

@@ -182,13 +182,16 @@ class Process:
         """The same for one domain, from its sums Cb at the sample and b'Cb under the `kernel`."""
         rotated = self.trend.rotate(trend[np.newaxis]).T
         try:
-            weights, covered = (v[:, 0] for v in self._equations.solve(c[:, np.newaxis], rotated))
+            weights, covered = self._equations.solve(c[:, np.newaxis], rotated)
         except UnresolvedError:
-            raise InputError(
-                "The fitted surface is too smooth for the total of so large a domain to be kriged "
-                "in parts. Give the nonsample as one table, split the domain with by=, or use a "
-                "rougher covariance such as fp.Exponential()."
-            ) from None
+            warn(
+                "The kriging equations of so smooth a surface could not be solved accurately for a "
+                "nonsample read in parts. The total is less precise than need be, and its standard "
+                "error may be off. Give the nonsample as one table, or split it with by=."
+            )
+            weights, covered, _ = self._equations.refine(c[:, np.newaxis], rotated)
+        weights = weights[:, 0]
+        covered = covered[:, 0]
         kriged = self.trend.spread * weights @ self.system.sample.columns[:, -1]
         variance = form + weights @ (covered - 2 * c) + self.kernel.nugget * noise
         return float(trend @ self.trend.coefficients + kriged), self._variance * float(variance)

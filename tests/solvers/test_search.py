@@ -1,0 +1,61 @@
+"""Likelihoods with several optima, and searches that fail."""
+
+import numpy as np
+import pytest
+
+import fpcore as fp
+from fpcore.solvers import scoring
+
+from common import XY, kriging, shared, survey
+
+FREE = fp.Anisotropy()
+
+
+# Each number is the least −2 REML log-likelihood of 120 descents from random starts.
+@pytest.mark.parametrize(
+    ("name", "formula", "covariance", "best"),
+    [
+        ("caribou", "z ~ water * tarp", fp.Spherical(anisotropy=FREE), -9.03),
+        ("caribou", "z ~ water * tarp", fp.Matern(smoothness=1.5, anisotropy=FREE), -8.92),
+        ("meuse", "log(cadmium) ~ 1", fp.Spherical(), 433.47),
+        ("meuse", "log(zinc) ~ 1", fp.Spherical(anisotropy=FREE), 181.13),
+        ("meuse", "log(zinc) ~ sqrt(dist)", fp.Gaussian(anisotropy=FREE), 144.50),
+    ],
+)
+def test_the_best_optimum_is_found(name, formula, covariance, best):
+    fit = fp.Kriging(formula, XY, covariance=covariance).fit(shared(f"{name}.csv"))
+    assert -2 * fit.log_likelihood < best + 0.01
+
+
+@pytest.mark.parametrize("solver", [fp.Dense(), fp.Vecchia()], ids=repr)
+def test_no_fixed_range_beats_the_estimated_one(solver):
+    table = shared("simdata.csv")[::3]
+
+    def log_likelihood(reach):
+        model = kriging("Z ~ X1 + X2 + C(F1)", covariance=fp.Spherical(range=reach), solver=solver)
+        return model.fit(table).log_likelihood
+
+    assert log_likelihood(None) > max(map(log_likelihood, np.linspace(0.3, 1.5, 25))) - 1e-4
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (kriging(), "^The search .* did not converge"),
+        (kriging(strata="kind"), "^In the stratum '.*': The search .* did not converge"),
+        (fp.ResidualKriging("z ~ cover", XY), "^The search .* did not converge"),
+    ],
+)
+def test_a_failed_search_warns(monkeypatch, model, message):
+    monkeypatch.setattr(scoring, "_MOST_ITERATIONS", 0)
+    with pytest.warns(fp.FpcoreWarning, match=message):
+        assert not model.fit(survey()).converged
+
+
+def test_a_repeated_site_leads_to_a_tiny_nugget():
+    table = survey(60, 60, fp.Exponential(1, 0.2, 0))
+    table.loc[0, ["x", "y", "z"]] = table.x[1], table.y[1], table.z[1] + 1e-4
+    table.loc[0, "cover"] = table.cover[1]
+    fit = kriging().fit(table)
+    assert fit.converged
+    assert fit.covariance.nugget == pytest.approx(1e-4**2 / 2, rel=0.1)
