@@ -4,25 +4,31 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
-from fpcore._types import Floats
-from fpcore.errors import gathering_warnings
+from fpcore._types import Floats, Integers
+from fpcore.errors import InputError, gathering_warnings, require
 from fpcore.kernels._mixture import group_order
+from fpcore.kernels._scratch import Scratch, writing_in
 from fpcore.population.distribution import Part as Masses
+from fpcore.population.offset import OffsetPredictor
 from fpcore.population.population import Method, laws_under
 from fpcore.population.predictor import Predictor
 from fpcore.population.spatial import SpatialPredictor
-from fpcore.population.units import whole_counts
+from fpcore.population.stacking import extracted
+from fpcore.population.units import read_counts
 from fpcore.solvers.laws import Laws
 from fpcore.solvers.spilled import Blocks
 from fpcore.tables import labels
+from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.labels import By
 from fpcore.tables.partitions import Part
 from fpcore.tables.table import Table
+
+OUTPUT_REMEDY = "Choose a folder that can be written, and has room."
 
 
 class Predicts(Protocol):
@@ -52,17 +58,14 @@ class Reader:
 class Chunk:
     def __init__(self, reader: Reader, table: Table, name: str) -> None:
         self.table, self.name, self._reader = table, name, reader
-        self.counts = whole_counts(table, reader.counts)
+        self.counts = read_counts(table, reader.counts)
         self.weights = (
             np.ones(len(table)) if reader.weights is None else table.numbers(reader.weights)
         )
         self.domains, self.index = labels.strata(table, reader.by)
         if reader.by is not None and reader.index is not None:
-            places = reader.index.get_indexer(self.index)
-            if places.min(initial=0) < 0:  # codes that are text elsewhere, and numbers here
-                own = self.index.to_frame().astype(reader.index.to_frame().dtypes)
-                places = reader.index.get_indexer(own.set_index(list(own)).index)
-            self.domains, self.index = places[self.domains], reader.index
+            self.domains = _positions(self.index, reader.index)[self.domains]
+            self.index = reader.index
 
     def predictor(self) -> Predictor:
         return self._reader.fit._predictor(self.table, self.counts)
@@ -72,6 +75,19 @@ class Chunk:
 
     def laws(self, method: Method) -> Laws:
         return laws_under(method, predictor := self.predictor(), predictor.laws())
+
+
+def _positions(own: "pd.Index[Any]", known: "pd.Index[Any]") -> Integers:
+    """Return the position of each of a chunk's domains among the population's."""
+    if list(own.to_frame().dtypes) == list(known.to_frame().dtypes):
+        positions = known.get_indexer(own)
+        if positions.min(initial=0) >= 0:
+            return positions
+    tables = [Table.of(index.to_frame(index=False), "the nonsample") for index in (known, own)]
+    codes, index = labels.domains(tables, tables[0].names, sort=False)
+    if len(index) > len(known):
+        raise InputError("The nonsample has changed while it was being read. Ask again.")
+    return np.argsort(codes[: len(known)])[codes[len(known) :]]
 
 
 def census(chunk: Chunk) -> pd.DataFrame:
@@ -86,20 +102,21 @@ def census(chunk: Chunk) -> pd.DataFrame:
     return pd.DataFrame({name: chunk.sums(v) for name, v in columns.items()}, chunk.index)
 
 
-def thinned(rates: Floats, columns: list[str], chunk: Chunk) -> tuple[pd.DataFrame, Floats]:
+def thinned(
+    rates: Floats, columns: list[str], coordinates: Coordinates | None, chunk: Chunk
+) -> tuple[pd.DataFrame, Floats]:
     """Rows chosen at these rates per unit of mass, and the units that each then stands for."""
     rate, mass = rates[chunk.domains], np.abs(chunk.counts * chunk.weights)
     if np.isfinite(rate).any():
         mass = _tilted(mass, columns, chunk)
     chances = np.minimum(np.where(np.isinf(rate), 1, mass * np.where(np.isinf(rate), 0, rate)), 1)
+    # A domain without mass keeps one row, so that it is still among the subset's domains.
+    weightless = np.flatnonzero(rate == 0)
+    chances[weightless[np.unique(chunk.domains[weightless], return_index=True)[1]]] = 1
     rows = np.flatnonzero(
         np.random.default_rng(zlib.crc32(chunk.name.encode())).random(len(mass)) < chances
     )
-    kept = chunk.table.take(rows)
-    table = pd.DataFrame(
-        {name: kept.column(name) for name in columns if kept.has(name)},
-        pd.RangeIndex(len(rows)),
-    )
+    table = extracted(chunk.table.take(rows), columns, coordinates)
     return table, chunk.counts[rows] / chances[rows]
 
 
@@ -134,15 +151,28 @@ def powers(origin: Floats, method: Method, chunk: Chunk) -> Floats:
     return np.array([chunk.sums(b * gaps), chunk.sums(b * (gaps**2 + sd**2))])
 
 
-def spilled(folder: Path, axes: Floats, chunk: Chunk) -> tuple[Blocks | None, Floats]:
-    """Writes the placed points. Returns their blocks, and each domain's Σ b x and Σ b × weight."""
-    predictor, b = chunk.predictor(), chunk.counts * chunk.weights
+class Spilled(NamedTuple):
+    """What block kriging needs from a chunk. Below, b is a row's count times its weight."""
+
+    blocks: Blocks | None  # its placed points, on disk
+    sums: Floats  # each domain's Σ b x for each column x of the design, and then Σ b × weight
+    offsets: Floats  # each domain's Σ b × the formula's offset
+
+
+def spilled(scratch: Scratch, axes: Floats, chunk: Chunk) -> Spilled:
+    """Write a chunk's placed points to the scratch, and sum its design."""
+    predictor = chunk.predictor()
+    b = chunk.counts * chunk.weights
+    offsets = np.zeros(len(chunk.index))
+    if isinstance(predictor, OffsetPredictor):
+        offsets = chunk.sums(b * predictor.offset)
+        predictor = predictor.inner
     assert isinstance(predictor, SpatialPredictor)
     sums = np.column_stack([chunk.sums(b * x) for x in (*predictor.design.T, chunk.weights)])
     if not len(rows := np.flatnonzero(b)):
-        return None, sums
+        return Spilled(None, sums, offsets)
     points = predictor.process.kernel.place(predictor.points[rows]) @ axes
-    return Blocks.write(folder / f"{chunk.name}.npy", points, b[rows], chunk.domains[rows]), sums
+    return Spilled(Blocks.write(scratch, points, b[rows], chunk.domains[rows]), sums, offsets)
 
 
 def written(folder: Path, keep: list[str], above: float | None, chunk: Chunk) -> int:
@@ -151,5 +181,9 @@ def written(folder: Path, keep: list[str], above: float | None, chunk: Chunk) ->
     columns |= dict(zip(("mean", "sd"), map(pd.Series, laws.moments()), strict=True))
     if above is not None:
         columns["exceedance"] = pd.Series(laws.exceedance(above))
-    pd.DataFrame(columns).to_parquet(folder / f"part-{chunk.name}.parquet", index=False)
+    frame = pd.DataFrame(columns)
+    if shapes := [name for name in keep if frame[name].dtype.name == "geometry"]:
+        frame = require("geopandas", "geo").GeoDataFrame(frame, geometry=shapes[0])
+    with writing_in(folder.parents[1], OUTPUT_REMEDY):
+        frame.to_parquet(folder / f"part-{chunk.name}.parquet", index=False)
     return len(chunk.table)

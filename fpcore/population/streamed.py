@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
-from shutil import rmtree
 from typing import Any
 
 import numpy as np
@@ -17,15 +16,15 @@ from numpy.typing import ArrayLike
 
 from fpcore._types import Seed
 from fpcore.covariance import LARGEST
-from fpcore.errors import InputError, check_number, listing, require
+from fpcore.errors import InputError, check_choice, check_number, listing, require
 from fpcore.estimate import Estimate, check_level, complement
+from fpcore.kernels._scratch import temporary_folder, writing_in
 from fpcore.population import passes
 from fpcore.population.population import Method
 from fpcore.population.survey import Stream, Survey
-from fpcore.solvers.adjustment import Interval
+from fpcore.solvers.adjustment import INTERVALS, Interval
 from fpcore.tables import labels
 from fpcore.tables.labels import By
-from fpcore.tables.partitions import temporary_folder
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +36,7 @@ class StreamedPopulation:
     @cached_property
     def size(self) -> int:
         """The number of units, observed or not."""
-        return len(self._stream.data.response) + int(
+        return len(self._stream.data.response) + round(
             Survey(self._stream, None, None).census.units.sum()
         )
 
@@ -49,7 +48,7 @@ class StreamedPopulation:
         level: float = 0.95,
         interval: Interval = "standard",
     ) -> Estimate:
-        return Survey(self._stream, by, weights).linear("total", check_level(level), interval)
+        return self._linear("total", by, weights, check_level(level), interval)
 
     def mean(
         self,
@@ -59,7 +58,7 @@ class StreamedPopulation:
         level: float = 0.95,
         interval: Interval = "standard",
     ) -> Estimate:
-        return Survey(self._stream, by, weights).linear("mean", check_level(level), interval)
+        return self._linear("mean", by, weights, check_level(level), interval)
 
     def cdf(
         self,
@@ -122,22 +121,27 @@ class StreamedPopulation:
         above = None if above is None else check_number("above", above, -LARGEST, LARGEST)
         if clashes := {"mean", "sd", "exceedance"} & {*keep}:
             raise InputError(f"The output has its own {listing(clashes)}. Keep other columns.")
-        if target.exists() and (target.is_file() or any(target.iterdir())):
-            raise InputError(f"{folder} exists already. Give a new or empty folder.")
-        draft = Path(temporary_folder(str(target.parent)))
-        try:
-            (draft / "parts").mkdir()
-            step = partial(passes.written, draft / "parts", keep, above)
-            list(
-                self._stream.each_chunk(
-                    passes.Reader(self._stream.fit, self._stream.counts, None, None),
-                    [*self._stream.columns, *keep],
-                    step,
-                )
-            )
-            (draft / "parts").replace(target)
-        finally:
-            rmtree(draft, ignore_errors=True)
+        with writing_in(folder, passes.OUTPUT_REMEDY):
+            if target.exists() and (target.is_file() or any(target.iterdir())):
+                raise InputError(f"{folder} exists already. Give a new or empty folder.")
+        stream = self._stream
+        with temporary_folder(target.parent, passes.OUTPUT_REMEDY) as draft:
+            parts = draft / "parts"
+            with writing_in(target.parent, passes.OUTPUT_REMEDY):
+                parts.mkdir()
+            stream.check()
+            reader = passes.Reader(stream.fit, stream.counts, None, None)
+            step = partial(passes.written, parts, keep, above)
+            list(stream.each_chunk(reader, [*stream.columns, *keep], step, located=True))
+            with writing_in(folder, passes.OUTPUT_REMEDY):
+                parts.replace(target)
+
+    def _linear(
+        self, quantity: str, by: By, weights: str | None, level: float, interval: Interval
+    ) -> Estimate:
+        check_choice("interval", interval, INTERVALS)
+        self._stream.check_scratch(interval, self._stream.partitions.rows)
+        return Survey(self._stream, by, weights).linear(quantity, level, interval)
 
     def __repr__(self) -> str:
         observed, parts = len(self._stream.data.response), len(self._stream.partitions)

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fpcore._types import Floats, Integers
+from fpcore.kernels._scratch import Scratch
 from fpcore.population import passes
 from fpcore.solvers import spilled
 from fpcore.solvers.process import Process
@@ -15,20 +15,28 @@ from fpcore.solvers.spilled import Blocks, Map
 
 
 def kriged_totals(
-    process: Process, each_chunk: Callable[[Any], Iterator[Any]], run: Map, folder: Path, size: int
+    process: Process,
+    each_chunk: Callable[[Any], Iterator[Any]],
+    run: Map,
+    scratch: Scratch,
+    size: int,
 ) -> tuple[Floats, Floats]:
-    """One pass writes the points to the folder. Small domains are then kriged in memory."""
+    """One pass writes the points to the scratch. Small domains are then kriged in memory."""
     sample = process.kernel.place(process.system.sample.points)
     axes = np.eye(sample.shape[1])
     if process.kernel.space.globe:  # along these, a patch of the globe fits a thin box
         axes = np.linalg.eigh(np.cov(sample.T, bias=True))[1]
     parts: list[Blocks] = []
     sums = np.zeros((size, len(process.trend.basis) + 1))
-    for own, more in each_chunk(partial(passes.spilled, folder, axes)):
-        parts, sums = parts + [own] * (own is not None), sums + more
+    offsets = np.zeros(size)
+    for chunk in each_chunk(partial(passes.spilled, scratch, axes)):
+        if chunk.blocks is not None:
+            parts.append(chunk.blocks)
+        sums += chunk.sums
+        offsets += chunk.offsets
     estimates, variances = process.trend.mean(sums[:, :-1]), np.zeros(size)
     if not parts or not process.scale:
-        return estimates, variances
+        return estimates + offsets, variances
 
     blocks = Blocks.joined(parts)
     sizes = np.bincount(blocks.domains, blocks.sizes, size)
@@ -46,7 +54,7 @@ def kriged_totals(
     job = partial(_in_memory, process, axes, process.bounds_errors(size))
     for own, found in zip(batches, run(job, items), strict=True):
         estimates[own], variances[own] = found
-    return estimates, variances
+    return estimates + offsets, variances
 
 
 def _in_memory(

@@ -2,10 +2,9 @@
 
 import re
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from pathlib import Path
-from shutil import rmtree
 from typing import Any
 
 import numpy as np
@@ -17,9 +16,14 @@ from fpcore.errors import InputError, check_choice, listing, warn
 from fpcore.estimate import Estimate, normal_parts, tabulate
 from fpcore.kernels._executors import mapped
 from fpcore.kernels._mixture import group_order
+from fpcore.kernels._scratch import require_scratch, scratch_space
 from fpcore.population import passes
 from fpcore.population.distribution import Part, deviation, invert
+from fpcore.population.inputs import ModelInputs
 from fpcore.population.population import Method, Population
+from fpcore.population.sample_only import mark_sample_only
+from fpcore.population.stacking import stacked
+from fpcore.population.streamed_guards import check_stream
 from fpcore.population.streamed_kriging import kriged_totals
 from fpcore.population.units import Units
 from fpcore.solvers.adjustment import Interval
@@ -27,8 +31,7 @@ from fpcore.solvers.process import Process
 from fpcore.tables import labels
 from fpcore.tables.formula import Responses
 from fpcore.tables.labels import By, names_in
-from fpcore.tables.partitions import Partitions, temporary_folder
-from fpcore.tables.table import Table
+from fpcore.tables.partitions import Partitions
 
 ROWS_IN_MEMORY = 10**6
 _LEAST_ROWS = 300  # of a domain
@@ -37,8 +40,10 @@ _SHARE_ERROR = 1e-6  # of a quantile, from interpolation, beyond which more pass
 _NO_ROWS = pd.DataFrame(columns=["rows", "units", "above", "below"], dtype=float)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Stream:
+    """A fit, and the parts of its nonsample with the means to read them."""
+
     fit: Any
     data: Responses
     columns: list[str]  # those that the fit needs
@@ -47,20 +52,62 @@ class Stream:
     counts: str | None
     executor: Any
     scratch: str | None
+    is_checked: bool = False
 
     def joined(self, units: Units) -> Population:
         population: Population = self.fit._joined(units)
         return population
 
-    def each_chunk(self, reader: passes.Reader, columns: list[str], step: Any) -> Iterator[Any]:
-        parts, warned = self.partitions.parts([*columns, *names_in(self.counts)]), set()
+    def check(self) -> None:
+        """Read the parts and warn of any that look wrong, unless that has been done."""
+        if not self.is_checked:
+            check_stream(self, self.fit._settings)
+            self.is_checked = True
+
+    def needs_scratch(self, interval: Interval, rows: float) -> bool:
+        """Return whether totals over so many rows are kriged from points on disk."""
+        return self.kriging is not None and rows > ROWS_IN_MEMORY and interval != "adjusted"
+
+    def check_scratch(self, interval: Interval, rows: int | None) -> None:
+        """Refuse scratch that totals will need and cannot write, before any part is read."""
+        try:
+            if self.kriging is not None and (self.scratch is not None or rows is not None):
+                require_scratch(self.scratch)
+        except InputError as error:
+            if rows is not None and self.needs_scratch(interval, rows):
+                raise
+            if self.scratch is not None:
+                warn(f"{error} Kriged totals need it beyond {ROWS_IN_MEMORY:,} rows.")
+
+    def each_chunk(
+        self,
+        reader: passes.Reader,
+        columns: list[str],
+        step: Any,
+        located: bool = False,
+        warned: set[str] | None = None,
+    ) -> Iterator[Any]:
+        """Yield the step's result for each chunk, and pass on each kind of warning once.
+
+        A `located` step gets the geometry too, if the model reads places. `warned` has the kinds
+        of warning that earlier passes gave.
+        """
+        warned = set() if warned is None else warned
+        located = located and hasattr(getattr(self.fit, "_settings", None), "coords")
+        wanted = [*columns, *names_in(self.counts)]
+        parts = self.partitions.parts(wanted, self.data.sample, located)
         results = mapped(partial(reader, step), parts, self.executor)
         for found, messages in progress(results, "Parts", len(self.partitions)):
             yield from found
             for message in messages:
-                if (kind := re.sub(r"[\d,]", "", message)) not in warned:
+                if (kind := _kind_of(message)) not in warned:
                     warned.add(kind)
                     warn(f"In a part of the nonsample, and maybe others: {message}")
+
+
+def _kind_of(message: str) -> str:
+    """Return a warning without its numbers, its rows and its file."""
+    return re.sub(r"\(.*?\)|\brows?\b|and [\d,]+ more|[\d\W]", "", message)
 
 
 class Survey:
@@ -72,18 +119,21 @@ class Survey:
         check_choice(
             "The method of a streamed population", method, ("chambers-dunstan", "weaver", "naive")
         )
+        source.check()
         self._source = source
+        self._warned: set[str] = set()
         self.options: dict[str, Any] = {"by": by, "weights": weights, "method": method}
         self._method, self._by, self._weights = method, by, weights
         asked, sample = [*names_in(by), *names_in(weights)], source.data.sample
         self._columns = list(dict.fromkeys([*source.columns, *asked]))
         reader = passes.Reader(source.fit, source.counts, weights, by)
-        found = pd.concat(list(source.each_chunk(reader, asked, passes.census)) or [_NO_ROWS])
+        counted = list(source.each_chunk(reader, asked, passes.census, warned=self._warned))
+        found = pd.concat(counted or [_NO_ROWS], ignore_index=True)
         if by is None or not len(found):
             self._seen_in, self._index = labels.strata(sample, by)
             codes: Integers = np.zeros(len(found), dtype=np.intp)
         else:
-            others = Table.of(found.index.to_frame(index=False), "the nonsample")
+            others = stacked([own.index.to_frame(index=False) for own in counted], names_in(by))
             codes, self._index = labels.domains([sample, others], by)
             self._seen_in, codes = np.split(codes, [len(sample)])
         self.census = found.groupby(codes).sum().reindex(range(len(self._index)), fill_value=0.0)
@@ -106,16 +156,15 @@ class Survey:
             np.where(mass > 0, np.inf, np.where(self._is_whole, np.inf, 0)),
             where=thin,
         )
-        parts = list(self._each_chunk(partial(passes.thinned, rates, self._columns)))
+        coordinates = ModelInputs.of(source.fit._settings, sample).coordinates
+        parts = list(self._each_chunk(partial(passes.thinned, rates, self._columns, coordinates)))
         if not parts:
             return source.joined(
                 Units(
                     sample, sample.take(sample.rows[:0]), np.ones(0), np.arange(len(sample)), sample
                 )
             )
-        rest = Table.of(
-            pd.concat([table for table, _ in parts], ignore_index=True), "the nonsample"
-        )
+        rest = stacked([table for table, _ in parts], names_in(self._by))
         counts = np.concatenate([own for _, own in parts])
         if thin.any():
             domains = passes.Chunk(replace(self._reader, counts=None), rest, "")
@@ -126,8 +175,8 @@ class Survey:
 
     def linear(self, quantity: str, level: float, interval: Interval) -> Estimate:
         source, size = self._source, len(self._index)
-        is_exact = source.kriging is not None and not self._is_whole
-        if not is_exact or interval not in ("standard", "normal"):
+        rows = self.census.rows.sum()
+        if not source.needs_scratch(interval, rows):
             rough = getattr(self.subset, quantity)(
                 by=self._by, weights=self._weights, level=level, interval=interval
             )
@@ -141,32 +190,40 @@ class Survey:
                 np.inf,
             )
         assert source.kriging is not None
-        divisors, folder = self._divisors(quantity), temporary_folder(source.scratch)
-        try:
+        divisors = self._divisors(quantity)
+        dimensions = source.kriging.system.sample.points.shape[1]
+        require_scratch(source.scratch, 8 * (dimensions + 1) * rows)
+        is_shared = not isinstance(source.executor, ThreadPoolExecutor | None)
+        with scratch_space(source.scratch, is_shared) as scratch:
             run = partial(mapped, executor=source.executor)
-            totals, variances = kriged_totals(
-                source.kriging, self._each_chunk, run, Path(folder), size
-            )
-        finally:
-            rmtree(folder, ignore_errors=True)
+            totals, variances = kriged_totals(source.kriging, self._each_chunk, run, scratch, size)
         parts = normal_parts((self._seen(1) + totals) / divisors, variances / divisors**2, level)
-        return tabulate(
-            parts, source.fit._method(size), level, None if self._by is None else self._index, None
-        )
+        index = None if self._by is None else self._index
+        if index is not None:
+            listed = self._index[self.census.rows.to_numpy() > 0].to_frame(index=False)
+            labels.warn_of_spellings(source.data.sample, stacked([listed]), self._by)
+        return self._marked(tabulate(parts, source.fit._method(size), level, index, None))
 
     def moved(
         self, rough: Estimate, exact: Callable[[], Floats], least: float, most: float
     ) -> Estimate:
         """The subset's result, about the estimate from all the rows."""
         if self._is_whole:
-            return rough
+            return self._marked(rough)
         estimate: Any = exact().ravel()
         lower, upper = (
             np.clip(v + estimate - rough.estimate, least, most) for v in (rough.lower, rough.upper)
         )
         if rough.index is None:
             estimate, lower, upper = estimate.item(), lower.item(), upper.item()
-        return replace(rough, estimate=estimate, lower=lower, upper=upper)
+        return self._marked(replace(rough, estimate=estimate, lower=lower, upper=upper))
+
+    def _marked(self, result: Estimate) -> Estimate:
+        """Mark, with a warning, the domains in which no part has a row."""
+        is_empty = self.census.rows.to_numpy() == 0
+        return mark_sample_only(
+            result, is_empty, None if self._by is None else self._index, is_empty
+        )
 
     def cdf(self, limits: Floats) -> Floats:
         at = np.tile(limits, (len(self._index), 1))
@@ -238,7 +295,7 @@ class Survey:
         )
 
     def _each_chunk(self, step: Any) -> Iterator[Any]:
-        return self._source.each_chunk(self._reader, self._columns, step)
+        return self._source.each_chunk(self._reader, self._columns, step, True, self._warned)
 
     def _seen(self, power: int, origin: float = 0.0) -> Floats:
         values = self._seen_weights * (self._source.data.response - origin) ** power

@@ -1,6 +1,7 @@
 """Repeated-sampling studies of any samplers and estimators."""
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from inspect import signature
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from fpcore._types import Floats, Integers, Seed
-from fpcore.errors import InputError, check_choice
+from fpcore.errors import InputError, check_choice, gathering_warnings
 from fpcore.estimate import Estimate, check_level
 from fpcore.sampling import Sample
 from fpcore.simulate._checkpoint import Record
@@ -179,9 +180,11 @@ class _Trial:
                 raise InputError("'design' needs a sampler that gives a Sample.")
             result = getattr(sample.design(), self.quantity)(self.variable, **self.options)
         elif hasattr(estimator, "fit"):
-            result = getattr(_call(estimator.fit, rng, frame).population(), self.quantity)(
-                **self.options
-            )
+            population = _call(estimator.fit, rng, frame).population()
+            # The frame has every unit, so a sample of them all is a census and needs no warning.
+            is_census = frame[self._column(frame)].notna().all()
+            with gathering_warnings() if is_census else nullcontext():
+                result = getattr(population, self.quantity)(**self.options)
         else:
             result = _call(estimator, rng, sample, frame.copy())
         if isinstance(result, Estimate):

@@ -7,7 +7,6 @@ spread on one grid. Grids add, so any worker can make its share.
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from fpcore._types import Floats, Integers
 from fpcore.covariance import Covariance
 from fpcore.kernels import _native
 from fpcore.kernels._kernel import Kernel, Space
+from fpcore.kernels._scratch import Scratch
 from fpcore.kernels._sums import summation
 from fpcore.kernels._vecchia import spatial_order
 
@@ -29,7 +29,7 @@ Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
 
 class Blocks(NamedTuple):
-    files: Any  # their paths
+    files: Any  # where the rows of each block's chunk are stored
     starts: Integers
     sizes: Integers
     domains: Integers
@@ -37,16 +37,16 @@ class Blocks(NamedTuple):
     high: Floats
 
     @classmethod
-    def write(cls, path: Path, points: Floats, b: Floats, domains: Integers) -> "Blocks":
+    def write(cls, scratch: Scratch, points: Floats, b: Floats, domains: Integers) -> "Blocks":
         order = spatial_order(points)
         order = order[np.argsort(domains[order], kind="stable")]
         points, domains = points[order], domains[order]
-        np.save(path, np.column_stack([points, b[order]]))
+        stored = scratch.store(np.column_stack([points, b[order]]).tobytes())
         starts = np.flatnonzero(
             (np.arange(len(b)) - np.searchsorted(domains, domains)) % _BLOCK == 0
         )
         low, high = (bound.reduceat(points, starts) for bound in (np.minimum, np.maximum))
-        files = np.full(len(starts), str(path), dtype=object)
+        files = np.full(len(starts), stored, dtype=object)
         return cls(files, starts, np.diff(starts, append=len(b)), domains[starts], low, high)
 
     @classmethod
@@ -58,14 +58,14 @@ class Blocks(NamedTuple):
 
     def read(self) -> tuple[Floats, Floats]:
         """The points and their weights."""
+        width = self.low.shape[1] + 1
+        ranges = 8 * width * np.column_stack([self.starts, self.sizes])  # in bytes
         pieces = []
         for run in np.split(
             np.arange(len(self.files)), 1 + np.flatnonzero(self.files[1:] != self.files[:-1])
         ):
-            held = np.load(self.files[run[0]], mmap_mode="r")
-            ends = zip(self.starts[run], self.starts[run] + self.sizes[run], strict=True)
-            pieces.append(np.concatenate([held[start:stop] for start, stop in ends]))
-        rows = np.concatenate(pieces)
+            pieces.append(np.frombuffer(self.files[run[0]].read(ranges[run].tolist())))
+        rows = np.concatenate(pieces).reshape(-1, width)
         return np.ascontiguousarray(rows[:, :-1]), rows[:, -1].copy()
 
     def runs(self) -> list["Blocks"]:

@@ -1,20 +1,20 @@
 """A table too large for memory, as parts that any worker can read for itself."""
 
-import re
-import weakref
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from glob import glob
+from importlib.util import find_spec
+from itertools import groupby
 from os import PathLike, fspath
-from pathlib import Path
-from shutil import rmtree
-from tempfile import mkdtemp
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from fpcore.errors import InputError, require
+from fpcore.kernels._scratch import UnnamedFile
+from fpcore.tables.parquet_parts import RowGroups, gathered, harmonised, row_groups, with_typed_keys
+from fpcore.tables.parquet_paths import warn_of_repeats
+from fpcore.tables.spool import Spooled, geometry_name
 from fpcore.tables.table import Table, matches
 
 ROWS_PER_CHUNK = 2**19
@@ -26,143 +26,132 @@ def is_partitioned(source: object) -> bool:
 
 @dataclass(frozen=True)
 class Part:
-    """`source` is a table, or some row groups of a Parquet file."""
+    """A table, or some row groups of a Parquet file with the `columns` to read from them."""
 
     number: int
     source: Any
-    columns: Sequence[str]
-    schema: Any = None
+    columns: Sequence[str] = ()
 
     def chunks(self) -> Iterator[Table]:
-        role = f"part {self.number} of the nonsample"
-        if self.schema is None:
+        role = _role(self.number)
+        if not isinstance(self.source, RowGroups):
             table = Table.of(self.source, role)
             for start in range(0, len(table), ROWS_PER_CHUNK):
                 yield table.take(np.arange(start, min(start + ROWS_PER_CHUNK, len(table))))
             return
-        arrow, start = require("pyarrow", "parquet"), 0
-        options = {"batch_readahead": 0, "use_threads": False, "batch_size": ROWS_PER_CHUNK}
-        try:
-            batches = self.source.to_batches(self.schema, list(self.columns), **options)
-            for group in _gathered(batches):
-                frame = arrow.Table.from_batches(group).to_pandas(
-                    use_threads=False, ignore_metadata=True
-                )
-                yield Table.of(
-                    frame, f"{role} ({self.source.path}, after its first {start:,} rows)"
-                )
-                start += len(frame)
-        except (OSError, arrow.ArrowException) as error:
-            raise InputError(f"Cannot read {self.source.path}: {error}.") from None
+        start = 0
+        for frame in self.source.frames(self.columns, ROWS_PER_CHUNK):
+            place = f"{self.source.fragment.path}, after its first {start:,} rows"
+            if len(frame):
+                yield Table.of(frame, f"{role} ({place})")
+            start += len(frame)
 
 
 class Partitions:
-    """From Parquet files, a Dask DataFrame, or tables. An iterator's are first written to disk."""
+    """The parts of Parquet files, tables or a Dask DataFrame. An iterator's are kept on disk.
+
+    `names` has the columns of any part, and `rows` their length if that is known without reading.
+    """
 
     def __init__(self, source: Any, scratch: str | None) -> None:
-        self._schema, self._dask = None, None
-        if isinstance(source, Iterator):
-            weakref.finalize(self, rmtree, folder := temporary_folder(scratch), ignore_errors=True)
-            source = _spooled(source, Path(folder))
-        if _is_dask(source):
-            self._dask, self.names = source, list(source.columns)
-        elif isinstance(source, str | PathLike) or (
-            source and all(isinstance(s, str | PathLike) for s in source)
-        ):
-            self._sources, self._schema = _row_groups(source)
-            self.names = self._schema.names
-        elif source:
-            self._sources, self.names = list(source), Table.of(source[0], "the nonsample").names
-        else:
-            raise InputError("The nonsample has no parts. Give an empty table for a census.")
+        self._dask = source if _is_dask(source) else None
+        self._tables: list[Any] = []
+        self._runs: list[RowGroups] = []
+        self.rows: int | None = None
+        if self._dask is not None:
+            self.names = list(source.columns)
+            return
 
-    def parts(self, wanted: Sequence[str]) -> Iterator[Any]:
-        """With the wanted columns that there are. Those of a Dask DataFrame are delayed."""
-        columns = [name for name in self.names if matches(name, wanted)] or self.names[:1]
-        if self._dask is None:
-            return (
-                Part(k, source, columns, self._schema) for k, source in enumerate(self._sources)
-            )
-        delayed = require("dask", "dask").delayed(Part)
-        return (
-            delayed(k, part, columns) for k, part in enumerate(self._dask[columns].to_delayed())
-        )
+        file = UnnamedFile(scratch) if isinstance(source, Iterator) else None
+        for item in _with_batches_joined(
+            [source] if isinstance(source, str | PathLike) else source
+        ):
+            if isinstance(item, str | PathLike):
+                self._runs += row_groups(fspath(item), 2 * ROWS_PER_CHUNK)
+            elif file is None:
+                self._tables.append(item)
+            else:
+                self._tables.append(Spooled.of(Table.of(item, _role(len(self._tables))), file))
+        if not len(self):
+            raise InputError("The nonsample has no parts. Give an empty table for a census.")
+        if self._runs:
+            self._runs = harmonised(self._runs)
+            starts = [run for run in self._runs if _starts_its_file(run)]
+            warn_of_repeats(run.fragment.path for run in starts)
+        self._describe()
+
+    def parts(self, wanted: Sequence[str], sample: Table, located: bool = False) -> Iterator[Any]:
+        """Yield the parts, with those of the wanted columns that they have.
+
+        If `located`, that includes any geometry. The `sample` gives types to the columns in
+        folders' names. The parts of a Dask DataFrame are delayed.
+        """
+        if self._dask is not None:
+            geometry = geometry_name(getattr(self._dask, "_meta", None)) if located else None
+            columns = _chosen(self.names, [*wanted, geometry]) or self.names[:1]
+            delayed = require("dask", "dask").delayed(Part)
+            for number, part in enumerate(self._dask[columns].to_delayed()):
+                yield delayed(number, part)
+            return
+        located = located and find_spec("geopandas") is not None
+        for number, source in enumerate([*self._tables, *with_typed_keys(self._runs, sample)]):
+            if not isinstance(source, Spooled | RowGroups):
+                yield Part(number, source)
+                continue
+            columns = _chosen(source.names, [*wanted, source.geometry if located else None])
+            if not all(matches(name, source.names) for name in wanted if matches(name, self.names)):
+                columns = source.names  # so that a message can list the columns that it does have
+            if isinstance(source, Spooled):
+                yield Part(number, source.load(columns))
+            else:
+                yield Part(number, source, columns)
 
     def __len__(self) -> int:
-        return len(self._sources) if self._dask is None else int(self._dask.npartitions)
+        if self._dask is not None:
+            return int(self._dask.npartitions)
+        return len(self._tables) + len(self._runs)
+
+    def _describe(self) -> None:
+        """Find the names and the rows, which also checks that each table is one."""
+        names: dict[Any, None] = {}
+        self.rows = 0
+        for number, source in enumerate([*self._tables, *self._runs]):
+            if isinstance(source, Spooled | RowGroups):
+                names |= dict.fromkeys(source.names)
+                self.rows += source.rows
+            else:
+                table = Table.of(source, _role(number))
+                names |= dict.fromkeys([*table.names, *table.index_names])
+                self.rows += len(table)
+        self.names = list(names)
 
 
-def temporary_folder(scratch: str | None) -> str:
-    try:
-        return mkdtemp(prefix="fpcore-", dir=scratch)
-    except OSError as error:
-        raise InputError(f"Cannot write in {scratch or 'the temporary folder'}: {error}.") from None
+def _role(number: int) -> str:
+    return f"part {number} of the nonsample"
+
+
+def _chosen(names: Sequence[str], wanted: Sequence[str | None]) -> list[str]:
+    given = [name for name in wanted if name is not None]
+    return [name for name in names if matches(name, given)]
+
+
+def _starts_its_file(run: RowGroups) -> bool:
+    return run.rows > 0 and run.fragment.row_groups[0].id == 0
 
 
 def _is_dask(source: object) -> bool:
     return hasattr(type(source), "to_delayed") and hasattr(source, "columns")
 
 
-def _gathered(batches: Iterable[Any]) -> Iterator[list[Any]]:
-    group: list[Any] = []
-    rows = 0
-    for batch in batches:
-        group, rows = [*group, batch], rows + len(batch)
-        if 2 * rows >= ROWS_PER_CHUNK:
-            yield group
-            group, rows = [], 0
-    if rows:
-        yield group
+def _with_batches_joined(items: Iterable[Any]) -> Iterator[Any]:
+    """Yield the items, with each run of Arrow batches joined into tables of about a chunk."""
 
+    def schema_if_batch(item: object) -> Any:
+        arrow = sys.modules.get("pyarrow")
+        return item.schema if arrow and isinstance(item, arrow.RecordBatch) else None
 
-def _spooled(tables: Iterator[Any], folder: Path) -> list[Path]:
-    require("pyarrow", "parquet")
-    paths: list[Path] = []
-    for number, table in enumerate(tables):
-        rows = Table.of(table, f"part {number} of the nonsample")
-        if len(rows) or not paths:
-            paths.append(folder / f"{number:09}.parquet")
-            pd.DataFrame(rows.to_pandas()).to_parquet(paths[-1], index=False)
-    return paths
-
-
-def _row_groups(source: Any) -> tuple[list[Any], Any]:
-    """Runs of row groups of about a chunk or more, and the schema of all the files."""
-    arrow, datasets = require("pyarrow", "parquet"), require("pyarrow.dataset", "parquet")
-    paths = fspath(source) if isinstance(source, str | PathLike) else [fspath(s) for s in source]
-    if isinstance(paths, str) and not Path(paths).exists():
-        paths = sorted(glob(paths)) or paths
-    try:
-        dataset = datasets.dataset(paths, format="parquet", partitioning="hive")
-        if (keys := _with_codes(dataset)) is not None:
-            partitioning = datasets.partitioning(keys, flavor="hive")
-            dataset = datasets.dataset(paths, format="parquet", partitioning=partitioning)
-        files, parts = list(dataset.get_fragments()), []
-        schemas = [dataset.schema, *(file.physical_schema for file in files)]
-        for file in files:
-            sizes = np.array([group.num_rows for group in file.row_groups], dtype=int)
-            runs = (np.cumsum(sizes) - sizes) // (2 * ROWS_PER_CHUNK)
-            parts += [
-                file.subset(row_group_ids=np.flatnonzero(runs == run).tolist())
-                for run in np.unique(runs)
-            ]
-        if not files:
-            raise FileNotFoundError
-        return parts, arrow.unify_schemas(schemas, promote_options="permissive").remove_metadata()
-    except FileNotFoundError:
-        raise InputError(f"There is no Parquet file at {source}.") from None
-    except (OSError, arrow.ArrowException) as error:
-        raise InputError(
-            f"Cannot read {source} as Parquet: {error}. For other files, use fp.read_table."
-        ) from None
-
-
-def _with_codes(dataset: Any) -> Any:
-    """The schema of the keys in folders' names, if some have leading zeros that need text."""
-    padded = {name for file in dataset.files for name in re.findall(r"([^/]+)=0\d+/", file)}
-    if not padded:
-        return None
-    arrow, keys = require("pyarrow", "parquet"), dataset.partitioning.schema
-    return arrow.schema(
-        [key.with_type(arrow.string()) if key.name in padded else key for key in keys]
-    )
+    for schema, run in groupby(items, schema_if_batch):
+        if schema is None:
+            yield from run
+        else:
+            yield from gathered(run, ROWS_PER_CHUNK // 2)

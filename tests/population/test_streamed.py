@@ -108,9 +108,10 @@ def test_every_source_agrees(tmp_path):
             population = fit.population(nonsample=source, executor=pool)
             for _ in range(2):
                 assert_same(population.mean(by=["kind", "zone"]), expected)
-    assert_same(
-        fit.population(nonsample=[rest[:0]]).total(by="kind"), fit.population().total(by="kind")
-    )
+    with pytest.warns(fp.FpcoreWarning, match="no unobserved unit"):
+        census = fit.population(nonsample=[rest[:0]]).total(by="kind")
+    np.testing.assert_allclose(census.estimate, SAMPLE.groupby("kind").z.sum())
+    assert census.sample_only.all()
 
 
 def test_small_areas_gather_their_cells():
@@ -154,6 +155,7 @@ def test_bad_sources_are_named(tmp_path):
             fit.population(nonsample=source)
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside the sample")
 @pytest.mark.parametrize("start", [0, 7, 13_000])
 def test_a_few_outlying_covariates_reach_the_error(start):
     rest = REST.copy()
@@ -162,6 +164,7 @@ def test_a_few_outlying_covariates_reach_the_error(start):
     close(fit.population(nonsample=[rest]).total(), fit.population(nonsample=rest).total(), 0.02)
 
 
+@pytest.mark.filterwarnings("ignore:The nonsample has no row in the domain")
 @pytest.mark.parametrize("codes", [["01", "02", "10"], ["10", "11"]])
 def test_codes_in_the_names_of_folders(tmp_path, codes):
     rest = REST.assign(code=np.resize(codes, len(REST)))[:900]

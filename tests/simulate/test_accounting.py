@@ -89,3 +89,11 @@ def test_impossible_sizes_are_refused(monkeypatch, call):
 
 def test_many_empty_regions_cost_nothing():
     assert fp.simulate.two_stage_population(40, 10**4, rng=1).observed.count() == 10
+
+
+@pytest.mark.parametrize("n", [90, 100])
+def test_complete_domains_and_censuses_draw_no_warning(n):
+    units = UNITS.assign(zone=np.arange(100) % 25)
+    samplers = {"SRS": partial(fp.sampling.simple_random, n=n)}
+    found = study(fp.Regression("value ~ 1"), units, samplers, by="zone", trials=3)
+    assert not found.summary.warned.any()
