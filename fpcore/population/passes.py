@@ -14,7 +14,6 @@ from fpcore.errors import InputError, gathering_warnings, require
 from fpcore.kernels._mixture import group_order
 from fpcore.kernels._scratch import Scratch, writing_in
 from fpcore.population.distribution import Part as Masses
-from fpcore.population.offset import OffsetPredictor
 from fpcore.population.population import Method, laws_under
 from fpcore.population.predictor import Predictor
 from fpcore.population.spatial import SpatialPredictor
@@ -27,6 +26,8 @@ from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.labels import By
 from fpcore.tables.partitions import Part
 from fpcore.tables.table import Table
+
+Offset = Callable[[Table], Floats]  # gives the formula's offset for each row
 
 OUTPUT_REMEDY = "Choose a folder that can be written, and has room."
 
@@ -159,14 +160,11 @@ class Spilled(NamedTuple):
     offsets: Floats  # each domain's Σ b × the formula's offset
 
 
-def spilled(scratch: Scratch, axes: Floats, chunk: Chunk) -> Spilled:
-    """Write a chunk's placed points to the scratch, and sum its design."""
+def spilled(scratch: Scratch, axes: Floats, offset: Offset, chunk: Chunk) -> Spilled:
+    """Write a chunk's placed points to the scratch, and sum its design and its offset."""
     predictor = chunk.predictor()
     b = chunk.counts * chunk.weights
-    offsets = np.zeros(len(chunk.index))
-    if isinstance(predictor, OffsetPredictor):
-        offsets = chunk.sums(b * predictor.offset)
-        predictor = predictor.inner
+    offsets = chunk.sums(b * offset(chunk.table))
     assert isinstance(predictor, SpatialPredictor)
     sums = np.column_stack([chunk.sums(b * x) for x in (*predictor.design.T, chunk.weights)])
     if not len(rows := np.flatnonzero(b)):

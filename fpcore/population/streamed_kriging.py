@@ -16,6 +16,7 @@ from fpcore.solvers.spilled import Blocks, Map
 
 def kriged_totals(
     process: Process,
+    offset: passes.Offset,
     each_chunk: Callable[[Any], Iterator[Any]],
     run: Map,
     scratch: Scratch,
@@ -29,7 +30,7 @@ def kriged_totals(
     parts: list[Blocks] = []
     sums = np.zeros((size, len(process.trend.basis) + 1))
     offsets = np.zeros(size)
-    for chunk in each_chunk(partial(passes.spilled, scratch, axes)):
+    for chunk in each_chunk(partial(passes.spilled, scratch, axes, offset)):
         if chunk.blocks is not None:
             parts.append(chunk.blocks)
         sums += chunk.sums

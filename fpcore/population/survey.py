@@ -22,7 +22,7 @@ from fpcore.population.distribution import Part, deviation, invert
 from fpcore.population.inputs import ModelInputs
 from fpcore.population.population import Method, Population
 from fpcore.population.sample_only import mark_sample_only
-from fpcore.population.stacking import stacked
+from fpcore.population.stacking import extracted, stacked
 from fpcore.population.streamed_guards import check_stream
 from fpcore.population.streamed_kriging import kriged_totals
 from fpcore.population.units import Units
@@ -103,6 +103,25 @@ class Stream:
                 if (kind := _kind_of(message)) not in warned:
                     warned.add(kind)
                     warn(f"In a part of the nonsample, and maybe others: {message}")
+
+
+def gathered_cells(stream: Stream, model: Any) -> tuple[pd.DataFrame, str]:
+    """Return the rows gathered into cells by the stream's columns, and the column of counts."""
+    check_stream(stream, model, overlap_only=True)
+    keys = stream.columns
+    name = "_" * max(map(len, map(str, keys)), default=0) + "units"
+    reader = passes.Reader(stream.fit, stream.counts, None, keys or None)
+    counted = [
+        found.units.rename(name).reset_index(drop=not keys)
+        for found in stream.each_chunk(reader, keys, passes.census)
+    ]
+    if not counted:
+        sample = stream.data.sample
+        return extracted(sample.take(sample.rows[:0]), keys, None).assign(**{name: 0.0}), name
+    cells = stacked([pd.DataFrame(found) for found in counted]).to_pandas()
+    if not keys:
+        return pd.DataFrame({name: [cells[name].sum()]}), name
+    return cells.groupby(keys, observed=True)[name].sum().reset_index(), name
 
 
 def _kind_of(message: str) -> str:
@@ -196,7 +215,14 @@ class Survey:
         is_shared = not isinstance(source.executor, ThreadPoolExecutor | None)
         with scratch_space(source.scratch, is_shared) as scratch:
             run = partial(mapped, executor=source.executor)
-            totals, variances = kriged_totals(source.kriging, self._each_chunk, run, scratch, size)
+            totals, variances = kriged_totals(
+                source.kriging,
+                source.fit._data.encoding.offset,
+                self._each_chunk,
+                run,
+                scratch,
+                size,
+            )
         parts = normal_parts((self._seen(1) + totals) / divisors, variances / divisors**2, level)
         index = None if self._by is None else self._index
         if index is not None:

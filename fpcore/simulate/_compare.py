@@ -8,7 +8,7 @@ import numpy as np
 
 from fpcore._types import Floats, Integers, Seed
 from fpcore.covariance import Exponential
-from fpcore.design.local import Neighborhoods
+from fpcore.design.neighborhoods import Neighborhoods
 from fpcore.errors import InputError, check_choice, check_integer
 from fpcore.estimate import check_level, normal_parts
 from fpcore.population.spatial import SpatialPredictor

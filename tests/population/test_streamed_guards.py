@@ -9,6 +9,7 @@ import pytest
 
 import fpcore as fp
 from fpcore.population import survey as survey_module
+from fpcore.tables.partitions import Partitions
 
 from common import FIXED, XY, survey
 
@@ -102,3 +103,13 @@ def test_an_offset_is_added_to_streamed_totals(monkeypatch, model):
     without = plain.fit(SAMPLE.assign(z=SAMPLE.z - 3 * SAMPLE.area)).population(nonsample=REST)
     expected = without.total(by="kind").estimate + 3 * TABLE.groupby("kind").area.sum()
     np.testing.assert_allclose(found.estimate, expected, rtol=1e-6)
+
+
+def test_gathered_cells_are_checked_and_keep_one_label():
+    table = TABLE.drop(columns="z").assign(zone=np.arange(900) % 2 + 0.1)
+    fit = fp.Regression("z ~ 1").fit(SAMPLE)
+    parts = Partitions([table[:300].astype({"zone": "float32"}), table[300:]], None)
+    stream = survey_module.Stream(None, fit._data, ["zone"], None, parts, None, None, None)
+    with pytest.warns(fp.FpcoreWarning, match="counted twice"):
+        cells, counts = survey_module.gathered_cells(stream, fit.model)
+    assert dict(zip(cells.zone, cells[counts], strict=True)) == {0.1: 450, 1.1: 450}
