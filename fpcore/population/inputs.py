@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from fpcore._types import Booleans, Floats
 from fpcore.covariance import Covariance
@@ -130,8 +129,8 @@ class ModelInputs:
             differs = own.to_numpy(object) != other.to_numpy(object)
         tables[0].refuse(
             differs,
-            f"The frame has {listing(pd.unique(other[differs]), 3)} in column {name!r} for units "
-            f"that have {listing(pd.unique(own[differs]), 3)}",
+            f"The frame has {listing(other[differs].drop_duplicates(), 3)} in column {name!r} for units "
+            f"that have {listing(own[differs].drop_duplicates(), 3)}",
             "Make the two agree, and check that id= matches the right units.",
         )
 

@@ -52,7 +52,7 @@ class Population:
     @property
     def size(self) -> int:
         """The number of units, observed or not."""
-        return len(self._response) + round(self._units.counts.sum())
+        return len(self._response) + round(float(self._units.counts.sum()))
 
     def total(
         self,

@@ -192,5 +192,5 @@ def _eastward(degrees: Floats) -> Floats:
 
 
 def _finite(table: Table, points: Floats) -> Floats:
-    table.refuse(~np.isfinite(points).all(axis=1), "The point is not finite", "Correct it.")
+    table.refuse(np.asarray(~np.isfinite(points).all(axis=1)), "The point is not finite", "Correct it.")
     return points

@@ -44,7 +44,7 @@ def read_responses(formula: str, table: Table) -> Responses:
         with explaining_errors(formula):
             expression.evaluate({}, 0, {})  # This names a misspelt column.
     present = np.array([column.notna().to_numpy() for column in sources.values()])
-    observed = present.all(axis=0)
+    observed = np.asarray(present.all(axis=0))
     if not sources or not observed.any():
         raise InputError(f"No row has the response of {formula!r}. Observe some units.")
 

@@ -26,7 +26,7 @@ def find_sentinels(values: Floats, usual: Floats) -> Booleans:
     if low >= 0:
         found |= values < 0
     found[found] = _is_code(values[found])
-    return found
+    return np.asarray(found)
 
 
 def warn_of_sentinels(table: Table, names: list[str]) -> None:
