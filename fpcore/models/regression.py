@@ -34,13 +34,13 @@ class Regression:
     def fit(self, table: object) -> "RegressionFit | StratifiedFit[RegressionFit]":
         """Fits the rows that have a response. The others are the nonsample."""
         rows = Table.of(table)
-        return self._fit(rows) if self.strata is None else self._fit_strata(rows)
+        return self._fit(rows) if self.strata is None else self._fit_strata(rows, allow_census=True)
 
     def _restore(self, table: Table, state: None) -> "RegressionFit | StratifiedFit[RegressionFit]":
         return self.fit(table)
 
-    def _fit_strata(self, table: Table) -> "StratifiedFit[RegressionFit]":
-        return fit_strata(self.formula, table, self.strata, self._fit)
+    def _fit_strata(self, table: Table, allow_census: bool) -> "StratifiedFit[RegressionFit]":
+        return fit_strata(self.formula, table, self.strata, self._fit, allow_census=allow_census)
 
     def _fit(self, table: Table) -> "RegressionFit":
         check_choice("errors", self.errors, ("normal", "empirical"))

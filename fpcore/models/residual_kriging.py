@@ -62,7 +62,7 @@ class ResidualKriging:
         check_covariance(self.covariance)
         power = self.variance_power if self.scaling == "heterogeneous" else 0
         first = Regression(self.formula, strata=self.strata, variance_power=power)
-        regression = first._fit_strata(table)
+        regression = first._fit_strata(table, allow_census=False)
         coordinates = Coordinates.of(regression._data.sample, self.coords, self.crs)
         residuals = _Residuals(self, regression, coordinates)
         return ResidualKrigingFit(

@@ -79,6 +79,3 @@ def read_counts(table: Table, name: str | None) -> Floats:
     counts = table.numbers(name)
     table.refuse(counts < 0, f"Column {name!r} is negative", "Counts must be 0 or more.")
     return counts
-
-
-whole_counts = read_counts

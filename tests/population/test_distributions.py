@@ -191,7 +191,7 @@ def test_intervals_cover_under_a_regression():
 @pytest.mark.parametrize("name", ["dense", "regression", "empirical", "residual kriging"])
 def test_a_census_and_a_constant_are_exact(name, method):
     census = TABLE.dropna()
-    population = MODELS[name].fit(census).population()
+    population = MODELS[name].fit(census).population(census, id="site")
     assert_same(population.cdf(5, method=method), ((census.z <= 5).mean(), 0))
     assert_same(population.quantile(0.25, method=method), (np.sort(census.z)[19], 0), rtol=0)
     assert_same(population.standard_deviation(method=method), (census.z.std(ddof=0), 0))
@@ -219,6 +219,7 @@ def test_units_and_row_order_do_not_matter(scale, shift, seed):
         )
 
 
+@pytest.mark.filterwarnings("ignore:The nonsample has no row in the domain")
 def test_counts_stand_for_rows_and_a_domain_may_be_unobserved():
     cells = TABLE[80:90].assign(count=np.arange(10), kind="lake")
     fit = kriging(covariance=FIXED).fit(TABLE)
@@ -263,7 +264,8 @@ def test_a_constant_stratum_adds_its_value_and_nothing_else(name):
 def test_without_a_nugget_a_unit_at_an_observed_place_has_that_value():
     sample = TABLE.dropna()
     fit = kriging(covariance=fp.Exponential(nugget=0)).fit(sample)
-    result = fit.population(nonsample=sample).cdf(np.sort(sample.z), draws=20, rng=0)
+    twins = sample.drop(columns="z").assign(site="twin")
+    result = fit.population(nonsample=twins).cdf(np.sort(sample.z), draws=20, rng=0)
     assert_allclose(result.estimate, np.arange(1, 81) / 80, rtol=1e-12)
     assert_array_equal(result.se, 0)
 
