@@ -21,8 +21,12 @@ from fpcore.tables.table import Table
 
 
 class Fitted(Protocol):
+    @property
+    def freedom(self) -> int | None:
+        """Return the degrees of freedom of the scale, or None if it is known."""
+
     def coefficients(self) -> tuple[Floats, Floats]:
-        """θ and its posterior covariance."""
+        """Return θ and its posterior covariance, given the scale."""
 
     def predictor(self, units: Units, design: Floats) -> Predictor: ...
 
@@ -103,6 +107,10 @@ class _Linear:
     fit: LinearFit
     design: Floats
 
+    @property
+    def freedom(self) -> int | None:
+        return self.fit.freedom
+
     def coefficients(self) -> tuple[Floats, Floats]:
         return self.fit.coefficients, self.fit.scale * self.fit.root @ self.fit.root.T
 
@@ -132,7 +140,9 @@ class Spatial:
             names=names,
             rows=self.sample.rows,
         )
-        return _Kriged(self, process, response)
+        is_estimated = None in (self.covariance.partial_sill, self.covariance.nugget)
+        freedom = len(response) - len(names) if is_estimated else None
+        return _Kriged(self, process, response, freedom)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +150,7 @@ class _Kriged:
     errors: Spatial
     process: Process
     response: Floats
+    freedom: int | None
 
     def coefficients(self) -> tuple[Floats, Floats]:
         return self.process.coefficients()

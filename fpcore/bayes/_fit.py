@@ -23,6 +23,7 @@ from fpcore.solvers.regional.factor import Factor
 from fpcore.solvers.regional.posterior import Member, Posterior
 from fpcore.solvers.regional.sampler import theta_of
 from fpcore.tables.formula import Observations
+from fpcore.tables.labels import warn_of_spellings
 from fpcore.tables.table import Table
 
 
@@ -97,6 +98,7 @@ class RegionalFit(PosteriorFit):
         return [*lines, *self._unknowns.describe()]
 
     def _predictions(self, table: Table, level: float) -> list[Floats]:
+        warn_of_spellings(self._data.sample, table, self._setup.region)
         laws = self._predictor(table, np.ones(len(table))).laws()
         return of_normals(laws.mean.T, laws.sd.T, level)
 

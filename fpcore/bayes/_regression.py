@@ -1,6 +1,5 @@
 """The Bayesian general regression estimator of Hamner, Seaman and Young."""
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Literal
 
@@ -8,23 +7,25 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fpcore._types import FileName, Floats, Integers
+from fpcore._types import FileName, Floats
 from fpcore.bayes._errors import Diagonal, Errors, Fitted, Spatial, Supplied
+from fpcore.bayes._student import RegressionPopulation, RegressionPredictor, t_variances
+from fpcore.bayes._supplied import supplied_matrix
 from fpcore.covariance import LARGEST, Covariance, check_covariance
-from fpcore.errors import InputError, check_choice, check_number
+from fpcore.errors import InputError, check_choice, check_number, warn
 from fpcore.estimate import html_table
-from fpcore.kernels._inputs import as_floats
 from fpcore.models.saving import save
+from fpcore.population.guards import check_population
+from fpcore.population.offset import OffsetPredictor
 from fpcore.population.population import Population
-from fpcore.population.predictor import Predictor
-from fpcore.population.units import list_units
-from fpcore.solvers.field import Draw
-from fpcore.solvers.laws import Laws, Scenarios
+from fpcore.population.units import Units, list_units
 from fpcore.solvers.linear import whitener
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.formula import Encoding, Observations, encode, observe
 from fpcore.tables.labels import By
 from fpcore.tables.table import Table
+
+_REVISION = 2  # in a saved state. The first release saved no state.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,9 @@ class Regression:
     its diagonal, a covariance function of `coords`, or a matrix over the table's rows.
     `probabilities` names a column π, and sets V = diag(π² / (1 − π)) and adds π to U.
     The "empirical" method estimates β from X alone, and then γ from the residuals.
+
+    Unless `scale` fixes it, the scale has the prior 1 / scale, and posteriors are Student's t on
+    n − p degrees of freedom. A labelled `variance` is matched to the table's rows by its labels.
     """
 
     formula: str
@@ -51,24 +55,37 @@ class Regression:
 
     def fit(self, table: object) -> "RegressionFit":
         """Fits the rows that have a response. The others are the nonsample."""
+        return self._fit(Table.of(table), False)
+
+    def _restore(self, table: Table, state: dict[str, int] | None) -> "RegressionFit":
+        return self._fit(table, state is None)
+
+    def _fit(self, table: Table, first_release: bool) -> "RegressionFit":
         check_choice("method", self.method, ("full", "empirical"))
-        data = observe(self.formula, Table.of(table))
+        data = observe(self.formula, table)
         regressors = _Regressors.of(self, data)
-        y, z, names = data.response, regressors.design(data.sample), regressors.names
-        joint = self._errors(data).fit(y, z, names)
-        if self.method == "full" or len(names) == (p := len(data.encoding.names)):
-            return RegressionFit(self, data, regressors, joint, joint.coefficients()[0], None)
-
-        errors = joint.settled()  # equations 3.2 to 3.4
-        beta = errors.fit(y, z[:, :p], names[:p]).coefficients()[0]
-        gamma = errors.fit(y - z[:, :p] @ beta, z[:, p:], names[p:]).coefficients()[0]
-        theta = np.append(beta, gamma)
-        return RegressionFit(
-            self, data, regressors, joint, theta, errors.fit(y - z @ theta, z[:, :0], [])
-        )
-
-    def _restore(self, table: Table, state: None) -> "RegressionFit":
-        return self.fit(table)
+        y = data.response - data.offset
+        z = regressors.design(data.sample)
+        names = regressors.names
+        p = len(data.encoding.names)
+        errors = self._errors(data)
+        joint = errors.fit(y, z, names)
+        theta = joint.coefficients()[0]
+        residual = None
+        if self.method == "empirical" and len(names) > p:  # equations 3.2 to 3.4
+            settled = joint.settled()
+            beta = settled.fit(y, z[:, :p], names[:p]).coefficients()[0]
+            gamma = settled.fit(y - z[:, :p] @ beta, z[:, p:], names[p:]).coefficients()[0]
+            theta = np.append(beta, gamma)
+            residual = settled.fit(y - z @ theta, z[:, :0], [])
+        fit = RegressionFit(self, data, regressors, errors, joint, theta, residual, first_release)
+        if np.isinf(fit.standard_errors).any():
+            warn(
+                f"The scale is estimated with {joint.freedom} degrees of freedom, so the posterior "
+                "standard deviations are infinite. The intervals hold. For finite errors, "
+                "observe more units, simplify the formula or give scale=."
+            )
+        return fit
 
     def _errors(self, data: Observations) -> Errors:
         sample, variance = data.sample, self.variance
@@ -84,9 +101,7 @@ class Regression:
             if scale is not None:
                 raise InputError("A covariance function has its own scale. Leave out scale=.")
             return Spatial(sample, Coordinates.of(sample, self.coords, self.crs), variance)
-        matrix, size = as_floats("variance", variance).copy(), len(sample) + len(data.nonsample)
-        if matrix.shape != (size, size) or not np.allclose(matrix, matrix.T, rtol=1e-9, atol=0):
-            raise InputError(f"A supplied variance must be a symmetric {size} × {size} matrix.")
+        matrix = supplied_matrix(variance, Table.of(sample.native))
         whitener(matrix)
         return Supplied(sample, matrix, whitener(matrix[np.ix_(sample.rows, sample.rows)]), scale)
 
@@ -144,9 +159,11 @@ class RegressionFit:
     model: Regression
     _data: Observations
     _regressors: _Regressors
+    _errors: Errors
     _joint: Fitted
     _theta: Floats
     _residual: Fitted | None  # of the empirical method
+    _first_release: bool  # saved it, and took an estimated scale as known
 
     @property
     def coefficients(self) -> "pd.Series[float]":
@@ -157,9 +174,10 @@ class RegressionFit:
     def standard_errors(self) -> "pd.Series[float]":
         """The posterior root mean square error of each coefficient."""
         mean, covariance = self._joint.coefficients()
-        return pd.Series(
-            np.sqrt(np.diag(covariance) + (self._theta - mean) ** 2), self._regressors.names
-        )
+        variances = np.diag(covariance)
+        if self._freedom is not None:
+            variances = t_variances(variances, self._freedom)
+        return pd.Series(np.sqrt(variances + (self._theta - mean) ** 2), self._regressors.names)
 
     def population(
         self,
@@ -171,32 +189,48 @@ class RegressionFit:
     ) -> Population:
         """As `KrigingFit.population`. Its standard errors are posterior standard deviations."""
         units = list_units(self._data.sample, self._data.nonsample, frame, id, nonsample, counts)
-        design = self._regressors.design(units.nonsample)
-        predictor = self._joint.predictor(units, design)
-        if self._residual is not None:
-            residual = self._residual.predictor(units, design[:, :0])
-            predictor = _Empirical(predictor, residual, design @ self._theta, units.counts)
-        method = f"{self.model.method} Bayes regression"
-        return Population(units, self._data.response, predictor, lambda domains: method)
+        predictor = self._predictor(units)
+        check_population(self.model, units, self._data.response, predictor)
+        name = f"{self.model.method} Bayes regression{self._notice}"
+        return RegressionPopulation(units, self._data.response, predictor, lambda domains: name)
 
     def save(self, path: FileName) -> None:
         """As `KrigingFit.save`. A matrix of variances keeps the whole table that it covers."""
-        model, (sample, rest) = self.model, (self._data.sample, self._data.nonsample)
-        if model.variance is None or isinstance(model.variance, str | Covariance):
-            save(path, model, sample, len(rest) + sample.omitted, None)
+        sample = self._data.sample
+        state = None if self._first_release else {"revision": _REVISION}
+        if isinstance(self._errors, Supplied):
+            model = replace(self.model, variance=self._errors.matrix)
+            save(path, model, Table.of(sample.native), 0, state)
         else:
-            save(
-                path,
-                replace(model, variance=np.asarray(model.variance)),
-                Table.of(sample.native),
-                0,
-                None,
-            )
+            save(path, self.model, sample, len(self._data.nonsample) + sample.omitted, state)
+
+    @property
+    def _freedom(self) -> int | None:
+        """Return the degrees of freedom of the posterior, or None if it is normal."""
+        return None if self._first_release else self._joint.freedom
+
+    @property
+    def _notice(self) -> str:
+        is_outdated = self._first_release and self._joint.freedom is not None
+        return " (saved by the first release: fit it again)" if is_outdated else ""
+
+    def _predictor(self, units: Units) -> RegressionPredictor:
+        design = self._regressors.design(units.nonsample)
+        offset = self._data.encoding.offset(units.nonsample)
+        full = self._joint.predictor(units, design)
+        posterior = OffsetPredictor(full, offset, self._data.offset, units.counts)
+        estimator = posterior
+        if self._residual is not None:
+            residual = self._residual.predictor(units, design[:, :0])
+            trend = offset + design @ self._theta
+            estimator = OffsetPredictor(residual, trend, self._data.offset, units.counts)
+        return RegressionPredictor(posterior, estimator, self._freedom)
 
     def _checks(self) -> tuple[Floats, Floats]:
         sample = self._data.sample
-        predictor = self.population(nonsample=sample.take(sample.rows[:0]))._predictor
-        return predictor.sample_laws().checks(self._data.response)
+        nothing = sample.take(sample.rows[:0])
+        units = Units(sample, nothing, np.ones(0), np.arange(len(sample)), sample)
+        return self._predictor(units).sample_laws().checks(self._data.response)
 
     def __repr__(self) -> str:
         return "{}\n{}".format(*self._shown)
@@ -207,39 +241,5 @@ class RegressionFit:
     @property
     def _shown(self) -> tuple[str, pd.DataFrame]:
         table = pd.DataFrame({"estimate": self.coefficients, "se": self.standard_errors})
-        return f"{self.model.method.capitalize()} Bayes regression of {self.model.formula}", table
-
-
-@dataclass(frozen=True, eq=False)
-class _Empirical:
-    """Taking β as known would understate the error. It is measured under the full posterior."""
-
-    full: Predictor
-    residual: Predictor
-    trend: Floats
-    counts: Floats
-
-    def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
-        means, variances = self.full.totals(weights, domains, size)
-        totals = self.residual.totals(weights, domains, size)[0] + np.bincount(
-            domains, self.counts * weights * self.trend, size
-        )
-        return totals, variances + (totals - means) ** 2
-
-    def simulator(self, neighbors: int) -> Draw:
-        return self.full.simulator(neighbors)
-
-    def laws(self) -> Laws:
-        residual = self.residual.laws()
-        return Laws(self.trend + residual.mean, residual.sd)
-
-    def residual_sd(self) -> Floats:
-        return self.full.residual_sd()
-
-    def sample_laws(self) -> Laws:
-        return self.full.sample_laws()
-
-    def scenarios(
-        self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
-    ) -> Scenarios:
-        return self.full.scenarios(rows, batches, rng)
+        title = f"{self.model.method.capitalize()} Bayes regression of {self.model.formula}"
+        return title + self._notice, table

@@ -63,10 +63,12 @@ class Setup:
         places = _places(data.sample, options) if "coords" in options else Places()
         points = places(data.sample)
         # Sorted by region, place and value, the fit is the same in whatever order the rows come.
-        order = np.argsort(data.response)
+        response = data.response - data.offset
+        order = np.argsort(response)
         order = order[spatial_order(points[order])]
         order = order[np.argsort(codes[order], kind="stable")]
-        design, response = data.design[order], data.response[order]
+        design = data.design[order]
+        response = response[order]
         trend = Trend.of(design, response, data.encoding.names)
 
         given = (
@@ -96,11 +98,11 @@ class Setup:
         return pd.Index(self.data.encoding.names)
 
     def rows(self, table: Table) -> tuple[Rows, Floats, "pd.Index[Any]"]:
-        """Other rows, their least squares trend, and the unsampled regions among them."""
+        """Return other rows, their offset and least squares trend, and the unsampled regions."""
         design = self.data.encoding.design(table)
         codes, unsampled = labels.extend(self.data.sample, table, self.region)
         rows = Rows(self.places(table), self.trend.rotate(design), codes)
-        return rows, self.trend.mean(design), unsampled
+        return rows, self.data.encoding.offset(table) + self.trend.mean(design), unsampled
 
 
 def _places(sample: Table, options: Mapping[str, Any]) -> Places:

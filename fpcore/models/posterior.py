@@ -1,5 +1,6 @@
 """What every fit by posterior draws offers."""
 
+import sys
 import warnings
 from abc import abstractmethod
 from dataclasses import dataclass, field
@@ -118,8 +119,11 @@ class PosteriorFit(Fit):
 
     def to_arviz(self, *, log_likelihood: bool = False) -> Any:
         """An `InferenceData`. For `arviz.loo`, ask for the pointwise `log_likelihood` too."""
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):
-            arviz = require("arviz", "arviz")
+        if "arviz" not in sys.modules:
+            # Its import announces a coming release. Restoring the filters afterwards could undo
+            # another thread's, so this narrow one stays.
+            warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        arviz = require("arviz", "arviz")
         labels = self._draws.labels
         axes = {name: "term" if name == "coefficients" else f"{name}_level" for name in labels}
         return arviz.from_dict(

@@ -64,8 +64,8 @@ class BestPredictor(CellPredictor):
         for predicted, truths in self._bootstrap(self.replicates, rng, 0):
             errors = masses @ (predicted.mean + predicted.shifts - truths)
             squares += np.square(errors).sum(axis=1)
-        if self.eblup.noise_factor != 1:
-            squares *= 1 + (self.eblup.noise_factor - 1) * self._noise_shares(masses)
+        if self._noise_factor != 1:
+            squares *= 1 + (self._noise_factor - 1) * self._noise_shares(masses)
         return estimates, noise + squares / self.replicates
 
     def additive(
@@ -88,7 +88,8 @@ class BestPredictor(CellPredictor):
         variance = max(e, eblup.population_variance)
         widths = np.sqrt(v + self._moments[1] ** 2 + variance)
         first, second = self._prepare(indicator, centres, widths, sqrt(e))
-        noise = groups.totals(unit_variances(first, second, centres, sqrt(v), sqrt(e)), 2)
+        unit_sd = sqrt(eblup.population_variance)
+        noise = groups.totals(unit_variances(first, second, centres, sqrt(v), unit_sd), 2)
         residuals = None if self.complement is None else self._indicator_residuals(indicator)
         by_area = self._by_sampled_area(groups)
 
@@ -179,7 +180,17 @@ class BestPredictor(CellPredictor):
     def _parts(self) -> Errors:
         if self.complement is None:
             return self.eblup.errors
-        return self._parts_under(self.eblup.noise_factor)
+        return self._parts_under(self._noise_factor)
+
+    @cached_property
+    def _noise_factor(self) -> float:
+        """Return the sandwich factor for the weights with which the nonsample is predicted."""
+        eblup = self.eblup
+        complement = self.complement
+        if complement is None or not eblup.is_you_rao:
+            return 1.0
+        weights = complement.shares @ (complement.means + complement.contrasts)
+        return eblup.arrays.noise_factor(eblup.residuals(eblup.fit, eblup.response)[:, 0], weights)
 
     def _parts_under(self, noise_factor: float) -> Errors:
         return self.eblup.arrays.errors(self.eblup.for_errors, self.complement, noise_factor)
@@ -217,7 +228,7 @@ class BestPredictor(CellPredictor):
         return np.asarray(parts.of(trends, sampled) + unsampled + shift)
 
     def _noise_shares(self, masses: Any) -> Floats:
-        """Return the share of each sum's mean squared error that the observed units' errors make."""
+        """Return the share of each sum's mean squared error that is due to the sample's noise."""
         whole = self._errors(masses, self._parts_under(1.0))
         rest = self._errors(masses, self._parts_under(0.0))
         return np.asarray(np.divide(whole - rest, whole, np.zeros(len(whole)), where=whole > 0))

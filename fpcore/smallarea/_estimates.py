@@ -26,7 +26,6 @@ class Eblup:
     fit: Fits
     for_errors: Fits  # the same, with its area variance kept away from zero
     errors: Errors
-    noise_factor: float  # see `NestedDesign.noise_factor`
     tilt: float  # a, of equation 22 of Parker et al.
     tilt_se: float
     log_likelihood: float
@@ -45,7 +44,7 @@ class Eblup:
     ) -> "Eblup":
         """Fit y, which is on the model's scale and has had the offset taken away.
 
-        The first release had no floor under the area variance, and no complement.
+        The first release evaluated the errors at the estimates, and had no complement.
         """
         x = design.observed
         trend = Trend.of(x, y, design.names).oriented()
@@ -71,7 +70,7 @@ class Eblup:
         noise_factor = 1.0
         if is_you_rao and uses_complement:
             residuals = unit * standardised[:, 0] - arrays.design @ fit.coefficients[0]
-            noise_factor = arrays.noise_factor(residuals)
+            noise_factor = arrays.noise_factor(residuals, design.sample.weights)
         return cls(
             trend=trend,
             arrays=arrays,
@@ -80,7 +79,6 @@ class Eblup:
             fit=fit,
             for_errors=for_errors,
             errors=arrays.errors(for_errors, None, noise_factor),
-            noise_factor=noise_factor,
             tilt=tilt[0],
             tilt_se=tilt[1],
             log_likelihood=np.inf if trend.exact else log_likelihood,

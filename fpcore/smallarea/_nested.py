@@ -40,7 +40,7 @@ class NestedError(Model):
     are truncated at ten times the largest y + `shift`. `mse` is for totals and means without a
     transform.
 
-    An area variance near zero is raised to a floor for the errors, though not for the estimates.
+    An area variance near zero is raised for the errors, though not for the estimates.
     """
 
     weights: str | None = None

@@ -18,7 +18,6 @@ from fpcore.solvers.complement import Complement
 from fpcore.solvers.latent.effects import Sparse, indicators
 
 _RATIOS = np.append(0, np.geomspace(1e-2, 1e10, 13))  # of the variances, times an area's size
-_LEAST_STANDARD_ERRORS = 0.75  # by which the area variance of the errors lies above zero
 
 
 class Fits(NamedTuple):
@@ -133,17 +132,22 @@ class NestedDesign:
 
         An estimate at or near zero does not show that the areas are alike, but errors computed
         from it would say so. Li and Lahiri (2010) multiply the likelihood by the variance, which
-        moves an estimate of zero up by about its standard error. Here the same idea gives a floor,
-        so that a variance which the sample does resolve is left as it is.
+        moves an estimate of zero up to about the variance that equals its own standard error. An
+        estimate of zero gets that variance here. One that is at least three quarters of its
+        standard error is left as it is, and between the two the variance is interpolated.
         """
-        floor = self._least_ratio()
-        if fit.area_variance.item() >= floor * fit.unit_variance.item():
+        if not fit.unit_variance.item():
             return fit
-        shrinkage = floor / (floor + self._deltas[np.newaxis])
-        return fit._replace(area_variance=floor * fit.unit_variance, shrinkage=shrinkage)
+        estimate = fit.area_variance.item() / fit.unit_variance.item()
+        resolved = self._ratio_of_score(0.75)
+        if estimate >= resolved:
+            return fit
+        ratio = np.interp(estimate, [0, resolved], [self._ratio_of_score(1.0), resolved])
+        shrinkage = ratio / (ratio + self._deltas[np.newaxis])
+        return fit._replace(area_variance=ratio * fit.unit_variance, shrinkage=shrinkage)
 
-    def _least_ratio(self) -> float:
-        """Return the ratio of the variances that is `_LEAST_STANDARD_ERRORS` above zero."""
+    def _ratio_of_score(self, score: float) -> float:
+        """Return the ratio of the variances that is `score` times its own standard error."""
         sizes = self._plain.sizes
 
         def squared_score(gamma: Floats) -> float:
@@ -151,8 +155,8 @@ class NestedDesign:
             information = (gamma @ gamma - gamma.sum() ** 2 / sizes.sum()) / 2
             return float(information * self._between_freedom / len(sizes))
 
-        # With two or three areas, no ratio is that many standard errors from zero.
-        target = min(_LEAST_STANDARD_ERRORS**2, 0.75 * squared_score(np.ones(len(sizes))))
+        # With very few areas, every ratio is less than its standard error, so the aim is lowered.
+        target = score**2 * min(1.0, 0.75 * squared_score(np.ones(len(sizes))))
 
         def excess(log_ratio: float) -> float:
             return squared_score(sizes / (sizes + np.exp(-log_ratio))) - target
@@ -174,8 +178,8 @@ class NestedDesign:
         varies = plain > 1e-20 * np.mean(residuals**2)
         return np.asarray(np.divide(weighted, plain, np.ones(len(plain)), where=varies))
 
-    def noise_factor(self, residuals: Floats) -> float:
-        """Return the factor by which informative weights change the noise in a weighted mean.
+    def noise_factor(self, residuals: Floats, weights: Floats) -> float:
+        """Return the factor by which informative weights change the noise in a weighted sum.
 
         The model gives Σ w² σ², and the sample gives Σ w² e², as a sandwich estimator would. They
         differ if the units with large weights have unusually large or small errors.
@@ -183,10 +187,10 @@ class NestedDesign:
         normalised = self._weights / self._weighted.sizes[self.areas]
         squares = (residuals - (self._weighted.mean @ residuals)[self.areas]) ** 2
         expected = np.maximum(1 - 2 * normalised + self._deltas[self.areas], 0)
-        if not squares.sum() > 1e-20 * (residuals @ residuals):
+        if squares.sum() <= 1e-20 * (residuals @ residuals) or weights**2 @ expected == 0:
             return 1.0
         plain = np.full(len(squares), 1 / expected.sum())
-        weighted = self._weights**2 / (self._weights**2 @ expected)
+        weighted = weights**2 / (weights**2 @ expected)
         ratio = (weighted @ squares) / (plain @ squares)
         chance_variance = 2 * np.sum(((weighted - plain) * expected) ** 2)
         return float(shrunk_to_one(ratio, chance_variance))

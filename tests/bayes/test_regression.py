@@ -48,7 +48,8 @@ class TestEachCovariance:
 
 def test_the_scale_is_the_residual_mean_square():
     squares = np.linalg.lstsq(X[SEEN], Y[SEEN])[1][0]
-    assert_same(population().total(), population(scale=squares / 38).total())
+    known = population(scale=squares / 38).total()
+    assert_same(population().total(), (known.estimate, known.se * np.sqrt(38 / 36)))
 
 
 @pytest.mark.parametrize("method", ["empirical", "full"])

@@ -302,7 +302,8 @@ def test_scale_constants_and_censuses(method):
     constant = model.fit(table.assign(y=table.y * 0 + 2), rng=0).population()
     assert_same(constant.mean(), (2, 0))
     assert_same(constant.cdf([1.9, 2]), ([0, 1], [0, 0]))
-    census = model.fit(table.dropna(), rng=0).population()
+    whole = table.dropna().reset_index(names="id")
+    census = model.fit(whole, rng=0).population(whole, id="id")
     assert_same(census.total(), (table.y.sum(), 0))
     assert_same(census.cdf(5), (np.mean(table.y.dropna() <= 5), 0))
 

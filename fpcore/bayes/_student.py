@@ -1,0 +1,153 @@
+"""The population of a Bayesian regression, whose posterior is Student's t if the scale is unknown.
+
+Under the prior 1 / scale, the scale's posterior is s² ν / χ²(ν), for the residual mean square s² on
+ν degrees of freedom. Given the scale, everything is normal.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import ceil
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from fpcore._types import Floats, Integers
+from fpcore.estimate import normal_parts
+from fpcore.population.offset import OffsetPredictor
+from fpcore.population.population import Population
+from fpcore.population.spatial import SpatialPredictor
+from fpcore.solvers.field import Draw
+from fpcore.solvers.laws import Laws, Scenarios
+
+_HELD = 2**22  # entries in the mixtures of all rows
+_MOST_SCALES = 256
+
+
+def t_variances(variances: Floats, freedom: int) -> Floats:
+    """Return posterior variances, from those that take the estimated scale as known."""
+    if freedom > 2:
+        return variances * freedom / (freedom - 2)
+    return np.where(variances > 0, np.inf, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionPredictor:
+    """Predicts by an `estimator`, whose errors are measured under the full `posterior`.
+
+    The two differ for the empirical method, where taking β as known would understate the error.
+    Both take the scale as known. `freedom` is None if it is.
+    """
+
+    posterior: OffsetPredictor
+    estimator: OffsetPredictor
+    freedom: int | None
+
+    def summaries(
+        self, weights: Floats, domains: Integers, size: int, level: float
+    ) -> list[Floats]:
+        """Return each domain's total, its posterior root mean square error and its limits."""
+        means, variances = self.posterior.totals(weights, domains, size)
+        variances = np.maximum(variances, 0)
+        totals = means
+        if self.estimator is not self.posterior:
+            totals = self.estimator.totals(weights, domains, size)[0]
+        gaps = (totals - means) ** 2
+        if self.freedom is None:
+            return normal_parts(totals, variances + gaps, level)
+        margin = stats.t.ppf(0.5 + level / 2, self.freedom) * np.sqrt(variances + gaps)
+        se = np.sqrt(t_variances(variances, self.freedom) + gaps)
+        return [totals, se, totals - margin, totals + margin]
+
+    def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
+        totals, se, _, _ = self.summaries(weights, domains, size, 0.5)
+        return totals, se**2
+
+    def simulator(self, neighbors: int) -> Draw:
+        given_scale = self.posterior.simulator(neighbors)
+        freedom = self.freedom
+        if freedom is None:
+            return given_scale
+        means = self.posterior.laws().mean
+
+        def draw(count: int, rng: np.random.Generator) -> Floats:
+            deviations = given_scale(count, rng) - means
+            stretches = np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))
+            return np.asarray(means + stretches * deviations)
+
+        return draw
+
+    def laws(self) -> Laws:
+        """Return each row's t distribution as a mixture of normal ones."""
+        laws = self.estimator.laws()
+        if self.freedom is None:
+            return laws
+        affordable = _HELD // max(len(laws.mean), 1)
+        count = int(np.clip(min(ceil(2000 / self.freedom), affordable), 2, _MOST_SCALES))
+        sd = np.outer(laws.sd, np.sqrt(_scale_factors(self.freedom, count)))
+        return Laws(np.repeat(laws.mean[:, np.newaxis], count, axis=1), sd)
+
+    def residual_sd(self) -> Floats:
+        return self.posterior.residual_sd()
+
+    def sample_laws(self) -> Laws:
+        return self.posterior.sample_laws()
+
+    def scenarios(
+        self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
+    ) -> Scenarios:
+        """Return the posterior's scenarios, each of which draws whatever scale is estimated."""
+        return self.posterior.scenarios(rows, batches, rng)
+
+
+def _scale_factors(freedom: int, count: int) -> Floats:
+    """Return `count` equally likely values that stand for the distribution of ν / χ²(ν).
+
+    They are the means of its slices, which keeps the variance of t, or the medians if t has none.
+    """
+    if freedom <= 2:
+        return np.asarray(freedom / stats.chi2.ppf((np.arange(count) + 0.5) / count, freedom))
+    edges = stats.chi2.ppf(np.linspace(0, 1, count + 1), freedom)
+    return np.asarray(count * freedom / (freedom - 2) * np.diff(stats.chi2.cdf(edges, freedom - 2)))
+
+
+class RegressionPopulation(Population):
+    """Estimates have posterior standard deviations, and central credible intervals."""
+
+    _predictor: RegressionPredictor
+
+    def units(self, *, above: float | None = None) -> pd.DataFrame:
+        """Return each row's mean and sd, whether it was observed, and its chance `above` this."""
+        table = super().units(above=above)
+        freedom = self._predictor.freedom
+        if freedom is not None and freedom <= 2:
+            table["sd"] = t_variances(table["sd"].to_numpy(), freedom)
+        return table
+
+    def _linear(
+        self, weights: Floats, domains: Integers, index: "pd.Index[Any] | None", level: float
+    ) -> list[Floats]:
+        seen, unseen = self._observed(weights, domains, 1 if index is None else len(index))
+        totals, se, lower, upper = self._predictor.summaries(*unseen, level)
+        return [seen + totals, se, seen + lower, seen + upper]
+
+    def _adjusted(
+        self, weights: Floats, domains: Integers, index: "pd.Index[Any] | None", level: float
+    ) -> list[Floats]:
+        """Return kriging's adjusted interval under a covariance function, or else the exact one."""
+        predictor = self._predictor
+        posterior = predictor.posterior
+        if not isinstance(posterior.inner, SpatialPredictor):
+            return self._linear(weights, domains, index, level)
+        kriged = Population(self._units, self._response, posterior.inner, self._method)
+        means, se, lower, upper = kriged._adjusted(weights, domains, index, level)
+        _, unseen = self._observed(weights, domains, len(means))
+        offsets = posterior.offset_totals(*unseen)
+        if predictor.estimator is posterior:
+            return [means + offsets, se, lower + offsets, upper + offsets]
+        totals = self._linear(weights, domains, index, level)[0]
+        gaps = totals - means - offsets
+        lower = np.minimum(lower + offsets, totals)
+        upper = np.maximum(upper + offsets, totals)
+        return [totals, np.hypot(se, gaps), lower, upper]
