@@ -58,9 +58,8 @@ class Engine:
             return estimates, Variances(variances, self.variance.method)
 
         w = self.weights[members.rows, None]
-        if x is None:
-            z = w * y
-        else:
+        z: Floats = w * y
+        if x is not None:
             residuals = y - estimates[members.domains] * x
             z = _divide(w * residuals, members.sums(w * x)[members.domains], 0.0)
         if self.calibrations:
@@ -107,4 +106,5 @@ class Engine:
 def _divide(numerators: Floats, denominators: Floats, otherwise: float) -> Floats:
     """Return the quotients, and `otherwise` where the denominator is zero."""
     quotients = np.full(numerators.shape, otherwise)
-    return np.divide(numerators, denominators, out=quotients, where=denominators != 0)
+    np.divide(numerators, denominators, out=quotients, where=denominators != 0)
+    return quotients

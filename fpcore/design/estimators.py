@@ -53,6 +53,8 @@ class Question:
         """Estimate the total of y in each domain, divided by a known number."""
         totals, (variances, method) = self.engine.estimate(y[:, None], None, self.members)
         variances = self._checked(variances, method)
+        tied = self._tied_totals(y[:, None], variances)
+        variances = self._unknown(variances, tied, "has a few clusters with equal totals")
         scale = np.reshape(divisors, (-1, 1))
         name = "GREG" if self.engine.calibrations else "Horvitz-Thompson"
         return self._interval(totals / scale, variances / scale**2, f"{name}, {method}", y, None)
@@ -210,6 +212,27 @@ class Question:
     def _sizes(self) -> Floats:
         """Return each domain's estimated size, of shape (domains, 1)."""
         return self.members.sums(self._weights[:, None])
+
+    def _tied_totals(self, y: Floats, variances: Floats) -> Booleans:
+        """Return the totals whose variance is zero only because a few clusters happen to tie.
+
+        Calibration, or weights inversely proportional to y, can make a total exact by design.
+        """
+        members = self.members
+        weights = self._weights[:, None]
+        squares = members.sums((weights * y) ** 2)
+        may_tie = (self._freedom < _FEW_DEGREES) & ~self.domains.censuses
+        tied = may_tie[:, None] & (squares > 0) & (variances <= _NEGLIGIBLE * squares)
+        if not tied.any() or self.engine.calibrations:
+            return np.zeros_like(tied)
+
+        # The variable is zero outside its domain, so it varies in a stratum that the domain splits.
+        structure = self.engine.structure
+        pairs, strata, _ = cross(structure.strata[members.rows], members.domains, members.size)
+        is_split = np.bincount(pairs) < np.bincount(structure.strata, structure.weights > 0)[strata]
+        splits = members.sums(1.0 * (is_split[pairs, None] & (y != 0))) > 0
+        varies = splits | self._varies_within_strata(y)
+        return np.asarray(tied & varies & ~self._varies_within_strata(weights))
 
     def _varies_within_strata(self, y: Floats) -> Booleans:
         """Return whether each column of y varies within some stratum of each domain."""

@@ -137,4 +137,4 @@ def _certain_by_weight(structure: Structure) -> Floats:
             "taken as certain and add no variance. If that is right, pass probabilities=. If the "
             "weights are only relative, scale them to sum to the population's size."
         )
-    return 1.0 * certain
+    return np.where(certain, 1.0, 0.0)

@@ -59,7 +59,8 @@ class Neighborhoods:
         squares = np.bincount(self.i, self.w**2, n)
         if power == 2:
             return np.maximum(1 - squares, 0.05)
-        return np.maximum(1 - 3 * squares + 2 * np.bincount(self.i, self.w**3, n), 0.05)
+        cubes = np.bincount(self.i, self.w**3, n)
+        return np.asarray(np.maximum(1 - 3 * squares + 2 * cubes, 0.05))
 
 
 def _nearest_pairs(points: Floats, offsets: Integers) -> tuple[Integers, Integers]:

@@ -58,12 +58,12 @@ class Supplied(Replicates):
         examples = np.empty(len(domains), dtype=np.intp)
         examples[cells] = members.rows
         most = _UNITS_PER_REPLICATE * len(self.scales)
-        ranks = []
+        freedom = []
         for own in labels.split(domains, members.size):
             rows = examples[own[:: len(own) // most + 1]]
             factors = self.weights[:, rows] / self.full_weights[rows]
-            ranks.append(np.linalg.matrix_rank(factors, rtol=_RANK_TOLERANCE))
-        return np.array(ranks) - 1
+            freedom.append(np.linalg.matrix_rank(factors, rtol=_RANK_TOLERANCE) - 1)
+        return np.array(freedom)
 
 
 def _read(structure: Structure, names: list[Any]) -> Floats:

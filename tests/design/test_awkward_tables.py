@@ -127,6 +127,11 @@ def test_poststratifying_to_shares_keeps_the_total_weight_and_its_error():
         fp.Design(table).poststratify("kind", counts=shares).total("z")
 
 
+def test_an_offset_cannot_be_calibrated():
+    with pytest.raises(fp.InputError, match="for an offset to apply to"):
+        fp.Design(SAMPLE, weights="w").calibrate("~ cover + offset(area)", SAMPLE)
+
+
 def test_what_memory_cannot_hold_is_refused(monkeypatch):
     design = fp.Design(SAMPLE, weights="w")
     monkeypatch.setattr(_runtime, "memory_limit", lambda: 900)

@@ -77,6 +77,10 @@ def test_coincidences_do_not_give_a_standard_error_of_zero():
     with pytest.warns(fp.FpcoreWarning, match="clusters with equal means"):
         share = fp.Design(table, clusters="c").mean("ill")
     assert (share.se, share.lower, share.upper) == (np.inf, 0, 1)
+    design = fp.Design(table | {"one": 1.0}, clusters="c", sizes=20)
+    with pytest.warns(fp.FpcoreWarning, match="clusters with equal totals"):
+        assert design.total("ill").se == design.total("one", by="ill").se[0] == np.inf
+    assert design.total("one").se == 0
     with pytest.warns(fp.FpcoreWarning, match="equally far"):
         assert fp.Design({"y": [0.1, 0.7]}).standard_deviation("y").se == np.inf
 
