@@ -13,8 +13,6 @@ from fpcore.design.neighborhoods import SITES, Neighborhoods
 from fpcore.design.structure import Structure
 from fpcore.errors import warn
 
-__all__ = ["Local", "Neighborhoods"]
-
 # A mean's conditional variance draws a warning when its full variance is so many times as large,
 # and enough sites show it.
 _UNDERSTATED = 3
