@@ -36,9 +36,8 @@ class StreamedPopulation:
     @cached_property
     def size(self) -> int:
         """The number of units, observed or not."""
-        return len(self._stream.data.response) + round(
-            Survey(self._stream, None, None).census.units.sum()
-        )
+        unobserved = Survey(self._stream, None, None).census.units.sum()
+        return len(self._stream.data.response) + round(float(unobserved))
 
     def total(
         self,

@@ -55,8 +55,9 @@ def check_stream(stream: Stream, model: Any, overlap_only: bool = False) -> None
     extremes = stacked([found.extremes for found in findings])
     far, phrases = inputs.far_rows(extremes)
     if far.any():
-        step = partial(_far_rows, inputs, _extremes(inputs, extremes))
-        _warn_of_far(data, phrases, list(stream.each_chunk(reader, stream.columns, step, True)))
+        find = partial(_far_rows, inputs, _extremes(inputs, extremes))
+        chunks = stream.each_chunk(reader, stream.columns, find, located=True)
+        _warn_of_far(data, phrases, list(chunks))
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,7 @@ def _extremes(inputs: ModelInputs, table: Table) -> pd.DataFrame:
     if inputs.coordinates is not None:
         points = inputs.coordinates.points
         columns += zip(points(table).T, points(inputs.sample).T, strict=True)
-    rows = list(range(min(len(table), _FIRST_ROWS)))
+    rows: list[Any] = list(range(min(len(table), _FIRST_ROWS)))
     for values, usual in columns:
         rows += [values.argmin(), values.argmax(), find_sentinels(values, usual).argmax()]
     return extracted(table.take(np.unique(rows)), inputs.columns, inputs.coordinates)

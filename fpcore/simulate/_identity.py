@@ -135,7 +135,7 @@ def _globals_read(function: FunctionType) -> dict[str, Any]:
     kinds = (*_ARRAYS_AND_TABLES, FunctionType, partial)
     written = set(_names_in(function.__code__, "STORE_GLOBAL"))
     read = set(_names_in(function.__code__, "LOAD_GLOBAL")) - written
-    named = {name: function.__globals__.get(name) for name in sorted(read)}
+    named: dict[str, Any] = {name: function.__globals__.get(name) for name in sorted(read)}
     return {
         name: value
         for name, value in named.items()
@@ -184,7 +184,9 @@ def _state(value: Any) -> list[Any]:
         return []
     if isinstance(reduced, str):
         return [reduced]
-    arguments, state, *items = (*reduced[1:], None)
+    arguments = reduced[1]
+    state = reduced[2] if len(reduced) > 2 else None
+    items = reduced[3:]
     if isinstance(state, dict):
         state = {
             name: held
