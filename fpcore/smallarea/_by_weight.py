@@ -123,27 +123,42 @@ class ByWeight:
     ) -> Plain:
         """Return the linear predictor with a further effect of each unsampled area.
 
-        Its variance is that of the curve's mean between the sampled areas, as far as their
-        weights differ by more than chance.
+        That effect is the departure of the curve's mean in the area from its mean in all areas.
+        The area effects may offset it, so it is drawn from its regression on them.
         """
         sample = self.sample
         known = len(sample.areas)
+        size = areas.max() + 1
         shares = self._relative_weights / np.bincount(sample.codes)[sample.codes]
         basis = sparse.diags_array(shares) @ self.smooth.component.effect.basis(sample.weights)
-        means = indicators(sample.codes, known).T @ basis @ coordinates
-        logs = np.log(sample.weights)
-        between = np.sum((area_means(logs, sample.codes)[sample.codes] - logs.mean()) ** 2)
-        chance = (known - 1) * _unexplained(logs, sample.codes) * (len(logs) > known)
-        reliability = 1 - chance / between if between > chance else 0.0
-        rng = np.random.default_rng([drawn.seed, 5, 1])
-        effects = rng.standard_normal((areas.max() + 1 - known, coordinates.shape[1]))
-        effects *= np.sqrt(reliability * means.var(axis=0, ddof=1))
-        effects -= drawn.centred * effects.mean(axis=1, keepdims=True)
+        curves = indicators(sample.codes, known).T @ basis @ coordinates
+        curves -= curves.mean(axis=0)
+
+        start = len(drawn.names)  # the area effects follow the coefficients, sampled ones first
+        sampled, unsampled = np.split(rest.coordinates[start : start + size], [known])
+        sampled = sampled - sampled.mean(axis=0)
+        slopes = np.sum(curves * sampled, axis=0) / np.maximum(np.sum(sampled**2, axis=0), 1e-300)
+        variances = np.var(curves - slopes * sampled, axis=0, ddof=1)
+        errors = np.random.default_rng([drawn.seed, 5, 1]).standard_normal(unsampled.shape)
+        errors *= np.sqrt(self._share_of_rates * variances)
+        errors -= drawn.centred * errors.mean(axis=1, keepdims=True)
+        effects = self._share_of_rates * slopes * unsampled + errors
         return replace(
             rest,
-            basis=sparse.hstack([rest.basis, indicators(areas, areas.max() + 1)[:, known:]], "csr"),
+            basis=sparse.hstack([rest.basis, indicators(areas, size)[:, known:]], "csr"),
             coordinates=np.vstack([rest.coordinates, effects]),
         )
+
+    @property
+    def _share_of_rates(self) -> float:
+        """Return the share of the log weights' variance between areas that is not due to chance."""
+        areas = self.sample.codes
+        logs = np.log(self.sample.weights)
+        if len(logs) == len(self.sample.areas):
+            return 1.0
+        between = np.sum((area_means(logs, areas)[areas] - logs.mean()) ** 2)
+        chance = (len(self.sample.areas) - 1) * _unexplained(logs, areas)
+        return float(1 - chance / between) if between > chance else 0.0
 
 
 def _unexplained(values: Floats, codes: Integers) -> float:

@@ -33,7 +33,7 @@ pytestmark = unmixed
 )
 def test_a_normal_offset_is_taken_from_the_response_and_given_back(model):
     t = small().assign(o=lambda t: t.index % 3)
-    rest = pd.concat([cells().assign(o=0), cells().assign(o=2)], ignore_index=True)
+    rest = pd.concat([cells().assign(o=o) for o in range(3)], ignore_index=True)
     plain = model.fit(t, **SHORT)
     fit = replace(model, formula="z ~ x + offset(o)").fit(t.assign(z=t.z + t.o), **SHORT)
     np.testing.assert_allclose(fit.coefficients, plain.coefficients, atol=1e-6)

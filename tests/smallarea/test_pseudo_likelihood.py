@@ -15,7 +15,7 @@ from smallarea.cases import BINARY, PAIRS, cells, means, small, unmixed
 S = fp.smallarea
 
 
-@pytest.mark.filterwarnings("ignore:The nonsample has no rows")
+@pytest.mark.filterwarnings("ignore:The nonsample has no row")
 def test_model_1_matches_pymc_on_the_incomes():
     people = shared("income_sample.csv.gz").assign(
         poor=lambda t: t.income < 0.6 * t.income.median()
@@ -45,7 +45,8 @@ def test_normal_posteriors_with_crossed_effects_match_dense_algebra():
         "spatial_variance": 0.4,
     }
     options = {"groups": "g", "adjacency": PAIRS, "spatial": "icar", "priors": variances}
-    rest = cells(9).assign(g=np.arange(18) % 6)  # with a new area, and a new level of g
+    # It has a new area and a new level of g, and is so large that it is like the population.
+    rest = cells(9).assign(g=np.arange(18) % 6, count=200_000)
     found = means(
         S.PseudoLikelihood("z ~ x", "area", "w", **options).fit(t, draws=10_000, rng=0), rest
     )
@@ -60,8 +61,9 @@ def test_normal_posteriors_with_crossed_effects_match_dense_algebra():
         + 1e4 * (1 + np.outer(x, x))
     )
     gain = np.linalg.solve(v[:500, :500] + np.diag(1.5 * t.w.mean() / t.w), v[:500, 500:]).T
-    b, sizes = 200 * np.repeat(np.eye(9), 2, axis=1), 400 + np.bincount(t.area, minlength=9)
-    sd = np.sqrt(np.diag(b @ (v[500:, 500:] - gain @ v[:500, 500:]) @ b.T) + 400 * 1.5) / sizes
+    b = 200_000 * np.repeat(np.eye(9), 2, axis=1)
+    sizes = 400_000 + np.bincount(t.area, minlength=9)
+    sd = np.sqrt(np.diag(b @ (v[500:, 500:] - gain @ v[:500, 500:]) @ b.T) + 400_000 * 1.5) / sizes
     mean = (np.bincount(t.area, t.z, 9) + b @ gain @ t.z) / sizes
     np.testing.assert_allclose((found.estimate - mean) / sd, 0, atol=0.03)
     np.testing.assert_allclose(found.se, sd, rtol=0.02)

@@ -124,12 +124,13 @@ def test_the_log_weight_model_is_least_squares_with_area_intercepts():
 
 @pytest.mark.parametrize("slope", [0, 0.4])
 def test_the_regression_on_weights_takes_an_unsampled_area_for_a_typical_one(slope):
-    sample = select(UNEQUAL, np.exp(slope * UNEQUAL.y), 80)
+    noise = np.random.default_rng(2).normal(size=len(UNEQUAL))
+    sample = select(UNEQUAL, np.exp(slope * (UNEQUAL.y + noise)), 80)
     model = S.WeightRegression("y ~ x", "area", "w", smoother="spline")
     found = population(model, sample[sample.area % 5 != 2], UNEQUAL).mean(by="area")
     truth = UNEQUAL.groupby("area").y.mean()
     assert abs((found.estimate - truth)[~found.sampled].mean()) < 0.15
-    assert found.se[~found.sampled].min() > 0.8 * truth.std()
+    assert found.se[~found.sampled].mean() == pytest.approx(truth.std(), rel=0.19)
 
 
 @each(OF_WEIGHTS | OF_POPULATION)
