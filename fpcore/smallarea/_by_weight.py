@@ -138,6 +138,7 @@ class ByWeight:
         sampled, unsampled = np.split(rest.coordinates[start : start + size], [known])
         sampled = sampled - sampled.mean(axis=0)
         slopes = np.sum(curves * sampled, axis=0) / np.maximum(np.sum(sampled**2, axis=0), 1e-300)
+        slopes = np.clip(slopes, -2, 2)  # effects near 0 would give any slope
         variances = np.var(curves - slopes * sampled, axis=0, ddof=1)
         errors = np.random.default_rng([drawn.seed, 5, 1]).standard_normal(unsampled.shape)
         errors *= np.sqrt(self._share_of_rates * variances)

@@ -64,4 +64,6 @@ def test_binary_errors_at_the_maximum_match_the_binomial():
     p = special.expit(fit.coefficients.item())
     found = fit.population(nonsample={"count": [1500]}, counts="count").mean()
     assert found.se == pytest.approx(np.sqrt(0.75 * p * (1 - p) / 500), rel=0.03)
-    assert found.upper - found.lower == pytest.approx(2 * stats.norm.ppf(0.975) * found.se, rel=0.06)
+    assert found.upper - found.lower == pytest.approx(
+        2 * stats.norm.ppf(0.975) * found.se, rel=0.06
+    )

@@ -122,15 +122,15 @@ def test_the_log_weight_model_is_least_squares_with_area_intercepts():
     assert found["mean"]["log_weight[Intercept]"] == pytest.approx(slopes[2:].mean(), abs=0.01)
 
 
-@pytest.mark.parametrize("slope", [0, 0.4])
-def test_the_regression_on_weights_takes_an_unsampled_area_for_a_typical_one(slope):
+@pytest.mark.parametrize(("slope", "most"), [(0, 1.15), (0.4, 1.5)])
+def test_the_regression_on_weights_takes_an_unsampled_area_for_a_typical_one(slope, most):
     noise = np.random.default_rng(2).normal(size=len(UNEQUAL))
     sample = select(UNEQUAL, np.exp(slope * (UNEQUAL.y + noise)), 80)
     model = S.WeightRegression("y ~ x", "area", "w", smoother="spline")
     found = population(model, sample[sample.area % 5 != 2], UNEQUAL).mean(by="area")
     truth = UNEQUAL.groupby("area").y.mean()
     assert abs((found.estimate - truth)[~found.sampled].mean()) < 0.15
-    assert found.se[~found.sampled].mean() == pytest.approx(truth.std(), rel=0.19)
+    assert 0.95 < found.se[~found.sampled].mean() / truth.std() < most
 
 
 @each(OF_WEIGHTS | OF_POPULATION)
@@ -140,14 +140,18 @@ def test_a_large_informative_sample_gives_the_design_based_mean(model):
     found = population(model, sample, EQUAL).mean()
     y = sample[response(model)]
     cells = [sample.area, sample.x]
-    means = (sample.w * y).groupby(cells).transform("sum") / sample.w.groupby(cells).transform("sum")
+    means = (sample.w * y).groupby(cells).transform("sum") / sample.w.groupby(cells).transform(
+        "sum"
+    )
     poisson_se = np.sqrt(np.sum(sample.w * (sample.w - 1) * (y - means) ** 2)) / len(EQUAL)
     assert abs(found.estimate - EQUAL[response(model)].mean()) < 2.5 * poisson_se
     assert abs(y.mean() - EQUAL[response(model)].mean()) / 4 > 5 * poisson_se  # n / N of the bias
     assert found.se == pytest.approx(poisson_se, rel=0.14)
 
 
-@pytest.mark.parametrize("sizes", [np.exp(0.4 * EQUAL.y), 1 + 0.5 * EQUAL.y**2], ids=["high", "far"])
+@pytest.mark.parametrize(
+    "sizes", [np.exp(0.4 * EQUAL.y), 1 + 0.5 * EQUAL.y**2], ids=["high", "far"]
+)
 def test_the_distribution_of_a_large_informative_sample(sizes):
     found = population(OF_POPULATION["normal"], select(EQUAL, sizes, 500), EQUAL)
     at = np.quantile(EQUAL.y, [0.1, 0.5, 0.9])

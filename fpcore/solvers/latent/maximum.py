@@ -103,19 +103,12 @@ class PseudoLikelihood:
         Multiplying by |I|^(−1/2), where I is β's information, allows for having estimated β.
         """
         weights = self._area_weights / self._area_weights.mean()
-        beta, estimate, variance = self._split(theta)
-        eta = self._x @ beta + self._offsets + self.effects(theta)[0][self._area]
-        h = curvatures(self._model, eta, variance)[0]
-        totals = self._sum @ (h[:, np.newaxis] * self._x)
-        masses = np.maximum(self._sum @ h, 1e-300)
-        means = totals / masses[:, np.newaxis]
-        deviations = self._x - means[self._area]
-        within = deviations.T @ ((weights[self._area] * h)[:, np.newaxis] * deviations)
+        estimate = self._split(theta)[1]
+        h = self._curvatures(theta)[0]
 
         def log_likelihood(sd: float) -> float:
-            precisions = weights * masses / (1 + sd**2 * masses)
-            information = within + means.T @ (precisions[:, np.newaxis] * means)
             values = self._by_area(self.with_sd(theta, sd))[0]
+            information = self._information(h, sd)[0]
             return float(weights @ values - np.linalg.slogdet(information)[1] / 2)
 
         floor = log_likelihood(estimate) - _NEGLIGIBLE
@@ -129,6 +122,39 @@ class PseudoLikelihood:
         edges = np.linspace(end_towards(0), end_towards(2 * max(estimate, 1)), _GRID + 1)
         sds = (edges[:-1] + edges[1:]) / 2
         return sds, special.softmax([log_likelihood(sd) for sd in sds])
+
+    def at_least_modelled(self, covariance: Floats, theta: Floats, sd: float) -> Floats:
+        """Return β's covariance, raised to the model's own at this sd wherever it is less.
+
+        The sandwich rests on the spread between areas. Where that is by chance smaller than their
+        units explain, as it is when the sd is estimated as 0, the sandwich is too small.
+        """
+        if not self._p:
+            return covariance
+        h, j = self._curvatures(theta)
+        information, adjusted = self._information(h, sd)
+        weighted = self._area_weights[self._area, np.newaxis] * adjusted
+        of_effects = sd * (self._sum @ (h[:, np.newaxis] * weighted))
+        spread = weighted.T @ (j[:, np.newaxis] * weighted) + of_effects.T @ of_effects
+        inverse = np.linalg.inv(information)
+        modelled = inverse @ spread @ inverse
+        ratios, axes = linalg.eigh(covariance, modelled)
+        roots = modelled @ axes
+        return np.asarray(roots * np.maximum(ratios, 1) @ roots.T)
+
+    def _curvatures(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Return each cell's information and the variance of its score, at the fitted effects."""
+        beta, _, variance = self._split(theta)
+        eta = self._x @ beta + self._offsets + self.effects(theta)[0][self._area]
+        return curvatures(self._model, eta, variance)
+
+    def _information(self, h: Floats, sd: float) -> tuple[Floats, Floats]:
+        """Return β's information, and the design less what the area effects take of it."""
+        totals = self._sum @ (h[:, np.newaxis] * self._x)
+        taken = sd**2 * totals / (1 + sd**2 * (self._sum @ h))[:, np.newaxis]
+        adjusted = self._x - taken[self._area]
+        masses = self._area_weights[self._area] * h
+        return self._x.T @ (masses[:, np.newaxis] * adjusted), adjusted
 
     def with_sd(self, theta: Floats, sd: float) -> Floats:
         """Return the parameters with this sd of the area effects."""
