@@ -100,7 +100,7 @@ def _keys(sample: Table, table: Table, names: list[Any]) -> pd.DataFrame:
         if own.dtype.kind == "f":
             columns[name] = _rounded(own, other)
         elif other.dtype.name == "geometry":
-            columns[name] = other.array.to_wkb()
+            columns[name] = [shape and shape.wkb for shape in other]
         else:
             columns[name] = other
     return pd.DataFrame(columns)
