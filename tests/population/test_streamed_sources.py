@@ -172,3 +172,11 @@ def test_a_domain_without_weight_keeps_its_row(route):
     )
     assert found.size == expected.size
     assert_same(found.total(by="zone"), expected.total(by="zone"))
+
+
+def test_parts_that_hold_nothing_but_a_geometry():
+    fit = fp.Kriging("z ~ 1", covariance=FIXED).fit(located(SAMPLE)[["z", "geometry"]])
+    rest = located(REST)[["geometry"]]
+    write({"d/a.parquet": rest})
+    for source in ("d", iter([rest[:300], rest[300:]])):
+        agree(fit, source, rest, None)
