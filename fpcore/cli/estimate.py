@@ -117,8 +117,6 @@ def _by_model(table: Any, options: Namespace) -> str:
         if isinstance(path, Path) and not (name == "nonsample" and path.is_dir()):
             units[name] = files.read(path, options)
     fit = models.fit(table, options, _OF_DESIGNS)
-    if not units and len(fit._data.response) == len(table):
-        warn("Every row is observed, as in a census. Other units go in --frame or --nonsample.")
     if options.nonsample is not None and not options.nonsample.is_dir():
         remedy = f"Give {options.nonsample} as FILE without --nonsample, or as --frame with --id."
         require_no_sample(units["nonsample"], fit, remedy)

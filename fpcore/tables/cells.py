@@ -23,6 +23,8 @@ MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "."]
 SIGNS = "=+-@\t\r"  # with which a spreadsheet's formula can start
 TITLE_ROWS = 40
 
+_INFINITIES = [sign + word for sign in ("", "+", "-") for word in ("inf", "Inf", "INF", "Infinity")]
+
 
 class Cells(NamedTuple):
     """`table` has text, or numbers where there is no doubt about them."""
@@ -116,7 +118,7 @@ def _texts(cells: Cells, roles: Roles) -> dict[str, Text]:
     """Return the untyped columns, trimmed, and with their marks of missing values applied."""
     texts = {}
     for name in map(str, cells.table.select_dtypes(exclude=["number", "bool"])):
-        text = cells.table[name].astype("string").str.strip()
+        text = cells.table[name].astype("string").str.replace("\u00a0", " ").str.strip()
         is_missing = text.isin(MISSING)
         if text.isin(["NA"]).any() and has_letter_codes(text):
             is_missing &= ~text.isin(["NA"])
@@ -173,7 +175,8 @@ def _column(text: Text, mark: str, is_exact: "pd.Series[bool]") -> "pd.Series[An
     if len(present) and present.str.lower().isin(["true", "false"]).all():
         return (text.str.lower() == "true").astype("boolean")
     is_written = present.str.fullmatch(numeral(mark)).astype(bool) & ~is_exact[present.index]
-    numbers = is_written.sum() + is_exact.sum()
+    is_infinite = present.isin(_INFINITIES) & ~is_exact[present.index]
+    numbers = is_written.sum() + is_exact.sum() + is_infinite.sum()
     if 2 * numbers < len(present) or present.str.fullmatch(r"0\d+").any():
         return text
     plain = with_points(present[is_written], mark).reindex(text.index).fillna(text)

@@ -138,7 +138,9 @@ def _chosen_sheet(book: _Workbook, sheet: str | None) -> str:
     filled = [name for name in book.states if sheet in (None, name) and book.has_data(name)]
     candidates = [name for name in filled if book.states[name] == "visible"] or filled
     if len(candidates) != 1:
-        raise ValueError(f"choose a sheet with data among {listing(book.states)}")
+        raise ValueError(
+            f"choose a sheet with data among {listing(book.states)}, with sheet= or --sheet"
+        )
     # A "veryHidden" sheet belongs to a macro or an add-in, and Excel's user cannot see it.
     if unread := [n for n in filled if n not in candidates and book.states[n] == "hidden"]:
         warn(f"The sheet {candidates[0]!r} was read, and not the hidden {listing(unread)}.")

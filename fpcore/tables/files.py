@@ -4,7 +4,7 @@ import csv
 import lzma
 import os
 import zlib
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -97,8 +97,6 @@ def write_table(table: object, path: FileName) -> None:
     _require_name(path)
     if isinstance(table, Estimate):
         table = flattened(table)
-    if isinstance(table, Mapping):
-        table = {name: _exact(values) for name, values in table.items()}
     write_frame(formats.index_as_columns(Table.of(table).to_pandas()), Path(path))
 
 
@@ -182,13 +180,6 @@ def _first_rows(table: pd.DataFrame, count: int) -> pd.DataFrame:
         if table[name].hasnans and is_whole.all() and not kept[name].hasnans:
             kept[name] = kept[name].astype("int64")
     return kept
-
-
-def _exact(values: object) -> object:
-    """Return a list of integers with gaps as integers, which pandas would turn into floats."""
-    if not isinstance(values, list | tuple) or not any(value is None for value in values):
-        return values
-    return pd.array(list(values)) if pd.api.types.infer_dtype(values) == "integer" else values
 
 
 def _require_name(path: object) -> None:

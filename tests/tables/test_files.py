@@ -152,11 +152,9 @@ def test_names_match_in_any_case(read):
 
 def test_codes_join_across_files(read):
     fit = fp.Regression("y ~ 1").fit(read("g,y\n01,1\n10,2\n10,4\n"))
-    assert fit.population(nonsample=read("g,n\n10,1\n11,1\n")).total(by="g").index.tolist() == [
-        "01",
-        "10",
-        "11",
-    ]
+    with pytest.warns(fp.FpcoreWarning, match="no row in the domain '01'"):
+        totals = fit.population(nonsample=read("g,n\n10,1\n11,1\n")).total(by="g")
+    assert totals.index.tolist() == ["01", "10", "11"]
 
 
 def test_text_stays_text_in_a_spreadsheet(tmp_path):
@@ -191,7 +189,9 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 
 def test_labels_are_escaped_in_html():
-    table = pd.DataFrame({"y": [1.0, 2, 4, 7], "g": ["<b>", "<b>", "a", "a"]})
+    table = pd.DataFrame(
+        {"y": [1.0, 2, 4, 7, None, None], "g": ["<b>", "<b>", "a", "a", "<b>", "a"]}
+    )
     fit = fp.Regression("y ~ C(g, Treatment('a'))").fit(table)
     for shown in (fit, fit.population().mean(by="g"), fp.bayes.Regression("y ~ 0 + g").fit(table)):
         assert "<table" in (html := shown._repr_html_())

@@ -171,6 +171,14 @@ def test_a_decimal_comma_is_not_taken_for_row_names(read):
         read("id,v\n1,2,5\n2,3,5\n3,1,5\n")
 
 
+def test_an_infinite_cell_leaves_a_column_numeric(read):
+    assert read("k;z\na;1,5\nb;-Inf\nc;2\n").z.tolist() == [1.5, -np.inf, 2]
+
+
+def test_a_no_break_space_makes_no_other_label(read):
+    assert read("zone,v\nfar\u00a0east,1\nfar east,2\n").zone.tolist() == ["far east"] * 2
+
+
 def test_a_very_long_cell(read):
     polygon = "POLYGON ((" + "1234567.123 7654321.123, " * 12_000 + "0 0))"
     table = read(SITES.assign(shape=[polygon, *"x" * 11]).to_csv(index=False))
