@@ -102,7 +102,7 @@ def restored(table: Any, settings: dict[str, Any]) -> Any:
     probability = _own(table, "probability")
     is_own = probability is not None and settings.get("probabilities") == probability
     if is_own and weight is not None and _are_reciprocal(table, weight, probability):
-        table = table.assign(**{probability: table[probability].fillna(1 / table[weight])})
+        table = table.assign(**{str(probability): table[probability].fillna(1 / table[weight])})
     if "geometry" in settings:
         table = _with_geometry(table, settings["geometry"], settings.get("crs"))
     return table

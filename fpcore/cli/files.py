@@ -92,7 +92,7 @@ def read_with_cells(
     sheet = options.sheet if path == options.file else None
     contents = read_contents(path, sheet, options.decimal, options.encoding, roles_of, verbatim)
     table = contents.table
-    terms = FormulaColumns.of(formula, list(table))
+    terms = FormulaColumns.of(formula, list(table.columns))
     for name in table:
         if (
             matches(name, terms.covariates)

@@ -130,7 +130,7 @@ def read_contents(
         found = _read(Path(path), sheet, encoding, text_columns)
         if not isinstance(found, Cells):
             return Contents(_first_rows(found, count_units(found)), None)
-        roles = roles_of(list(found.table))
+        roles = roles_of(list(found.table.columns))
         with gathering_warnings() as doubts:
             table = typed(found, decimal, roles)
         units = count_units(table)

@@ -92,7 +92,8 @@ def has_geometry(table: object) -> bool:
     """Return whether the table is a GeoDataFrame with an active geometry."""
     if not isinstance(table, pd.DataFrame) or not hasattr(type(table), "active_geometry_name"):
         return False
-    return table.active_geometry_name in table.columns
+    name: object = table.active_geometry_name
+    return name in table.columns
 
 
 def write_frame(table: pd.DataFrame, path: Path, separator: str = ",", decimal: str = ".") -> None:
