@@ -43,13 +43,6 @@ def warn_of_unlisted_areas(sample: Sample, units: Units) -> None:
         )
 
 
-def warn_of_adjacency_spellings(sample: Sample, graph: Adjacency) -> None:
-    """Warn of areas in the adjacency that differ from a sampled one only in spelling."""
-    name = labels.names_in(sample.area)[0]
-    areas = Table.of(pd.DataFrame({name: graph.areas}), "the adjacency")
-    labels.warn_of_spellings(sample.data.sample, areas, name)
-
-
 def warn_of_stray_neighbors(sample: Sample, graph: Adjacency, nonsample: Table) -> None:
     """Warn if the population has islands while the adjacency links areas that it lacks."""
     if graph.is_complete or not len(nonsample):

@@ -18,8 +18,7 @@ from fpcore.models.posterior import Draws, PosteriorFit
 from fpcore.models.summary import Summary, coefficient_table
 from fpcore.population.guards import check_population
 from fpcore.population.means import from_means
-from fpcore.population.passes import Reader, census
-from fpcore.population.survey import Stream
+from fpcore.population.survey import Stream, gathered_cells
 from fpcore.population.units import Units, list_units
 from fpcore.smallarea import _area_checks, _first_release
 from fpcore.smallarea._by_weight import ByWeight
@@ -202,12 +201,7 @@ class AreaFit(Fit):
         keys += list(getattr(getattr(self._rule, "encoding", None), "numeric", ()))
         keys = [name for name in dict.fromkeys(keys) if matches(name, parts.names)]
         stream = Stream(None, self._data, keys, None, parts, counts, executor, None)
-        found = stream.each_chunk(Reader(self, counts, None, keys or None), keys, census)
-        units = pd.concat(found).units
-        name = "_" * max(map(len, map(str, keys)), default=0) + "units"
-        return units.groupby(level=list(range(units.index.nlevels))).sum().reset_index(
-            name=name
-        ), name
+        return gathered_cells(stream, self.model)
 
     def _from_means(self, means: Table, counts: str) -> tuple[Units, bool]:
         _area_checks.require_sampled_areas(self._design.sample, means)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcore._types import Floats
-from fpcore.errors import InputError
+from fpcore.errors import InputError, warn
 from fpcore.mcmc.chains import Run
 from fpcore.smallarea._design import Design
 from fpcore.smallarea._first_release import is_first_release
@@ -16,7 +16,7 @@ from fpcore.smallarea._fit import MaximumFit
 from fpcore.smallarea._nonsample import Ignorable
 from fpcore.smallarea._regression import Drawn, Regression, require_draws_fit
 from fpcore.smallarea._sample import Sample
-from fpcore.smallarea._terms import Term
+from fpcore.smallarea._terms import Term, Values
 from fpcore.solvers.latent.maximum import Maximum, PseudoLikelihood
 from fpcore.solvers.latent.model import LatentModel
 from fpcore.solvers.trend import Trend
@@ -55,7 +55,7 @@ def maximise(
     latent = np.zeros((run.chains * run.draws, arrays.edges[-1]))
     names = ["area_variance"] * len(terms) + ["unit_variance"] * (not sample.binary)
     variances = dict.fromkeys(names, 0.0)
-    values = {name: np.zeros((1, len(latent))) for name in names}
+    values: Values = {name: np.zeros((1, len(latent))) for name in names}
     maximum = Maximum(np.zeros(p), np.zeros((p, p)), np.inf, True)
     covariance = maximum.covariance
 
@@ -76,6 +76,11 @@ def maximise(
                 variances["area_variance"] = float(unit * theta[p]) ** 2
             else:
                 covariance = effects.covariance
+                warn(
+                    "The area variance is estimated as 0, on the boundary, so the predictions have "
+                    "no area effects. The errors allow for those that the sample cannot rule out, "
+                    "but may still be too small. To average over the variance, use method='bayes'."
+                )
         latent[:, :p] = unit * (theta[:p] + errors)
         if not sample.binary:
             variances["unit_variance"] = unit**2 * float(np.exp(theta[-1]))

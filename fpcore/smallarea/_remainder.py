@@ -38,8 +38,8 @@ class Bias:
     """The sample's bias in a statistic, over the area's variance of relative weights.
 
     It is `common` + the area's `departures` + the covariates' contrasts times `slopes`. Each part
-    is shrunk towards 0 by empirical Bayes, so that weights which say nothing add little noise. The
-    `*_sd` are the errors that each part adds.
+    is shrunk towards 0, so that weights which say nothing add little noise. The `*_sd` are the
+    errors that each part adds.
     """
 
     common: float
@@ -70,14 +70,16 @@ class Bias:
         scores = np.bincount(areas, terms) - common * information
         seen = information > _ROUNDING * total
         chi_square = np.sum(scores[seen] ** 2 / information[seen])
-        between = max(chi_square - (seen.sum() - 1) * dispersion, 0) / total
+        freedom = seen.sum() - 1
+        between = max(chi_square - freedom * dispersion, 0) / total
+        between *= _signal_share(chi_square, dispersion, freedom)
         gains = between / (between * information + dispersion) if between else 0 * information
         own_share = gains * information @ information / total
 
         slopes = z.T @ terms
-        slope_share = _signal_share(slopes @ slopes, dispersion * (scales @ z**2).sum())
+        slope_share = _signal_share(float(slopes @ slopes), dispersion, (scales @ z**2).sum())
         return cls(
-            common * _signal_share(common**2, dispersion / total),
+            common * _signal_share(common**2 * total, dispersion, 1),
             gains * scores,
             slope_share * slopes,
             float(np.sqrt((1 - own_share) * excess / total)),
@@ -86,9 +88,14 @@ class Bias:
         )
 
 
-def _signal_share(square: float, noise: float) -> float:
-    """Return the positive-part James-Stein factor of a sum of squares that includes this noise."""
-    return 1 - noise / square if square > noise else 0.0
+def _signal_share(squares: float, dispersion: float, freedom: float) -> float:
+    """Return the factor that shrinks estimates with this sum of squares.
+
+    Without a bias, the sum is `dispersion` times a chi-square. The factor is 0 up to two of its
+    standard deviations above its mean, and then rises quickly to 1.
+    """
+    limit = dispersion * (freedom + 2 * np.sqrt(2 * freedom))
+    return float(1 - (limit / squares) ** 2) if squares > limit else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +141,7 @@ class Remainder:
         is_sampled = areas < known
         areas = np.minimum(areas, known - 1)
         counts = self.counts * is_sampled
-        unobserved = np.bincount(areas, counts, known)
+        unobserved = np.bincount(areas, counts, known).astype(float)
         fractions = np.minimum(self.sizes / (self.sizes + unobserved), self.highest_fractions)
         fractions *= unobserved > 0
         # An area's nonsample mean moves by this much for each unit of `Bias`.
@@ -169,9 +176,11 @@ class Remainder:
         """Return each cell's odds of selection, over their mean in its area's nonsample."""
         rates = fractions[areas] * np.exp(-np.clip(x @ self.rate_slopes, -20, 20))
         rates = np.minimum(rates, np.maximum(fractions[areas], _HIGHEST_RATE))
-        odds = rates / (1 - rates)
-        totals = np.bincount(areas, counts * odds)
-        return np.asarray(odds * (np.bincount(areas, counts) / _positive(totals))[areas])
+        odds: Floats = rates / (1 - rates)
+        totals = np.bincount(areas, counts * odds).astype(float)
+        return np.asarray(
+            odds * (np.bincount(areas, counts).astype(float) / _positive(totals))[areas]
+        )
 
     def _variance_ratios(self, leverages: Floats) -> Floats:
         """Return each area's variance in the nonsample over that in the population."""
@@ -179,7 +188,8 @@ class Remainder:
             return np.ones(len(leverages))
         shifts = leverages * (self.mean_bias.common + self.mean_bias.departures)
         squares = leverages * (self.square_bias.common + self.square_bias.departures)
-        return np.maximum(1 - squares - shifts**2 / self.unit_variance, _LEAST_VARIANCE)
+        ratios = 1 - squares - shifts**2 / self.unit_variance
+        return np.asarray(np.maximum(ratios, _LEAST_VARIANCE))
 
 
 def _positive(values: Floats) -> Floats:

@@ -9,7 +9,6 @@ import pandas as pd
 
 from fpcore._types import Floats
 from fpcore.errors import InputError, check_choice
-from fpcore.smallarea._area_checks import warn_of_adjacency_spellings
 from fpcore.smallarea._sample import Sample, read_weights
 from fpcore.solvers.latent import effects
 from fpcore.solvers.latent.effects import Sparse, indicators
@@ -74,7 +73,6 @@ class Neighboring(Term):
             raise InputError("An adjacency needs areas that one column names.")
         listed = labels.domains([data.sample, data.nonsample], self.columns)[1]
         self.graph = Adjacency.of(adjacency, sample.areas, listed)
-        warn_of_adjacency_spellings(sample, self.graph)
         self.index, matrix = self.graph.areas, self.graph.matrix
         effect = effects.Car(matrix) if kind == "car" else effects.Icar(matrix)
         parameters = ("spatial_variance", "spatial_correlation")[: 1 + (kind == "car")]

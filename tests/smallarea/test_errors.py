@@ -20,7 +20,8 @@ def test_an_area_variance_of_zero_keeps_the_errors_of_the_posterior(family):
     y = rng.normal(size=400) if family == "gaussian" else 1 * (rng.random(400) < 0.4)
     table = pd.DataFrame({"area": area, "y": np.sort(y)})  # which makes the areas alike
     rest = pd.DataFrame({"area": range(21), "count": 10**5})
-    fit = S.PseudoLikelihood("y ~ 1", "area", family=family, method="ml").fit(table, rng=0)
+    with pytest.warns(fp.FpcoreWarning, match="estimated as 0"):
+        fit = S.PseudoLikelihood("y ~ 1", "area", family=family, method="ml").fit(table, rng=0)
     assert fit.area_variance == 0
     found = fit.population(nonsample=rest, counts="count").mean(by="area")
     bayes = S.PseudoLikelihood("y ~ 1", "area", family=family).fit(table, draws=2000, rng=0)

@@ -44,6 +44,7 @@ def test_a_normal_offset_is_taken_from_the_response_and_given_back(model):
         np.testing.assert_allclose(found.se, expected.se, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The area variance is estimated as 0")
 @pytest.mark.parametrize(
     "model",
     [
@@ -131,7 +132,7 @@ def test_an_area_spelt_otherwise_in_the_adjacency_is_named():
         pairs = [("Ash", "Box"), ("Box", name), ("Fir", "Oak")]
         return S.PseudoLikelihood("z ~ x", "area", adjacency=pairs).fit(named(small()), **SHORT)
 
-    with pytest.warns(fp.FpcoreWarning, match="'Elm' and 'elm'"):
+    with pytest.warns(fp.FpcoreWarning, match="'elm'.*'Elm'"):
         fit("elm")
     with pytest.warns(fp.FpcoreWarning, match="'Elm'.*'Ulmus'"):
         means(fit("Ulmus"), named(cells()))
