@@ -155,6 +155,12 @@ class RegionalPredictor:
 
     def _total_laws(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
         members, rows = self._members(self._for_totals), np.flatnonzero(self.counts * weights)
+        count = len(members) * len(members[0].scales)
+        require_memory(
+            48 * count * size,
+            f"Mixing {count:,} draws of {size:,} domains",
+            "Ask for fewer domains.",
+        )
         fits = _HELD // 2 // max(len(self.setup.order), self.regions)
         step = size if self._width(domains, size) <= fits else max(fits, 1)
         parts = []

@@ -89,7 +89,7 @@ class Setup:
             shape,
             space,
             separate,
-            _neighbors(options["solver"], widest, separate) if shape else 0,
+            _neighbors(options["solver"], len(codes), widest, separate) if shape else 0,
         )
         return cls(data, region, regions, places, trend, layout, order)
 
@@ -114,11 +114,20 @@ def _places(sample: Table, options: Mapping[str, Any]) -> Places:
     return Places(coordinates, unit, Space.around(coordinates.points(sample), coordinates.globe))
 
 
-def _neighbors(choice: object, widest: int, separate: bool) -> int | None:
-    """For a largest block of so many observations. With all as neighbours, Vecchia is exact."""
+def _neighbors(choice: object, size: int, widest: int, separate: bool) -> int | None:
+    """Return the number of neighbours for `size` observations, or None for the dense solver.
+
+    The largest block has `widest` observations. With all of them as neighbours, Vecchia is exact.
+    """
     few = widest <= (_DENSE_REGIONS_UP_TO if separate else _DENSE_UP_TO)
     solver = check_solver(choice) or (Dense() if few else Vecchia())
     if isinstance(solver, Vecchia):
+        neighbors = min(solver.neighbors, widest)
+        require_memory(
+            24 * size * neighbors + 32 * neighbors**2,
+            f"Conditioning {size:,} observations on {neighbors:,} neighbours",
+            "Use fewer neighbours.",
+        )
         return solver.neighbors
     if not isinstance(solver, Dense):
         raise InputError("A taper would bias the posterior. Use fp.Dense() or fp.Vecchia().")

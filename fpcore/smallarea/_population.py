@@ -15,6 +15,7 @@ from fpcore.errors import InputError, check_number, listing, warn
 from fpcore.estimate import Estimate, check_level
 from fpcore.kernels._inputs import as_generator
 from fpcore.kernels._mixture import group_order
+from fpcore.kernels._runtime import require_memory
 from fpcore.population import indicators
 from fpcore.population.distribution import Distribution, Part, invert
 from fpcore.population.indicators import Below, General, Indicator
@@ -262,6 +263,13 @@ class SmallAreaPopulation(PosteriorPopulation):
         self._require_distribution()
         draws, level, (domains, index) = check_draws(draws), check_level(level), self._domains(by)
         values, sizes = self._masses(weights, domains, index)
+        functions = 1 if columns is None else len(columns)
+        rows = len(self._measured) + len(sizes)
+        require_memory(
+            48 * rows * functions,
+            f"Evaluating {functions:,} thresholds for {rows:,} observations and domains",
+            "Ask for fewer at a time.",
+        )
         seen = General(measure).values(self._measured).reshape(len(self._measured), -1)
         parts = self._sums(
             indicator, seen, values, domains, len(sizes), draws, level, as_generator(rng)

@@ -168,7 +168,7 @@ def test_a_constant_and_a_census_are_exact(name):
     constant = small(name, table.assign(z=table.z * 0 + 7)).population()
     assert (constant.mean().estimate, constant.mean().se) == (pytest.approx(7), 0)
     assert constant.cdf([6.9, 7], rng=0).estimate.tolist() == [0, 1]
-    census = small(name, table.dropna()).population()
+    census = small(name, table.dropna()).population(table.dropna(), id="site")
     assert_same(census.total(), (table.z.sum(), 0))
     assert np.ptp(census.draws(draws=5)) == 0
 

@@ -11,7 +11,7 @@ from common import assert_same, shared
 
 S = fp.smallarea
 INCOME = "income ~ age2 + age3 + age4 + age5 + nat1 + educ1 + educ3 + labor1 + labor2"
-unlisted = pytest.mark.filterwarnings("ignore:The nonsample has no rows")
+unlisted = pytest.mark.filterwarnings("ignore:The nonsample has no row")
 on_boundary = pytest.mark.filterwarnings("ignore:The area variance is estimated as 0")
 
 

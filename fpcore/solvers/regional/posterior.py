@@ -8,6 +8,7 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.kernels._parallel import in_order
+from fpcore.kernels._runtime import require_memory
 from fpcore.mcmc.priors import Prior
 from fpcore.mcmc.summaries import slices
 from fpcore.solvers.regional.factor import Factor
@@ -43,6 +44,11 @@ class Posterior:
         total, sampled = len(self.draws["nugget"]), self.layout.regions
         scales = self._stratified(self.scale, count)
         count, rng = min(count, total), np.random.default_rng(self.seed)
+        require_memory(
+            64 * count * regions,
+            f"Holding {count:,} draws of the parameters of {regions:,} regions",
+            "Predict fewer regions at a time, or keep fewer draws.",
+        )
         ranked, columns = np.argsort(self.draws["nugget"].mean(axis=1), kind="stable"), []
         chosen = rng.permutation(ranked[(2 * np.arange(count) + 1) * total // (2 * count)])
         for name in REGIONAL:

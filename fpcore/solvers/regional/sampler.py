@@ -12,6 +12,7 @@ from fpcore._types import Floats, Integers
 from fpcore.covariance import Exponential, Spherical
 from fpcore.errors import InputError
 from fpcore.kernels._parallel import serial_blas
+from fpcore.kernels._runtime import require_memory
 from fpcore.kernels._vecchia import SingularError
 from fpcore.mcmc.chains import Run, State
 from fpcore.mcmc.metropolis import Candidates, Metropolis, laplace
@@ -63,6 +64,8 @@ def conjugate(
                 "more units, or give priors['scale'] a shape above 1."
             )
         scale = InverseGamma(a, b + beta.squares / 2) if b + beta.squares else 0.0
+    count = run.chains * run.draws
+    require_memory(64 * count * (len(beta.mean) + 2), f"Holding {count:,} draws", "Ask for fewer.")
     shares = (rng := run.generator()).random(shape)
     scales = scale._quantile(shares) if isinstance(scale, Prior) else np.full(shape, scale)
     normals = np.sqrt(scales)[..., np.newaxis] * rng.standard_normal((*shape, len(beta.mean)))
