@@ -65,9 +65,11 @@ class Chart:
         self.names = list(limits)
         self.lower, self.upper = np.reshape(list(limits.values()), (-1, 2)).T
         self.longest_steps = np.array([_LONGEST_STEPS.get(name, inf) for name in self.names])
+        # The spherical correlation has a kink at its range, which ripples the likelihood.
+        self.is_rippled = isinstance(template, Spherical)
         # The positions of the coordinates along which the likelihood may have many optima.
         self.rugged: list[int] = []
-        if isinstance(template, Spherical) or self.free & {"angle", "ratio"}:
+        if self.is_rippled or self.free & {"angle", "ratio"}:
             self.rugged = [k for k, name in enumerate(self.names) if name in _GEOMETRY]
 
     def covariance(self, x: Floats) -> Covariance:

@@ -2,8 +2,8 @@
 
 An isotropic likelihood in a smooth family has few, and a coarse profile along the range finds them.
 That of the spherical family, or with a free anisotropy, is rugged. It is screened at many points,
-and descents start from those that are lower than their neighbours, which is the topographical
-method of Törn and Viitanen (1992). The surroundings of the best optimum are then screened likewise.
+and descents start from those that are lower than their neighbours. The surroundings of the best
+optimum are then screened likewise.
 """
 
 from collections.abc import Iterable
@@ -33,6 +33,7 @@ _SCREENED = {1: 48, 2: 200, 3: 600}
 _DESCENTS = {1: 4, 2: 8, 3: 14}
 _NUGGET_FRACTIONS = 0.05, 0.4
 _SURROUNDINGS = 0.8  # the half-width of the box around the best optimum
+_LEAST_AROUND = 24  # points screened in that box
 _MOST_ROUNDS = 3
 
 
@@ -45,8 +46,11 @@ def search(criterion: Criterion, chart: Chart) -> list[Optimum]:
             piloted = search(replace(criterion, likelihood=pilot), chart)
             starts = [optimum.x for optimum in (piloted if chart.rugged else piloted[:1])]
             optima = descend_from(criterion, chart, starts)
-    if optima and (not chart.rugged or n > _THOROUGH_UP_TO):
+    if optima and not chart.rugged:
         return _leaders(optima)
+    if optima and n > _THOROUGH_UP_TO:
+        # A pilot finds the right valley, but its ripples are not those of the likelihood itself.
+        return search_around(criterion, chart, optima) if chart.is_rippled else _leaders(optima)
 
     optima += descend_from(criterion, chart, _dips_along_range(criterion, chart))
     if not chart.rugged:
@@ -60,7 +64,7 @@ def search_around(criterion: Criterion, chart: Chart, optima: list[Optimum]) -> 
     """Screen the surroundings of the best optimum, until they hold no better one."""
     if len(criterion.likelihood.sample.points) > _AROUND_UP_TO:
         return _leaders(optima)
-    count = _effort(criterion, _SCREENED[len(chart.rugged)] // 2)
+    count = max(_effort(criterion, _SCREENED[len(chart.rugged)] // 2), _LEAST_AROUND)
     offsets = _SURROUNDINGS * (2 * _evenly_spread(count, len(chart.rugged)) - 1)
     for _ in range(_MOST_ROUNDS):
         best = _leaders(optima)[0]
@@ -102,7 +106,7 @@ def _leaders(optima: list[Optimum]) -> list[Optimum]:
 def _effort(criterion: Criterion, full: int) -> int:
     """Return a count that falls to a fifth of `full` for large samples, which have fewer optima."""
     share = _FULL_EFFORT_UP_TO / len(criterion.likelihood.sample.points)
-    return max(round(full * min(max(share, 0.2), 1)), 2)
+    return max(round(full * min(max(share, 0.2), 1)), 3)
 
 
 def _lowest(criterion: Criterion, chart: Chart, points: Iterable[Floats]) -> tuple[float, Floats]:

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import fpcore as fp
-from fpcore.solvers.adjustment import sigma_points, with_estimation
+from fpcore.solvers.adjustment import sigma_points, skew_of_prediction, with_estimation
 from fpcore.solvers.scenarios import _covariances, scenarios
 
 import reference
@@ -21,6 +21,19 @@ def test_the_correction_is_twice_the_variance_of_the_prediction():
     variance, freedom = with_estimation(np.array([10.0]), np.array([5.0]), others, 20)
     assert_allclose(variance, 5 + 2 * (3**2 + 4**2))
     assert_allclose(freedom, 2 / (2 / 20 + 0.2**2))
+
+
+def test_the_skew_is_that_of_the_mean_of_a_simple_random_sample():
+    rng = np.random.default_rng(0)
+    values = rng.exponential(size=200)
+    samples = rng.permuted(np.tile(values, (20_000, 1)), axis=1)[:, :20]
+    errors = samples.mean(axis=1) - values.mean()
+    variances = 0.9 * samples.var(axis=1, ddof=1) / 20
+    skew = skew_of_prediction(np.tile(values, 2), np.array([20.0]), np.array([0.1]))
+    assert_allclose(skew.third, stats.skew(errors), rtol=0.12)
+    # The coupling is for a variance estimated from all the residuals: here 400, and not 20.
+    coupling = np.cov(errors, variances)[0, 1] / errors.std() ** 3
+    assert_allclose(skew.coupling * 400 / 20, coupling, rtol=0.1)
 
 
 def test_sigma_points_carry_the_covariance_of_the_estimate():

@@ -38,6 +38,16 @@ def test_no_fixed_range_beats_the_estimated_one(solver):
     assert log_likelihood(None) > max(map(log_likelihood, np.linspace(0.3, 1.5, 25))) - 1e-4
 
 
+@pytest.mark.slow
+def test_the_optimum_of_a_pilot_is_not_taken_on_trust():
+    lakes = shared("nla2012_lakes.csv").dropna(subset="zmmi").sample(700, random_state=1)
+
+    def log_likelihood(reach):
+        return kriging("zmmi ~ 1", covariance=fp.Spherical(range=reach)).fit(lakes).log_likelihood
+
+    assert log_likelihood(None) > max(map(log_likelihood, np.geomspace(3e5, 3e6, 40))) - 1e-4
+
+
 @pytest.mark.parametrize(
     ("model", "message"),
     [
