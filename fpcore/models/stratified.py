@@ -145,8 +145,10 @@ def fit_strata(
     members = labels.split(codes)
     fits: dict[Any, F] = {}
     parts: list[F | Unfitted] = []
-    sampled, sizes = np.unique(codes[data.sample.rows], return_counts=True)
-    for code, size in zip(sampled.tolist(), sizes.tolist(), strict=True):
+    observed = labels.split(codes[data.sample.rows], len(index))
+    sampled = np.unique(codes[data.sample.rows]).tolist()
+    for code in sampled:
+        size = len(observed[code])
         label = index[code : code + 1].tolist()[0]
         where = "" if by is None else f"In the stratum {listing([label])}: "
         try:
@@ -159,7 +161,17 @@ def fit_strata(
                 raise InputError(f"{where}{error}") from None
             parts.append(Unfitted(label, str(error)))
             continue
+        _require_one_scale(fits[label], data.response[observed[code]])
         parts.append(fits[label])
         for message in messages:
             warn(f"{where}{message}")
     return StratifiedFit(fits, data, by, parts)
+
+
+def _require_one_scale(fit: Fit, response: Floats) -> None:
+    """Refuse a stratum whose own response differs from `response`, that of the whole table."""
+    if not np.allclose(fit._data.response, response, rtol=1e-12, atol=0):
+        raise InputError(
+            "The formula's response depends on a summary of the rows, such as their mean, which "
+            "would put each stratum on a scale of its own. Compute the response as a column first."
+        )

@@ -36,6 +36,13 @@ def test_predictions_totals_and_draws(options):
     assert_allclose(shifts, np.tile(table.base, (3, 1)), rtol=1e-7)
 
 
+@pytest.mark.parametrize("options", [{}, {"strata": "kind"}], ids=repr)
+def test_a_nonsample_in_parts(options):
+    table, fit, _ = both_fits(covariance=FIXED, **options)
+    streamed = fit.population(nonsample=iter([table[90:120], table[120:]]))
+    assert_same(streamed.total(), fit.population().total(), 1e-7)
+
+
 def test_adjusted_intervals():
     table, fit, plain = both_fits()
     ours, theirs = (f.population().total(interval="adjusted") for f in (fit, plain))

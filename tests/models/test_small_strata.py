@@ -70,3 +70,9 @@ def test_leaving_out_within_strata():
     others = table.drop(7).groupby("kind")
     apart = pd.concat([kriging(covariance=FIXED).fit(rows).leave_one_out() for _, rows in others])
     assert_allclose(left_out.drop(7), apart.sort_index())
+
+
+@pytest.mark.parametrize("response", ["center(z)", "I(z - z.mean())"])
+def test_strata_must_share_the_scale_of_the_response(response):
+    with pytest.raises(fp.InputError, match="as a column first"):
+        kriging(f"{response} ~ 1", strata="kind").fit(survey())
