@@ -157,8 +157,8 @@ def krige_domains_from_neighbors(
         weights = weights[near]
         gap = domain.trends[0] - weights @ equations.design[near]
         estimates[d] = weights @ values[near] + gap @ beta
-        besides = equations.kernel.nugget * (weights @ weights)
-        besides += gap @ equations.coefficient_covariance @ gap
+        besides = equations.kernel.nugget * float(weights @ weights)
+        besides += float(gap @ equations.coefficient_covariance @ gap)
         points = np.concatenate([equations.points[near], domain.points])
         w = np.concatenate([weights, -domain.weights])
         if len(w) ** 2 / 2 > _EXACT_FORM_PAIRS:

@@ -104,7 +104,7 @@ class Process:
         if isinstance(self.solver, Vecchia) and len(points):
             # In a wide gap the nearest observations all lie on one side, so the mean uses them all.
             interpolate = Interpolator(equations, placed, rotated, self.scale)
-            values = interpolate(self.system.sample.columns[:, -1:], self._dual)[:, 0]
+            values[:] = interpolate(self.system.sample.columns[:, -1:], self._dual)[:, 0]
         return self.trend.mean(design) + self.trend.spread * values, self._variance * variances
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
