@@ -8,7 +8,7 @@ from fpcore._version import __version__
 from fpcore.covariance import Anisotropy, Exponential, Gaussian, Matern, Spherical
 from fpcore.errors import FpcoreWarning, InputError
 from fpcore.estimate import Estimate
-from fpcore.kernels._runtime import threads
+from fpcore.runtime.machine import threads
 
 if TYPE_CHECKING:
     from fpcore import bayes, plot, sampling, simulate, smallarea

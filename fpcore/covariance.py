@@ -3,11 +3,9 @@
 from dataclasses import dataclass, field
 from math import exp, gamma, sqrt
 
-from fpcore.errors import InputError, check_number
+from fpcore.errors import LARGEST, SMALLEST, InputError, check_number
 
 # Squares and products of values within these limits neither overflow nor vanish.
-LARGEST = 1e100
-SMALLEST = 1e-100
 
 
 def _check(owner: object, name: str, low: float, high: float) -> None:

@@ -82,3 +82,9 @@ def require(module: str, extra: str) -> Any:
         return import_module(module)
     except ImportError:
         raise InputError(f"This needs {module}: pip install 'fpcore[{extra}]'.") from None
+
+
+LARGEST = 1e100
+
+
+SMALLEST = 1e-100

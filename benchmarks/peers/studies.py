@@ -62,7 +62,7 @@ def compare() -> Rows:
 
 def grts_variants(trials: int = 20_000) -> Rows:
     """The error of the lakes' mean under our GRTS, and under one that spreads less evenly."""
-    from fpcore.kernels._selection import addresses
+    from fpcore.kernels.selection import addresses
 
     yield "Variable", "n", "Systematic", "Pivotal, in coarse cells", "The paper"
     paper, rng = shared("dumelle_lakes_results.csv"), np.random.default_rng(0)

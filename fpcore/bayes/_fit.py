@@ -15,10 +15,10 @@ from fpcore.bayes._setup import Setup
 from fpcore.bayes._unknowns import Settings
 from fpcore.errors import InputError
 from fpcore.estimate import Estimate, check_level, tabulate
-from fpcore.kernels._runtime import require_memory
 from fpcore.mcmc.chains import Run
 from fpcore.mcmc.summaries import of_normals
 from fpcore.models.posterior import Draws, PosteriorFit
+from fpcore.runtime.machine import require_memory
 from fpcore.solvers.regional.factor import Factor
 from fpcore.solvers.regional.posterior import Member, Posterior
 from fpcore.solvers.regional.sampler import theta_of

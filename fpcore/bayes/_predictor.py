@@ -11,9 +11,9 @@ import numpy as np
 from fpcore._types import Floats, Integers
 from fpcore.bayes._scores import held_out
 from fpcore.bayes._setup import Setup
-from fpcore.kernels._parallel import in_order
-from fpcore.kernels._runtime import require_memory
 from fpcore.mcmc.summaries import moments, of_normals
+from fpcore.runtime.machine import require_memory
+from fpcore.runtime.parallel import in_order
 from fpcore.solvers.field import Draw
 from fpcore.solvers.laws import Laws, Scenarios
 from fpcore.solvers.regional.factor import Factor

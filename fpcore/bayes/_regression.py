@@ -11,8 +11,8 @@ from fpcore._types import FileName, Floats
 from fpcore.bayes._errors import Diagonal, Errors, Fitted, Spatial, Supplied
 from fpcore.bayes._student import RegressionPopulation, RegressionPredictor, t_variances
 from fpcore.bayes._supplied import supplied_matrix
-from fpcore.covariance import LARGEST, Covariance, check_covariance
-from fpcore.errors import InputError, check_choice, check_number, warn
+from fpcore.covariance import Covariance, check_covariance
+from fpcore.errors import LARGEST, InputError, check_choice, check_number, warn
 from fpcore.estimate import html_table
 from fpcore.models.saving import save
 from fpcore.population.guards import check_population

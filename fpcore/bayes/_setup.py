@@ -10,11 +10,11 @@ import pandas as pd
 from fpcore._types import Floats, Integers
 from fpcore.covariance import Covariance, check_covariance, parameters
 from fpcore.errors import InputError, listing
-from fpcore.kernels._kernel import Kernel, Space
-from fpcore.kernels._runtime import require_memory
-from fpcore.kernels._vecchia import spatial_order
+from fpcore.kernels.kernel import Kernel, Space
+from fpcore.kernels.neighbors import spatial_order
 from fpcore.mcmc.priors import coefficient_priors
 from fpcore.models.kriging import check_solver
+from fpcore.runtime.machine import require_memory
 from fpcore.solvers.dense import Dense
 from fpcore.solvers.regional.layout import Layout, Rows
 from fpcore.solvers.trend import Trend

@@ -7,8 +7,8 @@ import pandas as pd
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, listing, warn
-from fpcore.kernels._inputs import as_floats
-from fpcore.kernels._runtime import require_memory
+from fpcore.kernels.inputs import as_floats
+from fpcore.runtime.machine import require_memory
 from fpcore.tables.table import Table
 
 

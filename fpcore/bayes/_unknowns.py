@@ -11,7 +11,8 @@ import pandas as pd
 from fpcore._types import Floats
 from fpcore.bayes._setup import Setup
 from fpcore.errors import InputError, check_number, listing
-from fpcore.kernels._vecchia import NeighborSearch, bounds, require_distinct, spatial_order
+from fpcore.kernels.neighbors import NeighborSearch, bounds, spatial_order
+from fpcore.kernels.vecchia import require_distinct
 from fpcore.mcmc.priors import (
     MOST,
     HalfCauchy,

@@ -5,7 +5,8 @@ from argparse import ArgumentParser, Namespace
 from importlib import metadata
 
 from fpcore._version import __version__
-from fpcore.kernels._runtime import memory_limit, thread_count, vector_level
+from fpcore.kernels.simd import vector_level
+from fpcore.runtime.machine import memory_limit, thread_count
 
 _LIBRARIES = "numpy", "scipy", "pandas", "numba", "formulaic"
 

@@ -10,7 +10,7 @@ import pandas as pd
 from fpcore._types import Booleans, Floats, Integers
 from fpcore.design.base import sums
 from fpcore.errors import InputError, listing
-from fpcore.kernels._inputs import as_floats
+from fpcore.kernels.inputs import as_floats
 from fpcore.solvers.trend import Trend
 from fpcore.tables import labels
 from fpcore.tables.formula import Encoding, encode

@@ -16,8 +16,8 @@ from fpcore.design.replicates import Bootstrap, Replicates
 from fpcore.design.structure import Stage, Structure
 from fpcore.design.supplied import Supplied
 from fpcore.errors import InputError, check_integer, warn
-from fpcore.kernels._inputs import as_generator, as_joint
-from fpcore.kernels._runtime import require_memory
+from fpcore.kernels.inputs import as_generator, as_joint
+from fpcore.runtime.machine import require_memory
 from fpcore.tables.table import Table
 
 FROM_JOINT = ("horvitz-thompson", "sen-yates-grundy")

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import cg, splu
 
 from fpcore._types import Floats, Integers
-from fpcore.kernels._vecchia import Lattice, NeighborSearch, spatial_order
+from fpcore.kernels.neighbors import Lattice, NeighborSearch, spatial_order
 
 SITES = 4  # a site and its three nearest
 _DENSE_UP_TO = 300  # sites

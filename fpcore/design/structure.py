@@ -12,7 +12,7 @@ from fpcore._types import Floats, Integers
 from fpcore.design.aligned import in_row_order
 from fpcore.design.base import CERTAIN, cross
 from fpcore.errors import InputError
-from fpcore.kernels._inputs import as_vector
+from fpcore.kernels.inputs import as_vector
 from fpcore.tables import labels
 from fpcore.tables.table import Table
 

@@ -13,8 +13,8 @@ from fpcore.design.base import CERTAIN, Members, cross
 from fpcore.design.replicates import Replicates
 from fpcore.design.structure import Structure
 from fpcore.errors import InputError, listing, warn
-from fpcore.kernels._inputs import as_floats
-from fpcore.kernels._runtime import require_memory
+from fpcore.kernels.inputs import as_floats
+from fpcore.runtime.machine import require_memory
 from fpcore.tables import labels
 
 _UNCHANGED = 1e-6  # A factor this near to 1 differs from it by rounding only.

@@ -4,12 +4,12 @@ Points have shape (n, 1), (n, 2) or (n, 3); a flat array is n points on a line. 
 they are longitudes and latitudes in degrees, and distances are in km.
 """
 
-from fpcore.kernels import _checkout  # noqa: F401
-from fpcore.kernels._mixture import cdf_sum
-from fpcore.kernels._pairwise import covariance_matrix, covariance_sum, distances
-from fpcore.kernels._runtime import vector_level
-from fpcore.kernels._tapered import tapered_covariance
-from fpcore.kernels._vecchia import VecchiaGraph, vecchia_graph, vecchia_loglik
+from fpcore.kernels import checkout as _checkout  # noqa: F401
+from fpcore.kernels.cdf import cdf_sum
+from fpcore.kernels.pairwise import covariance_matrix, covariance_sum, distances
+from fpcore.kernels.simd import vector_level
+from fpcore.kernels.tapered import tapered_covariance
+from fpcore.kernels.vecchia import VecchiaGraph, vecchia_graph, vecchia_loglik
 
 __all__ = [
     "VecchiaGraph",

@@ -10,9 +10,9 @@ import numpy as np
 from fpcore._progress import progress
 from fpcore._types import Floats, Seed
 from fpcore.errors import check_integer
-from fpcore.kernels._inputs import as_generator
-from fpcore.kernels._parallel import in_order
-from fpcore.kernels._runtime import require_memory
+from fpcore.kernels.inputs import as_generator
+from fpcore.runtime.machine import require_memory
+from fpcore.runtime.parallel import in_order
 
 State = dict[str, Floats]
 Chain = Callable[[np.random.Generator], Iterator[State]]

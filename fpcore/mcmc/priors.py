@@ -10,8 +10,7 @@ import numpy as np
 from scipy import special
 
 from fpcore._types import Floats
-from fpcore.covariance import LARGEST
-from fpcore.errors import InputError, check_choice, check_number
+from fpcore.errors import LARGEST, InputError, check_choice, check_number
 
 MOST = LARGEST**2.5
 

@@ -10,7 +10,6 @@ import pandas as pd
 from fpcore._types import FileName, Floats
 from fpcore.errors import InputError
 from fpcore.estimate import Estimate, check_level, html_table, normal_parts, tabulate
-from fpcore.kernels._executors import check_executor
 from fpcore.models.saving import save
 from fpcore.models.summary import Summary
 from fpcore.population import Population
@@ -20,6 +19,7 @@ from fpcore.population.predictor import Predictor
 from fpcore.population.streamed import StreamedPopulation
 from fpcore.population.survey import Stream
 from fpcore.population.units import Units, list_units
+from fpcore.runtime.executors import check_executor
 from fpcore.solvers.process import Process
 from fpcore.tables.formula import Responses
 from fpcore.tables.labels import By, names_in

@@ -9,10 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from fpcore._types import Floats
-from fpcore.covariance import LARGEST, SMALLEST
-from fpcore.errors import InputError, check_integer, check_number
-from fpcore.kernels._inputs import as_floats, as_joint
-from fpcore.kernels._variogram import Binning, diameter
+from fpcore.errors import LARGEST, SMALLEST, InputError, check_integer, check_number
+from fpcore.kernels.inputs import as_floats, as_joint
+from fpcore.kernels.variogram import Binning, diameter
 from fpcore.solvers.trend import Trend
 from fpcore.tables import labels
 from fpcore.tables.coordinates import Coordinates

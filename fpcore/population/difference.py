@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from fpcore._types import Floats, Integers
-from fpcore.kernels._mixture import Mixture
+from fpcore.kernels.cdf import Mixture
 from fpcore.population.distribution import Distribution, Part, deviation, invert
 from fpcore.solvers.laws import Laws
 

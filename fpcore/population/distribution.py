@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from fpcore._types import Floats, Integers
-from fpcore.kernels._mixture import NORMAL_REACH, Mixture, moments_pay
-from fpcore.population.indicators import group_totals
+from fpcore.kernels.cdf import NORMAL_REACH, Mixture, moments_pay
+from fpcore.kernels.groups import group_totals
 from fpcore.solvers.laws import Laws
 
 _SEARCH_STEPS = 64

@@ -15,7 +15,8 @@ from scipy.sparse.linalg import spsolve
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
-from fpcore.kernels._mixture import Mixture, moments_pay
+from fpcore.kernels.cdf import Mixture, moments_pay
+from fpcore.kernels.groups import group_totals
 
 Function = Callable[[Floats], Floats]
 
@@ -118,13 +119,6 @@ def unit_variances(first: Sums, second: Sums, centres: Floats, spread: float, sd
     variances = np.maximum(second(*laws) - first(*laws) ** 2, 0).reshape(len(grid), len(z), -1)
     table = np.einsum("gzk,z->kg", variances, weights / weights.sum())
     return np.column_stack([np.interp(centres, grid, row) for row in table])
-
-
-def group_totals(values: Floats, offsets: Integers) -> Floats:
-    """Along the first axis. A group may be empty."""
-    out, filled = np.zeros((len(offsets) - 1, *values.shape[1:])), np.diff(offsets) > 0
-    out[filled] = np.add.reduceat(values, offsets[:-1][filled])
-    return out
 
 
 def _masses(

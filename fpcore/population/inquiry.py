@@ -7,13 +7,13 @@ import numpy as np
 
 from fpcore._progress import progress
 from fpcore._types import Floats, Integers
-from fpcore.kernels._mixture import group_order
-from fpcore.kernels._runtime import require_memory
+from fpcore.kernels.groups import group_order
 from fpcore.population.difference import Difference
 from fpcore.population.distribution import Distribution, Part
 from fpcore.population.predictor import Predictor
 from fpcore.population.quantities import Quantity, from_draws
 from fpcore.population.thinning import Thinned
+from fpcore.runtime.machine import require_memory
 from fpcore.solvers.laws import Laws
 
 # The simulated units of a domain. Leaving out the rest adds a few percent to a variance at most.

@@ -11,14 +11,14 @@ import pandas as pd
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, gathering_warnings, require
-from fpcore.kernels._mixture import group_order
-from fpcore.kernels._scratch import Scratch, writing_in
+from fpcore.kernels.groups import group_order
 from fpcore.population.distribution import Part as Masses
 from fpcore.population.population import Method, laws_under
 from fpcore.population.predictor import Predictor
 from fpcore.population.spatial import SpatialPredictor
 from fpcore.population.stacking import extracted
 from fpcore.population.units import read_counts
+from fpcore.runtime.scratch import Scratch, writing_in
 from fpcore.solvers.laws import Laws
 from fpcore.solvers.spilled import Blocks
 from fpcore.tables import labels

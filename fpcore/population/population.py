@@ -9,10 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from fpcore._types import Floats, Integers, Seed
-from fpcore.covariance import LARGEST
-from fpcore.errors import InputError, check_choice, check_integer, check_number, listing
+from fpcore.errors import LARGEST, InputError, check_choice, check_integer, check_number, listing
 from fpcore.estimate import Estimate, check_level, complement, normal_parts, tabulate
-from fpcore.kernels._inputs import as_generator
+from fpcore.kernels.inputs import as_generator
 from fpcore.population.inquiry import Inquiry
 from fpcore.population.predictor import Predictor
 from fpcore.population.quantities import Quantiles, Quantity, Shares, StandardDeviation

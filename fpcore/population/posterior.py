@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from fpcore._types import Floats, Integers, Seed
 from fpcore.errors import InputError, check_choice, check_integer
 from fpcore.estimate import Estimate
-from fpcore.kernels._inputs import as_generator
-from fpcore.kernels._runtime import require_memory
+from fpcore.kernels.inputs import as_generator
 from fpcore.population.population import Population
 from fpcore.population.predictor import Predictor
 from fpcore.population.quantities import Quantiles, Quantity, Shares, StandardDeviation
+from fpcore.runtime.machine import require_memory
 from fpcore.tables import labels
 from fpcore.tables.labels import By
 

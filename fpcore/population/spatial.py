@@ -8,7 +8,7 @@ import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.covariance import Covariance
-from fpcore.kernels._vecchia import NeighborSearch
+from fpcore.kernels.neighbors import NeighborSearch
 from fpcore.solvers.adjustment import with_estimation
 from fpcore.solvers.chart import is_profiled
 from fpcore.solvers.field import Draw

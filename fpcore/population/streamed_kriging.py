@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from fpcore._types import Floats, Integers
-from fpcore.kernels._scratch import Scratch
 from fpcore.population import passes
+from fpcore.runtime.scratch import Scratch
 from fpcore.solvers import spilled
 from fpcore.solvers.process import Process
 from fpcore.solvers.spilled import Blocks, Map

@@ -14,9 +14,7 @@ from fpcore._progress import progress
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, check_choice, listing, warn
 from fpcore.estimate import Estimate, normal_parts, tabulate
-from fpcore.kernels._executors import mapped
-from fpcore.kernels._mixture import group_order
-from fpcore.kernels._scratch import require_scratch, scratch_space
+from fpcore.kernels.groups import group_order
 from fpcore.population import passes
 from fpcore.population.distribution import Part, deviation, invert
 from fpcore.population.inputs import ModelInputs
@@ -26,6 +24,8 @@ from fpcore.population.stacking import extracted, stacked
 from fpcore.population.streamed_guards import check_stream
 from fpcore.population.streamed_kriging import kriged_totals
 from fpcore.population.units import Units
+from fpcore.runtime.executors import mapped
+from fpcore.runtime.scratch import require_scratch, scratch_space
 from fpcore.solvers.adjustment import Interval
 from fpcore.solvers.process import Process
 from fpcore.tables import labels

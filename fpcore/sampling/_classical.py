@@ -6,7 +6,7 @@ import numpy as np
 
 from fpcore._types import Floats, Integers, Seed
 from fpcore.errors import InputError, check_choice, check_integer
-from fpcore.kernels._inputs import as_generator
+from fpcore.kernels.inputs import as_generator
 from fpcore.sampling._allocation import Plan, SampleSize
 from fpcore.sampling._sample import Sample
 from fpcore.tables import labels
@@ -110,7 +110,7 @@ def _poisson(probabilities: Floats, n: int, rng: np.random.Generator) -> Integer
 
 def _midzuno(probabilities: Floats, n: int, rng: np.random.Generator) -> Integers:
     """The sample is what Tillé's elimination removes, on the complementary probabilities."""
-    from fpcore.kernels._selection import eliminate
+    from fpcore.kernels.selection import eliminate
 
     order = np.argsort(-probabilities)
     ascending = 1 - probabilities[order]

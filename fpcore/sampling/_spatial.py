@@ -7,15 +7,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from fpcore._types import Booleans, Floats, Integers, Seed
-from fpcore.covariance import LARGEST
 from fpcore.design.aligned import in_row_order, label_positions
 from fpcore.design.structure import positive
-from fpcore.errors import InputError, check_number
+from fpcore.errors import LARGEST, InputError, check_number
 from fpcore.kernels import _native
-from fpcore.kernels._inputs import as_generator
-from fpcore.kernels._kernel import Space, Taper
-from fpcore.kernels._runtime import thread_count
-from fpcore.kernels._vecchia import NeighborSearch, bounds
+from fpcore.kernels.inputs import as_generator
+from fpcore.kernels.kernel import Space, Taper
+from fpcore.kernels.neighbors import NeighborSearch, bounds
+from fpcore.runtime.machine import thread_count
 from fpcore.sampling import _tessellation
 from fpcore.sampling._allocation import Plan, SampleSize, inclusion_probabilities
 from fpcore.sampling._sample import Sample

@@ -6,7 +6,7 @@ import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
-from fpcore.kernels._vecchia import NeighborSearch, bounds
+from fpcore.kernels.neighbors import NeighborSearch, bounds
 from fpcore.sampling._allocation import inclusion_probabilities
 
 _ADDRESS_BITS = 48
@@ -23,7 +23,7 @@ def draw(
     rng: np.random.Generator,
 ) -> Integers:
     """n sites and then `extra` replacements, none closer than `apart` unless both are certain."""
-    from fpcore.kernels._selection import keep_apart
+    from fpcore.kernels.selection import keep_apart
 
     chosen = _locate(points, probabilities, _marks(n, extra, rng), rng)
     chosen = chosen[np.sort(np.unique(chosen, return_index=True)[1])]
@@ -78,7 +78,7 @@ def _locate(points: Floats, lengths: Floats, marks: Floats, rng: np.random.Gener
 
     Coarse cells are laid out first, so only the units of cells that hold a mark need sorting.
     """
-    from fpcore.kernels._selection import addresses, cell_masses
+    from fpcore.kernels.selection import addresses, cell_masses
 
     (low, extent), dims = bounds(points), points.shape[1]
     scale, seed = (1 - 1e-12) / (extent.max() or 1.0), int(rng.integers(2**63))

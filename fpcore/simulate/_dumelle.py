@@ -10,8 +10,8 @@ import pandas as pd
 from fpcore._types import Floats, Seed
 from fpcore.covariance import Exponential
 from fpcore.errors import InputError, check_choice, check_integer, check_number
-from fpcore.kernels._inputs import as_generator
-from fpcore.kernels._kernel import Kernel, Space
+from fpcore.kernels.inputs import as_generator
+from fpcore.kernels.kernel import Kernel, Space
 from fpcore.simulate._sizes import require_room
 from fpcore.solvers.field import Field
 

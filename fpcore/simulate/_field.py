@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from fpcore._types import Floats, Seed
 from fpcore.covariance import Covariance
 from fpcore.errors import check_integer
-from fpcore.kernels._inputs import as_points
-from fpcore.kernels._kernel import Kernel, Space, require_nugget
-from fpcore.kernels._vecchia import MOST_NEIGHBORS
+from fpcore.kernels.inputs import as_points
+from fpcore.kernels.kernel import Kernel, Space, require_nugget
+from fpcore.kernels.vecchia import MOST_NEIGHBORS
 from fpcore.simulate._sizes import require_room
 from fpcore.solvers.field import Field, deliver
 

@@ -7,7 +7,7 @@ from scipy import special
 from fpcore._types import Seed
 from fpcore.covariance import Exponential
 from fpcore.errors import check_integer
-from fpcore.kernels._inputs import as_generator
+from fpcore.kernels.inputs import as_generator
 from fpcore.simulate._field import random_field
 from fpcore.simulate._sizes import require_room
 

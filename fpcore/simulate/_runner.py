@@ -14,9 +14,9 @@ import numpy as np
 from fpcore._progress import progress
 from fpcore._types import Seed
 from fpcore.errors import InputError, check_integer, gathering_warnings, warn
-from fpcore.kernels._executors import alone, check_executor, forked, mapped
-from fpcore.kernels._inputs import as_generator
-from fpcore.kernels._runtime import require_memory, thread_count
+from fpcore.kernels.inputs import as_generator
+from fpcore.runtime.executors import alone, check_executor, forked, mapped
+from fpcore.runtime.machine import require_memory, thread_count
 from fpcore.simulate._checkpoint import Checkpoint, Record, Trials
 from fpcore.simulate._resuming import still_agree, without_passing_failures
 

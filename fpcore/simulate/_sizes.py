@@ -1,6 +1,6 @@
 """Refusing a simulated population that memory cannot hold."""
 
-from fpcore.kernels._runtime import require_memory
+from fpcore.runtime.machine import require_memory
 
 _BYTES_PER_UNIT = 100  # for its columns, and the arrays from which they are made
 _BYTES_PER_NEIGHBOR = 12  # for its position and its coefficient in Vecchia's approximation

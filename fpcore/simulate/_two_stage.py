@@ -6,7 +6,7 @@ import pandas as pd
 from fpcore._types import Seed
 from fpcore.covariance import Covariance, Exponential
 from fpcore.errors import check_integer
-from fpcore.kernels._inputs import as_generator
+from fpcore.kernels.inputs import as_generator
 from fpcore.simulate._field import random_field
 from fpcore.simulate._sizes import require_room
 from fpcore.tables.labels import split

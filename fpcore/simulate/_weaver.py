@@ -5,7 +5,7 @@ import pandas as pd
 
 from fpcore._types import Seed
 from fpcore.errors import check_choice, check_integer
-from fpcore.kernels._inputs import as_generator
+from fpcore.kernels.inputs import as_generator
 from fpcore.simulate._sizes import require_room
 
 # Each stratum's intercept, and its coefficients of elevation and pH.

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import warn
-from fpcore.population.indicators import group_totals
+from fpcore.kernels.groups import group_totals
 from fpcore.smallarea._design import covariates
 from fpcore.smallarea._nonsample import Conditional, Plain
 from fpcore.smallarea._regression import Drawn

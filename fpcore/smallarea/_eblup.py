@@ -10,8 +10,8 @@ from scipy import sparse
 
 from fpcore._types import Floats, Integers
 from fpcore.estimate import Estimate, check_level, normal_estimate
-from fpcore.kernels._runtime import require_memory
 from fpcore.mcmc.chains import Run
+from fpcore.runtime.machine import require_memory
 from fpcore.smallarea._best import BestPredictor
 from fpcore.smallarea._design import Design
 from fpcore.smallarea._estimates import Eblup

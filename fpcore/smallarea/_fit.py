@@ -10,7 +10,6 @@ import pandas as pd
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
 from fpcore.estimate import Estimate, check_level, tabulate
-from fpcore.kernels._runtime import require_memory
 from fpcore.mcmc.chains import Run
 from fpcore.mcmc.summaries import of_draws
 from fpcore.models.base import Fit, partitions_of
@@ -20,6 +19,7 @@ from fpcore.population.guards import check_population
 from fpcore.population.means import from_means
 from fpcore.population.survey import Stream, gathered_cells
 from fpcore.population.units import Units, list_units
+from fpcore.runtime.machine import require_memory
 from fpcore.smallarea import _area_checks, _first_release
 from fpcore.smallarea._by_weight import ByWeight
 from fpcore.smallarea._design import Design

@@ -6,8 +6,7 @@ from typing import Literal
 import numpy as np
 
 from fpcore._types import Floats
-from fpcore.covariance import LARGEST
-from fpcore.errors import InputError, check_choice, check_number, warn
+from fpcore.errors import LARGEST, InputError, check_choice, check_number, warn
 from fpcore.mcmc.chains import Run
 from fpcore.smallarea._box_cox import FIRST_RELEASE_POWERS, POWERS, box_cox, estimate_power
 from fpcore.smallarea._design import Augment, Design

@@ -10,12 +10,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from fpcore._types import Floats, Integers, Seed
-from fpcore.covariance import LARGEST, SMALLEST
-from fpcore.errors import InputError, check_number, listing, warn
+from fpcore.errors import LARGEST, SMALLEST, InputError, check_number, listing, warn
 from fpcore.estimate import Estimate, check_level
-from fpcore.kernels._inputs import as_generator
-from fpcore.kernels._mixture import group_order
-from fpcore.kernels._runtime import require_memory
+from fpcore.kernels.groups import group_order
+from fpcore.kernels.inputs import as_generator
 from fpcore.population import indicators
 from fpcore.population.distribution import Distribution, Part, invert
 from fpcore.population.indicators import Below, General, Indicator
@@ -24,6 +22,7 @@ from fpcore.population.population import Method, check_draws
 from fpcore.population.posterior import Name, PosteriorPopulation
 from fpcore.population.quantities import Quantiles, Quantity, Shares
 from fpcore.population.units import Units
+from fpcore.runtime.machine import require_memory
 from fpcore.smallarea._best import BestPredictor
 from fpcore.smallarea._predictor import CellPredictor
 from fpcore.smallarea._transform import Transform
@@ -91,7 +90,7 @@ class SmallAreaPopulation(PosteriorPopulation):
         rng: Seed = None,
     ) -> Estimate:
         """The mean over all units of a function of one response, which Numba compiles."""
-        from fpcore.kernels._numba import elementwise
+        from fpcore.kernels.jit import elementwise
 
         h = elementwise(function)
         return self._additive(self._general(h), h, None, by, weights, draws, level, rng)

@@ -9,9 +9,10 @@ import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
-from fpcore.kernels._parallel import in_order
+from fpcore.kernels.groups import group_totals
 from fpcore.mcmc.summaries import moments, of_draws, of_normals
-from fpcore.population.indicators import Indicator, Sums, group_totals, unit_variances
+from fpcore.population.indicators import Indicator, Sums, unit_variances
+from fpcore.runtime.parallel import in_order
 from fpcore.smallarea._nonsample import Conditional
 from fpcore.smallarea._transform import Transform
 from fpcore.solvers.field import Draw

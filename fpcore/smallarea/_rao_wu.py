@@ -15,7 +15,7 @@ from fpcore.errors import (
     warn,
 )
 from fpcore.estimate import Estimate, check_level, tabulate
-from fpcore.kernels._inputs import as_generator
+from fpcore.kernels.inputs import as_generator
 from fpcore.smallarea._sample import read_weights
 from fpcore.tables import labels
 from fpcore.tables.labels import By

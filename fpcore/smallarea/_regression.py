@@ -12,7 +12,6 @@ from scipy.sparse.linalg import splu
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, check_number
-from fpcore.kernels._runtime import require_memory
 from fpcore.mcmc.chains import Run
 from fpcore.mcmc.priors import (
     MOST,
@@ -26,6 +25,7 @@ from fpcore.mcmc.priors import (
     coefficient_priors,
 )
 from fpcore.models.posterior import Draws
+from fpcore.runtime.machine import require_memory
 from fpcore.smallarea._terms import Term, Values
 from fpcore.solvers.latent import sampler, sandwich
 from fpcore.solvers.latent.effects import Sparse

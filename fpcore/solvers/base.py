@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
 from fpcore._types import Floats
-from fpcore.kernels._kernel import Kernel, Space
-from fpcore.kernels._vecchia import Terms
+from fpcore.kernels.kernel import Kernel, Space
+from fpcore.kernels.vecchia import Terms
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,9 +12,9 @@ import numpy as np
 
 from fpcore._progress import progress
 from fpcore._types import Booleans, Floats, Integers
-from fpcore.kernels._forms import quadratic_form
-from fpcore.kernels._sums import EXACT_PAIRS, grid_pays, group_forms, group_sums, summation
-from fpcore.kernels._vecchia import NeighborSearch, spatial_order
+from fpcore.kernels.neighbors import NeighborSearch, spatial_order
+from fpcore.kernels.quadratic_forms import quadratic_form
+from fpcore.kernels.sums import EXACT_PAIRS, grid_pays, group_forms, group_sums, summation
 from fpcore.solvers.base import Sample, Solver
 from fpcore.solvers.dense import Dense
 from fpcore.solvers.equations import DENSE_PRODUCTS, Equations, UnresolvedError, product

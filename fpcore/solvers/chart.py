@@ -13,7 +13,7 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.covariance import Covariance, Gaussian, Spherical, parameters, with_parameters
-from fpcore.kernels._kernel import Kernel
+from fpcore.kernels.kernel import Kernel
 
 NUGGET_FLOOR = 1e-10  # times the partial sill, where a zero nugget may be singular
 LEAST_SIGNAL = 1e-9

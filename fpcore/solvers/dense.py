@@ -13,9 +13,9 @@ from scipy.linalg import blas, lapack
 
 from fpcore._types import Floats
 from fpcore.kernels import _native
-from fpcore.kernels._kernel import Kernel
-from fpcore.kernels._runtime import require_memory
-from fpcore.kernels._vecchia import SingularError, Terms
+from fpcore.kernels.kernel import Kernel
+from fpcore.kernels.vecchia import SingularError, Terms
+from fpcore.runtime.machine import require_memory
 from fpcore.solvers.base import Likelihood, Sample, Solver, System
 from fpcore.solvers.information import derivative_terms
 from fpcore.solvers.vecchia import Vecchia

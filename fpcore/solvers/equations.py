@@ -9,10 +9,10 @@ import numpy as np
 from scipy.linalg import blas
 
 from fpcore._types import Floats
-from fpcore.kernels._kernel import Kernel
-from fpcore.kernels._runtime import memory_limit
-from fpcore.kernels._sums import EXACT_PAIRS, GridSum, Summation, summation
-from fpcore.kernels._vecchia import SingularError
+from fpcore.kernels.kernel import Kernel
+from fpcore.kernels.sums import EXACT_PAIRS, GridSum, Summation, summation
+from fpcore.kernels.vecchia import SingularError
+from fpcore.runtime.machine import memory_limit
 from fpcore.solvers.base import System
 from fpcore.solvers.dense import DenseSystem
 from fpcore.solvers.nearby import Nearby

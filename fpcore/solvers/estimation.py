@@ -15,8 +15,9 @@ from fpcore.covariance import (
     parameters,
     with_parameters,
 )
-from fpcore.kernels._kernel import Kernel
-from fpcore.kernels._vecchia import NeighborSearch, SingularError, bounds, repeated
+from fpcore.kernels.kernel import Kernel
+from fpcore.kernels.neighbors import NeighborSearch, bounds, repeated
+from fpcore.kernels.vecchia import SingularError
 from fpcore.solvers.base import System
 from fpcore.solvers.chart import LEAST_RATIO, NUGGET_FLOOR, SMOOTHNESS_LIMITS, Chart, is_profiled
 from fpcore.solvers.likelihood import Criterion, Evaluation

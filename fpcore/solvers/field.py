@@ -8,10 +8,11 @@ import numpy as np
 from fpcore._progress import progress
 from fpcore._types import Floats, Integers, Seed
 from fpcore.errors import check_integer
-from fpcore.kernels._inputs import as_generator
-from fpcore.kernels._kernel import Kernel
-from fpcore.kernels._runtime import require_memory
-from fpcore.kernels._vecchia import conditionals, ordered_graph, spatial_order, substitute
+from fpcore.kernels.inputs import as_generator
+from fpcore.kernels.kernel import Kernel
+from fpcore.kernels.neighbors import spatial_order
+from fpcore.kernels.vecchia import conditionals, ordered_graph, substitute
+from fpcore.runtime.machine import require_memory
 from fpcore.solvers.base import Sample
 from fpcore.solvers.dense import DenseSystem
 from fpcore.solvers.equations import product

@@ -8,8 +8,8 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.covariance import Covariance
-from fpcore.kernels._kernel import Kernel
-from fpcore.kernels._vecchia import SingularError, Terms
+from fpcore.kernels.kernel import Kernel
+from fpcore.kernels.vecchia import SingularError, Terms
 from fpcore.solvers.base import Likelihood
 from fpcore.solvers.information import contrast
 

@@ -8,9 +8,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fpcore._types import Floats
-from fpcore.kernels._kernel import Kernel
-from fpcore.kernels._sums import Summation, direct_sum
-from fpcore.kernels._vecchia import NeighborSearch, conditionals
+from fpcore.kernels.kernel import Kernel
+from fpcore.kernels.neighbors import NeighborSearch
+from fpcore.kernels.sums import Summation, direct_sum
+from fpcore.kernels.vecchia import conditionals
 from fpcore.solvers.chart import NUGGET_FLOOR
 from fpcore.solvers.vecchia import weight_matrix
 

@@ -13,7 +13,7 @@ from scipy.optimize import brentq, elementwise
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
-from fpcore.kernels._runtime import require_memory
+from fpcore.runtime.machine import require_memory
 from fpcore.solvers.complement import Complement
 from fpcore.solvers.latent.effects import Sparse, indicators
 

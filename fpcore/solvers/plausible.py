@@ -13,7 +13,7 @@ import numpy as np
 from fpcore._progress import progress
 from fpcore._types import Floats
 from fpcore.covariance import Covariance
-from fpcore.kernels._vecchia import SingularError
+from fpcore.kernels.vecchia import SingularError
 from fpcore.solvers.chart import Chart
 from fpcore.solvers.likelihood import Criterion, Evaluation
 from fpcore.solvers.scoring import derivatives

@@ -13,8 +13,9 @@ from fpcore._progress import progress
 from fpcore._types import Floats, Integers
 from fpcore.covariance import Anisotropy, Covariance, parameters
 from fpcore.errors import InputError, warn
-from fpcore.kernels._kernel import Kernel, Space, check_geometry
-from fpcore.kernels._vecchia import SingularError, require_distinct, spatial_order
+from fpcore.kernels.kernel import Kernel, Space, check_geometry
+from fpcore.kernels.neighbors import spatial_order
+from fpcore.kernels.vecchia import SingularError, require_distinct
 from fpcore.solvers.adjustment import sigma_points
 from fpcore.solvers.base import Sample, Solver, System
 from fpcore.solvers.block import (

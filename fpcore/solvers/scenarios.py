@@ -11,9 +11,9 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.covariance import Covariance
-from fpcore.kernels._kernel import Kernel
-from fpcore.kernels._runtime import require_memory
-from fpcore.kernels._vecchia import SingularError
+from fpcore.kernels.kernel import Kernel
+from fpcore.kernels.vecchia import SingularError
+from fpcore.runtime.machine import require_memory
 from fpcore.solvers.base import System
 from fpcore.solvers.chart import is_profiled
 from fpcore.solvers.dense import Dense

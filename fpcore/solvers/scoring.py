@@ -8,7 +8,7 @@ import numpy as np
 
 from fpcore._progress import progress
 from fpcore._types import Floats
-from fpcore.kernels._vecchia import SingularError
+from fpcore.kernels.vecchia import SingularError
 from fpcore.solvers.chart import Chart
 from fpcore.solvers.likelihood import Criterion, Evaluation
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from fpcore._progress import progress
 from fpcore._types import Floats
-from fpcore.kernels._vecchia import SingularError
+from fpcore.kernels.vecchia import SingularError
 from fpcore.solvers.chart import LEAST_RATIO, Chart
 from fpcore.solvers.likelihood import Criterion
 from fpcore.solvers.scoring import Optimum, descend

@@ -13,8 +13,8 @@ from fpcore._types import Floats, Integers
 from fpcore.covariance import Exponential
 from fpcore.estimate import normal_parts
 from fpcore.kernels import _native
-from fpcore.kernels._kernel import Kernel, Space, distance_function
-from fpcore.kernels._sums import grid_pays, group_forms, summation
+from fpcore.kernels.kernel import Kernel, Space, distance_function
+from fpcore.kernels.sums import grid_pays, group_forms, summation
 from fpcore.solvers.adjustment import (
     adjusted_parts,
     sigma_points,

@@ -10,8 +10,8 @@ from scipy.sparse.linalg import splu
 
 from fpcore._types import Floats
 from fpcore.errors import InputError
-from fpcore.kernels._runtime import require_memory
-from fpcore.kernels._vecchia import SingularError
+from fpcore.kernels.vecchia import SingularError
+from fpcore.runtime.machine import require_memory
 
 # A band this much larger than the matrix is still factored sooner, being all dense products.
 _BAND_PER_ENTRY = 30

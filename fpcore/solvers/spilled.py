@@ -14,10 +14,10 @@ import numpy as np
 from fpcore._types import Floats, Integers
 from fpcore.covariance import Covariance
 from fpcore.kernels import _native
-from fpcore.kernels._kernel import Kernel, Space
-from fpcore.kernels._scratch import Scratch
-from fpcore.kernels._sums import summation
-from fpcore.kernels._vecchia import spatial_order
+from fpcore.kernels.kernel import Kernel, Space
+from fpcore.kernels.neighbors import spatial_order
+from fpcore.kernels.sums import summation
+from fpcore.runtime.scratch import Scratch
 
 POINTS_IN_MEMORY = 2**20
 _BLOCK = 2**11

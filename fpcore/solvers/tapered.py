@@ -11,10 +11,11 @@ from scipy.sparse import csr_array
 from fpcore._types import Floats, Integers
 from fpcore.covariance import parameters, with_parameters
 from fpcore.kernels import _native
-from fpcore.kernels._kernel import Kernel, Taper
-from fpcore.kernels._runtime import thread_count
-from fpcore.kernels._tapered import tapered_matrix
-from fpcore.kernels._vecchia import NeighborSearch, SingularError, Terms, bounds, conditionals
+from fpcore.kernels.kernel import Kernel, Taper
+from fpcore.kernels.neighbors import NeighborSearch, bounds
+from fpcore.kernels.tapered import tapered_matrix
+from fpcore.kernels.vecchia import SingularError, Terms, conditionals
+from fpcore.runtime.machine import thread_count
 from fpcore.solvers.base import Likelihood, Sample, Solver, System
 from fpcore.solvers.information import derivative_terms
 from fpcore.solvers.sparse import cholesky

@@ -10,16 +10,16 @@ from scipy.sparse import csr_array
 from fpcore._types import Floats, Integers
 from fpcore.errors import check_integer
 from fpcore.kernels import _native
-from fpcore.kernels._kernel import Kernel
-from fpcore.kernels._runtime import require_memory
-from fpcore.kernels._vecchia import (
-    NeighborSearch,
+from fpcore.kernels.kernel import Kernel
+from fpcore.kernels.neighbors import NeighborSearch
+from fpcore.kernels.vecchia import (
     SingularError,
     Terms,
     conditionals,
     likelihood_terms,
     ordered_graph,
 )
+from fpcore.runtime.machine import require_memory
 from fpcore.solvers.base import Likelihood, Sample, Solver, System
 
 _PILOT_FROM = 8000  # rows

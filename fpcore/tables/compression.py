@@ -10,7 +10,7 @@ from typing import Any
 from zipfile import ZipFile, is_zipfile
 
 from fpcore.errors import listing, warn
-from fpcore.kernels._runtime import memory_limit, require_memory
+from fpcore.runtime.machine import memory_limit, require_memory
 
 ZIP = b"PK\x03\x04"
 TOO_LARGE = (

@@ -10,7 +10,7 @@ from pandas.api.types import is_list_like
 
 from fpcore._types import Floats
 from fpcore.errors import InputError, require, warn
-from fpcore.kernels._inputs import as_points
+from fpcore.kernels.inputs import as_points
 from fpcore.tables.sentinels import warn_of_sentinels
 from fpcore.tables.table import Table
 
@@ -192,5 +192,7 @@ def _eastward(degrees: Floats) -> Floats:
 
 
 def _finite(table: Table, points: Floats) -> Floats:
-    table.refuse(np.asarray(~np.isfinite(points).all(axis=1)), "The point is not finite", "Correct it.")
+    table.refuse(
+        np.asarray(~np.isfinite(points).all(axis=1)), "The point is not finite", "Correct it."
+    )
     return points

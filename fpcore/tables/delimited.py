@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from fpcore.kernels._runtime import require_memory
+from fpcore.runtime.machine import require_memory
 from fpcore.tables.cells import (
     MISSING,
     TITLE_ROWS,

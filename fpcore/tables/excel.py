@@ -16,7 +16,7 @@ from xml.etree.ElementTree import Element, iterparse
 import pandas as pd
 
 from fpcore.errors import listing, require, warn
-from fpcore.kernels._runtime import require_memory
+from fpcore.runtime.machine import require_memory
 from fpcore.tables.cells import TITLE_ROWS, Cells, column_names, header_of
 from fpcore.tables.compression import TOO_LARGE
 

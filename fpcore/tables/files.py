@@ -15,7 +15,7 @@ import pandas as pd
 from fpcore._types import FileName
 from fpcore.errors import InputError, check_choice, gathering_warnings, warn
 from fpcore.estimate import Estimate
-from fpcore.kernels._runtime import memory_limit
+from fpcore.runtime.machine import memory_limit
 from fpcore.tables import compression, excel, formats
 from fpcore.tables.cells import Cells, Roles, typed
 from fpcore.tables.delimited import read_delimited

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from fpcore.errors import InputError, listing, require
-from fpcore.kernels._runtime import require_memory
+from fpcore.runtime.machine import require_memory
 from fpcore.tables.compression import TOO_LARGE
 
 MAP_SUFFIXES = ".gpkg", ".shp", ".geojson", ".fgb"

@@ -9,7 +9,7 @@ import pandas as pd
 
 from fpcore._types import Floats
 from fpcore.errors import InputError, listing, warn
-from fpcore.kernels._runtime import require_memory
+from fpcore.runtime.machine import require_memory
 from fpcore.tables.covariates import Covariates, for_arithmetic
 from fpcore.tables.expression import Expression, Memory
 from fpcore.tables.formula_parser import Formula, explaining_errors, parse, parse_model

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, listing, warn
-from fpcore.kernels._inputs import as_floats
+from fpcore.kernels.inputs import as_floats
 from fpcore.tables.label_types import in_one_type
 from fpcore.tables.table import Column, Table
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fpcore.errors import InputError, require
-from fpcore.kernels._scratch import UnnamedFile
+from fpcore.runtime.scratch import UnnamedFile
 from fpcore.tables.parquet_parts import RowGroups, gathered, harmonised, row_groups, with_typed_keys
 from fpcore.tables.parquet_paths import warn_of_repeats
 from fpcore.tables.spool import Spooled, geometry_name

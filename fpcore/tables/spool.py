@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from fpcore.errors import InputError, require
-from fpcore.kernels._scratch import Stored, UnnamedFile
+from fpcore.runtime.scratch import Stored, UnnamedFile
 from fpcore.tables.table import Table
 
 

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fpcore._types import Booleans, Floats, Integers
-from fpcore.covariance import LARGEST
-from fpcore.errors import InputError, listing, name_rows
+from fpcore.errors import LARGEST, InputError, listing, name_rows
 
 Column: TypeAlias = "pd.Series[Any]"
 

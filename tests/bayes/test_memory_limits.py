@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import fpcore as fp
-from fpcore.kernels import _runtime
+from fpcore.runtime import machine as _runtime
 
 from common import XY, survey
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fpcore as fp
-from fpcore.kernels import _runtime
+from fpcore.runtime import machine as _runtime
 
 from common import XY, assert_same, shared, survey
 

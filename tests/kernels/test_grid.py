@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 
 import fpcore as fp
 from fpcore import kernels as K
-from fpcore.kernels import _forms
-from fpcore.kernels._kernel import Kernel, Space
-from fpcore.kernels._sums import GridSum
+from fpcore.kernels import quadratic_forms as _forms
+from fpcore.kernels.kernel import Kernel, Space
+from fpcore.kernels.sums import GridSum
 
 import reference
 from common import ANISOTROPIC, FAMILIES, FIXED, family_id

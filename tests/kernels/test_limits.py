@@ -7,8 +7,8 @@ import sys
 
 import pytest
 
-from fpcore.kernels import _limits
-from fpcore.kernels._runtime import memory_limit, thread_count
+from fpcore.runtime import limits as _limits
+from fpcore.runtime.machine import memory_limit, thread_count
 
 
 @pytest.fixture
@@ -66,7 +66,7 @@ def test_a_container_under_cgroup_1(container, quota, expected):
 def test_ulimit_allows_for_what_is_mapped(limit, field):
     script = f"""
 import re, resource
-from fpcore.kernels._runtime import memory_limit, thread_count
+from fpcore.runtime.machine import memory_limit, thread_count
 memory_limit()
 used = 1024 * int(re.search(r"{field}:\\s*(\\d+)", open("/proc/self/status").read())[1])
 resource.setrlimit(resource.{limit}, (used + 300_000_000,) * 2)

@@ -10,8 +10,8 @@ import scipy.linalg  # noqa: F401
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import fpcore as fp
-from fpcore.kernels._executors import forked, mapped
-from fpcore.kernels._parallel import serial_blas
+from fpcore.runtime.executors import forked, mapped
+from fpcore.runtime.parallel import serial_blas
 
 from common import XY, survey
 
@@ -108,7 +108,7 @@ def test_a_fork_while_another_thread_computes_a_cached_value(monkeypatch):
 
 
 def a_compiled_square():
-    from fpcore.kernels._numba import elementwise
+    from fpcore.kernels.jit import elementwise
 
     return elementwise(lambda value: value * value)(3.0)
 

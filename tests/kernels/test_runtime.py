@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 import fpcore as fp
 from fpcore import kernels as K
 from fpcore.kernels import _native
-from fpcore.kernels._runtime import thread_count
+from fpcore.runtime.machine import thread_count
 
 from common import FIXED
 

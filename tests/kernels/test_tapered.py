@@ -5,7 +5,7 @@ from scipy import sparse
 
 import fpcore as fp
 from fpcore import kernels as K
-from fpcore.kernels import _tapered
+from fpcore.kernels import tapered as _tapered
 
 import reference
 from common import ANISOTROPIC, FAMILIES, FIXED, family_id

@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 
 import fpcore as fp
 from fpcore import kernels as K
-from fpcore.kernels._vecchia import NeighborSearch
+from fpcore.kernels.neighbors import NeighborSearch
 
 import reference
 from common import ANISOTROPIC, FAMILIES, FIXED, family_id

@@ -8,7 +8,7 @@ import pytest
 
 import fpcore as fp
 from fpcore.errors import warn
-from fpcore.kernels import _runtime
+from fpcore.runtime import machine as _runtime
 
 UNITS = pd.DataFrame({"value": np.arange(100.0), "zone": np.arange(100) % 2})
 SAMPLERS = {"SRS": partial(fp.sampling.simple_random, n=20)}

@@ -54,7 +54,7 @@ def test_the_comparison_is_a_study_of_the_public_estimators(interval):
 
 @given(st.integers(0, 999), st.booleans(), st.booleans())
 def test_small_kriging_is_kriging_at_its_own_covariance(seed, reused, globe):
-    from fpcore.kernels._inputs import as_points
+    from fpcore.kernels.inputs import as_points
 
     rows = np.random.default_rng(seed).choice(400, 40, replace=False)
     small = SmallKriging(

@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse, special
 
 import fpcore as fp
-from fpcore.kernels._gibbs import polya_gamma
+from fpcore.kernels.gibbs import polya_gamma
 from fpcore.solvers.latent import effects
 from fpcore.tables.adjacency import Adjacency
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fpcore as fp
-from fpcore.kernels._kernel import Kernel, Space
+from fpcore.kernels.kernel import Kernel, Space
 from fpcore.solvers.base import Sample
 from fpcore.solvers.chart import Chart
 from fpcore.solvers.likelihood import Criterion

@@ -3,7 +3,7 @@
 import pytest
 
 import fpcore as fp
-from fpcore.kernels import _runtime
+from fpcore.runtime import machine as _runtime
 from fpcore.solvers import sparse
 
 from common import FIXED, kriging, survey

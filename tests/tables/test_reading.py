@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fpcore as fp
-from fpcore.kernels import _runtime
+from fpcore.runtime import machine as _runtime
 from fpcore.tables import compression
 from fpcore.tables.adjacency import Adjacency
 

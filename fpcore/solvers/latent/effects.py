@@ -141,7 +141,7 @@ class GaussianProcess(_Curve):
         self._squares = np.subtract.outer(self.sites, self.sites) ** 2
 
     def precision(self, *parameters: Floats) -> tuple[Floats, Floats]:
-        from fpcore.kernels._process import process_precision
+        from fpcore.kernels.gp_precision import process_precision
 
         variance, reach = map(np.ascontiguousarray, parameters)
         return process_precision(self._squares, self._at_sites, variance, reach, _JITTER)

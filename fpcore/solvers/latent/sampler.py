@@ -14,10 +14,10 @@ import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
-from fpcore.kernels._parallel import serial_blas
 from fpcore.mcmc.chains import Run, State
 from fpcore.mcmc.metropolis import Candidates, Metropolis, laplace
 from fpcore.mcmc.priors import Prior
+from fpcore.runtime.parallel import serial_blas
 from fpcore.solvers.latent.model import LatentModel
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, sparse, special
 
 from fpcore._types import Floats
-from fpcore.kernels._runtime import require_memory
+from fpcore.runtime.machine import require_memory
 from fpcore.solvers.latent.model import LatentModel
 
 _CASES = 5

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fpcore._types import Floats, Integers
-from fpcore.kernels import _gibbs
-from fpcore.kernels._runtime import require_memory
+from fpcore.kernels import gibbs as _gibbs
+from fpcore.runtime.machine import require_memory
 from fpcore.solvers.latent.model import LatentModel
 
 

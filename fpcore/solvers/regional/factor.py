@@ -9,7 +9,7 @@ from scipy.linalg import blas, lapack
 
 from fpcore._types import Floats, Integers
 from fpcore.kernels import _dense
-from fpcore.kernels._vecchia import SingularError
+from fpcore.kernels.vecchia import SingularError
 from fpcore.solvers.regional.layout import Layout, Rows, Theta
 from fpcore.solvers.vecchia import weight_matrix
 

@@ -11,8 +11,9 @@ from scipy.sparse import csr_array
 
 from fpcore._types import Floats, Integers
 from fpcore.covariance import Covariance
-from fpcore.kernels._kernel import Kernel, Space
-from fpcore.kernels._vecchia import NeighborSearch, conditionals, ordered_graph
+from fpcore.kernels.kernel import Kernel, Space
+from fpcore.kernels.neighbors import NeighborSearch
+from fpcore.kernels.vecchia import conditionals, ordered_graph
 
 
 class Theta(NamedTuple):

@@ -15,8 +15,8 @@ import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.kernels import _dense
-from fpcore.kernels._kernel import Kernel
-from fpcore.kernels._vecchia import SingularError, likelihood_terms
+from fpcore.kernels.kernel import Kernel
+from fpcore.kernels.vecchia import SingularError, likelihood_terms
 from fpcore.mcmc.metropolis import Candidates
 from fpcore.solvers.regional.factor import Coefficients, Factor, dense_factors, innovations
 from fpcore.solvers.regional.layout import Layout, Theta

@@ -7,10 +7,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from fpcore._types import Floats
-from fpcore.kernels._parallel import in_order
-from fpcore.kernels._runtime import require_memory
 from fpcore.mcmc.priors import Prior
 from fpcore.mcmc.summaries import slices
+from fpcore.runtime.machine import require_memory
+from fpcore.runtime.parallel import in_order
 from fpcore.solvers.regional.factor import Factor
 from fpcore.solvers.regional.layout import Layout, Theta
 

@@ -11,12 +11,12 @@ import numpy as np
 from fpcore._types import Floats, Integers
 from fpcore.covariance import Exponential, Spherical
 from fpcore.errors import InputError
-from fpcore.kernels._parallel import serial_blas
-from fpcore.kernels._runtime import require_memory
-from fpcore.kernels._vecchia import SingularError
+from fpcore.kernels.vecchia import SingularError
 from fpcore.mcmc.chains import Run, State
 from fpcore.mcmc.metropolis import Candidates, Metropolis, laplace
 from fpcore.mcmc.priors import InverseGamma, Prior
+from fpcore.runtime.machine import require_memory
+from fpcore.runtime.parallel import serial_blas
 from fpcore.solvers.regional.factor import Factor
 from fpcore.solvers.regional.layout import Layout, Theta
 from fpcore.solvers.regional.likelihoods import Evaluation, likelihood_of

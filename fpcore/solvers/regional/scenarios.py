@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from fpcore._types import Floats
-from fpcore.kernels._vecchia import substitute
+from fpcore.kernels.vecchia import substitute
 from fpcore.solvers.field import Sites
 from fpcore.solvers.regional.factor import Factor
 from fpcore.solvers.regional.layout import Layout, Rows, Theta, block_graph

@@ -9,9 +9,9 @@ from scipy.interpolate import BarycentricInterpolator
 
 from fpcore._types import Booleans, Floats, Integers
 from fpcore.covariance import Gaussian, Spherical
-from fpcore.kernels._forms import quadratic_form
-from fpcore.kernels._kernel import Kernel
-from fpcore.kernels._sums import grid_pays, group_forms, group_sums, summation
+from fpcore.kernels.kernel import Kernel
+from fpcore.kernels.quadratic_forms import quadratic_form
+from fpcore.kernels.sums import grid_pays, group_forms, group_sums, summation
 from fpcore.solvers.regional.layout import Layout
 
 _INTERPOLATION_ERROR = 1e-5

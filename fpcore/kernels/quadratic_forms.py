@@ -4,9 +4,9 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.errors import warn
-from fpcore.kernels._grid import CUTOFF_CELLS
-from fpcore.kernels._kernel import Kernel
-from fpcore.kernels._sums import EXACT_PAIRS, GridSum, direct_sum, group_forms
+from fpcore.kernels.grid import CUTOFF_CELLS
+from fpcore.kernels.kernel import Kernel
+from fpcore.kernels.sums import EXACT_PAIRS, GridSum, direct_sum, group_forms
 
 _TOLERANCE = 1e-3  # of a variance, which is half as much of its standard error
 _PROBES = 32

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from fpcore._types import Floats
 from fpcore.covariance import Covariance
 from fpcore.errors import check_choice
-from fpcore.kernels._inputs import as_points, as_vector
-from fpcore.kernels._kernel import Kernel, Space, distance_function, pairwise, require_nugget
-from fpcore.kernels._sums import EXACT_PAIRS, GridSum, direct_sum, summation
+from fpcore.kernels.inputs import as_points, as_vector
+from fpcore.kernels.kernel import Kernel, Space, distance_function, pairwise, require_nugget
+from fpcore.kernels.sums import EXACT_PAIRS, GridSum, direct_sum, summation
 
 
 def distances(a: ArrayLike, b: ArrayLike | None = None, *, globe: bool = False) -> Floats:

@@ -5,8 +5,8 @@ from math import exp, log, sqrt
 import numpy as np
 
 from fpcore._types import Floats
-from fpcore.kernels._gibbs import inner
-from fpcore.kernels._numba import numeric
+from fpcore.kernels.gibbs import inner
+from fpcore.kernels.jit import numeric
 
 
 @numeric

@@ -14,9 +14,9 @@ from pickle import PicklingError
 from typing import Any, TypeVar, cast
 
 from fpcore.errors import InputError
-from fpcore.kernels._forking import can_fork
-from fpcore.kernels._parallel import serial_blas
-from fpcore.kernels._runtime import kernel_threads, thread_count
+from fpcore.runtime.forking import can_fork
+from fpcore.runtime.machine import kernel_threads, thread_count
+from fpcore.runtime.parallel import serial_blas
 
 T = TypeVar("T")
 U = TypeVar("U")

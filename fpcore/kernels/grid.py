@@ -10,8 +10,8 @@ from numpy.polynomial import polynomial
 
 from fpcore._types import Floats, Integers
 from fpcore.kernels import _native
-from fpcore.kernels._kernel import Kernel
-from fpcore.kernels._runtime import thread_count
+from fpcore.kernels.kernel import Kernel
+from fpcore.runtime.machine import thread_count
 
 CUTOFF_CELLS = 6.0
 

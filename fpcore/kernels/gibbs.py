@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcore._types import Floats, Integers
-from fpcore.kernels._numba import numeric
+from fpcore.kernels.jit import numeric
 
 _OVERSHOOT = -0.7  # the correlation of successive standardised latents
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fpcore._types import Booleans, Floats, Integers
-from fpcore.kernels._numba import compiled
+from fpcore.kernels.jit import compiled
 
 
 @compiled

@@ -11,9 +11,9 @@ from fpcore._types import Floats
 from fpcore.covariance import Covariance
 from fpcore.errors import InputError
 from fpcore.kernels import _native
-from fpcore.kernels._inputs import as_points
-from fpcore.kernels._kernel import Kernel, Space, Taper, require_nugget
-from fpcore.kernels._runtime import memory_limit, thread_count
+from fpcore.kernels.inputs import as_points
+from fpcore.kernels.kernel import Kernel, Space, Taper, require_nugget
+from fpcore.runtime.machine import memory_limit, thread_count
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, check_choice, name_rows
 from fpcore.kernels import _native
-from fpcore.kernels._inputs import as_floats
-from fpcore.kernels._runtime import apply_vector_cap, require_memory, thread_count
+from fpcore.kernels.groups import group_order
+from fpcore.kernels.inputs import as_floats
+from fpcore.kernels.simd import apply_vector_cap
+from fpcore.runtime.machine import require_memory, thread_count
 
 NORMAL_REACH = 9.0  # standard deviations: the kernels put no mass beyond
 
@@ -64,14 +66,6 @@ class Mixture:
 
 def moments_pay(rows: int, groups: int, thresholds: int) -> bool:
     return rows >= _MOMENTS_FROM_ROWS * groups and thresholds >= _MOMENTS_FROM_THRESHOLDS
-
-
-def group_order(codes: Integers, size: int) -> tuple[Integers | slice, Integers]:
-    """The rows in the order of their codes, and where each of `size` codes starts."""
-    if size == 1:
-        return slice(None), np.array([0, len(codes)])
-    order = np.argsort(codes.astype(np.min_scalar_type(size)), kind="stable")
-    return order, np.append(0, np.cumsum(np.bincount(codes, minlength=size)))
 
 
 def cdf_sum(

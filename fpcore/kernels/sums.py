@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from fpcore._types import Booleans, Floats, Integers
 from fpcore.kernels import _native
-from fpcore.kernels._grid import CUTOFF_CELLS, Convolution, Layout, Split
-from fpcore.kernels._kernel import Kernel
-from fpcore.kernels._runtime import thread_count
+from fpcore.kernels.grid import CUTOFF_CELLS, Convolution, Layout, Split
+from fpcore.kernels.kernel import Kernel
+from fpcore.runtime.machine import thread_count
 
 # Sums of up to this many pairs, a second or two of work, are exact unless the caller says not.
 EXACT_PAIRS = 2e9

@@ -7,8 +7,6 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.covariance import (
-    LARGEST,
-    SMALLEST,
     Covariance,
     Exponential,
     Gaussian,
@@ -16,12 +14,13 @@ from fpcore.covariance import (
     check_covariance,
     parameters,
 )
-from fpcore.errors import InputError, check_integer, check_number, listing
+from fpcore.errors import LARGEST, SMALLEST, InputError, check_integer, check_number, listing
 from fpcore.kernels import _native
-from fpcore.kernels._inputs import EARTH_RADIUS
-from fpcore.kernels._matern import matern_tables
 from fpcore.kernels._native import Family
-from fpcore.kernels._runtime import apply_vector_cap, require_memory, thread_count
+from fpcore.kernels.inputs import EARTH_RADIUS
+from fpcore.kernels.matern import matern_tables
+from fpcore.kernels.simd import apply_vector_cap
+from fpcore.runtime.machine import require_memory, thread_count
 
 _NO_TABLES = np.empty(0)
 _FAMILIES = {

@@ -11,9 +11,10 @@ from fpcore._types import Floats, Integers
 from fpcore.covariance import Covariance
 from fpcore.errors import InputError, check_integer, name_rows
 from fpcore.kernels import _native
-from fpcore.kernels._inputs import as_points, as_vector
-from fpcore.kernels._kernel import Kernel, Space, require_nugget
-from fpcore.kernels._runtime import require_memory, thread_count
+from fpcore.kernels.inputs import as_points, as_vector
+from fpcore.kernels.kernel import Kernel, Space, require_nugget
+from fpcore.kernels.neighbors import Lattice, repeated, spatial_order
+from fpcore.runtime.machine import require_memory, thread_count
 
 MOST_NEIGHBORS = 4000
 
@@ -97,46 +98,12 @@ def vecchia_loglik(covariance: Covariance, graph: VecchiaGraph, residuals: Array
     return -0.5 * (terms.n * log(2 * pi) + terms.logdet + float(terms.gram[0, 0]))
 
 
-def spatial_order(points: Floats) -> Integers:
-    """An order that keeps near points close, and coincident ones adjacent and as given."""
-    return _native.Tree(points, thread_count()).order()
-
-
-def repeated(points: Floats) -> Integers:
-    """The positions of points, given in spatial order, that share their location."""
-    same = np.flatnonzero(np.logical_and.reduce([axis[1:] == axis[:-1] for axis in points.T]))
-    return np.union1d(same, same + 1)
-
-
 def require_distinct(points: Floats, rows: Integers) -> None:
     if len(shared := repeated(points)):
         raise SingularError(
             f"Units share a location in {name_rows(np.sort(rows[shared]))}, which a nugget of 0 "
             "does not allow. Estimate the nugget, fix it above 0, or merge those rows."
         )
-
-
-class Lattice:
-    """Rounds points to 2⁻³² of their extent, for searching.
-
-    The distances on a regular grid are tied, but for rounding errors that change with the units
-    and the origin. On the lattice, such ties break the same way every time.
-    """
-
-    def __init__(self, points: Floats) -> None:
-        self._low, extent = bounds(points)
-        self._step = max(extent.max() * 2.0**-32, 1e-50 * np.abs(self._low).max()) or 1.0
-
-    def __call__(self, points: Floats) -> Floats:
-        steps: Floats = (points - self._low) / self._step
-        return np.rint(np.clip(steps, -1e150, 1e150))
-
-
-def bounds(points: Floats) -> tuple[Floats, Floats]:
-    """The lowest corner and the sides of the box around the points."""
-    axes = points.T if len(points) else np.zeros((points.shape[1], 1))
-    low = np.array([axis.min() for axis in axes])
-    return low, np.array([axis.max() for axis in axes]) - low
 
 
 def ordered_graph(points: Floats, neighbors: int) -> tuple[Integers, Integers]:
@@ -147,16 +114,6 @@ def ordered_graph(points: Floats, neighbors: int) -> tuple[Integers, Integers]:
     what = f"A graph of {len(points):,} points with {m:,} neighbors"
     require_memory(12 * len(points) * m, what, "Use fewer neighbors.")
     return _native.ordered_graph(Lattice(points)(points), m, thread_count())
-
-
-class NeighborSearch:
-    def __init__(self, points: Floats) -> None:
-        self._lattice = Lattice(points)
-        self._tree = _native.Tree(self._lattice(points), thread_count())
-
-    def nearest(self, targets: Floats, count: int) -> Integers:
-        count = min(count, len(self._tree))
-        return self._tree.nearest(self._lattice(targets), count, thread_count())
 
 
 def likelihood_terms(

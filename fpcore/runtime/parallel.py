@@ -8,8 +8,8 @@ from threading import Event
 from typing import TypeVar
 
 from fpcore._progress import progress
-from fpcore.kernels._blas import blas_threads
-from fpcore.kernels._runtime import kernel_threads, thread_count
+from fpcore.runtime.blas import blas_threads
+from fpcore.runtime.machine import kernel_threads, thread_count
 
 T = TypeVar("T")
 U = TypeVar("U")

@@ -7,10 +7,10 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.kernels import _native
-from fpcore.kernels._inputs import EARTH_RADIUS
-from fpcore.kernels._kernel import distance_function, pairwise
-from fpcore.kernels._runtime import thread_count
-from fpcore.kernels._vecchia import bounds
+from fpcore.kernels.inputs import EARTH_RADIUS
+from fpcore.kernels.kernel import distance_function, pairwise
+from fpcore.kernels.neighbors import bounds
+from fpcore.runtime.machine import thread_count
 
 
 def diameter(points: Floats, globe: bool) -> float:

@@ -4,9 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fpcore._types import Floats, Seed
-from fpcore.covariance import LARGEST
-from fpcore.errors import InputError, name_rows
-from fpcore.kernels._runtime import memory_limit
+from fpcore.errors import LARGEST, InputError, name_rows
+from fpcore.runtime.machine import memory_limit
 
 MOST_ROWS = 2**31 - 2
 EARTH_RADIUS = 6371.0088  # km: the mean radius of the WGS 84 ellipsoid

@@ -4,16 +4,14 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
 
-from fpcore.errors import InputError, check_choice, check_integer
-from fpcore.kernels import _forking, _native  # noqa: F401  (the first prepares for forks)
-from fpcore.kernels._blas import blas_threads
-from fpcore.kernels._limits import memory_limit as memory_limit
-from fpcore.kernels._limits import usable_cpus
+from fpcore.errors import InputError, check_integer
+from fpcore.runtime import forking as _forking  # noqa: F401
+from fpcore.runtime.blas import blas_threads
+from fpcore.runtime.limits import memory_limit as memory_limit
+from fpcore.runtime.limits import usable_cpus
 
 _MOST_THREADS = 4096
-_LANES = {"baseline": 2, "neon": 2, "avx2": 4, "avx512": 8}
 
 _threads: ContextVar[int | None] = ContextVar("fpcore_threads", default=None)
 
@@ -46,20 +44,6 @@ def thread_count() -> int:
         value = int(text) if text.isdecimal() else text
         return check_integer("FPCORE_NUM_THREADS", value, 1, _MOST_THREADS)
     return usable_cpus()
-
-
-@cache
-def apply_vector_cap() -> None:
-    """Honours FPCORE_SIMD. It runs at first use, so that a bad value cannot break the import."""
-    if cap := os.environ.get("FPCORE_SIMD", "").strip().lower():
-        check_choice("FPCORE_SIMD", cap, _LANES)
-        _native.select_level([name for name in _native.levels() if _LANES[name] <= _LANES[cap]][-1])
-
-
-def vector_level() -> str:
-    """The instructions in use: "baseline", "avx2", "avx512" or "neon"."""
-    apply_vector_cap()
-    return _native.level()
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
