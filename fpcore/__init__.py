@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from fpcore import bayes, plot, sampling, simulate, smallarea
     from fpcore._loading import load
     from fpcore.design import Design
+    from fpcore.files.reading import read_table, write_table
     from fpcore.models.kriging import Kriging, KrigingFit
     from fpcore.models.regression import Regression, RegressionFit
     from fpcore.models.residual_kriging import ResidualKriging, ResidualKrigingFit
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from fpcore.solvers.dense import Dense
     from fpcore.solvers.tapered import Tapered
     from fpcore.solvers.vecchia import Vecchia
-    from fpcore.tables.files import read_table, write_table
 
 __all__ = [
     "Anisotropy",
@@ -80,8 +80,8 @@ _HOMES = {
     "covariogram": "models.variogram",
     "fit_variogram": "models.variogram_fit",
     "load": "_loading",
-    "read_table": "tables.files",
-    "write_table": "tables.files",
+    "read_table": "files.reading",
+    "write_table": "files.reading",
     "semivariogram": "models.variogram",
 }
 

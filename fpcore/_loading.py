@@ -6,6 +6,7 @@ from typing import Any
 from fpcore import bayes, covariance, smallarea
 from fpcore._types import FileName
 from fpcore.errors import InputError, gathering_warnings, warn
+from fpcore.files.archive import read_archive
 from fpcore.models.kriging import Kriging
 from fpcore.models.regression import Regression
 from fpcore.models.residual_kriging import ResidualKriging
@@ -13,7 +14,6 @@ from fpcore.models.saving import foreign_code
 from fpcore.solvers.dense import Dense
 from fpcore.solvers.tapered import Tapered
 from fpcore.solvers.vecchia import Vecchia
-from fpcore.tables.archive import read_archive
 from fpcore.tables.formula_parser import with_response_as_terms
 from fpcore.tables.table import Table
 

@@ -33,7 +33,7 @@ def run(options: Namespace) -> str:
     forest = {"x": points[:, 0], "y": points[:, 1], "cover": cover, "height": height}
 
     if options.output is not None:
-        from fpcore.tables.files import write_table
+        from fpcore.files.reading import write_table
 
         stands = np.where(points[:, 0] < 50, "west", "east")
         write_table(forest | {"stand": stands, "true_height": truth}, options.output)

@@ -194,8 +194,8 @@ def _are_reciprocal(table: Any, weight: str, probability: Any) -> bool:
 def _with_geometry(table: Any, column: str, crs: str | None) -> Any:
     """Return a GeoDataFrame, also from a CSV file or a workbook that has the points as text."""
     from fpcore.errors import require
+    from fpcore.files.writing import has_geometry
     from fpcore.tables.coordinates import PLANAR
-    from fpcore.tables.output import has_geometry
 
     if has_geometry(table):
         return table

@@ -40,7 +40,7 @@ def check_outputs(options: Namespace) -> None:
     plot = getattr(options, "plot", None)
     if output is None and plot is None:
         return
-    from fpcore.tables.output import require_format, require_own_suffix, require_writable
+    from fpcore.files.writing import require_format, require_own_suffix, require_writable
 
     inputs = [path for name in _INPUTS if (path := getattr(options, name, None)) and path.exists()]
     for path in filter(None, (output, plot)):
@@ -60,7 +60,7 @@ def check_outputs(options: Namespace) -> None:
 
 def check_output_holds(options: Namespace, table: Any, rows: int) -> None:
     """Refuse an output format that cannot hold so many rows of this table."""
-    from fpcore.tables.output import has_geometry, require_format
+    from fpcore.files.writing import has_geometry, require_format
 
     if options.output is not None:
         require_format(options.output, rows, has_geometry(table))
@@ -76,8 +76,8 @@ def read_with_cells(
 ) -> Any:
     """Return a file's `Contents`. What the formula makes of a column depends on no other option."""
     from fpcore.cli.columns import FormulaColumns
-    from fpcore.tables.cells import Roles
-    from fpcore.tables.files import read_contents
+    from fpcore.files.reading import read_contents
+    from fpcore.files.text_cells import Roles
     from fpcore.tables.table import matches
 
     formula = getattr(options, "formula", None)
@@ -159,7 +159,7 @@ def picture(options: Namespace, draw: Callable[[Any], Any]) -> None:
     from matplotlib import pyplot
 
     from fpcore import plot
-    from fpcore.tables.output import write_bytes
+    from fpcore.files.writing import write_bytes
 
     figure = np.ravel(draw(plot))[0].figure
     content = io.BytesIO()

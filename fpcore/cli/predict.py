@@ -29,8 +29,8 @@ def run(options: Namespace) -> str:
     from pandas.api.types import infer_dtype
 
     from fpcore._loading import load
-    from fpcore.tables.files import write_table
-    from fpcore.tables.output import to_csv
+    from fpcore.files.reading import write_table
+    from fpcore.files.writing import to_csv
     from fpcore.tables.table import plain
 
     fit = load(options.fit, trusted=options.trusted)

@@ -76,7 +76,7 @@ def at(options: Namespace) -> list[Any]:
 
 def answer(result: Estimate, options: Namespace, preamble: str = "", population: Any = None) -> str:
     """Writes the files that were asked for, and returns the text."""
-    from fpcore.tables.files import flattened, write_table
+    from fpcore.files.reading import flattened, write_table
 
     def draw(plot: Any) -> Any:
         if options.quantity in ("cdf", "exceedance") and len(at(options)[0]) > 1:

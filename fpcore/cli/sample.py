@@ -46,8 +46,8 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> str:
-    from fpcore.tables.cells import decimal_mark
-    from fpcore.tables.output import TYPED, kind_of, to_csv, write_frame
+    from fpcore.files.text_cells import decimal_mark
+    from fpcore.files.writing import TYPED, kind_of, to_csv, write_frame
     from fpcore.tables.table import matches
 
     frame, cells = files.read_with_cells(options.file, options, verbatim=True)

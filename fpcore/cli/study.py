@@ -24,8 +24,8 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> str:
+    from fpcore.files.reading import write_table
     from fpcore.simulate import compare
-    from fpcore.tables.files import write_table
     from fpcore.tables.table import Table
 
     table = Table.of(files.read(options.file, options), "the population")

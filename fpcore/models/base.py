@@ -10,6 +10,7 @@ import pandas as pd
 from fpcore._types import FileName, Floats
 from fpcore.errors import InputError
 from fpcore.estimate import Estimate, check_level, html_table, normal_parts, tabulate
+from fpcore.files.partitions import Partitions, is_partitioned
 from fpcore.models.saving import save
 from fpcore.models.summary import Summary
 from fpcore.population import Population
@@ -23,7 +24,6 @@ from fpcore.runtime.executors import check_executor
 from fpcore.solvers.process import Process
 from fpcore.tables.formula import Responses
 from fpcore.tables.labels import By, names_in
-from fpcore.tables.partitions import Partitions, is_partitioned
 from fpcore.tables.table import Table, matches
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from fpcore._types import FileName
 from fpcore.errors import warn
+from fpcore.files.archive import write_archive
 from fpcore.population.inputs import FORMULA_SETTINGS
-from fpcore.tables.archive import write_archive
 from fpcore.tables.safety import code_in
 from fpcore.tables.table import Table
 

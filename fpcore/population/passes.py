@@ -11,6 +11,7 @@ import pandas as pd
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, gathering_warnings, require
+from fpcore.files.partitions import Part
 from fpcore.kernels.groups import group_order
 from fpcore.population.distribution import Part as Masses
 from fpcore.population.population import Method, laws_under
@@ -24,7 +25,6 @@ from fpcore.solvers.spilled import Blocks
 from fpcore.tables import labels
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.labels import By
-from fpcore.tables.partitions import Part
 from fpcore.tables.table import Table
 
 Offset = Callable[[Table], Floats]  # gives the formula's offset for each row

@@ -6,9 +6,9 @@ from contextlib import suppress
 import pandas as pd
 
 from fpcore.errors import InputError, require
+from fpcore.files.spool import geometry_name
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.label_types import in_one_type
-from fpcore.tables.spool import geometry_name
 from fpcore.tables.table import Table
 
 _MOST_CODES = 1000  # A column of floats with more values than this holds measurements.

@@ -14,6 +14,7 @@ from fpcore._progress import progress
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, check_choice, listing, warn
 from fpcore.estimate import Estimate, normal_parts, tabulate
+from fpcore.files.partitions import Partitions
 from fpcore.kernels.groups import group_order
 from fpcore.population import passes
 from fpcore.population.distribution import Part, deviation, invert
@@ -31,7 +32,6 @@ from fpcore.solvers.process import Process
 from fpcore.tables import labels
 from fpcore.tables.formula import Responses
 from fpcore.tables.labels import By, names_in
-from fpcore.tables.partitions import Partitions
 
 ROWS_IN_MEMORY = 10**6
 _LEAST_ROWS = 300  # of a domain

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from fpcore.errors import InputError
+from fpcore.files.reading import write_bytes
 from fpcore.simulate._first_digest import first_digest
 from fpcore.simulate._identity import digest
-from fpcore.tables.files import write_bytes
 
 Record = list[Any]  # of what JSON can hold, ending with an error and a warning, or None for each
 Trials = dict[int, list[Record]]  # by their numbers

@@ -10,6 +10,7 @@ import pandas as pd
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
 from fpcore.estimate import Estimate, check_level, tabulate
+from fpcore.files.partitions import Partitions
 from fpcore.mcmc.chains import Run
 from fpcore.mcmc.summaries import of_draws
 from fpcore.models.base import Fit, partitions_of
@@ -33,7 +34,6 @@ from fpcore.smallarea._transform import Transform
 from fpcore.solvers.latent.model import distinct
 from fpcore.tables import labels
 from fpcore.tables.formula import Observations
-from fpcore.tables.partitions import Partitions
 from fpcore.tables.table import Table, holds_numbers, matches
 
 

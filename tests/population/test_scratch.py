@@ -12,8 +12,8 @@ from concurrent.futures import ProcessPoolExecutor
 import pytest
 
 import fpcore as fp
+from fpcore.files.partitions import Part
 from fpcore.population import survey as survey_module
-from fpcore.tables.partitions import Part
 
 from common import FIXED, assert_same, kriging, survey
 

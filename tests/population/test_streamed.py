@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import fpcore as fp
+from fpcore.files import partitions
 from fpcore.population import survey as survey_module
 from fpcore.solvers import spilled
-from fpcore.tables import partitions
 
 from common import FIXED, XY, assert_same, kriging, survey
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import fpcore as fp
+from fpcore.files.partitions import Partitions
 from fpcore.population import survey as survey_module
-from fpcore.tables.partitions import Partitions
 
 from common import FIXED, XY, survey
 

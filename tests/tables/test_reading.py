@@ -15,8 +15,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fpcore as fp
+from fpcore.files import compression
 from fpcore.runtime import machine as _runtime
-from fpcore.tables import compression
 from fpcore.tables.adjacency import Adjacency
 
 SITES = pd.DataFrame(

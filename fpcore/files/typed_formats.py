@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 
 from fpcore.errors import InputError, listing, require
+from fpcore.files.compression import TOO_LARGE
 from fpcore.runtime.machine import require_memory
-from fpcore.tables.compression import TOO_LARGE
 
 MAP_SUFFIXES = ".gpkg", ".shp", ".geojson", ".fgb"
 

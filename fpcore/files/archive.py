@@ -18,8 +18,8 @@ from scipy import sparse
 from fpcore._types import FileName
 from fpcore._version import __version__
 from fpcore.errors import InputError, listing, require, warn
+from fpcore.files.reading import write_bytes
 from fpcore.runtime.machine import require_memory
-from fpcore.tables.files import write_bytes
 
 FORMAT = 2
 

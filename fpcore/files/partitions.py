@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from fpcore.errors import InputError, require
+from fpcore.files.parquet_parts import RowGroups, gathered, harmonised, row_groups, with_typed_keys
+from fpcore.files.parquet_paths import warn_of_repeats
+from fpcore.files.spool import Spooled, geometry_name
 from fpcore.runtime.scratch import UnnamedFile
-from fpcore.tables.parquet_parts import RowGroups, gathered, harmonised, row_groups, with_typed_keys
-from fpcore.tables.parquet_paths import warn_of_repeats
-from fpcore.tables.spool import Spooled, geometry_name
 from fpcore.tables.table import Table, matches
 
 ROWS_PER_CHUNK = 2**19

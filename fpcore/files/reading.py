@@ -15,12 +15,13 @@ import pandas as pd
 from fpcore._types import FileName
 from fpcore.errors import InputError, check_choice, gathering_warnings, warn
 from fpcore.estimate import Estimate
+from fpcore.files import compression, excel
+from fpcore.files import typed_formats as formats
+from fpcore.files.delimited import read_delimited
+from fpcore.files.footers import count_units
+from fpcore.files.text_cells import Cells, Roles, typed
+from fpcore.files.writing import write_bytes, write_frame
 from fpcore.runtime.machine import memory_limit
-from fpcore.tables import compression, excel, formats
-from fpcore.tables.cells import Cells, Roles, typed
-from fpcore.tables.delimited import read_delimited
-from fpcore.tables.footers import count_units
-from fpcore.tables.output import write_bytes, write_frame
 from fpcore.tables.table import Table
 
 __all__ = ["Contents", "flattened", "read_contents", "read_table", "write_bytes", "write_table"]

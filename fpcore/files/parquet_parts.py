@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from fpcore.errors import InputError, require
+from fpcore.files.parquet_paths import folder_keys, parquet_files
 from fpcore.tables.label_types import in_one_type
-from fpcore.tables.parquet_paths import folder_keys, parquet_files
 from fpcore.tables.table import Table, matches
 
 

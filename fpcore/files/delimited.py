@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from fpcore.runtime.machine import require_memory
-from fpcore.tables.cells import (
+from fpcore.files.compression import TOO_LARGE
+from fpcore.files.footers import FOOTER_ROWS, reads_as_note, warn_of_note
+from fpcore.files.numerals import is_numeral
+from fpcore.files.text_cells import (
     MISSING,
     TITLE_ROWS,
     Cells,
@@ -20,9 +22,7 @@ from fpcore.tables.cells import (
     has_letter_codes,
     header_of,
 )
-from fpcore.tables.compression import TOO_LARGE
-from fpcore.tables.footers import FOOTER_ROWS, reads_as_note, warn_of_note
-from fpcore.tables.numerals import is_numeral
+from fpcore.runtime.machine import require_memory
 from fpcore.tables.table import matches
 
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))

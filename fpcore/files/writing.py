@@ -10,8 +10,8 @@ from tempfile import TemporaryDirectory, TemporaryFile
 import pandas as pd
 
 from fpcore.errors import InputError, require, warn
-from fpcore.tables import excel
-from fpcore.tables.cells import SIGNS
+from fpcore.files import excel
+from fpcore.files.text_cells import SIGNS
 
 PARQUET = ".parquet", ".geoparquet", ".pq", ".parq"
 MAPS = ".gpkg", ".geojson"

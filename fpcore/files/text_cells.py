@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from fpcore.errors import listing, warn
-from fpcore.tables.numerals import (
+from fpcore.files.numerals import (
     Text,
     decimal_marks,
     is_numeral,

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fpcore._types import Booleans, Floats
 from fpcore.errors import listing, name_rows, warn
-from fpcore.tables.numerals import is_numeral
+from fpcore.files.numerals import is_numeral
 
 FOOTER_ROWS = 20
 

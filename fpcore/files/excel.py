@@ -16,9 +16,9 @@ from xml.etree.ElementTree import Element, iterparse
 import pandas as pd
 
 from fpcore.errors import listing, require, warn
+from fpcore.files.compression import TOO_LARGE
+from fpcore.files.text_cells import TITLE_ROWS, Cells, column_names, header_of
 from fpcore.runtime.machine import require_memory
-from fpcore.tables.cells import TITLE_ROWS, Cells, column_names, header_of
-from fpcore.tables.compression import TOO_LARGE
 
 Row: TypeAlias = dict[int, str]  # The filled cells, by the number of their column.
 

@@ -1,0 +1,1 @@
+"""Tables and fits on disk: reading, writing, and reading in parts."""
