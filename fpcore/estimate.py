@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from html import escape
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -60,19 +59,6 @@ def html_table(caption: str, table: pd.DataFrame, index: bool = True) -> str:
 
 def check_level(level: float) -> float:
     return check_number("level", level, 1e-6, 1 - 1e-12)
-
-
-def normal_estimate(
-    values: Floats, variances: Floats, method: str, level: float, index: pd.Index[Any] | None
-) -> Estimate:
-    """Normal intervals. Without an index there is one quantity, which becomes floats."""
-    return tabulate(normal_parts(values, variances, level), method, level, index, None)
-
-
-def normal_parts(values: Floats, variances: Floats, level: float) -> list[Floats]:
-    se = np.sqrt(np.maximum(variances, 0))  # rounding can leave an exact zero just below it
-    margin = NormalDist().inv_cdf(0.5 + level / 2) * se
-    return [values, se, values - margin, values + margin]
 
 
 def tabulate(

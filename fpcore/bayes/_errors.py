@@ -10,12 +10,12 @@ from fpcore._types import Booleans, Floats
 from fpcore.covariance import Covariance
 from fpcore.design.structure import positive
 from fpcore.errors import InputError
-from fpcore.population.predictor import Predictor
 from fpcore.population.spatial import SpatialPredictor
 from fpcore.population.units import Units
-from fpcore.solvers.laws import Laws
-from fpcore.solvers.linear import Conditional, LinearFit, least_squares
-from fpcore.solvers.process import Process, fit_process
+from fpcore.predictive.distributions import Laws
+from fpcore.predictive.predictor import Predictor
+from fpcore.solvers.kriging.process import Process, fit_process
+from fpcore.solvers.linear.gls import Conditional, LinearFit, least_squares
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.table import Table
 

@@ -12,14 +12,14 @@ from fpcore._types import Floats, Integers
 from fpcore.bayes._scores import held_out
 from fpcore.bayes._setup import Setup
 from fpcore.mcmc.summaries import moments, of_normals
+from fpcore.predictive.distributions import Laws, Scenarios
+from fpcore.predictive.predictor import Draw
 from fpcore.runtime.machine import require_memory
 from fpcore.runtime.parallel import in_order
-from fpcore.solvers.field import Draw
-from fpcore.solvers.laws import Laws, Scenarios
+from fpcore.solvers.regional.conditional_simulation import Simulator
 from fpcore.solvers.regional.factor import Factor
 from fpcore.solvers.regional.layout import Rows
 from fpcore.solvers.regional.posterior import Member, Posterior, is_parallel, typical
-from fpcore.solvers.regional.scenarios import Simulator
 from fpcore.solvers.regional.sums import Nodes
 from fpcore.solvers.regional.totals import Totals
 

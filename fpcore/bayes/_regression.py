@@ -16,10 +16,10 @@ from fpcore.errors import LARGEST, InputError, check_choice, check_number, warn
 from fpcore.estimate import html_table
 from fpcore.models.saving import save
 from fpcore.population.guards import check_population
-from fpcore.population.offset import OffsetPredictor
 from fpcore.population.population import Population
 from fpcore.population.units import Units, list_units
-from fpcore.solvers.linear import whitener
+from fpcore.predictive.offset import OffsetPredictor
+from fpcore.solvers.linear.gls import whitener
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.formula import Encoding, Observations, encode, observe
 from fpcore.tables.labels import By

@@ -16,8 +16,8 @@ from fpcore.mcmc.priors import coefficient_priors
 from fpcore.models.kriging import check_solver
 from fpcore.runtime.machine import require_memory
 from fpcore.solvers.dense import Dense
+from fpcore.solvers.linear.trend import Trend
 from fpcore.solvers.regional.layout import Layout, Rows
-from fpcore.solvers.trend import Trend
 from fpcore.solvers.vecchia import Vecchia
 from fpcore.tables import labels
 from fpcore.tables.coordinates import Coordinates

@@ -14,12 +14,12 @@ import pandas as pd
 from scipy import stats
 
 from fpcore._types import Floats, Integers
-from fpcore.estimate import normal_parts
-from fpcore.population.offset import OffsetPredictor
+from fpcore.intervals import normal_parts
 from fpcore.population.population import Population
 from fpcore.population.spatial import SpatialPredictor
-from fpcore.solvers.field import Draw
-from fpcore.solvers.laws import Laws, Scenarios
+from fpcore.predictive.distributions import Laws, Scenarios
+from fpcore.predictive.offset import OffsetPredictor
+from fpcore.predictive.predictor import Draw
 
 _HELD = 2**22  # entries in the mixtures of all rows
 _MOST_SCALES = 256

@@ -11,7 +11,7 @@ from fpcore._types import Booleans, Floats, Integers
 from fpcore.design.base import sums
 from fpcore.errors import InputError, listing
 from fpcore.kernels.inputs import as_floats
-from fpcore.solvers.trend import Trend
+from fpcore.solvers.linear.trend import Trend
 from fpcore.tables import labels
 from fpcore.tables.formula import Encoding, encode
 from fpcore.tables.table import Table

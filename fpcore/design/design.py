@@ -19,9 +19,9 @@ from fpcore.design.skew import unbiased
 from fpcore.design.structure import Size, Structure, Values
 from fpcore.errors import InputError, check_choice, listing, warn
 from fpcore.estimate import Estimate, check_level, complement
+from fpcore.intervals import INTERVALS, Interval
 from fpcore.kernels.inputs import as_floats
 from fpcore.runtime.machine import require_memory
-from fpcore.solvers.adjustment import INTERVALS, Interval
 from fpcore.tables import labels
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.labels import By

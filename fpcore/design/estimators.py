@@ -11,11 +11,11 @@ from fpcore._types import Booleans, Floats, Integers
 from fpcore.design.base import Members, cross
 from fpcore.design.domains import Domains
 from fpcore.design.engine import Engine
-from fpcore.design.intervals import Quantiles, korn_graubard, student
+from fpcore.design.intervals import Quantiles
 from fpcore.design.skew import skew_of
 from fpcore.errors import InputError, gathering_warnings, warn
-from fpcore.estimate import Estimate, normal_parts, tabulate
-from fpcore.solvers.adjustment import Interval, adjusted_parts
+from fpcore.estimate import Estimate, tabulate
+from fpcore.intervals import Interval, adjusted_parts, korn_graubard, normal_parts, student
 
 # A variance below this share of its terms' sum of squares is zero but for rounding.
 _NEGLIGIBLE = 1e-20

@@ -13,7 +13,7 @@ from fpcore.design.base import Members, Variance, Variances, cross, sums
 from fpcore.design.engine import Engine
 from fpcore.design.local import Local
 from fpcore.design.structure import Stage
-from fpcore.solvers.adjustment import Skew
+from fpcore.intervals import Skew
 
 
 @dataclass(frozen=True, eq=False)

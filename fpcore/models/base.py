@@ -9,19 +9,20 @@ import pandas as pd
 
 from fpcore._types import FileName, Floats
 from fpcore.errors import InputError
-from fpcore.estimate import Estimate, check_level, html_table, normal_parts, tabulate
+from fpcore.estimate import Estimate, check_level, html_table, tabulate
 from fpcore.files.partitions import Partitions, is_partitioned
+from fpcore.intervals import normal_parts
 from fpcore.models.saving import save
 from fpcore.models.summary import Summary
 from fpcore.population import Population
 from fpcore.population.guards import check_population
 from fpcore.population.inputs import ModelInputs
-from fpcore.population.predictor import Predictor
 from fpcore.population.streamed import StreamedPopulation
 from fpcore.population.survey import Stream
 from fpcore.population.units import Units, list_units
+from fpcore.predictive.predictor import Predictor
 from fpcore.runtime.executors import check_executor
-from fpcore.solvers.process import Process
+from fpcore.solvers.kriging.process import Process
 from fpcore.tables.formula import Responses
 from fpcore.tables.labels import By, names_in
 from fpcore.tables.table import Table, matches

@@ -16,7 +16,7 @@ from fpcore.models.stratified import StratifiedFit, fit_strata
 from fpcore.models.summary import Summary, coefficient_table, describe_covariance
 from fpcore.population.spatial import SpatialPredictor
 from fpcore.solvers.base import Solver
-from fpcore.solvers.process import Process, fit_process
+from fpcore.solvers.kriging.process import Process, fit_process
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.formula import Observations, observe
 from fpcore.tables.labels import By

@@ -11,7 +11,7 @@ from fpcore.errors import check_choice, check_number, warn
 from fpcore.models.base import Fit
 from fpcore.models.stratified import StratifiedFit, fit_strata
 from fpcore.models.summary import Summary, coefficient_table
-from fpcore.solvers.power import MOST_POWER, PowerFit, PowerPredictor
+from fpcore.solvers.linear.variance_power import MOST_POWER, PowerFit, PowerPredictor
 from fpcore.tables.formula import Observations, observe
 from fpcore.tables.labels import By
 from fpcore.tables.table import Table

@@ -17,13 +17,13 @@ from fpcore.models.kriging import check_solver
 from fpcore.models.regression import Regression, RegressionFit
 from fpcore.models.stratified import StratifiedFit
 from fpcore.models.summary import Summary, describe_covariance
-from fpcore.population.predictor import Predictor
 from fpcore.population.rescaled import Rescaled, informative, offset_and_scale
 from fpcore.population.spatial import SpatialPredictor
 from fpcore.population.stratified import Stratified, scatter
+from fpcore.predictive.predictor import Predictor
 from fpcore.solvers.base import Solver
-from fpcore.solvers.power import PowerPredictor
-from fpcore.solvers.process import Process, fit_process
+from fpcore.solvers.kriging.process import Process, fit_process
+from fpcore.solvers.linear.variance_power import PowerPredictor
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.formula import Responses
 from fpcore.tables.labels import By

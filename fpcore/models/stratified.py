@@ -12,9 +12,9 @@ from fpcore.errors import InputError, gathering_warnings, listing, name_rows, wa
 from fpcore.models.base import Fit
 from fpcore.models.leave_one_out import tabulate_left_out
 from fpcore.models.summary import Summary
-from fpcore.population.predictor import Predictor
 from fpcore.population.stratified import Census, Stratified
-from fpcore.solvers.trend import InestimableError
+from fpcore.predictive.predictor import Predictor
+from fpcore.solvers.linear.trend import InestimableError
 from fpcore.tables import labels
 from fpcore.tables.formula import Responses, read_responses
 from fpcore.tables.labels import By

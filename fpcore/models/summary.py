@@ -3,8 +3,8 @@
 import pandas as pd
 
 from fpcore.covariance import Covariance, parameters
-from fpcore.solvers.chart import NUGGET_FLOOR
-from fpcore.solvers.process import Process
+from fpcore.solvers.kriging.parameterization import NUGGET_FLOOR
+from fpcore.solvers.kriging.process import Process
 
 _NOTES = {
     "partial_sill": "The partial sill is 0: there is no spatial dependence, so no range.",

@@ -12,7 +12,7 @@ from fpcore._types import Floats
 from fpcore.errors import LARGEST, SMALLEST, InputError, check_integer, check_number
 from fpcore.kernels.inputs import as_floats, as_joint
 from fpcore.kernels.variogram import Binning, diameter
-from fpcore.solvers.trend import Trend
+from fpcore.solvers.linear.trend import Trend
 from fpcore.tables import labels
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.formula import observe

@@ -11,7 +11,7 @@ from fpcore._types import Floats
 from fpcore.covariance import Covariance, Exponential, check_covariance, parameters, with_parameters
 from fpcore.errors import InputError, check_choice
 from fpcore.kernels import covariance_matrix
-from fpcore.solvers.chart import SMOOTHNESS_LIMITS
+from fpcore.solvers.kriging.parameterization import SMOOTHNESS_LIMITS
 from fpcore.tables.table import Table
 
 _VARIANCES = "partial_sill", "nugget"

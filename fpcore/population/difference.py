@@ -11,7 +11,7 @@ import numpy as np
 from fpcore._types import Floats, Integers
 from fpcore.kernels.cdf import Mixture
 from fpcore.population.distribution import Distribution, Part, deviation, invert
-from fpcore.solvers.laws import Laws
+from fpcore.predictive.distributions import Laws
 
 
 class Difference:

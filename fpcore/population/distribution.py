@@ -8,7 +8,7 @@ import numpy as np
 from fpcore._types import Floats, Integers
 from fpcore.kernels.cdf import NORMAL_REACH, Mixture, moments_pay
 from fpcore.kernels.groups import group_totals
-from fpcore.solvers.laws import Laws
+from fpcore.predictive.distributions import Laws
 
 _SEARCH_STEPS = 64
 _SIGN = np.int64(-(2**63))

@@ -12,8 +12,8 @@ from fpcore.population.double_counting import (
     warn_if_counted_twice,
 )
 from fpcore.population.inputs import ModelInputs
-from fpcore.population.predictor import Predictor
 from fpcore.population.units import Units
+from fpcore.predictive.predictor import Predictor
 from fpcore.tables.labels import warn_of_spellings
 from fpcore.tables.responses import response_of
 from fpcore.tables.table import Table

@@ -7,14 +7,15 @@ import numpy as np
 
 from fpcore._progress import progress
 from fpcore._types import Floats, Integers
+from fpcore.intervals import from_draws, without_errors
 from fpcore.kernels.groups import group_order
 from fpcore.population.difference import Difference
 from fpcore.population.distribution import Distribution, Part
-from fpcore.population.predictor import Predictor
-from fpcore.population.quantities import Quantity, from_draws
+from fpcore.population.quantities import Quantity
 from fpcore.population.thinning import Thinned
+from fpcore.predictive.distributions import Laws
+from fpcore.predictive.predictor import Predictor
 from fpcore.runtime.machine import require_memory
-from fpcore.solvers.laws import Laws
 
 # The simulated units of a domain. Leaving out the rest adds a few percent to a variance at most.
 _UNITS_PER_OBSERVATION = 30
@@ -101,7 +102,3 @@ class Inquiry:
 def _batches(draws: int, units: int, singly: bool) -> list[int]:
     count = draws if singly else max(ceil(sqrt(draws)), ceil(draws * units / _ENTRIES_PER_BATCH))
     return [len(part) for part in np.array_split(np.arange(draws), min(count, draws))]
-
-
-def without_errors(values: Floats) -> list[Floats]:
-    return [values, *np.full((3, *values.shape), np.nan)]

@@ -15,13 +15,13 @@ from fpcore.files.partitions import Part
 from fpcore.kernels.groups import group_order
 from fpcore.population.distribution import Part as Masses
 from fpcore.population.population import Method, laws_under
-from fpcore.population.predictor import Predictor
 from fpcore.population.spatial import SpatialPredictor
 from fpcore.population.stacking import extracted
 from fpcore.population.units import read_counts
+from fpcore.predictive.distributions import Laws
+from fpcore.predictive.predictor import Predictor
 from fpcore.runtime.scratch import Scratch, writing_in
-from fpcore.solvers.laws import Laws
-from fpcore.solvers.spilled import Blocks
+from fpcore.solvers.kriging.out_of_core import Blocks
 from fpcore.tables import labels
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.labels import By

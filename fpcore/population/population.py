@@ -10,17 +10,24 @@ from numpy.typing import ArrayLike
 
 from fpcore._types import Floats, Integers, Seed
 from fpcore.errors import LARGEST, InputError, check_choice, check_integer, check_number, listing
-from fpcore.estimate import Estimate, check_level, complement, normal_parts, tabulate
+from fpcore.estimate import Estimate, check_level, complement, tabulate
+from fpcore.intervals import (
+    INTERVALS,
+    Interval,
+    Skew,
+    adjusted_parts,
+    normal_parts,
+    skew_of_prediction,
+)
 from fpcore.kernels.inputs import as_generator
 from fpcore.population.inquiry import Inquiry
-from fpcore.population.predictor import Predictor
 from fpcore.population.quantities import Quantiles, Quantity, Shares, StandardDeviation
 from fpcore.population.sample_only import mark_sample_only
 from fpcore.population.spatial import SpatialPredictor
 from fpcore.population.units import Units
-from fpcore.solvers.adjustment import INTERVALS, Interval, Skew, adjusted_parts, skew_of_prediction
-from fpcore.solvers.field import Draw, deliver
-from fpcore.solvers.laws import Laws
+from fpcore.predictive.distributions import Laws
+from fpcore.predictive.draws import deliver
+from fpcore.predictive.predictor import Draw, Predictor
 from fpcore.tables import labels
 from fpcore.tables.labels import By
 

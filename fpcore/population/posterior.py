@@ -12,8 +12,8 @@ from fpcore.errors import InputError, check_choice, check_integer
 from fpcore.estimate import Estimate
 from fpcore.kernels.inputs import as_generator
 from fpcore.population.population import Population
-from fpcore.population.predictor import Predictor
 from fpcore.population.quantities import Quantiles, Quantity, Shares, StandardDeviation
+from fpcore.predictive.predictor import Predictor
 from fpcore.runtime.machine import require_memory
 from fpcore.tables import labels
 from fpcore.tables.labels import By

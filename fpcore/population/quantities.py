@@ -94,10 +94,3 @@ class StandardDeviation:
             np.sqrt(np.maximum(shape.deviation_variance(), simulated(self))),
         )
         return [values, se, np.maximum(values - z * se, 0), values + z * se]
-
-
-def from_draws(values: Floats, truths: Floats, level: float) -> list[Floats]:
-    """The RMSE over drawn truths, and their interval, widened to the estimate."""
-    lower, upper = np.quantile(truths, [0.5 - level / 2, 0.5 + level / 2], axis=0, method="weibull")
-    se = np.sqrt(np.mean((truths - values) ** 2, axis=0))
-    return [values, se, np.minimum(lower, values), np.maximum(upper, values)]

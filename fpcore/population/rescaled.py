@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcore._types import Booleans, Floats, Integers
-from fpcore.population.predictor import Predictor
 from fpcore.population.spatial import SpatialPredictor
-from fpcore.solvers.field import Draw
-from fpcore.solvers.laws import Laws, Scenarios
+from fpcore.predictive.distributions import Laws, Scenarios
+from fpcore.predictive.predictor import Draw, Predictor
 
 
 @dataclass(frozen=True, eq=False)

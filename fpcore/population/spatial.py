@@ -9,12 +9,12 @@ import numpy as np
 from fpcore._types import Floats, Integers
 from fpcore.covariance import Covariance
 from fpcore.kernels.neighbors import NeighborSearch
-from fpcore.solvers.adjustment import with_estimation
-from fpcore.solvers.chart import is_profiled
-from fpcore.solvers.field import Draw
-from fpcore.solvers.laws import Laws, Scenarios
-from fpcore.solvers.process import Process
-from fpcore.solvers.scenarios import scenarios
+from fpcore.predictive.distributions import Laws, Scenarios
+from fpcore.predictive.predictor import Draw
+from fpcore.solvers.kriging.conditional_simulation import scenarios
+from fpcore.solvers.kriging.parameterization import is_profiled
+from fpcore.solvers.kriging.process import Process
+from fpcore.solvers.kriging.sigma_points import with_estimation
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcore._types import Floats, Integers
-from fpcore.population.predictor import Predictor
-from fpcore.solvers.field import Draw
-from fpcore.solvers.laws import Laws, Scenarios
+from fpcore.predictive.distributions import Laws, Scenarios
+from fpcore.predictive.predictor import Draw, Predictor
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ import numpy as np
 from fpcore._types import Floats, Integers
 from fpcore.population import passes
 from fpcore.runtime.scratch import Scratch
-from fpcore.solvers import spilled
-from fpcore.solvers.process import Process
-from fpcore.solvers.spilled import Blocks, Map
+from fpcore.solvers.kriging import out_of_core as spilled
+from fpcore.solvers.kriging.out_of_core import Blocks, Map
+from fpcore.solvers.kriging.process import Process
 
 
 def kriged_totals(

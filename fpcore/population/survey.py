@@ -13,8 +13,9 @@ import pandas as pd
 from fpcore._progress import progress
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, check_choice, listing, warn
-from fpcore.estimate import Estimate, normal_parts, tabulate
+from fpcore.estimate import Estimate, tabulate
 from fpcore.files.partitions import Partitions
+from fpcore.intervals import Interval, normal_parts
 from fpcore.kernels.groups import group_order
 from fpcore.population import passes
 from fpcore.population.distribution import Part, deviation, invert
@@ -27,8 +28,7 @@ from fpcore.population.streamed_kriging import kriged_totals
 from fpcore.population.units import Units
 from fpcore.runtime.executors import mapped
 from fpcore.runtime.scratch import require_scratch, scratch_space
-from fpcore.solvers.adjustment import Interval
-from fpcore.solvers.process import Process
+from fpcore.solvers.kriging.process import Process
 from fpcore.tables import labels
 from fpcore.tables.formula import Responses
 from fpcore.tables.labels import By, names_in

@@ -6,7 +6,7 @@ import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.population.distribution import Part
-from fpcore.solvers.laws import Laws
+from fpcore.predictive.distributions import Laws
 
 
 @dataclass(frozen=True, eq=False)

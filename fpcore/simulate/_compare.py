@@ -10,16 +10,16 @@ from fpcore._types import Floats, Integers, Seed
 from fpcore.covariance import Exponential
 from fpcore.design.neighborhoods import Neighborhoods
 from fpcore.errors import InputError, check_choice, check_integer
-from fpcore.estimate import check_level, normal_parts
+from fpcore.estimate import check_level
+from fpcore.intervals import Skew, adjusted_parts, normal_parts, skew_of_prediction
 from fpcore.population.spatial import SpatialPredictor
 from fpcore.sampling import _tessellation
 from fpcore.simulate._checkpoint import Record
 from fpcore.simulate._results import summarised
 from fpcore.simulate._runner import Folder, Streams, attempt, joined, run
 from fpcore.simulate._study import generate, true_values
-from fpcore.solvers.adjustment import Skew, adjusted_parts, skew_of_prediction
-from fpcore.solvers.process import fit_process
-from fpcore.solvers.small import Frame, SmallKriging
+from fpcore.solvers.kriging.process import fit_process
+from fpcore.solvers.kriging.small_sample import Frame, SmallKriging
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.labels import By
 from fpcore.tables.table import Table

@@ -13,7 +13,7 @@ from fpcore.errors import InputError, check_choice, check_integer, check_number
 from fpcore.kernels.inputs import as_generator
 from fpcore.kernels.kernel import Kernel, Space
 from fpcore.simulate._sizes import require_room
-from fpcore.solvers.field import Field
+from fpcore.solvers.kriging.random_field import Field
 
 _RANGE = sqrt(2) / 3
 _NEIGHBORS = 30

@@ -11,8 +11,9 @@ from fpcore.errors import check_integer
 from fpcore.kernels.inputs import as_points
 from fpcore.kernels.kernel import Kernel, Space, require_nugget
 from fpcore.kernels.vecchia import MOST_NEIGHBORS
+from fpcore.predictive.draws import deliver
 from fpcore.simulate._sizes import require_room
-from fpcore.solvers.field import Field, deliver
+from fpcore.solvers.kriging.random_field import Field
 
 
 @overload

@@ -14,11 +14,11 @@ import pandas as pd
 from fpcore._types import Floats, Integers, Seed
 from fpcore.errors import InputError, check_choice, gathering_warnings
 from fpcore.estimate import Estimate, check_level
+from fpcore.intervals import INTERVALS, Interval
 from fpcore.sampling import Sample
 from fpcore.simulate._checkpoint import Record
 from fpcore.simulate._results import Study, summarised
 from fpcore.simulate._runner import Folder, Streams, attempt, joined, run
-from fpcore.solvers.adjustment import INTERVALS, Interval
 from fpcore.tables import labels
 from fpcore.tables.labels import By
 from fpcore.tables.table import Table, matches

@@ -11,16 +11,16 @@ from scipy import sparse, special
 
 from fpcore._progress import progress
 from fpcore._types import Floats, Integers
-from fpcore.estimate import normal_parts
-from fpcore.population.indicators import Indicator, unit_variances
+from fpcore.intervals import normal_parts
+from fpcore.predictive.distributions import Laws
+from fpcore.predictive.expectations import Indicator, unit_variances
 from fpcore.smallarea._estimates import Eblup
 from fpcore.smallarea._indicator_residuals import IndicatorResiduals, noise_factors
 from fpcore.smallarea._nonsample import Conditional
 from fpcore.smallarea._predictor import ENTRIES_PER_BATCH, CellPredictor, Groups
-from fpcore.solvers.complement import Complement
 from fpcore.solvers.latent.effects import indicators
-from fpcore.solvers.laws import Laws
-from fpcore.solvers.nested import Errors, Fits
+from fpcore.solvers.linear.complement import Complement
+from fpcore.solvers.linear.nested_error import Errors, Fits
 
 _NODES = 513  # at which the expectation of an indicator is tabulated for the observed units
 

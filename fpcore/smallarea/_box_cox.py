@@ -4,10 +4,10 @@ import numpy as np
 from scipy import optimize
 
 from fpcore.errors import warn
+from fpcore.predictive.response import Transform
 from fpcore.smallarea._design import Design
-from fpcore.smallarea._transform import Transform
-from fpcore.solvers.nested import NestedDesign
-from fpcore.solvers.trend import Trend
+from fpcore.solvers.linear.nested_error import NestedDesign
+from fpcore.solvers.linear.trend import Trend
 
 POWERS = -2.0, 2.0
 FIRST_RELEASE_POWERS = 0.0, 2.0

@@ -9,8 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from fpcore._types import Floats, Integers
-from fpcore.estimate import Estimate, check_level, normal_estimate
+from fpcore.estimate import Estimate, check_level, tabulate
+from fpcore.intervals import normal_parts
 from fpcore.mcmc.chains import Run
+from fpcore.predictive.response import Transform
 from fpcore.runtime.machine import require_memory
 from fpcore.smallarea._best import BestPredictor
 from fpcore.smallarea._design import Design
@@ -21,8 +23,7 @@ from fpcore.smallarea._maximum import paired_normals, root_of
 from fpcore.smallarea._nonsample import Shifted
 from fpcore.smallarea._regression import Drawn
 from fpcore.smallarea._terms import Term
-from fpcore.smallarea._transform import Transform
-from fpcore.solvers.complement import Complement
+from fpcore.solvers.linear.complement import Complement
 from fpcore.tables import labels
 from fpcore.tables.table import Table
 
@@ -86,7 +87,9 @@ class NestedErrorFit(PointFit):
         areas = self._design.sample.areas
         no_trend = np.zeros(eblup.errors.pulled.shape)
         errors = eblup.errors.of(no_trend, sparse.eye_array(len(areas), format="csr"))
-        return normal_estimate(eblup.fit.effects[0], errors, self._name, check_level(level), areas)
+        level = check_level(level)
+        results = normal_parts(eblup.fit.effects[0], errors, level)
+        return tabulate(results, self._name, level, areas, None)
 
     @property
     def _is_outdated(self) -> bool:

@@ -8,8 +8,8 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.smallarea._design import Design
-from fpcore.solvers.nested import Errors, Fits, NestedDesign
-from fpcore.solvers.trend import Trend
+from fpcore.solvers.linear.nested_error import Errors, Fits, NestedDesign
+from fpcore.solvers.linear.trend import Trend
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ from fpcore.population.guards import check_population
 from fpcore.population.means import from_means
 from fpcore.population.survey import Stream, gathered_cells
 from fpcore.population.units import Units, list_units
+from fpcore.predictive.response import Transform
 from fpcore.runtime.machine import require_memory
 from fpcore.smallarea import _area_checks, _first_release
 from fpcore.smallarea._by_weight import ByWeight
@@ -30,7 +31,6 @@ from fpcore.smallarea._predictor import CellPredictor
 from fpcore.smallarea._regression import Drawn
 from fpcore.smallarea._remainder import Remainder
 from fpcore.smallarea._terms import Neighboring
-from fpcore.smallarea._transform import Transform
 from fpcore.solvers.latent.model import distinct
 from fpcore.tables import labels
 from fpcore.tables.formula import Observations

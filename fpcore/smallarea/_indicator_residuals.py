@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcore._types import Floats
-from fpcore.population.indicators import Indicator
-from fpcore.solvers.complement import Complement
-from fpcore.solvers.nested import shrunk_to_one
+from fpcore.predictive.expectations import Indicator
+from fpcore.solvers.linear.complement import Complement
+from fpcore.solvers.linear.nested_error import shrunk_to_one
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from fpcore.smallarea._sample import Sample
 from fpcore.smallarea._terms import Term, Values
 from fpcore.solvers.latent.maximum import Maximum, PseudoLikelihood
 from fpcore.solvers.latent.model import LatentModel
-from fpcore.solvers.trend import Trend
+from fpcore.solvers.linear.trend import Trend
 
 _BOUNDARY = 1e-5  # an sd of the area effects that counts as 0
 

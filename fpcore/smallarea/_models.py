@@ -13,6 +13,7 @@ import numpy as np
 from fpcore._types import Floats, Seed
 from fpcore.errors import InputError, check_choice
 from fpcore.mcmc.chains import Run
+from fpcore.predictive.response import Transform
 from fpcore.smallarea._by_weight import ByWeight
 from fpcore.smallarea._design import Design
 from fpcore.smallarea._first_release import (
@@ -28,7 +29,6 @@ from fpcore.smallarea._regression import Regression
 from fpcore.smallarea._remainder import remainder
 from fpcore.smallarea._sample import Family, Sample, Scaling, constant_within, scaled
 from fpcore.smallarea._terms import Grouped, Neighboring, Serial, Smooth, Term, group_name
-from fpcore.smallarea._transform import Transform
 from fpcore.smallarea._weight_model import LogWeightModel, malec_shifts
 from fpcore.tables import labels
 from fpcore.tables.formula import encode

@@ -8,6 +8,7 @@ import numpy as np
 from fpcore._types import Floats
 from fpcore.errors import LARGEST, InputError, check_choice, check_number, warn
 from fpcore.mcmc.chains import Run
+from fpcore.predictive.response import Transform
 from fpcore.smallarea._box_cox import FIRST_RELEASE_POWERS, POWERS, box_cox, estimate_power
 from fpcore.smallarea._design import Augment, Design
 from fpcore.smallarea._eblup import NestedErrorFit
@@ -16,7 +17,6 @@ from fpcore.smallarea._first_release import is_first_release
 from fpcore.smallarea._fit import SmallAreaFit
 from fpcore.smallarea._models import Model, area_terms
 from fpcore.smallarea._sample import Sample
-from fpcore.smallarea._transform import Transform
 from fpcore.solvers.latent.effects import indicators
 
 _TITLES = {

@@ -12,20 +12,20 @@ from numpy.typing import ArrayLike
 from fpcore._types import Floats, Integers, Seed
 from fpcore.errors import LARGEST, SMALLEST, InputError, check_number, listing, warn
 from fpcore.estimate import Estimate, check_level
+from fpcore.intervals import without_errors
 from fpcore.kernels.groups import group_order
 from fpcore.kernels.inputs import as_generator
-from fpcore.population import indicators
 from fpcore.population.distribution import Distribution, Part, invert
-from fpcore.population.indicators import Below, General, Indicator
-from fpcore.population.inquiry import without_errors
 from fpcore.population.population import Method, check_draws
 from fpcore.population.posterior import Name, PosteriorPopulation
 from fpcore.population.quantities import Quantiles, Quantity, Shares
 from fpcore.population.units import Units
+from fpcore.predictive import expectations as indicators
+from fpcore.predictive.expectations import Below, General, Indicator
+from fpcore.predictive.response import Transform
 from fpcore.runtime.machine import require_memory
 from fpcore.smallarea._best import BestPredictor
 from fpcore.smallarea._predictor import CellPredictor
-from fpcore.smallarea._transform import Transform
 from fpcore.tables import labels
 from fpcore.tables.labels import By
 

@@ -11,13 +11,13 @@ from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
 from fpcore.kernels.groups import group_totals
 from fpcore.mcmc.summaries import moments, of_draws, of_normals
-from fpcore.population.indicators import Indicator, Sums, unit_variances
+from fpcore.predictive.distributions import Laws, Scenarios
+from fpcore.predictive.expectations import Indicator, Sums, unit_variances
+from fpcore.predictive.predictor import Draw
+from fpcore.predictive.response import Transform
 from fpcore.runtime.parallel import in_order
 from fpcore.smallarea._nonsample import Conditional
-from fpcore.smallarea._transform import Transform
-from fpcore.solvers.field import Draw
 from fpcore.solvers.latent.model import distinct
-from fpcore.solvers.laws import Laws, Scenarios
 
 T = TypeVar("T")
 

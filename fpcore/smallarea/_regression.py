@@ -30,7 +30,7 @@ from fpcore.smallarea._terms import Term, Values
 from fpcore.solvers.latent import sampler, sandwich
 from fpcore.solvers.latent.effects import Sparse
 from fpcore.solvers.latent.model import LatentModel
-from fpcore.solvers.trend import Trend
+from fpcore.solvers.linear.trend import Trend
 from fpcore.tables.table import Table
 
 _CORRELATIONS = "spatial_correlation", "autocorrelation"

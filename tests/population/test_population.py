@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fpcore as fp
-from fpcore.solvers import block
+from fpcore.solvers.kriging import block
 
 import reference
 from common import (

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fpcore as fp
-from fpcore.solvers import field
+from fpcore.solvers.kriging import random_field as field
 
 import reference
 from common import ANISOTROPIC, FAMILIES, FIXED, arrays, family_id, kriging, survey

@@ -19,8 +19,8 @@ from hypothesis import strategies as st
 import fpcore as fp
 from fpcore.cli import main
 from fpcore.population import survey as survey_module
-from fpcore.solvers import spilled
-from fpcore.solvers.small import Frame, SmallKriging
+from fpcore.solvers.kriging import out_of_core as spilled
+from fpcore.solvers.kriging.small_sample import Frame, SmallKriging
 
 from common import XY, assert_same, kriging, shared, survey
 

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fpcore as fp
-from fpcore.solvers import block, dense, sparse, tapered
+from fpcore.solvers import dense, sparse, tapered
+from fpcore.solvers.kriging import block
 
 import reference
 from common import (

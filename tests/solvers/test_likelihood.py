@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 import fpcore as fp
 from fpcore.kernels.kernel import Kernel, Space
 from fpcore.solvers.base import Sample
-from fpcore.solvers.chart import Chart
-from fpcore.solvers.likelihood import Criterion
-from fpcore.solvers.scoring import derivatives
+from fpcore.solvers.kriging.fisher_scoring import derivatives
+from fpcore.solvers.kriging.likelihood import Criterion
+from fpcore.solvers.kriging.parameterization import Chart
 
 import reference
 from common import FIXED, arrays, survey

@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import fpcore as fp
-from fpcore.solvers.adjustment import sigma_points, skew_of_prediction, with_estimation
-from fpcore.solvers.scenarios import _covariances, scenarios
+from fpcore.intervals import skew_of_prediction
+from fpcore.solvers.kriging.conditional_simulation import _covariances, scenarios
+from fpcore.solvers.kriging.sigma_points import sigma_points, with_estimation
 
 import reference
 from common import FIXED, arrays, kriging, survey

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fpcore as fp
-from fpcore.solvers import scoring
+from fpcore.solvers.kriging import fisher_scoring as scoring
 
 from common import XY, kriging, shared, survey
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fpcore as fp
-from fpcore.solvers import block, equations, interpolation, nearby
+from fpcore.solvers.kriging import block, equations, interpolation, nearby
 
 from common import FIXED, kriging, survey
 

@@ -19,10 +19,16 @@ from fpcore.kernels.kernel import Kernel
 from fpcore.kernels.neighbors import NeighborSearch, bounds, repeated
 from fpcore.kernels.vecchia import SingularError
 from fpcore.solvers.base import System
-from fpcore.solvers.chart import LEAST_RATIO, NUGGET_FLOOR, SMOOTHNESS_LIMITS, Chart, is_profiled
-from fpcore.solvers.likelihood import Criterion, Evaluation
-from fpcore.solvers.scoring import descend
-from fpcore.solvers.search import descend_from, search, search_around
+from fpcore.solvers.kriging.fisher_scoring import descend
+from fpcore.solvers.kriging.likelihood import Criterion, Evaluation
+from fpcore.solvers.kriging.parameterization import (
+    LEAST_RATIO,
+    NUGGET_FLOOR,
+    SMOOTHNESS_LIMITS,
+    Chart,
+    is_profiled,
+)
+from fpcore.solvers.kriging.search import descend_from, search, search_around
 
 _MOST_RESTARTS = 2
 _TIE = 1e-6  # a simpler model wins unless its criterion is worse by this much

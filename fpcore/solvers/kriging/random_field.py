@@ -1,27 +1,20 @@
 """Draws of a Gaussian field with mean zero."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from fpcore._progress import progress
-from fpcore._types import Floats, Integers, Seed
-from fpcore.errors import check_integer
-from fpcore.kernels.inputs import as_generator
+from fpcore._types import Floats, Integers
 from fpcore.kernels.kernel import Kernel
 from fpcore.kernels.neighbors import spatial_order
 from fpcore.kernels.vecchia import conditionals, ordered_graph, substitute
-from fpcore.runtime.machine import require_memory
 from fpcore.solvers.base import Sample
 from fpcore.solvers.dense import DenseSystem
-from fpcore.solvers.equations import product
+from fpcore.solvers.kriging.equations import product
 
 _DENSE_UP_TO = 2000  # points
 _JITTER = 1e-10  # times the partial sill: it lets smooth fields and repeated points be factored
-_ENTRIES_PER_BATCH = 2**23
-
-Draw = Callable[[int, np.random.Generator], Floats]  # gives (draws, units)
 
 
 class Sites:
@@ -76,24 +69,3 @@ def _vecchia(
     weights, variances = conditionals(kernel, points, points, graph)
     spreads = np.sqrt(variances)[:, np.newaxis]
     return lambda normals: substitute(order, graph, weights, spreads * normals)
-
-
-def deliver(
-    prepare: Callable[[], Draw], units: int, draws: int | None, batch: int | None, rng: Seed
-) -> Floats | Iterator[Floats]:
-    """One draw (units), all the draws (draws, units), or with `batch` an iterator over them."""
-    count = 1 if draws is None else check_integer("draws", draws, 0, 2**62)
-    held = count if batch is None else min(count, check_integer("batch", batch, 1, 2**62))
-    require_memory(8 * held * units, f"Holding {held:,} draws", "Ask for them with batch=.")
-    generator = as_generator(rng)
-    draw, step = prepare(), max(_ENTRIES_PER_BATCH // max(units, 1), 1)
-
-    def take(size: int) -> Floats:
-        out = np.empty((size, units))
-        for start in progress(range(0, size, step), "Drawing"):
-            out[start : start + step] = draw(min(step, size - start), generator)
-        return out
-
-    if batch is not None:
-        return (take(min(batch, count - start)) for start in range(0, count, batch))
-    return take(1)[0] if draws is None else take(count)

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from fpcore._types import Floats
-from fpcore.solvers.equations import Dual, Equations, UnresolvedError, product
+from fpcore.solvers.kriging.equations import Dual, Equations, UnresolvedError, product
 
 _EXACT_PAIRS = 1e8
 _TOLERANCE = 1e-7  # looser than for totals, in which errors at single sites add up

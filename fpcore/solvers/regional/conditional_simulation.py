@@ -9,7 +9,7 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.kernels.vecchia import substitute
-from fpcore.solvers.field import Sites
+from fpcore.solvers.kriging.random_field import Sites
 from fpcore.solvers.regional.factor import Factor
 from fpcore.solvers.regional.layout import Layout, Rows, Theta, block_graph
 

@@ -11,18 +11,18 @@ from scipy.linalg import lapack
 
 from fpcore._types import Floats, Integers
 from fpcore.covariance import Exponential
-from fpcore.estimate import normal_parts
+from fpcore.intervals import adjusted_parts, normal_parts, skew_of_prediction
 from fpcore.kernels import _native
 from fpcore.kernels.kernel import Kernel, Space, distance_function
 from fpcore.kernels.sums import grid_pays, group_forms, summation
-from fpcore.solvers.adjustment import (
-    adjusted_parts,
-    sigma_points,
-    skew_of_prediction,
-    with_estimation,
+from fpcore.solvers.kriging.curvature import Shape, shape_at
+from fpcore.solvers.kriging.parameterization import (
+    LEAST_SIGNAL,
+    LONGEST_RANGE,
+    NUGGET_FLOOR,
+    SHORTEST_RANGE,
 )
-from fpcore.solvers.chart import LEAST_SIGNAL, LONGEST_RANGE, NUGGET_FLOOR, SHORTEST_RANGE
-from fpcore.solvers.curvature import Shape, shape_at
+from fpcore.solvers.kriging.sigma_points import sigma_points, with_estimation
 
 _TOLERANCE = 0.02  # of the deviance, before a last step
 _MOST_STEPS = 40

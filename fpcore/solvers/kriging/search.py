@@ -16,9 +16,9 @@ import numpy as np
 from fpcore._progress import progress
 from fpcore._types import Floats
 from fpcore.kernels.vecchia import SingularError
-from fpcore.solvers.chart import LEAST_RATIO, Chart
-from fpcore.solvers.likelihood import Criterion
-from fpcore.solvers.scoring import Optimum, descend
+from fpcore.solvers.kriging.fisher_scoring import Optimum, descend
+from fpcore.solvers.kriging.likelihood import Criterion
+from fpcore.solvers.kriging.parameterization import LEAST_RATIO, Chart
 
 _RIVALS = 4.0  # a start this close to the best one may lead to a better optimum
 _DISTINCT = 1e-3  # optima whose criteria differ by less are taken to be one

@@ -8,10 +8,10 @@ import numpy as np
 
 from fpcore._types import Booleans, Floats, Integers
 from fpcore.errors import InputError
-from fpcore.solvers.field import Draw
-from fpcore.solvers.laws import Laws, Scenarios
-from fpcore.solvers.linear import Conditional, LinearFit
-from fpcore.solvers.trend import Trend
+from fpcore.predictive.distributions import Laws, Scenarios
+from fpcore.predictive.predictor import Draw
+from fpcore.solvers.linear.gls import Conditional, LinearFit
+from fpcore.solvers.linear.trend import Trend
 
 FLOOR = 0.01  # of the mean absolute fitted value: no variance is taken at a lower mean
 MOST_POWER = 4.0

@@ -1,13 +1,14 @@
 """What a population needs from a model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
 
 from fpcore._types import Floats, Integers
-from fpcore.solvers.field import Draw
-from fpcore.solvers.laws import Laws, Scenarios
+from fpcore.predictive.distributions import Laws, Scenarios
+
+Draw = Callable[[int, np.random.Generator], Floats]  # gives (draws, units)
 
 
 class Predictor(Protocol):

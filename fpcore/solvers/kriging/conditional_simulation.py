@@ -13,17 +13,17 @@ from fpcore._types import Floats
 from fpcore.covariance import Covariance
 from fpcore.kernels.kernel import Kernel
 from fpcore.kernels.vecchia import SingularError
+from fpcore.predictive.distributions import Laws, Scenarios
 from fpcore.runtime.machine import require_memory
 from fpcore.solvers.base import System
-from fpcore.solvers.chart import is_profiled
 from fpcore.solvers.dense import Dense
-from fpcore.solvers.equations import Equations, product
-from fpcore.solvers.estimation import chart_of
-from fpcore.solvers.field import Sites
-from fpcore.solvers.laws import Laws, Scenarios
-from fpcore.solvers.likelihood import Criterion
-from fpcore.solvers.plausible import plausible
-from fpcore.solvers.process import Process, scaled
+from fpcore.solvers.kriging.equations import Equations, product
+from fpcore.solvers.kriging.likelihood import Criterion
+from fpcore.solvers.kriging.parameter_draws import plausible
+from fpcore.solvers.kriging.parameterization import is_profiled
+from fpcore.solvers.kriging.process import Process, scaled
+from fpcore.solvers.kriging.random_field import Sites
+from fpcore.solvers.kriging.reml import chart_of
 from fpcore.solvers.tapered import Tapered
 from fpcore.solvers.vecchia import Vecchia
 

@@ -17,7 +17,7 @@ from fpcore.kernels.quadratic_forms import quadratic_form
 from fpcore.kernels.sums import EXACT_PAIRS, grid_pays, group_forms, group_sums, summation
 from fpcore.solvers.base import Sample, Solver
 from fpcore.solvers.dense import Dense
-from fpcore.solvers.equations import DENSE_PRODUCTS, Equations, UnresolvedError, product
+from fpcore.solvers.kriging.equations import DENSE_PRODUCTS, Equations, UnresolvedError, product
 from fpcore.solvers.vecchia import Vecchia
 
 _EXACT_FORM_PAIRS = 1e8  # a job this small is summed directly throughout

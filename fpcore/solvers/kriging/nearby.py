@@ -12,7 +12,7 @@ from fpcore.kernels.kernel import Kernel
 from fpcore.kernels.neighbors import NeighborSearch
 from fpcore.kernels.sums import Summation, direct_sum
 from fpcore.kernels.vecchia import conditionals
-from fpcore.solvers.chart import NUGGET_FLOOR
+from fpcore.solvers.kriging.parameterization import NUGGET_FLOOR
 from fpcore.solvers.vecchia import weight_matrix
 
 _NEIGHBORS = 60

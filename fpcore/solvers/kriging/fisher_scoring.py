@@ -9,8 +9,8 @@ import numpy as np
 from fpcore._progress import progress
 from fpcore._types import Floats
 from fpcore.kernels.vecchia import SingularError
-from fpcore.solvers.chart import Chart
-from fpcore.solvers.likelihood import Criterion, Evaluation
+from fpcore.solvers.kriging.likelihood import Criterion, Evaluation
+from fpcore.solvers.kriging.parameterization import Chart
 
 _MOST_ITERATIONS = 100
 _MOST_HALVINGS = 12

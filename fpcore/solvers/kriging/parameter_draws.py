@@ -14,9 +14,9 @@ from fpcore._progress import progress
 from fpcore._types import Floats
 from fpcore.covariance import Covariance
 from fpcore.kernels.vecchia import SingularError
-from fpcore.solvers.chart import Chart
-from fpcore.solvers.likelihood import Criterion, Evaluation
-from fpcore.solvers.scoring import derivatives
+from fpcore.solvers.kriging.fisher_scoring import derivatives
+from fpcore.solvers.kriging.likelihood import Criterion, Evaluation
+from fpcore.solvers.kriging.parameterization import Chart
 
 _PROPOSALS_PER_DRAW = 8
 _FROM_PRIOR = 0.3  # of the proposals

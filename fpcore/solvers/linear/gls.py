@@ -8,9 +8,9 @@ from scipy import linalg
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
-from fpcore.solvers.field import Draw
-from fpcore.solvers.laws import Laws, Scenarios
-from fpcore.solvers.trend import Trend
+from fpcore.predictive.distributions import Laws, Scenarios
+from fpcore.predictive.predictor import Draw
+from fpcore.solvers.linear.trend import Trend
 
 
 @dataclass(frozen=True, eq=False)

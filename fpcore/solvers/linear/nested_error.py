@@ -14,8 +14,8 @@ from scipy.optimize import brentq, elementwise
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
 from fpcore.runtime.machine import require_memory
-from fpcore.solvers.complement import Complement
 from fpcore.solvers.latent.effects import Sparse, indicators
+from fpcore.solvers.linear.complement import Complement
 
 _RATIOS = np.append(0, np.geomspace(1e-2, 1e10, 13))  # of the variances, times an area's size
 

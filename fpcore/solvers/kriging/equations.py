@@ -15,7 +15,7 @@ from fpcore.kernels.vecchia import SingularError
 from fpcore.runtime.machine import memory_limit
 from fpcore.solvers.base import System
 from fpcore.solvers.dense import DenseSystem
-from fpcore.solvers.nearby import Nearby
+from fpcore.solvers.kriging.nearby import Nearby
 
 # Up to this many observations, many right-hand sides share a dense Σ.
 DENSE_PRODUCTS = 5000

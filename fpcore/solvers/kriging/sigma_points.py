@@ -1,43 +1,14 @@
 """Intervals that allow for a small sample, for skew, and for an estimated covariance."""
 
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from fpcore._types import Floats
-from fpcore.solvers.curvature import shape_at
-
-Interval = Literal["standard", "normal", "adjusted"]
-INTERVALS = "standard", "normal", "adjusted"
+from fpcore.solvers.kriging.curvature import shape_at
 
 _MOST_RISE = 4.0  # of the deviance at a sigma point, which is its rise at two standard errors
 _BISECTIONS = 12
-
-
-class Skew(NamedTuple):
-    """Over the cube of the standard error."""
-
-    third: Floats  # the error's third cumulant
-    coupling: Floats  # its covariance with the estimated variance
-
-
-def adjusted_parts(
-    values: Floats, variances: Floats, freedom: Floats, skew: Skew, level: float
-) -> list[Floats]:
-    """Student's interval, widened on one side by Hall's (1992) transformation.
-
-    T + a T² + a² T³ / 3 + b has no skew to first order. A sample that misses a tail understates the
-    skew too, so the other side is not shortened.
-    """
-    se, t = np.sqrt(np.maximum(variances, 0)), special.stdtrit(freedom, 0.5 + level / 2)
-    a, b = (3 * skew.coupling - skew.third) / 6, skew.third / 6
-    arms = []
-    for side in (1, -1):
-        root = np.cbrt(1 + 3 * a * (side * t - b))
-        arms.append(np.maximum(3 * (t - side * b) / (root**2 + root + 1), t))
-    return [values, se, values - arms[0] * se, values + arms[1] * se]
 
 
 def sigma_points(
@@ -92,11 +63,3 @@ def with_estimation(
             / 2
         )
     return variances + 2 * spread, np.maximum(2 / unsure, 1)
-
-
-def skew_of_prediction(residuals: Floats, observed: Floats, fractions: Floats) -> Skew:
-    """As for simple random samples of so many units, with the skewness of these residuals."""
-    n, gaps = len(residuals), residuals - residuals.mean()
-    skewness = np.mean(gaps**3) / (np.mean(gaps**2) ** 1.5 + 1e-300)
-    size = np.maximum(np.maximum(observed, 1) * (1 - fractions), (1 - 2 * fractions) ** 2 + 1e-300)
-    return Skew(skewness * (1 - 2 * fractions) / np.sqrt(size), skewness * np.sqrt(size) / n)

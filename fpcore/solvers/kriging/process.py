@@ -16,23 +16,24 @@ from fpcore.errors import InputError, warn
 from fpcore.kernels.kernel import Kernel, Space, check_geometry
 from fpcore.kernels.neighbors import spatial_order
 from fpcore.kernels.vecchia import SingularError, require_distinct
-from fpcore.solvers.adjustment import sigma_points
+from fpcore.predictive.predictor import Draw
 from fpcore.solvers.base import Sample, Solver, System
-from fpcore.solvers.block import (
+from fpcore.solvers.dense import Dense
+from fpcore.solvers.kriging.block import (
     Domains,
     krige_domains,
     krige_domains_from_neighbors,
     krige_domains_locally,
     solves_locally,
 )
-from fpcore.solvers.chart import is_profiled
-from fpcore.solvers.dense import Dense
-from fpcore.solvers.equations import Dual, Equations, UnresolvedError
-from fpcore.solvers.estimation import chart_of, estimate, placeholder
-from fpcore.solvers.field import Draw, Field
-from fpcore.solvers.interpolation import Interpolator, dual_form
-from fpcore.solvers.likelihood import Criterion
-from fpcore.solvers.trend import InestimableError, Trend
+from fpcore.solvers.kriging.equations import Dual, Equations, UnresolvedError
+from fpcore.solvers.kriging.interpolation import Interpolator, dual_form
+from fpcore.solvers.kriging.likelihood import Criterion
+from fpcore.solvers.kriging.parameterization import is_profiled
+from fpcore.solvers.kriging.random_field import Field
+from fpcore.solvers.kriging.reml import chart_of, estimate, placeholder
+from fpcore.solvers.kriging.sigma_points import sigma_points
+from fpcore.solvers.linear.trend import InestimableError, Trend
 from fpcore.solvers.vecchia import Vecchia
 
 DENSE_UP_TO = 2000  # observations, for the automatic choice of solver

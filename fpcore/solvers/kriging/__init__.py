@@ -1,0 +1,1 @@
+"""Kriging on arrays: fitting a Gaussian process, and predicting units and totals from it."""

@@ -1,0 +1,1 @@
+"""Linear models on arrays: least squares, a variance function, and nested errors."""
