@@ -10,7 +10,7 @@ from fpcore._types import Booleans, Floats
 from fpcore.covariance import Covariance
 from fpcore.design.structure import positive
 from fpcore.errors import InputError
-from fpcore.population.spatial import SpatialPredictor
+from fpcore.models.kriging_predictor import SpatialPredictor
 from fpcore.population.units import Units
 from fpcore.predictive.distributions import Laws
 from fpcore.predictive.predictor import Predictor

@@ -15,8 +15,8 @@ from scipy import stats
 
 from fpcore._types import Floats, Integers
 from fpcore.intervals import normal_parts
+from fpcore.models.kriging_predictor import SpatialPredictor
 from fpcore.population.population import Population
-from fpcore.population.spatial import SpatialPredictor
 from fpcore.predictive.distributions import Laws, Scenarios
 from fpcore.predictive.offset import OffsetPredictor
 from fpcore.predictive.predictor import Draw

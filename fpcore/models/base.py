@@ -17,8 +17,8 @@ from fpcore.models.summary import Summary
 from fpcore.population import Population
 from fpcore.population.guards import check_population
 from fpcore.population.inputs import ModelInputs
-from fpcore.population.streamed import StreamedPopulation
-from fpcore.population.survey import Stream
+from fpcore.population.streaming.population import StreamedPopulation
+from fpcore.population.streaming.query import Stream
 from fpcore.population.units import Units, list_units
 from fpcore.predictive.predictor import Predictor
 from fpcore.runtime.executors import check_executor

@@ -11,10 +11,10 @@ from fpcore._types import Floats
 from fpcore.covariance import Covariance, Exponential, check_covariance, parameters
 from fpcore.errors import InputError, check_choice, warn
 from fpcore.models.base import Fit
+from fpcore.models.kriging_predictor import SpatialPredictor
 from fpcore.models.leave_one_out import tabulate_left_out
 from fpcore.models.stratified import StratifiedFit, fit_strata
 from fpcore.models.summary import Summary, coefficient_table, describe_covariance
-from fpcore.population.spatial import SpatialPredictor
 from fpcore.solvers.base import Solver
 from fpcore.solvers.kriging.process import Process, fit_process
 from fpcore.tables.coordinates import Coordinates

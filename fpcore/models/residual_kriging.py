@@ -14,12 +14,12 @@ from fpcore.covariance import Covariance, Exponential, check_covariance
 from fpcore.errors import check_choice
 from fpcore.models.base import Fit
 from fpcore.models.kriging import check_solver
+from fpcore.models.kriging_predictor import SpatialPredictor
 from fpcore.models.regression import Regression, RegressionFit
+from fpcore.models.residual_kriging_predictor import Rescaled, informative, offset_and_scale
 from fpcore.models.stratified import StratifiedFit
+from fpcore.models.stratified_predictor import Stratified, scatter
 from fpcore.models.summary import Summary, describe_covariance
-from fpcore.population.rescaled import Rescaled, informative, offset_and_scale
-from fpcore.population.spatial import SpatialPredictor
-from fpcore.population.stratified import Stratified, scatter
 from fpcore.predictive.predictor import Predictor
 from fpcore.solvers.base import Solver
 from fpcore.solvers.kriging.process import Process, fit_process

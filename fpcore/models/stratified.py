@@ -11,8 +11,8 @@ from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, gathering_warnings, listing, name_rows, warn
 from fpcore.models.base import Fit
 from fpcore.models.leave_one_out import tabulate_left_out
+from fpcore.models.stratified_predictor import Census, Stratified
 from fpcore.models.summary import Summary
-from fpcore.population.stratified import Census, Stratified
 from fpcore.predictive.predictor import Predictor
 from fpcore.solvers.linear.trend import InestimableError
 from fpcore.tables import labels

@@ -10,7 +10,7 @@ import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.kernels.cdf import Mixture
-from fpcore.population.distribution import Distribution, Part, deviation, invert
+from fpcore.population.cdf import Distribution, Part, deviation, invert
 from fpcore.predictive.distributions import Laws
 
 

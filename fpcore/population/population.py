@@ -20,10 +20,10 @@ from fpcore.intervals import (
     skew_of_prediction,
 )
 from fpcore.kernels.inputs import as_generator
-from fpcore.population.inquiry import Inquiry
+from fpcore.models.kriging_predictor import SpatialPredictor
+from fpcore.population.chambers_dunstan import Inquiry
 from fpcore.population.quantities import Quantiles, Quantity, Shares, StandardDeviation
 from fpcore.population.sample_only import mark_sample_only
-from fpcore.population.spatial import SpatialPredictor
 from fpcore.population.units import Units
 from fpcore.predictive.distributions import Laws
 from fpcore.predictive.draws import deliver

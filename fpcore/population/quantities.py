@@ -11,8 +11,8 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.errors import InputError
+from fpcore.population.cdf import Shape, search_steps
 from fpcore.population.difference import Difference
-from fpcore.population.distribution import Shape, search_steps
 
 # The variance of a quantity's simulated values.
 Simulated = Callable[["Quantity"], Floats]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcore._types import Floats, Integers
-from fpcore.population.distribution import Part
+from fpcore.population.cdf import Part
 from fpcore.predictive.distributions import Laws
 
 

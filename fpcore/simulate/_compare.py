@@ -12,7 +12,7 @@ from fpcore.design.neighborhoods import Neighborhoods
 from fpcore.errors import InputError, check_choice, check_integer
 from fpcore.estimate import check_level
 from fpcore.intervals import Skew, adjusted_parts, normal_parts, skew_of_prediction
-from fpcore.population.spatial import SpatialPredictor
+from fpcore.models.kriging_predictor import SpatialPredictor
 from fpcore.sampling import _tessellation
 from fpcore.simulate._checkpoint import Record
 from fpcore.simulate._results import summarised

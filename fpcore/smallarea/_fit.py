@@ -16,9 +16,9 @@ from fpcore.mcmc.summaries import of_draws
 from fpcore.models.base import Fit, partitions_of
 from fpcore.models.posterior import Draws, PosteriorFit
 from fpcore.models.summary import Summary, coefficient_table
+from fpcore.population.domain_means import from_means
 from fpcore.population.guards import check_population
-from fpcore.population.means import from_means
-from fpcore.population.survey import Stream, gathered_cells
+from fpcore.population.streaming.query import Stream, gathered_cells
 from fpcore.population.units import Units, list_units
 from fpcore.predictive.response import Transform
 from fpcore.runtime.machine import require_memory

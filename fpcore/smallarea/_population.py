@@ -15,7 +15,7 @@ from fpcore.estimate import Estimate, check_level
 from fpcore.intervals import without_errors
 from fpcore.kernels.groups import group_order
 from fpcore.kernels.inputs import as_generator
-from fpcore.population.distribution import Distribution, Part, invert
+from fpcore.population.cdf import Distribution, Part, invert
 from fpcore.population.population import Method, check_draws
 from fpcore.population.posterior import Name, PosteriorPopulation
 from fpcore.population.quantities import Quantiles, Quantity, Shares

@@ -13,7 +13,7 @@ import pytest
 
 import fpcore as fp
 from fpcore.files.partitions import Part
-from fpcore.population import survey as survey_module
+from fpcore.population.streaming import query as survey_module
 
 from common import FIXED, assert_same, kriging, survey
 

@@ -9,7 +9,7 @@ import pytest
 
 import fpcore as fp
 from fpcore.files import partitions
-from fpcore.population import survey as survey_module
+from fpcore.population.streaming import query as survey_module
 from fpcore.solvers.kriging import out_of_core as spilled
 
 from common import FIXED, XY, assert_same, kriging, survey

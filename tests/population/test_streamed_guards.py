@@ -9,7 +9,7 @@ import pytest
 
 import fpcore as fp
 from fpcore.files.partitions import Partitions
-from fpcore.population import survey as survey_module
+from fpcore.population.streaming import query as survey_module
 
 from common import FIXED, XY, survey
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 import fpcore as fp
-from fpcore.population import survey as survey_module
+from fpcore.population.streaming import query as survey_module
 
 from common import FIXED, assert_same, survey
 

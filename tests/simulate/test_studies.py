@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 
 import fpcore as fp
 from fpcore.cli import main
-from fpcore.population import survey as survey_module
+from fpcore.population.streaming import query as survey_module
 from fpcore.solvers.kriging import out_of_core as spilled
 from fpcore.solvers.kriging.small_sample import Frame, SmallKriging
 

@@ -9,8 +9,8 @@ from fpcore._progress import progress
 from fpcore._types import Floats, Integers
 from fpcore.intervals import from_draws, without_errors
 from fpcore.kernels.groups import group_order
+from fpcore.population.cdf import Distribution, Part
 from fpcore.population.difference import Difference
-from fpcore.population.distribution import Distribution, Part
 from fpcore.population.quantities import Quantity
 from fpcore.population.thinning import Thinned
 from fpcore.predictive.distributions import Laws

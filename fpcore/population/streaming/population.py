@@ -18,9 +18,9 @@ from fpcore._types import Seed
 from fpcore.errors import LARGEST, InputError, check_choice, check_number, listing, require
 from fpcore.estimate import Estimate, check_level, complement
 from fpcore.intervals import INTERVALS, Interval
-from fpcore.population import passes
 from fpcore.population.population import Method
-from fpcore.population.survey import Stream, Survey
+from fpcore.population.streaming import steps as passes
+from fpcore.population.streaming.query import Stream, Survey
 from fpcore.runtime.scratch import temporary_folder, writing_in
 from fpcore.tables import labels
 from fpcore.tables.labels import By

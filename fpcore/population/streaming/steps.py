@@ -13,10 +13,10 @@ from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, gathering_warnings, require
 from fpcore.files.partitions import Part
 from fpcore.kernels.groups import group_order
-from fpcore.population.distribution import Part as Masses
+from fpcore.models.kriging_predictor import SpatialPredictor
+from fpcore.population.cdf import Part as Masses
 from fpcore.population.population import Method, laws_under
-from fpcore.population.spatial import SpatialPredictor
-from fpcore.population.stacking import extracted
+from fpcore.population.streaming.stacking import extracted
 from fpcore.population.units import read_counts
 from fpcore.predictive.distributions import Laws
 from fpcore.predictive.predictor import Predictor

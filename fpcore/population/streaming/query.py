@@ -17,14 +17,14 @@ from fpcore.estimate import Estimate, tabulate
 from fpcore.files.partitions import Partitions
 from fpcore.intervals import Interval, normal_parts
 from fpcore.kernels.groups import group_order
-from fpcore.population import passes
-from fpcore.population.distribution import Part, deviation, invert
+from fpcore.population.cdf import Part, deviation, invert
 from fpcore.population.inputs import ModelInputs
 from fpcore.population.population import Method, Population
 from fpcore.population.sample_only import mark_sample_only
-from fpcore.population.stacking import extracted, stacked
-from fpcore.population.streamed_guards import check_stream
-from fpcore.population.streamed_kriging import kriged_totals
+from fpcore.population.streaming import steps as passes
+from fpcore.population.streaming.guards import check_stream
+from fpcore.population.streaming.stacking import extracted, stacked
+from fpcore.population.streaming.totals import kriged_totals
 from fpcore.population.units import Units
 from fpcore.runtime.executors import mapped
 from fpcore.runtime.scratch import require_scratch, scratch_space

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fpcore._types import Floats, Integers
-from fpcore.population import passes
+from fpcore.population.streaming import steps as passes
 from fpcore.runtime.scratch import Scratch
 from fpcore.solvers.kriging import out_of_core as spilled
 from fpcore.solvers.kriging.out_of_core import Blocks, Map

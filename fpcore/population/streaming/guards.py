@@ -18,15 +18,15 @@ from fpcore.errors import name_rows, warn
 from fpcore.population.double_counting import repeated_units, shared_columns, warn_if_counted_twice
 from fpcore.population.guards import warn_of_far_rows
 from fpcore.population.inputs import ModelInputs
-from fpcore.population.passes import Chunk, Reader
-from fpcore.population.stacking import extracted, stacked
+from fpcore.population.streaming.stacking import extracted, stacked
+from fpcore.population.streaming.steps import Chunk, Reader
 from fpcore.tables.labels import warn_of_spellings
 from fpcore.tables.responses import Responses, response_of
 from fpcore.tables.sentinels import find_sentinels
 from fpcore.tables.table import Table
 
 if TYPE_CHECKING:
-    from fpcore.population.survey import Stream
+    from fpcore.population.streaming.query import Stream
 
 _FIRST_ROWS = 30  # of a chunk, kept with its extremes so that there are enough to judge a spread
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcore._types import Booleans, Floats, Integers
-from fpcore.population.spatial import SpatialPredictor
+from fpcore.models.kriging_predictor import SpatialPredictor
 from fpcore.predictive.distributions import Laws, Scenarios
 from fpcore.predictive.predictor import Draw, Predictor
 

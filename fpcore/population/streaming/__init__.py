@@ -1,0 +1,1 @@
+"""Populations whose unobserved units are read in parts, and need not fit in memory."""
