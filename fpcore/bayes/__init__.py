@@ -1,8 +1,8 @@
 """Bayesian finite-population inference."""
 
-from fpcore.bayes._fit import RegionalFit, compare
-from fpcore.bayes._models import RegionalSpatial, Spatial, TwoStage, TwoStageSpatial
-from fpcore.bayes._regression import Regression, RegressionFit
+from fpcore.bayes.fit import RegionalFit, compare
+from fpcore.bayes.models import RegionalSpatial, Spatial, TwoStage, TwoStageSpatial
+from fpcore.bayes.regression import Regression, RegressionFit
 from fpcore.mcmc.priors import HalfCauchy, InverseGamma, LogUniform, Normal, Uniform
 
 __all__ = [

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pandas.api.types import is_list_like
 
 from fpcore._types import Booleans, Floats, Seed
-from fpcore.design import methods
+from fpcore.design import variance_methods as methods
 from fpcore.design.calibration import Calibration, Greg, Poststrata
 from fpcore.design.domains import Domains, Missing, Undrawn
 from fpcore.design.estimators import Question

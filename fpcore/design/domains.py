@@ -8,7 +8,7 @@ import pandas as pd
 
 from fpcore._types import Booleans, Floats, Integers
 from fpcore.design.base import CERTAIN, Members
-from fpcore.design.engine import Engine
+from fpcore.design.totals import Engine
 from fpcore.errors import InputError, check_choice, listing, warn
 from fpcore.tables import labels
 from fpcore.tables.labels import By

@@ -10,9 +10,9 @@ import pandas as pd
 from fpcore._types import Booleans, Floats, Integers
 from fpcore.design.base import Members, cross
 from fpcore.design.domains import Domains
-from fpcore.design.engine import Engine
-from fpcore.design.intervals import Quantiles
+from fpcore.design.quantiles import Quantiles
 from fpcore.design.skew import skew_of
+from fpcore.design.totals import Engine
 from fpcore.errors import InputError, gathering_warnings, warn
 from fpcore.estimate import Estimate, tabulate
 from fpcore.intervals import Interval, adjusted_parts, korn_graubard, normal_parts, student

@@ -10,9 +10,9 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.design.base import Members, Variance, Variances, cross, sums
-from fpcore.design.engine import Engine
 from fpcore.design.local import Local
 from fpcore.design.structure import Stage
+from fpcore.design.totals import Engine
 from fpcore.intervals import Skew
 
 

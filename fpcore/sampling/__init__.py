@@ -5,9 +5,9 @@ With `strata`, n is either a mapping from each stratum to its sample size, or a 
 too large for that is certain.
 """
 
-from fpcore.sampling._classical import pps, simple_random, stratified, two_stage
-from fpcore.sampling._sample import Sample
-from fpcore.sampling._spatial import grts, local_pivotal, spatial_balance
+from fpcore.sampling.classical import pps, simple_random, stratified, two_stage
+from fpcore.sampling.sample import Sample
+from fpcore.sampling.spatial import grts, local_pivotal, spatial_balance
 
 __all__ = [
     "Sample",

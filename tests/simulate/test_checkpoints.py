@@ -17,8 +17,8 @@ import pytest
 from scipy import sparse
 
 import fpcore as fp
-from fpcore.simulate._first_digest import first_digest
-from fpcore.simulate._identity import digest
+from fpcore.simulate.first_digest import first_digest
+from fpcore.simulate.identity import digest
 
 FIRST_FORMAT = Path(__file__).parent / "checkpoints"  # three trials each, and never to be changed
 
@@ -142,7 +142,7 @@ def test_one_value_among_thousands_changes_the_digest(hold):
 def test_the_digest_is_the_same_in_another_process():
     script = """
 import numpy as np, pandas as pd, scipy.stats, fpcore as fp
-from fpcore.simulate._identity import digest
+from fpcore.simulate.identity import digest
 class Mine:
     def __call__(self): return table
 table = pd.DataFrame({"a": ["p", "q"]})

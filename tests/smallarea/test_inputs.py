@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 import fpcore as fp
-from fpcore.smallarea._predictor import Groups
+from fpcore.smallarea.predictor import Groups
 
 from common import assert_same
 from smallarea.cases import BINARY, SHORT, cells, means, small, unmixed

@@ -50,7 +50,7 @@ def test_models_2_and_3_match_pymc(name):
 
 @pytest.mark.parametrize(("level", "slope"), [(2.0, 0.4), (0.3, -0.5), (0.1, 0.3)])
 def test_a_normal_nonsample_follows_equation_20(level, slope):
-    from fpcore.smallarea._nonsample import Plain, _Tilted
+    from fpcore.smallarea.nonsample import Plain, _Tilted
 
     one = np.ones((1, 1))
     law = _Tilted(

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import fpcore as fp
-from fpcore.smallarea._remainder import Bias
+from fpcore.smallarea.remainder import Bias
 
 from smallarea.cases import BINARY, small, unmixed
 

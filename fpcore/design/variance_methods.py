@@ -1,0 +1,140 @@
+"""From the arguments of `Design` to a variance method."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from fpcore._types import Floats, Seed
+from fpcore.design.aligned import in_row_order
+from fpcore.design.joint import Joint, Poisson
+from fpcore.design.linearization import Linearization
+from fpcore.design.local import Local
+from fpcore.design.replicates import Bootstrap, Replicates
+from fpcore.design.structure import Stage, Structure
+from fpcore.design.supplied_replicates import Supplied
+from fpcore.design.totals import Engine
+from fpcore.errors import InputError, check_integer, warn
+from fpcore.kernels.inputs import as_generator, as_joint
+from fpcore.runtime.machine import require_memory
+from fpcore.tables.table import Table
+
+FROM_JOINT = ("horvitz-thompson", "sen-yates-grundy")
+METHODS = ("linearization", "srs", "local", "poisson", *FROM_JOINT, "bootstrap", "replicate")
+
+_BOOTSTRAP_REPLICATES = 500
+_JOINT_COPIES = 5  # the n × n arrays that are alive at once
+_LARGEST_RELATIVE_WEIGHT = 10
+
+
+def read_joint(table: Table, matrix: ArrayLike) -> Floats:
+    """Return the checked joint probabilities, in the order of the table's rows."""
+    require_memory(
+        8.0 * _JOINT_COPIES * len(table) ** 2,
+        f"A variance from the joint probabilities of {len(table):,} units",
+        "Give probabilities= alone, for Hájek's approximation.",
+    )
+    return as_joint(in_row_order(table, matrix, "joint_probabilities"), len(table))
+
+
+def linearization(structure: Structure, lonely: str) -> Engine:
+    """Return the engine of a stratified multistage design."""
+    variance = Linearization(structure, lonely)
+    return Engine(structure, variance, variance.random_units())
+
+
+def from_joint(structure: Structure, method: str, joint: Floats | None) -> Engine:
+    """Return an engine with the Horvitz-Thompson or the Sen-Yates-Grundy variance."""
+    if joint is None:
+        raise InputError(f"variance={method!r} needs joint_probabilities.")
+    structure.table.refuse(
+        (np.abs(np.diag(joint) * structure.weights - 1) > 1e-6) & (structure.weights > 0),
+        "The diagonal of joint_probabilities disagrees with the weights",
+        "Give both in the order of the table's rows.",
+    )
+    structure = _with_probabilities(structure, np.diag(joint))
+    return Engine(structure, Joint(joint, method), structure.random_units())
+
+
+def poisson(structure: Structure) -> Engine:
+    """Return the engine of units that were drawn independently."""
+    if not structure.is_weighted:
+        raise InputError("variance='poisson' needs probabilities or weights.")
+    weights = np.where(structure.weights > 0, structure.weights, 1)
+    structure.table.refuse(weights < 1, "A weight is below 1", "It must be 1 / probability.")
+    structure = _with_probabilities(structure, 1 / weights)
+    return Engine(structure, Poisson(1 / weights), structure.random_units())
+
+
+def simple_random(structure: Structure, lonely: str) -> Engine:
+    """Return an engine whose variance ignores the strata and the clusters."""
+    n = len(structure.table)
+    fractions = None
+    if structure.stages[0].fractions is not None:
+        drawn = np.count_nonzero(structure.weights)
+        fractions = np.full(n, min(drawn / structure.population_size(), 1))
+    together = np.zeros(n, dtype=np.intp)
+    stages = [Stage(np.arange(n), together, fractions)]
+    simple = replace(structure, strata=together, stratum_names=pd.Index([0]), stages=stages)
+    variance = Linearization(simple, lonely, "simple random sampling")
+    return Engine(structure, variance, variance.random_units())
+
+
+def local(structure: Structure, lonely: str, points: Floats, has_sizes: bool) -> Engine:
+    """Return an engine with the local neighbourhood variance.
+
+    Sites of weight zero have no place in a neighbourhood, so like certain sites they add nothing.
+    """
+    if structure.is_clustered:
+        raise InputError("The local variance is for single-stage samples. Leave out the clusters.")
+    stage = structure.stages[0]
+    fractions = _certain_by_weight(structure) if stage.fractions is None else stage.fractions
+    stage = replace(stage, fractions=np.where(structure.weights > 0, fractions, 1.0))
+    structure = replace(structure, stages=[stage])
+    fallback = Linearization(structure, lonely)
+    return Engine(structure, Local(structure, points, fallback, has_sizes), fallback.random_units())
+
+
+def bootstrap(structure: Structure, lonely: str, count: object, rng: Seed) -> Engine:
+    """Return an engine with `count` replicates from Rao and Wu's bootstrap."""
+    if lonely == "average":  # it differs by domain, and replicate weights serve all domains
+        raise InputError("The bootstrap cannot average lonely strata. Use lonely='adjust'.")
+    size = check_integer("replicates", _BOOTSTRAP_REPLICATES if count is None else count, 2, 10**6)
+    seed = int(as_generator(rng).integers(2**63))
+    weights = Bootstrap(structure.weights, Linearization(structure, lonely), size, seed)
+    replicates = Replicates(weights, np.full(size, 1 / size), "bootstrap")
+    return Engine(structure, replicates, weights.linearization.random_units())
+
+
+def supplied(structure: Structure, columns: object, scale: ArrayLike | None) -> Engine:
+    """Return an engine with the replicate weights in the sample's `columns`."""
+    replicates = Supplied.of(structure, columns, scale)
+    return Engine(structure, replicates, replicates.units)
+
+
+def _with_probabilities(structure: Structure, probabilities: Floats) -> Structure:
+    """Return the structure of a design whose weights are known to be 1 / probability."""
+    stages = structure.stages
+    if not structure.is_clustered:
+        stages = [replace(stages[0], fractions=probabilities)]
+    return replace(structure, stages=stages, is_finite=True)
+
+
+def _certain_by_weight(structure: Structure) -> Floats:
+    """Return 1 for each site that a weight of exactly 1 marks as certain, and otherwise 0.
+
+    Weights below 1, and small whole numbers, are only relative. They mark no site.
+    """
+    weights = structure.weights[structure.weights > 0]
+    are_counts = weights.max() <= _LARGEST_RELATIVE_WEIGHT and np.all(weights % 1 == 0)
+    if are_counts or weights.min() < 1:
+        return np.zeros(len(structure.weights))
+    certain = structure.weights == 1
+    if certain.sum() > len(weights) / 4:
+        warn(
+            f"{certain.sum():,} of {len(weights):,} sites have a weight of exactly 1, so they are "
+            "taken as certain and add no variance. If that is right, pass probabilities=. If the "
+            "weights are only relative, scale them to sum to the population's size."
+        )
+    return np.where(certain, 1.0, 0.0)

@@ -1,0 +1,87 @@
+"""The folder in which a study keeps its finished trials."""
+
+import json
+import zlib
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NoReturn
+
+from fpcore.errors import InputError
+from fpcore.files.reading import write_bytes
+from fpcore.simulate.first_digest import first_digest
+from fpcore.simulate.identity import digest
+
+Record = list[Any]  # of what JSON can hold, ending with an error and a warning, or None for each
+Trials = dict[int, list[Record]]  # by their numbers
+
+_FORMAT = 2
+
+
+def errors_of(records: list[Record]) -> list[str]:
+    return [record[-2] for record in records if record[-2]]
+
+
+class Checkpoint:
+    """study.json names the study, and each other file holds some finished trials.
+
+    Format 2 names a study by its "content". Format 1 has a weaker digest, "study", and gains the
+    other when it is first resumed.
+    """
+
+    def __init__(self, folder: Path, settings: Sequence[object], seed: int, any_seed: bool) -> None:
+        self.folder = folder
+        self.is_identified = True  # whether the stored digest covers all the settings
+        self._content = digest(settings)
+        try:
+            self._manifest = self._opened(seed)
+            self.seed: int = self._manifest["seed"]
+            self.is_first_format = "content" not in self._manifest
+            if self._manifest["format"] > _FORMAT:
+                raise ValueError("a newer fpcore wrote it")
+            if self.is_first_format:
+                first = first_digest(settings)
+                is_same = self._manifest["study"] == first.value
+                self.is_identified = first.is_complete
+            else:
+                is_same = self._manifest["content"] == self._content
+            if not is_same or not (any_seed or self.seed == seed):
+                raise ValueError("it holds a study with other data, settings or rng")
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            self.refuse(str(error).rstrip("."))
+
+    def refuse(self, reason: str) -> NoReturn:
+        raise InputError(
+            f"Cannot use the checkpoint {self.folder}: {reason}. Choose another folder."
+        ) from None
+
+    def load(self) -> Trials:
+        """Return the stored trials. Of a trial that was run twice, the run that failed less."""
+        done: Trials = {}
+        for path in sorted(self.folder.glob("trials-*.json")):
+            with suppress(ValueError):  # a power cut can tear a file, whose trials then run again
+                for key, records in json.loads(path.read_text()).items():
+                    done[int(key)] = min(
+                        done.get(int(key), records), records, key=lambda run: len(errors_of(run))
+                    )
+        return done
+
+    def prepare_to_save(self) -> None:
+        """Write study.json, which shows before any long work that the folder can be written."""
+        manifest = self._manifest | {"content": self._content}
+        write_bytes(self.folder / "study.json", json.dumps(manifest).encode())
+
+    def save(self, trials: Trials) -> None:
+        """Write a file whose name has a checksum, so that a rerun overwrites no other trials."""
+        content = json.dumps(trials).encode()
+        name = f"trials-{min(trials):09}-{max(trials):09}-{zlib.crc32(content):08x}.json"
+        write_bytes(self.folder / name, content)
+
+    def _opened(self, seed: int) -> dict[str, Any]:
+        path = self.folder / "study.json"
+        self.folder.mkdir(parents=True, exist_ok=True)
+        if path.exists():
+            return dict(json.loads(path.read_text()))
+        if any(self.folder.glob("trials-*.json")):
+            raise ValueError("it has trials but no study.json")
+        return {"format": _FORMAT, "content": self._content, "seed": seed}

@@ -1,0 +1,53 @@
+"""Choosing the Box-Cox transform of a nested error regression."""
+
+import numpy as np
+from scipy import optimize
+
+from fpcore.errors import warn
+from fpcore.predictive.response import Transform
+from fpcore.smallarea.model_matrix import Design
+from fpcore.solvers.linear.nested_error import NestedDesign
+from fpcore.solvers.linear.trend import Trend
+
+POWERS = -2.0, 2.0
+FIRST_RELEASE_POWERS = 0.0, 2.0
+_RESOLUTION = 1e-3  # of an estimated power
+_CEILING = 10  # times the largest observation
+
+
+def box_cox(design: Design, power: float, shift: float) -> Transform:
+    """Return the transform of that power, scaled and truncated to suit the sample."""
+    if power == 0:
+        return Transform(0.0, shift)
+    shifted = design.sample.data.response + shift
+    # An offset is on the scale of the transform of y + shift itself, so that must not be rescaled.
+    unit = 1.0 if design.observed_offset.any() else float(np.exp(np.mean(np.log(shifted))))
+    ceiling = _CEILING * float(shifted.max()) if power < 0 else np.inf
+    return Transform(power, shift, unit, ceiling)
+
+
+def estimate_power(design: Design, shift: float, bounds: tuple[float, float]) -> float:
+    """Return the power that maximises the restricted likelihood (Box and Cox 1964)."""
+    y = design.sample.data.response
+    if not np.ptp(y) and bounds != FIRST_RELEASE_POWERS:
+        return 1.0  # Every power fits a constant.
+    x = design.observed
+    offset = design.observed_offset
+    arrays = NestedDesign(Trend.of(x, y, design.names).rotate(x), design.sample.codes, None, True)
+    geometric_mean = np.exp(np.mean(np.log(y + shift)))
+
+    def deviance(power: float) -> float:
+        transform = box_cox(design, power, shift)
+        # This factor makes the Jacobian the same for every power.
+        factor = (geometric_mean / transform.unit) ** -power
+        values = factor * (transform.forward(y) - offset)
+        return float(arrays.fit(values[:, np.newaxis]).deviance.item())
+
+    power = float(optimize.minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-4}).x)
+    if min(power - bounds[0], bounds[1] - power) < _RESOLUTION:
+        warn(
+            f"The search for the Box-Cox power stopped at its bound of {power:.0f}, so no power "
+            f"from {bounds[0]:g} to {bounds[1]:g} may make the response normal. Check the "
+            "residuals, and try another shift= or a power= of your own."
+        )
+    return power if abs(power) > _RESOLUTION else 0.0
