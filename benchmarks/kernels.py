@@ -5,7 +5,7 @@ import numpy as np
 import fpcore as fp
 from fpcore import kernels
 
-from .workloads import COVARIANCE, THRESHOLDS, laws, points, taper_radius
+from .workloads import COVARIANCE, THRESHOLDS, distributions, points, taper_radius
 
 FAMILIES = {
     "exponential": COVARIANCE,
@@ -67,14 +67,14 @@ class CdfSums:
     param_names = ("decades of sd",)
 
     def setup(self, decades: float) -> None:
-        self.laws = laws(1_000_000, decades=decades)
+        self.distributions = distributions(1_000_000, decades=decades)
         self.residuals = np.random.default_rng(0).normal(size=1000)
 
     def time_direct(self, decades: float) -> None:
-        kernels.cdf_sum(THRESHOLDS, *self.laws, method="direct")
+        kernels.cdf_sum(THRESHOLDS, *self.distributions, method="direct")
 
     def time_moments(self, decades: float) -> None:
-        kernels.cdf_sum(THRESHOLDS, *self.laws, method="moments")
+        kernels.cdf_sum(THRESHOLDS, *self.distributions, method="moments")
 
     def time_empirical(self, decades: float) -> None:
-        kernels.cdf_sum(THRESHOLDS, *self.laws, self.residuals)
+        kernels.cdf_sum(THRESHOLDS, *self.distributions, self.residuals)

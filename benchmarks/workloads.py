@@ -73,7 +73,7 @@ def cluster_sample(rows: int) -> pd.DataFrame:
 THRESHOLDS = np.linspace(-8, 8, 200)
 
 
-def laws(size: int, seed: int = 0, decades: float = 0.6) -> tuple[np.ndarray, np.ndarray]:
+def distributions(size: int, seed: int = 0, decades: float = 0.6) -> tuple[np.ndarray, np.ndarray]:
     """Means, and standard deviations that span so many orders of magnitude."""
     rng = np.random.default_rng(seed)
     return 2 * rng.standard_normal(size), 10 ** (decades * (rng.random(size) - 0.5))

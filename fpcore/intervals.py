@@ -21,7 +21,7 @@ class Skew(NamedTuple):
     coupling: Floats  # its covariance with the estimated variance
 
 
-def adjusted_parts(
+def adjusted_interval(
     values: Floats, variances: Floats, freedom: Floats, skew: Skew, level: float
 ) -> list[Floats]:
     """Student's interval, widened on one side by Hall's (1992) transformation.
@@ -46,7 +46,7 @@ def skew_of_prediction(residuals: Floats, observed: Floats, fractions: Floats) -
     return Skew(skewness * (1 - 2 * fractions) / np.sqrt(size), skewness * np.sqrt(size) / n)
 
 
-def normal_parts(values: Floats, variances: Floats, level: float) -> list[Floats]:
+def normal_interval(values: Floats, variances: Floats, level: float) -> list[Floats]:
     se = np.sqrt(np.maximum(variances, 0))  # rounding can leave an exact zero just below it
     margin = NormalDist().inv_cdf(0.5 + level / 2) * se
     return [values, se, values - margin, values + margin]

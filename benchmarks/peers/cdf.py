@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from fpcore.kernels import cdf_sum
 
-from ..workloads import THRESHOLDS, laws
+from ..workloads import THRESHOLDS, distributions
 from .timing import HEADER, Rows, memory, race, speedup
 
 CHUNK = 256  # units, which keeps the peer's temporaries in the cache
@@ -40,20 +40,20 @@ def beside(
 
 
 def stream(chunks: int) -> np.ndarray:
-    return sum(cdf_sum(THRESHOLDS, *laws(1_000_000, seed)) for seed in range(chunks))
+    return sum(cdf_sum(THRESHOLDS, *distributions(1_000_000, seed)) for seed in range(chunks))
 
 
 def compare() -> Rows:
     yield HEADER
-    units = laws(500_000)
+    units = distributions(500_000)
     direct = partial(cdf_sum, THRESHOLDS, *units, method="direct")
     yield from beside("Direct, 500,000 units", direct, "`ndtr`", ndtr, units, 3)
     for decades, spread in ((0.6, "fourfold"), (6, "a millionfold")):
-        units = laws(10_000_000, decades=decades)
+        units = distributions(10_000_000, decades=decades)
         work, ours = f"10,000,000 units, sd varying {spread}", partial(cdf_sum, THRESHOLDS, *units)
         yield from beside(work, ours, "`ndtr`", ndtr, units, 1)
 
-    units, residuals = laws(1_000_000), np.sort(np.random.default_rng(0).normal(size=1000))
+    units, residuals = distributions(1_000_000), np.sort(np.random.default_rng(0).normal(size=1000))
     ours = partial(cdf_sum, THRESHOLDS, *units, residuals)
     count = partial(np.searchsorted, residuals, side="right")
     yield from beside("1,000 residuals, 1,000,000 units", ours, "`searchsorted`", count, units, 2)

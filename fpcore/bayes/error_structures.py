@@ -10,12 +10,12 @@ from fpcore._types import Booleans, Floats
 from fpcore.covariance import Covariance
 from fpcore.design.structure import positive
 from fpcore.errors import InputError
-from fpcore.models.kriging_predictor import SpatialPredictor
+from fpcore.models.kriging_predictor import KrigingPredictor
 from fpcore.population.units import Units
-from fpcore.predictive.distributions import Laws
+from fpcore.predictive.distributions import UnitDistributions
 from fpcore.predictive.predictor import Predictor
 from fpcore.solvers.kriging.process import Process, fit_process
-from fpcore.solvers.linear.gls import Conditional, LinearFit, least_squares
+from fpcore.solvers.linear.gls import LinearFit, LinearPredictor, least_squares
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.table import Table
 
@@ -30,16 +30,16 @@ class Fitted(Protocol):
 
     def predictor(self, units: Units, design: Floats) -> Predictor: ...
 
-    def settled(self) -> "Errors":
+    def settled(self) -> "ErrorStructure":
         """The same V, with nothing left to estimate."""
 
 
-class Errors(Protocol):
+class ErrorStructure(Protocol):
     def fit(self, response: Floats, design: Floats, names: list[str]) -> Fitted: ...
 
 
 @dataclass(frozen=True, eq=False)
-class Diagonal:
+class DiagonalErrors:
     """V is a column, or π² / (1 − π), or else the identity. Certain units have no say in θ."""
 
     sample: Table
@@ -63,18 +63,20 @@ class Diagonal:
 
     def conditional(
         self, fit: LinearFit, fitted: Floats, units: Units, design: Floats
-    ) -> Conditional:
+    ) -> LinearPredictor:
         precisions = self.precisions(units.nonsample)
         certain: Booleans = precisions == 0
         units.nonsample.refuse(certain, "A unit of probability 1 is not observed", "Observe it.")
         observed = self.precisions(self.sample)
-        sample = Laws(fitted, np.sqrt(fit.scale / np.where(observed > 0, observed, np.inf)))
+        sample = UnitDistributions(
+            fitted, np.sqrt(fit.scale / np.where(observed > 0, observed, np.inf))
+        )
         mean = design @ fit.coefficients
-        return Conditional(fit, mean, design, 1 / precisions, units.counts, sample)
+        return LinearPredictor(fit, mean, design, 1 / precisions, units.counts, sample)
 
 
 @dataclass(frozen=True, eq=False)
-class Supplied:
+class SuppliedErrors:
     """V has a row and a column for each row of the table that was fitted."""
 
     sample: Table
@@ -88,7 +90,7 @@ class Supplied:
 
     def conditional(
         self, fit: LinearFit, fitted: Floats, units: Units, design: Floats
-    ) -> Conditional:
+    ) -> LinearPredictor:
         if units.nonsample.native is not self.sample.native:
             raise InputError("A supplied V covers the fitted table only. Call population() bare.")
         rest = units.nonsample.rows
@@ -97,13 +99,15 @@ class Supplied:
         ).T
         mean = design @ fit.coefficients + cross @ fit.residuals
         spread = self.matrix[np.ix_(rest, rest)] - cross @ cross.T
-        sample = Laws(fitted, np.sqrt(fit.scale * np.diagonal(self.matrix)[self.sample.rows]))
-        return Conditional(fit, mean, design - cross @ fit.design, spread, units.counts, sample)
+        sample = UnitDistributions(
+            fitted, np.sqrt(fit.scale * np.diagonal(self.matrix)[self.sample.rows])
+        )
+        return LinearPredictor(fit, mean, design - cross @ fit.design, spread, units.counts, sample)
 
 
 @dataclass(frozen=True, eq=False)
 class _Linear:
-    errors: Diagonal | Supplied
+    errors: DiagonalErrors | SuppliedErrors
     fit: LinearFit
     design: Floats
 
@@ -117,12 +121,12 @@ class _Linear:
     def predictor(self, units: Units, design: Floats) -> Predictor:
         return self.errors.conditional(self.fit, self.design @ self.fit.coefficients, units, design)
 
-    def settled(self) -> Errors:
+    def settled(self) -> ErrorStructure:
         return replace(self.errors, scale=self.fit.scale)
 
 
 @dataclass(frozen=True, eq=False)
-class Spatial:
+class SpatialErrors:
     """V is a covariance function, whose free parameters are estimated by REML."""
 
     sample: Table
@@ -147,7 +151,7 @@ class Spatial:
 
 @dataclass(frozen=True, eq=False)
 class _Kriged:
-    errors: Spatial
+    errors: SpatialErrors
     process: Process
     response: Floats
     freedom: int | None
@@ -158,7 +162,7 @@ class _Kriged:
     def predictor(self, units: Units, design: Floats) -> Predictor:
         points = self.errors.coordinates.points(units.nonsample)
         known = self.process, self.errors.covariance, self.response
-        return SpatialPredictor(*known, points, design, units.counts)
+        return KrigingPredictor(*known, points, design, units.counts)
 
-    def settled(self) -> Errors:
+    def settled(self) -> ErrorStructure:
         return replace(self.errors, covariance=self.process.unit_covariance)

@@ -49,9 +49,16 @@ class RegionalFit(PosteriorFit):
         if self._setup.layout.shape is None:
             raise InputError("This model has no spatial field.")
         rows = self._data.sample if table is None else Table.of(table, "the table to predict")
-        level, laws = check_level(level), self._predictor(rows, np.ones(len(rows))).laws(True)
+        level, distributions = (
+            check_level(level),
+            self._predictor(rows, np.ones(len(rows))).distributions(True),
+        )
         return tabulate(
-            of_normals(laws.mean.T, laws.sd.T, level), self._name, level, rows.index(), None
+            of_normals(distributions.mean.T, distributions.sd.T, level),
+            self._name,
+            level,
+            rows.index(),
+            None,
         )
 
     def region_effects(self, *, level: float = 0.95) -> Estimate:
@@ -62,7 +69,7 @@ class RegionalFit(PosteriorFit):
         members = posterior.members(
             posterior.affordable(0, 100, 1000), {}, len(self._setup.regions)
         )
-        parts = of_normals(*posterior.laws(Factor.region_effects, members), level)
+        parts = of_normals(*posterior.distributions(Factor.region_effects, members), level)
         return tabulate(parts, self._name, level, self._setup.regions, None)
 
     def scores(self) -> "pd.Series[float]":
@@ -99,8 +106,8 @@ class RegionalFit(PosteriorFit):
 
     def _predictions(self, table: Table, level: float) -> list[Floats]:
         warn_of_spellings(self._data.sample, table, self._setup.region)
-        laws = self._predictor(table, np.ones(len(table))).laws()
-        return of_normals(laws.mean.T, laws.sd.T, level)
+        distributions = self._predictor(table, np.ones(len(table))).distributions()
+        return of_normals(distributions.mean.T, distributions.sd.T, level)
 
     def _predictor(self, table: Table, counts: Floats) -> RegionalPredictor:
         rows, trend, new = self._setup.rows(table)
@@ -119,7 +126,7 @@ class RegionalFit(PosteriorFit):
         thetas = (
             theta_of(posterior.layout, dict(zip(posterior.draws, row, strict=True))) for row in rows
         )
-        errors, sds = posterior.laws(
+        errors, sds = posterior.distributions(
             _scores.prediction_errors, [Member(t, np.ones(1)) for t in thetas]
         )
         scales = np.reshape(self._draws.values.get("scale", 1.0), (-1, 1))

@@ -12,7 +12,7 @@ from fpcore._types import Floats, Integers
 from fpcore.bayes.data import Setup
 from fpcore.bayes.scores import held_out
 from fpcore.mcmc.summaries import moments, of_normals
-from fpcore.predictive.distributions import Laws, Scenarios
+from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
 from fpcore.predictive.predictor import Draw
 from fpcore.runtime.machine import require_memory
 from fpcore.runtime.parallel import in_order
@@ -70,7 +70,7 @@ class RegionalPredictor:
         )
         return np.asarray(self._trends(weights, domains, size) + rng.permutation(drawn))
 
-    def laws(self, field_only: bool = False) -> Laws:
+    def distributions(self, field_only: bool = False) -> UnitDistributions:
         """With a column for each of a few posterior draws."""
         layout, size = self.posterior.layout, len(self.trend)
         most = np.clip(_HELD // max(size, 1), _LEAST_FOR_UNITS, _MOST_FOR_UNITS)
@@ -84,9 +84,9 @@ class RegionalPredictor:
             chunk = slice(start, start + step)
             rows = self.rows.take(chunk)
             job = partial(_predict, rows, layout.nearest(rows), field_only)
-            mean[chunk], sd[chunk] = (part.T for part in self.posterior.laws(job, members))
+            mean[chunk], sd[chunk] = (part.T for part in self.posterior.distributions(job, members))
         mean += self.trend[:, np.newaxis] * (not field_only)
-        return Laws(mean, sd)
+        return UnitDistributions(mean, sd)
 
     def residual_sd(self) -> Floats:
         members, has_field = self._members(_MOST_FOR_UNITS), self.posterior.layout.shape is not None
@@ -95,17 +95,17 @@ class RegionalPredictor:
             self.rows.regions
         ]
 
-    def sample_laws(self) -> Laws:
+    def sample_distributions(self) -> UnitDistributions:
         errors, sd = moments(*held_out(self.posterior))
         restore = np.argsort(self.setup.order)
-        return Laws(self.setup.data.response - errors[restore], sd[restore])
+        return UnitDistributions(self.setup.data.response - errors[restore], sd[restore])
 
-    def scenarios(
+    def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
-    ) -> Scenarios:
+    ) -> ConditionalDraws:
         drawn = self._drawn(rows, self._simulator(rows, 30), sum(batches), rng)
         for size in batches:
-            yield Laws(*map(np.array, zip(*islice(drawn, size), strict=True)))
+            yield UnitDistributions(*map(np.array, zip(*islice(drawn, size), strict=True)))
 
     def simulator(self, neighbors: int) -> Draw:
         rows, sizes = np.arange(len(self.trend)), np.sqrt(np.maximum(self.counts, 1))
@@ -167,7 +167,7 @@ class RegionalPredictor:
         for start in range(0, size, step):
             batch = rows[(domains[rows] >= start) & (domains[rows] < start + step)]
             totals = self._totals(members, batch, weights, domains - start, min(step, size - start))
-            parts.append(self.posterior.laws(totals.marginals, members))
+            parts.append(self.posterior.distributions(totals.marginals, members))
         means, sds = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
         return means + self._trends(weights, domains, size), sds
 

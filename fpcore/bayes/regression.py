@@ -8,7 +8,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from fpcore._types import FileName, Floats
-from fpcore.bayes.error_structures import Diagonal, Errors, Fitted, Spatial, Supplied
+from fpcore.bayes.error_structures import (
+    DiagonalErrors,
+    ErrorStructure,
+    Fitted,
+    SpatialErrors,
+    SuppliedErrors,
+)
 from fpcore.bayes.regression_population import (
     RegressionPopulation,
     RegressionPredictor,
@@ -91,23 +97,25 @@ class Regression:
             )
         return fit
 
-    def _errors(self, data: Observations) -> Errors:
+    def _errors(self, data: Observations) -> ErrorStructure:
         sample, variance = data.sample, self.variance
         scale = None if self.scale is None else check_number("scale", self.scale, 0, LARGEST)
         if self.probabilities is not None:
             if variance is not None:
                 raise InputError("probabilities= sets the variance. Give one or the other.")
-            return Diagonal(sample, self.probabilities, True, scale)
+            return DiagonalErrors(sample, self.probabilities, True, scale)
         if variance is None or isinstance(variance, str):
-            return Diagonal(sample, variance, False, scale)
+            return DiagonalErrors(sample, variance, False, scale)
         if isinstance(variance, Covariance):
             check_covariance(variance)
             if scale is not None:
                 raise InputError("A covariance function has its own scale. Leave out scale=.")
-            return Spatial(sample, Coordinates.of(sample, self.coords, self.crs), variance)
+            return SpatialErrors(sample, Coordinates.of(sample, self.coords, self.crs), variance)
         matrix = supplied_matrix(variance, Table.of(sample.native))
         whitener(matrix)
-        return Supplied(sample, matrix, whitener(matrix[np.ix_(sample.rows, sample.rows)]), scale)
+        return SuppliedErrors(
+            sample, matrix, whitener(matrix[np.ix_(sample.rows, sample.rows)]), scale
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +171,7 @@ class RegressionFit:
     model: Regression
     _data: Observations
     _regressors: _Regressors
-    _errors: Errors
+    _errors: ErrorStructure
     _joint: Fitted
     _theta: Floats
     _residual: Fitted | None  # of the empirical method
@@ -202,7 +210,7 @@ class RegressionFit:
         """As `KrigingFit.save`. A matrix of variances keeps the whole table that it covers."""
         sample = self._data.sample
         state = None if self._first_release else {"revision": _REVISION}
-        if isinstance(self._errors, Supplied):
+        if isinstance(self._errors, SuppliedErrors):
             model = replace(self.model, variance=self._errors.matrix)
             save(path, model, Table.of(sample.native), 0, state)
         else:
@@ -234,7 +242,7 @@ class RegressionFit:
         sample = self._data.sample
         nothing = sample.take(sample.rows[:0])
         units = Units(sample, nothing, np.ones(0), np.arange(len(sample)), sample)
-        return self._predictor(units).sample_laws().checks(self._data.response)
+        return self._predictor(units).sample_distributions().checks(self._data.response)
 
     def __repr__(self) -> str:
         return "{}\n{}".format(*self._shown)

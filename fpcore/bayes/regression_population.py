@@ -14,10 +14,10 @@ import pandas as pd
 from scipy import stats
 
 from fpcore._types import Floats, Integers
-from fpcore.intervals import normal_parts
-from fpcore.models.kriging_predictor import SpatialPredictor
+from fpcore.intervals import normal_interval
+from fpcore.models.kriging_predictor import KrigingPredictor
 from fpcore.population.population import Population
-from fpcore.predictive.distributions import Laws, Scenarios
+from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
 from fpcore.predictive.offset import OffsetPredictor
 from fpcore.predictive.predictor import Draw
 
@@ -55,7 +55,7 @@ class RegressionPredictor:
             totals = self.estimator.totals(weights, domains, size)[0]
         gaps = (totals - means) ** 2
         if self.freedom is None:
-            return normal_parts(totals, variances + gaps, level)
+            return normal_interval(totals, variances + gaps, level)
         margin = stats.t.ppf(0.5 + level / 2, self.freedom) * np.sqrt(variances + gaps)
         se = np.sqrt(t_variances(variances, self.freedom) + gaps)
         return [totals, se, totals - margin, totals + margin]
@@ -69,7 +69,7 @@ class RegressionPredictor:
         freedom = self.freedom
         if freedom is None:
             return given_scale
-        means = self.posterior.laws().mean
+        means = self.posterior.distributions().mean
 
         def draw(count: int, rng: np.random.Generator) -> Floats:
             deviations = given_scale(count, rng) - means
@@ -78,27 +78,27 @@ class RegressionPredictor:
 
         return draw
 
-    def laws(self) -> Laws:
+    def distributions(self) -> UnitDistributions:
         """Return each row's t distribution as a mixture of normal ones."""
-        laws = self.estimator.laws()
+        distributions = self.estimator.distributions()
         if self.freedom is None:
-            return laws
-        affordable = _HELD // max(len(laws.mean), 1)
+            return distributions
+        affordable = _HELD // max(len(distributions.mean), 1)
         count = int(np.clip(min(ceil(2000 / self.freedom), affordable), 2, _MOST_SCALES))
-        sd = np.outer(laws.sd, np.sqrt(_scale_factors(self.freedom, count)))
-        return Laws(np.repeat(laws.mean[:, np.newaxis], count, axis=1), sd)
+        sd = np.outer(distributions.sd, np.sqrt(_scale_factors(self.freedom, count)))
+        return UnitDistributions(np.repeat(distributions.mean[:, np.newaxis], count, axis=1), sd)
 
     def residual_sd(self) -> Floats:
         return self.posterior.residual_sd()
 
-    def sample_laws(self) -> Laws:
-        return self.posterior.sample_laws()
+    def sample_distributions(self) -> UnitDistributions:
+        return self.posterior.sample_distributions()
 
-    def scenarios(
+    def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
-    ) -> Scenarios:
+    ) -> ConditionalDraws:
         """Return the posterior's scenarios, each of which draws whatever scale is estimated."""
-        return self.posterior.scenarios(rows, batches, rng)
+        return self.posterior.conditional_draws(rows, batches, rng)
 
 
 def _scale_factors(freedom: int, count: int) -> Floats:
@@ -138,7 +138,7 @@ class RegressionPopulation(Population):
         """Return kriging's adjusted interval under a covariance function, or else the exact one."""
         predictor = self._predictor
         posterior = predictor.posterior
-        if not isinstance(posterior.inner, SpatialPredictor):
+        if not isinstance(posterior.inner, KrigingPredictor):
             return self._linear(weights, domains, index, level)
         kriged = Population(self._units, self._response, posterior.inner, self._method)
         means, se, lower, upper = kriged._adjusted(weights, domains, index, level)

@@ -21,7 +21,7 @@ _LEAST_PRECISION = 1e-9  # times the largest: below it, the others say nothing o
 
 def held_out(posterior: Posterior) -> tuple[Floats, Floats]:
     """Errors of predictions from the others, and their sds: (draws, observations)."""
-    return posterior.laws(prediction_errors, _members(posterior))
+    return posterior.distributions(prediction_errors, _members(posterior))
 
 
 def prediction_errors(factor: Factor) -> tuple[Floats, Floats]:
@@ -43,7 +43,7 @@ def pointwise(posterior: Posterior) -> pd.DataFrame:
     )
     if not nuggets.all():
         raise InputError("Without noise the observations have no density, so there are no scores.")
-    errors, sds = posterior.laws(prediction_errors, members)
+    errors, sds = posterior.distributions(prediction_errors, members)
     share = np.minimum(nuggets / sds**2, 1)
     noise, unsure = share * errors, nuggets * (1 - share)
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fpcore._types import Booleans, Floats, Integers
 from fpcore.design.base import CERTAIN, Members
-from fpcore.design.totals import Engine
+from fpcore.design.totals import DomainTotals
 from fpcore.errors import InputError, check_choice, listing, warn
 from fpcore.tables import labels
 from fpcore.tables.labels import By
@@ -37,7 +37,7 @@ class Domains:
     @classmethod
     def of(
         cls,
-        engine: Engine,
+        engine: DomainTotals,
         variables: list[str],
         by: By,
         missing: Missing,
@@ -107,7 +107,9 @@ def _present(table: Table, names: list[str], counted: Booleans, missing: Missing
     return present
 
 
-def _censuses(engine: Engine, members: Members, by: list[str], undrawn: Undrawn | None) -> Booleans:
+def _censuses(
+    engine: DomainTotals, members: Members, by: list[str], undrawn: Undrawn | None
+) -> Booleans:
     """Return whether each domain is known to have no unit outside the sample.
 
     That its sampled units were all certain is not enough, for the draw may have missed others.

@@ -10,12 +10,12 @@ import pandas as pd
 from fpcore._types import Booleans, Floats, Integers
 from fpcore.design.base import Members, cross
 from fpcore.design.domains import Domains
-from fpcore.design.quantiles import Quantiles
+from fpcore.design.quantiles import WeightedQuantiles
 from fpcore.design.skew import skew_of
-from fpcore.design.totals import Engine
+from fpcore.design.totals import DomainTotals
 from fpcore.errors import InputError, gathering_warnings, warn
 from fpcore.estimate import Estimate, tabulate
-from fpcore.intervals import Interval, adjusted_parts, korn_graubard, normal_parts, student
+from fpcore.intervals import Interval, adjusted_interval, korn_graubard, normal_interval, student
 
 # A variance below this share of its terms' sum of squares is zero but for rounding.
 _NEGLIGIBLE = 1e-20
@@ -39,7 +39,7 @@ class Question:
     The arrays that its methods take have a row for each of the domains' members.
     """
 
-    engine: Engine
+    engine: DomainTotals
     domains: Domains
     level: float
     interval: Interval = "standard"
@@ -84,7 +84,7 @@ class Question:
     def quantiles(self, y: Floats, shares: Floats, columns: "pd.Index[Any] | None") -> Estimate:
         """Estimate quantiles. Woodruff's (1952) intervals map those of the CDF through it."""
         domains = self.members.domains
-        quantile = Quantiles(y, self._weights, self.members)
+        quantile = WeightedQuantiles(y, self._weights, self.members)
         values = quantile(np.tile(shares, (self.members.size, 1)))
         below = self._ratios(1.0 * (y[:, None] <= values[domains]), check_ties=False)
 
@@ -283,14 +283,14 @@ class Question:
     ) -> Estimate:
         """Add intervals to estimates of the total of y, or of its ratio to the total of x."""
         if self.interval == "normal":
-            return self._estimate(normal_parts(values, variances, self.level), method, None)
+            return self._estimate(normal_interval(values, variances, self.level), method, None)
         if self.interval == "standard":
             se = np.sqrt(variances)
             margins = student(self._freedom, self.level) * se
             return self._estimate([values, se, values - margins, values + margins], method, None)
         with gathering_warnings():  # The variance has already given them.
             skew = skew_of(self.engine, y[:, None], None if x is None else x[:, None], self.members)
-        parts = adjusted_parts(values, variances, 1.0 * self._freedom[:, None], skew, self.level)
+        parts = adjusted_interval(values, variances, 1.0 * self._freedom[:, None], skew, self.level)
         return self._estimate(parts, f"{method}, adjusted", None)
 
     def _estimate(

@@ -6,7 +6,7 @@ from fpcore._types import Floats
 from fpcore.design.base import Members
 
 
-class Quantiles:
+class WeightedQuantiles:
     """The least value at which a domain's weighted distribution function reaches a share."""
 
     def __init__(self, values: Floats, weights: Floats, members: Members) -> None:

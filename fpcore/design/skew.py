@@ -12,7 +12,7 @@ from fpcore._types import Floats
 from fpcore.design.base import Members, Variance, Variances, cross, sums
 from fpcore.design.local import Local
 from fpcore.design.structure import Stage
-from fpcore.design.totals import Engine
+from fpcore.design.totals import DomainTotals
 from fpcore.intervals import Skew
 
 
@@ -38,14 +38,14 @@ class Moment:
         )
 
 
-def unbiased(engine: Engine) -> Engine:
+def unbiased(engine: DomainTotals) -> DomainTotals:
     """A neighbourhood's own mean takes up about a quarter of its spread. This gives that back."""
     if not isinstance(engine.variance, Local):
         return engine
     return replace(engine, variance=engine.variance.unbiased(2, _spare(engine.structure.stages[0])))
 
 
-def skew_of(engine: Engine, y: Floats, x: Floats | None, members: Members) -> Skew:
+def skew_of(engine: DomainTotals, y: Floats, x: Floats | None, members: Members) -> Skew:
     stage, y = engine.structure.stages[0], y / (np.abs(y).max() or 1) / engine.weights.mean()
 
     def moment(power: int, factors: Floats) -> Floats:

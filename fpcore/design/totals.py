@@ -16,7 +16,7 @@ _ENTRIES_PER_BATCH = 2**22
 
 
 @dataclass(frozen=True, eq=False)
-class Engine:
+class DomainTotals:
     """A design as arrays.
 
     `random_units` gives each row's largest sampling unit that was drawn at random, as the variance
@@ -28,7 +28,7 @@ class Engine:
     random_units: Integers
     calibrations: tuple[Calibration, ...] = ()
 
-    def calibrated(self, calibration: Calibration) -> "Engine":
+    def calibrated(self, calibration: Calibration) -> "DomainTotals":
         return replace(self, calibrations=(*self.calibrations, calibration))
 
     @cached_property

@@ -14,7 +14,7 @@ from fpcore.design.local import Local
 from fpcore.design.replicates import Bootstrap, Replicates
 from fpcore.design.structure import Stage, Structure
 from fpcore.design.supplied_replicates import Supplied
-from fpcore.design.totals import Engine
+from fpcore.design.totals import DomainTotals
 from fpcore.errors import InputError, check_integer, warn
 from fpcore.kernels.inputs import as_generator, as_joint
 from fpcore.runtime.machine import require_memory
@@ -38,13 +38,13 @@ def read_joint(table: Table, matrix: ArrayLike) -> Floats:
     return as_joint(in_row_order(table, matrix, "joint_probabilities"), len(table))
 
 
-def linearization(structure: Structure, lonely: str) -> Engine:
+def linearization(structure: Structure, lonely: str) -> DomainTotals:
     """Return the engine of a stratified multistage design."""
     variance = Linearization(structure, lonely)
-    return Engine(structure, variance, variance.random_units())
+    return DomainTotals(structure, variance, variance.random_units())
 
 
-def from_joint(structure: Structure, method: str, joint: Floats | None) -> Engine:
+def from_joint(structure: Structure, method: str, joint: Floats | None) -> DomainTotals:
     """Return an engine with the Horvitz-Thompson or the Sen-Yates-Grundy variance."""
     if joint is None:
         raise InputError(f"variance={method!r} needs joint_probabilities.")
@@ -54,20 +54,20 @@ def from_joint(structure: Structure, method: str, joint: Floats | None) -> Engin
         "Give both in the order of the table's rows.",
     )
     structure = _with_probabilities(structure, np.diag(joint))
-    return Engine(structure, Joint(joint, method), structure.random_units())
+    return DomainTotals(structure, Joint(joint, method), structure.random_units())
 
 
-def poisson(structure: Structure) -> Engine:
+def poisson(structure: Structure) -> DomainTotals:
     """Return the engine of units that were drawn independently."""
     if not structure.is_weighted:
         raise InputError("variance='poisson' needs probabilities or weights.")
     weights = np.where(structure.weights > 0, structure.weights, 1)
     structure.table.refuse(weights < 1, "A weight is below 1", "It must be 1 / probability.")
     structure = _with_probabilities(structure, 1 / weights)
-    return Engine(structure, Poisson(1 / weights), structure.random_units())
+    return DomainTotals(structure, Poisson(1 / weights), structure.random_units())
 
 
-def simple_random(structure: Structure, lonely: str) -> Engine:
+def simple_random(structure: Structure, lonely: str) -> DomainTotals:
     """Return an engine whose variance ignores the strata and the clusters."""
     n = len(structure.table)
     fractions = None
@@ -78,10 +78,10 @@ def simple_random(structure: Structure, lonely: str) -> Engine:
     stages = [Stage(np.arange(n), together, fractions)]
     simple = replace(structure, strata=together, stratum_names=pd.Index([0]), stages=stages)
     variance = Linearization(simple, lonely, "simple random sampling")
-    return Engine(structure, variance, variance.random_units())
+    return DomainTotals(structure, variance, variance.random_units())
 
 
-def local(structure: Structure, lonely: str, points: Floats, has_sizes: bool) -> Engine:
+def local(structure: Structure, lonely: str, points: Floats, has_sizes: bool) -> DomainTotals:
     """Return an engine with the local neighbourhood variance.
 
     Sites of weight zero have no place in a neighbourhood, so like certain sites they add nothing.
@@ -93,10 +93,12 @@ def local(structure: Structure, lonely: str, points: Floats, has_sizes: bool) ->
     stage = replace(stage, fractions=np.where(structure.weights > 0, fractions, 1.0))
     structure = replace(structure, stages=[stage])
     fallback = Linearization(structure, lonely)
-    return Engine(structure, Local(structure, points, fallback, has_sizes), fallback.random_units())
+    return DomainTotals(
+        structure, Local(structure, points, fallback, has_sizes), fallback.random_units()
+    )
 
 
-def bootstrap(structure: Structure, lonely: str, count: object, rng: Seed) -> Engine:
+def bootstrap(structure: Structure, lonely: str, count: object, rng: Seed) -> DomainTotals:
     """Return an engine with `count` replicates from Rao and Wu's bootstrap."""
     if lonely == "average":  # it differs by domain, and replicate weights serve all domains
         raise InputError("The bootstrap cannot average lonely strata. Use lonely='adjust'.")
@@ -104,13 +106,13 @@ def bootstrap(structure: Structure, lonely: str, count: object, rng: Seed) -> En
     seed = int(as_generator(rng).integers(2**63))
     weights = Bootstrap(structure.weights, Linearization(structure, lonely), size, seed)
     replicates = Replicates(weights, np.full(size, 1 / size), "bootstrap")
-    return Engine(structure, replicates, weights.linearization.random_units())
+    return DomainTotals(structure, replicates, weights.linearization.random_units())
 
 
-def supplied(structure: Structure, columns: object, scale: ArrayLike | None) -> Engine:
+def supplied(structure: Structure, columns: object, scale: ArrayLike | None) -> DomainTotals:
     """Return an engine with the replicate weights in the sample's `columns`."""
     replicates = Supplied.of(structure, columns, scale)
-    return Engine(structure, replicates, replicates.units)
+    return DomainTotals(structure, replicates, replicates.units)
 
 
 def _with_probabilities(structure: Structure, probabilities: Floats) -> Structure:

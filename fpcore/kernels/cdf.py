@@ -45,7 +45,7 @@ class Mixture:
             self._cells, rows = (cells, starts), np.flatnonzero(loose)
             mean, sd, mass = mean[rows], sd[rows], None if mass is None else mass[rows]
             offsets = np.searchsorted(rows, offsets)
-        self._laws = mean, sd, mass, offsets
+        self._distributions = mean, sd, mass, offsets
 
     def __call__(self, at: Floats) -> Floats:
         """The mass up to each threshold, for `at` of shape (groups, k)."""
@@ -58,7 +58,7 @@ class Mixture:
 
     def ascending(self, at: Floats, offsets: Integers) -> Floats:
         """The same for thresholds that are grouped like the laws, and ascend within each group."""
-        sums = _native.law_sums(*self._laws, self._residuals, at, offsets, thread_count())
+        sums = _native.law_sums(*self._distributions, self._residuals, at, offsets, thread_count())
         if self._cells is not None:
             sums += _native.cell_sums(*self._cells, at, offsets, thread_count())
         return sums

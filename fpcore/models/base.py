@@ -11,7 +11,7 @@ from fpcore._types import FileName, Floats
 from fpcore.errors import InputError
 from fpcore.estimate import Estimate, check_level, html_table, tabulate
 from fpcore.files.partitions import Partitions, is_partitioned
-from fpcore.intervals import normal_parts
+from fpcore.intervals import normal_interval
 from fpcore.models.saving import save
 from fpcore.models.summary import Summary
 from fpcore.population import Population
@@ -130,7 +130,7 @@ class Fit(ABC):
         """The observations' fitted values and standardised residuals."""
         sample = self._data.sample
         predictor = self._predictor(sample.take(sample.rows[:0]), np.ones(0))
-        return predictor.sample_laws().checks(self._data.response)
+        return predictor.sample_distributions().checks(self._data.response)
 
     @property
     def _columns(self) -> list[str]:
@@ -153,11 +153,11 @@ class Fit(ABC):
 
     def _predict(self, table: Table) -> tuple[Floats, Floats]:
         """Values and their mean squared errors."""
-        mean, sd = self._predictor(table, np.ones(len(table))).laws().moments()
+        mean, sd = self._predictor(table, np.ones(len(table))).distributions().moments()
         return mean, sd**2
 
     def _predictions(self, table: Table, level: float) -> list[Floats]:
-        return normal_parts(*self._predict(table), level)
+        return normal_interval(*self._predict(table), level)
 
     @abstractmethod
     def _predictor(self, table: Table, counts: Floats) -> Predictor: ...

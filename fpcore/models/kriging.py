@@ -11,7 +11,7 @@ from fpcore._types import Floats
 from fpcore.covariance import Covariance, Exponential, check_covariance, parameters
 from fpcore.errors import InputError, check_choice, warn
 from fpcore.models.base import Fit
-from fpcore.models.kriging_predictor import SpatialPredictor
+from fpcore.models.kriging_predictor import KrigingPredictor
 from fpcore.models.leave_one_out import tabulate_left_out
 from fpcore.models.stratified import StratifiedFit, fit_strata
 from fpcore.models.summary import Summary, coefficient_table, describe_covariance
@@ -180,14 +180,14 @@ class KrigingFit(Fit):
         values, variances = self._process.predict(*self._arrays(table))
         return values + self._data.encoding.offset(table), variances
 
-    def _predictor(self, table: Table, counts: Floats) -> SpatialPredictor:
+    def _predictor(self, table: Table, counts: Floats) -> KrigingPredictor:
         if self._is_biased():
             warn(
                 "The taper is short beside the range, which biases the estimated covariance and "
                 "makes standard errors of totals too small. Use fp.Vecchia() or a longer radius."
             )
         encoding = self._data.encoding
-        return SpatialPredictor(
+        return KrigingPredictor(
             self._process,
             self.model.covariance,
             self._data.response,

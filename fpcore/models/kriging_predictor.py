@@ -9,16 +9,16 @@ import numpy as np
 from fpcore._types import Floats, Integers
 from fpcore.covariance import Covariance
 from fpcore.kernels.neighbors import NeighborSearch
-from fpcore.predictive.distributions import Laws, Scenarios
+from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
 from fpcore.predictive.predictor import Draw
-from fpcore.solvers.kriging.conditional_simulation import scenarios
+from fpcore.solvers.kriging.conditional_simulation import conditional_draws
 from fpcore.solvers.kriging.parameterization import is_profiled
 from fpcore.solvers.kriging.process import Process
 from fpcore.solvers.kriging.sigma_points import with_estimation
 
 
 @dataclass(frozen=True, eq=False)
-class SpatialPredictor:
+class KrigingPredictor:
     """Predicts y. If there is an offset, the process is that of y − offset."""
 
     process: Process
@@ -59,23 +59,25 @@ class SpatialPredictor:
         offset = self.offset
         return simulate if offset is None else lambda count, rng: simulate(count, rng) + offset
 
-    def laws(self) -> Laws:
+    def distributions(self) -> UnitDistributions:
         values, variances = self.process.predict(self.points, self.design)
-        return self._settled(Laws(values, np.sqrt(np.maximum(variances, 0))), slice(None))
+        return self._settled(
+            UnitDistributions(values, np.sqrt(np.maximum(variances, 0))), slice(None)
+        )
 
     def residual_sd(self) -> Floats:
         covariance = self.process.covariance
         variance = (covariance.partial_sill or 0.0) + (covariance.nugget or 0.0)
         return np.full(len(self.points), np.sqrt(variance))
 
-    def sample_laws(self) -> Laws:
+    def sample_distributions(self) -> UnitDistributions:
         """Return each observation's distribution, as kriged from the others.
 
         One that the others cannot predict, such as the only one of its factor level, is its own
         fitted value and has no spread.
         """
         errors, variances = np.nan_to_num(self.process.leave_one_out())
-        return Laws(self.response - errors, np.sqrt(variances))
+        return UnitDistributions(self.response - errors, np.sqrt(variances))
 
     def standardised(self) -> Floats:
         """Return the leave-one-out errors over their standard deviations, where they exist."""
@@ -83,27 +85,31 @@ class SpatialPredictor:
         scores = np.asarray(errors / np.sqrt(variances + 1e-300))
         return np.zeros(1) if np.isnan(scores).all() else scores[~np.isnan(scores)]
 
-    def scenarios(
+    def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
-    ) -> Scenarios:
+    ) -> ConditionalDraws:
         points, design = self.points[rows], self.design[rows]
-        drawn = scenarios(self.process, self.template, points, design, batches, rng)
-        return (self._settled(laws, rows) for laws in drawn)
+        drawn = conditional_draws(self.process, self.template, points, design, batches, rng)
+        return (self._settled(distributions, rows) for distributions in drawn)
 
-    def _settled(self, laws: Laws, rows: Integers | slice) -> Laws:
+    def _settled(
+        self, distributions: UnitDistributions, rows: Integers | slice
+    ) -> UnitDistributions:
         """Return the laws of y at some rows, from those of the process.
 
         Without a nugget, a row with an observation's place and covariates has its value.
         """
         if self.offset is not None:
-            laws = laws._replace(mean=laws.mean + self.offset[rows])
+            distributions = distributions._replace(mean=distributions.mean + self.offset[rows])
         if self.process.covariance.nugget:
-            return laws
+            return distributions
         twins = self._twins[rows]
         known = self.response[twins]
         if self.offset is not None and self.sample_offset is not None:
             known = known + (self.offset[rows] - self.sample_offset[twins])
-        return Laws(np.where(twins < 0, laws.mean, known), laws.sd * (twins < 0))
+        return UnitDistributions(
+            np.where(twins < 0, distributions.mean, known), distributions.sd * (twins < 0)
+        )
 
     @cached_property
     def _twins(self) -> Integers:

@@ -103,7 +103,7 @@ class RegressionFit(Fit):
         encoding = self._data.encoding
         design = encoding.design(table)
         predictor = PowerPredictor(self._core, design, encoding.offset(table), counts)
-        _warn_of_floor(self._core, predictor.laws().mean, "unobserved rows")
+        _warn_of_floor(self._core, predictor.distributions().mean, "unobserved rows")
         return predictor
 
 

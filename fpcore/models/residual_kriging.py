@@ -14,11 +14,15 @@ from fpcore.covariance import Covariance, Exponential, check_covariance
 from fpcore.errors import check_choice
 from fpcore.models.base import Fit
 from fpcore.models.kriging import check_solver
-from fpcore.models.kriging_predictor import SpatialPredictor
+from fpcore.models.kriging_predictor import KrigingPredictor
 from fpcore.models.regression import Regression, RegressionFit
-from fpcore.models.residual_kriging_predictor import Rescaled, informative, offset_and_scale
+from fpcore.models.residual_kriging_predictor import (
+    ResidualKrigingPredictor,
+    informative,
+    offset_and_scale,
+)
 from fpcore.models.stratified import StratifiedFit
-from fpcore.models.stratified_predictor import Stratified, scatter
+from fpcore.models.stratified_predictor import StratifiedPredictor, scatter
 from fpcore.models.summary import Summary, describe_covariance
 from fpcore.predictive.predictor import Predictor
 from fpcore.solvers.base import Solver
@@ -84,7 +88,7 @@ class _Residuals:
             PowerPredictor(core, data.design, data.offset, np.ones(len(data.design)))
             for core, data in cores
         ]
-        self.on_sample = Stratified(parts, places, places)
+        self.on_sample = StratifiedPredictor(parts, places, places)
         scale = offset_and_scale(self.on_sample, self.is_scaled)[1]
         used, residuals = informative(scale), scatter([core.residuals for core, _ in cores], places)
         self.sample, self.scale = sample.take(used), scale[used]
@@ -192,17 +196,19 @@ class ResidualKrigingFit(Fit):
     def _predict(self, table: Table) -> tuple[Floats, Floats]:
         parts = self._predictor(table, np.ones(len(table)))
         mean, scale = offset_and_scale(parts.regression, parts.is_scaled)
-        kriged, best = parts.kriged.laws(), parts.joint.laws()
+        kriged, best = parts.kriged.distributions(), parts.joint.distributions()
         return mean + scale * kriged.mean, scale**2 * (best.sd**2 + (kriged.mean - best.mean) ** 2)
 
-    def _predictor(self, table: Table, counts: Floats) -> Rescaled:
+    def _predictor(self, table: Table, counts: Floats) -> ResidualKrigingPredictor:
         residuals, (joint, columns) = self._residuals, self._joint
         regression: Predictor = residuals.regression._predictor(table, counts)
         points = residuals.coordinates.points(table)
         scale = offset_and_scale(regression, residuals.is_scaled)[1]
         design = residuals.joint_design(table, points, scale)[:, columns]
         kriged, best = (
-            SpatialPredictor(process, self.model.covariance, residuals.values, points, x, counts)
+            KrigingPredictor(process, self.model.covariance, residuals.values, points, x, counts)
             for process, x in ((self._process, residuals.plane_at(points)), (joint, design))
         )
-        return Rescaled(regression, residuals.on_sample, kriged, best, residuals.is_scaled)
+        return ResidualKrigingPredictor(
+            regression, residuals.on_sample, kriged, best, residuals.is_scaled
+        )

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcore._types import Booleans, Floats, Integers
-from fpcore.models.kriging_predictor import SpatialPredictor
-from fpcore.predictive.distributions import Laws, Scenarios
+from fpcore.models.kriging_predictor import KrigingPredictor
+from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
 from fpcore.predictive.predictor import Draw, Predictor
 
 
 @dataclass(frozen=True, eq=False)
-class Rescaled:
+class ResidualKrigingPredictor:
     """y = the regression's mean + scale × z.
 
     `kriged` predicts z as if the regression were known. `joint` estimates its coefficients anew
@@ -22,8 +22,8 @@ class Rescaled:
 
     regression: Predictor
     on_sample: Predictor  # the regression, with the observed units as its rows
-    kriged: SpatialPredictor
-    joint: SpatialPredictor
+    kriged: KrigingPredictor
+    joint: KrigingPredictor
     is_scaled: bool
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
@@ -38,43 +38,46 @@ class Rescaled:
         simulate = self.joint.simulator(neighbors)
         return lambda count, rng: mean + scale * simulate(count, rng)
 
-    def laws(self) -> Laws:
-        (mean, scale), z = offset_and_scale(self.regression, self.is_scaled), self.kriged.laws()
-        return Laws(mean + scale * z.mean, scale * z.sd)
+    def distributions(self) -> UnitDistributions:
+        (mean, scale), z = (
+            offset_and_scale(self.regression, self.is_scaled),
+            self.kriged.distributions(),
+        )
+        return UnitDistributions(mean + scale * z.mean, scale * z.sd)
 
     def residual_sd(self) -> Floats:
         return self.regression.residual_sd()
 
-    def sample_laws(self) -> Laws:
+    def sample_distributions(self) -> UnitDistributions:
         (mean, scale), z = (
             offset_and_scale(self.on_sample, self.is_scaled),
-            self.kriged.sample_laws(),
+            self.kriged.sample_distributions(),
         )
         shift, sd = np.zeros((2, len(mean)))
         shift[informative(scale)], sd[informative(scale)] = z.mean, z.sd
-        return Laws(mean + scale * shift, scale * sd)
+        return UnitDistributions(mean + scale * shift, scale * sd)
 
-    def scenarios(
+    def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
-    ) -> Scenarios:
+    ) -> ConditionalDraws:
         mean, scale = (v[rows] for v in offset_and_scale(self.regression, self.is_scaled))
         centre = self.joint.process.predict(self.joint.points[rows], self.joint.design[rows])[0]
-        fitted = self.on_sample.laws().sd
+        fitted = self.on_sample.distributions().sd
         used, own = np.flatnonzero(informative(fitted)), np.random.default_rng(rng.integers(2**63))
         streams = (
-            self.joint.scenarios(rows, batches, rng),
-            self.regression.scenarios(rows, batches, copy.deepcopy(own)),
-            self.on_sample.scenarios(used, batches, own),  # the same draws
+            self.joint.conditional_draws(rows, batches, rng),
+            self.regression.conditional_draws(rows, batches, copy.deepcopy(own)),
+            self.on_sample.conditional_draws(used, batches, own),  # the same draws
         )
         for z, at_rows, at_sample in zip(*streams, strict=True):
             # The field's draws already vary the overall scale. These vary it between units.
             overall = np.sqrt(np.mean((at_sample.sd / fitted[used]) ** 2, axis=1, keepdims=True))
             drawn = at_rows.sd / overall if self.is_scaled else scale
-            yield Laws(mean + scale * centre + drawn * (z.mean - centre), drawn * z.sd)
+            yield UnitDistributions(mean + scale * centre + drawn * (z.mean - centre), drawn * z.sd)
 
 
 def offset_and_scale(regression: Predictor, is_scaled: bool) -> tuple[Floats, Floats]:
-    mean, sd, _ = regression.laws()
+    mean, sd, _ = regression.distributions()
     return mean, sd if is_scaled else np.ones(len(mean))
 
 

@@ -11,7 +11,7 @@ from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, gathering_warnings, listing, name_rows, warn
 from fpcore.models.base import Fit
 from fpcore.models.leave_one_out import tabulate_left_out
-from fpcore.models.stratified_predictor import Census, Stratified
+from fpcore.models.stratified_predictor import CensusPredictor, StratifiedPredictor
 from fpcore.models.summary import Summary
 from fpcore.predictive.predictor import Predictor
 from fpcore.solvers.linear.trend import InestimableError
@@ -104,7 +104,7 @@ class StratifiedFit(Fit, Generic[F]):
                 warn(f"The prediction is NaN in {name_rows(table.rows[rows])}. {part}")
         return values, variances
 
-    def _predictor(self, table: Table, counts: Floats) -> Stratified:
+    def _predictor(self, table: Table, counts: Floats) -> StratifiedPredictor:
         observed = self._places(self._data.sample)
         unobserved = self._places(table)
         predictors: list[Predictor] = []
@@ -114,8 +114,8 @@ class StratifiedFit(Fit, Generic[F]):
             elif len(rows):
                 raise InputError(f"Nothing can predict {name_rows(table.rows[rows])}. {part}")
             else:
-                predictors.append(Census(self._data.response[seen]))
-        return Stratified(predictors, observed, unobserved)
+                predictors.append(CensusPredictor(self._data.response[seen]))
+        return StratifiedPredictor(predictors, observed, unobserved)
 
     def _places(self, table: Table) -> list[Integers]:
         """The positions of each stratum's rows."""

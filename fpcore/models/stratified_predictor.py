@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcore._types import Floats, Integers
-from fpcore.predictive.distributions import Laws, Scenarios
+from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
 from fpcore.predictive.predictor import Draw, Predictor
 
 
 @dataclass(frozen=True, eq=False)
-class Stratified:
+class StratifiedPredictor:
     """Each stratum has ascending positions in the sample and in the nonsample.
 
     Residuals are pooled across the strata.
@@ -38,28 +38,28 @@ class Stratified:
 
         return draw
 
-    def laws(self) -> Laws:
-        return merge([part.laws() for part in self.parts], self.unobserved)
+    def distributions(self) -> UnitDistributions:
+        return merge([part.distributions() for part in self.parts], self.unobserved)
 
     def residual_sd(self) -> Floats:
         return scatter([part.residual_sd() for part in self.parts], self.unobserved)
 
-    def sample_laws(self) -> Laws:
-        return merge([part.sample_laws() for part in self.parts], self.observed)
+    def sample_distributions(self) -> UnitDistributions:
+        return merge([part.sample_distributions() for part in self.parts], self.observed)
 
-    def scenarios(
+    def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
-    ) -> Scenarios:
+    ) -> ConditionalDraws:
         places, streams = [], []
         for part, own in zip(self.parts, self.unobserved, strict=True):
             _, inside, among = np.intersect1d(own, rows, assume_unique=True, return_indices=True)
             places.append(among)
-            streams.append(part.scenarios(inside, batches, rng))
+            streams.append(part.conditional_draws(inside, batches, rng))
         return (merge(batch, places) for batch in zip(*streams, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
-class Census:
+class CensusPredictor:
     """The predictor of a stratum whose units are all observed, and which so needs no model."""
 
     response: Floats
@@ -70,19 +70,19 @@ class Census:
     def simulator(self, neighbors: int) -> Draw:
         return lambda count, rng: np.empty((count, 0))
 
-    def laws(self) -> Laws:
-        return Laws(np.empty(0), np.empty(0))
+    def distributions(self) -> UnitDistributions:
+        return UnitDistributions(np.empty(0), np.empty(0))
 
     def residual_sd(self) -> Floats:
         return np.empty(0)
 
-    def sample_laws(self) -> Laws:
-        return Laws(self.response, np.zeros(len(self.response)))
+    def sample_distributions(self) -> UnitDistributions:
+        return UnitDistributions(self.response, np.zeros(len(self.response)))
 
-    def scenarios(
+    def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
-    ) -> Scenarios:
-        return (Laws(np.empty((count, 0)), np.empty((count, 0))) for count in batches)
+    ) -> ConditionalDraws:
+        return (UnitDistributions(np.empty((count, 0)), np.empty((count, 0))) for count in batches)
 
 
 def scatter(parts: Sequence[Floats], places: Sequence[Integers]) -> Floats:
@@ -93,9 +93,9 @@ def scatter(parts: Sequence[Floats], places: Sequence[Integers]) -> Floats:
     return out
 
 
-def merge(parts: Sequence[Laws], places: Sequence[Integers]) -> Laws:
+def merge(parts: Sequence[UnitDistributions], places: Sequence[Integers]) -> UnitDistributions:
     residuals = [part.residuals for part in parts if part.residuals is not None]
-    return Laws(
+    return UnitDistributions(
         scatter([part.mean for part in parts], places),
         scatter([part.sd for part in parts], places),
         np.concatenate(residuals) if residuals else None,

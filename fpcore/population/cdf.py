@@ -8,46 +8,50 @@ import numpy as np
 from fpcore._types import Floats, Integers
 from fpcore.kernels.cdf import NORMAL_REACH, Mixture, moments_pay
 from fpcore.kernels.groups import group_totals
-from fpcore.predictive.distributions import Laws
+from fpcore.predictive.distributions import UnitDistributions
 
 _SEARCH_STEPS = 64
 _SIGN = np.int64(-(2**63))
 
 
-class Part:
+class GroupedMixture:
     """Laws with masses, in the groups that `offsets` marks. It expects so many `thresholds`."""
 
-    def __init__(self, laws: Laws, mass: Floats, offsets: Integers, thresholds: int) -> None:
-        if laws.mean.ndim == 2:
-            k = laws.mean.shape[1]
-            laws = Laws(laws.mean.ravel(), laws.sd.ravel())
+    def __init__(
+        self, distributions: UnitDistributions, mass: Floats, offsets: Integers, thresholds: int
+    ) -> None:
+        if distributions.mean.ndim == 2:
+            k = distributions.mean.shape[1]
+            distributions = UnitDistributions(distributions.mean.ravel(), distributions.sd.ravel())
             mass, offsets = np.repeat(mass / k, k), k * offsets
-        self.laws, self.mass, self.offsets = laws, mass, offsets
+        self.distributions, self.mass, self.offsets = distributions, mass, offsets
         moments = moments_pay(len(mass), len(offsets) - 1, thresholds)
-        self.mixture = Mixture(laws.mean, laws.sd, mass, offsets, laws.residuals, moments)
+        self.mixture = Mixture(
+            distributions.mean, distributions.sd, mass, offsets, distributions.residuals, moments
+        )
 
     @classmethod
-    def of_values(cls, values: Floats, mass: Floats, offsets: Integers) -> "Part":
-        return cls(Laws(values, np.zeros(len(values))), mass, offsets, 0)
+    def of_values(cls, values: Floats, mass: Floats, offsets: Integers) -> "GroupedMixture":
+        return cls(UnitDistributions(values, np.zeros(len(values))), mass, offsets, 0)
 
     def sums(self, values: Floats) -> Floats:
         return group_totals(self.mass * values, self.offsets)
 
     def powers(self, origin: Floats) -> tuple[Floats, Floats]:
         """Each row's expected distance from its group's origin, and the expected square of that."""
-        mean, sd, residuals = self.laws
+        mean, sd, residuals = self.distributions
         shift, variance = (0.0, 1.0) if residuals is None else (residuals.mean(), residuals.var())
         first = mean - np.repeat(origin, np.diff(self.offsets)) + shift * sd
         return first, first**2 + variance * sd**2
 
     def reach(self) -> float:
         """No mass lies further from zero."""
-        mean, sd, residuals = self.laws
+        mean, sd, residuals = self.distributions
         most = NORMAL_REACH if residuals is None else np.abs(residuals).max()
         return float(np.abs(mean).max(initial=0) + most * sd.max(initial=0))
 
 
-class Shape(Protocol):
+class DistributionFunction(Protocol):
     """Results have shape (versions, domains, k). Thresholds broadcast to that."""
 
     def cdf(self, at: Floats) -> Floats: ...
@@ -57,11 +61,15 @@ class Shape(Protocol):
     def standard_deviation(self) -> Floats: ...
 
 
-class Distribution:
+class PopulationDistribution:
     """One or more versions of a population. `unseen` has a group for each version and domain."""
 
     def __init__(
-        self, seen: Part, unseen: Part, sizes: Floats, tolerance: Floats | float = 0.0
+        self,
+        seen: GroupedMixture,
+        unseen: GroupedMixture,
+        sizes: Floats,
+        tolerance: Floats | float = 0.0,
     ) -> None:
         self.seen, self.unseen, self.sizes = seen, unseen, sizes[:, np.newaxis]
         self._shape = unseen.mixture.groups // len(sizes), len(sizes)

@@ -10,24 +10,30 @@ import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.kernels.cdf import Mixture
-from fpcore.population.cdf import Distribution, Part, deviation, invert
-from fpcore.predictive.distributions import Laws
+from fpcore.population.cdf import GroupedMixture, PopulationDistribution, deviation, invert
+from fpcore.predictive.distributions import UnitDistributions
 
 
 class Difference:
     """`laws`, `chances` and `strata` are the sample's, in the order of `model.seen`."""
 
-    def __init__(self, model: Distribution, laws: Laws, chances: Floats, strata: Integers) -> None:
+    def __init__(
+        self,
+        model: PopulationDistribution,
+        distributions: UnitDistributions,
+        chances: Floats,
+        strata: Integers,
+    ) -> None:
         self._model, self._chances, self._strata = model, chances, strata
         seen, offsets = model.seen, model.seen.offsets
         mass, self._domains = seen.mass * (1 / chances - 1), _codes(offsets)
-        self._values = Part.of_values(seen.laws.mean, mass, offsets)
-        self._laws = Part(laws, mass, offsets, len(mass))
-        self._ranks = Mixture(*seen.laws[:2], None, offsets)
+        self._values = GroupedMixture.of_values(seen.distributions.mean, mass, offsets)
+        self._distributions = GroupedMixture(distributions, mass, offsets, len(mass))
+        self._ranks = Mixture(*seen.distributions[:2], None, offsets)
 
         # The sum rises at each observation and may sag between them. These are its highest value
         # up to each gap, and its lowest beyond.
-        knots = seen.laws.mean[np.lexsort((seen.laws.mean, self._domains))]
+        knots = seen.distributions.mean[np.lexsort((seen.distributions.mean, self._domains))]
         after, before = (self._at_knots(at) for at in (knots, np.nextafter(knots, -np.inf)))
         domains = [slice(*ends) for ends in pairwise(offsets)]
         self._peaks = np.concatenate([np.maximum.accumulate(np.r_[0, after[d]]) for d in domains])
@@ -40,7 +46,7 @@ class Difference:
         model = self._model
         at = np.broadcast_to(at, (1, len(model.sizes), at.shape[-1]))[0]
         raw = (
-            model.masses(at)[0] + self._values.mixture(at) - self._laws.mixture(at)
+            model.masses(at)[0] + self._values.mixture(at) - self._distributions.mixture(at)
         ) / model.sizes
         starts = model.seen.offsets[:-1] + np.arange(len(at))
         gaps = starts[:, np.newaxis] + self._ranks(at).astype(np.intp)
@@ -52,20 +58,20 @@ class Difference:
 
     def quantile(self, shares: Floats) -> Floats:
         wanted = np.broadcast_to(shares, (1, len(self._model.sizes), shares.shape[-1]))
-        return invert(self.cdf, wanted, max(self._model.reach(), self._laws.reach()), 0.0)
+        return invert(self.cdf, wanted, max(self._model.reach(), self._distributions.reach()), 0.0)
 
     def standard_deviation(self) -> Floats:
         return deviation(*self._moments(self._mean()))
 
     def cdf_variance(self, at: Floats) -> Floats:
-        mean, sd, residuals = self._laws.laws
+        mean, sd, residuals = self._distributions.distributions
         own = np.broadcast_to(at, (1, len(self._model.sizes), at.shape[-1]))[0, self._domains]
         expected = Mixture(mean, sd, None, np.arange(len(mean) + 1), residuals)(own)
-        return self._variance((self._values.laws.mean[:, np.newaxis] <= own) - expected)
+        return self._variance((self._values.distributions.mean[:, np.newaxis] <= own) - expected)
 
     def deviation_variance(self) -> Floats:
         mean, spread = self._mean(), self.standard_deviation()[0]
-        errors = self._values.powers(mean)[1] - self._laws.powers(mean)[1]
+        errors = self._values.powers(mean)[1] - self._distributions.powers(mean)[1]
         slopes = np.where(spread > 0, 2 * spread, np.inf)[self._domains]
         return self._variance(errors[:, np.newaxis] / slopes)
 
@@ -82,20 +88,22 @@ class Difference:
 
     def _at_knots(self, knots: Floats) -> Floats:
         model, offsets = self._model, self._model.seen.offsets
-        seen, unseen, values, laws = (
+        seen, unseen, values, distributions = (
             part.mixture.ascending(knots, offsets)
-            for part in (model.seen, model.unseen, self._values, self._laws)
+            for part in (model.seen, model.unseen, self._values, self._distributions)
         )
         return np.asarray(
-            np.clip((seen + unseen + values - laws) / model.sizes[self._domains, 0], 0, 1)
+            np.clip((seen + unseen + values - distributions) / model.sizes[self._domains, 0], 0, 1)
         )
 
     def _mean(self) -> Floats:
         return self._moments(np.zeros(len(self._model.sizes)))[0].ravel()
 
     def _moments(self, origin: Floats) -> tuple[Floats, Floats]:
-        model, values, laws = self._model, self._values, self._laws
-        parts = zip(model.moments(origin), values.powers(origin), laws.powers(origin), strict=True)
+        model, values, distributions = self._model, self._values, self._distributions
+        parts = zip(
+            model.moments(origin), values.powers(origin), distributions.powers(origin), strict=True
+        )
         first, second = (m + values.sums(a - b)[:, np.newaxis] / model.sizes for m, a, b in parts)
         return first, second
 

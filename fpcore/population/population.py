@@ -15,17 +15,17 @@ from fpcore.intervals import (
     INTERVALS,
     Interval,
     Skew,
-    adjusted_parts,
-    normal_parts,
+    adjusted_interval,
+    normal_interval,
     skew_of_prediction,
 )
 from fpcore.kernels.inputs import as_generator
-from fpcore.models.kriging_predictor import SpatialPredictor
-from fpcore.population.chambers_dunstan import Inquiry
+from fpcore.models.kriging_predictor import KrigingPredictor
+from fpcore.population.chambers_dunstan import ChambersDunstan
 from fpcore.population.quantities import Quantiles, Quantity, Shares, StandardDeviation
 from fpcore.population.sample_only import mark_sample_only
 from fpcore.population.units import Units
-from fpcore.predictive.distributions import Laws
+from fpcore.predictive.distributions import UnitDistributions
 from fpcore.predictive.draws import deliver
 from fpcore.predictive.predictor import Draw, Predictor
 from fpcore.tables import labels
@@ -174,8 +174,8 @@ class Population:
 
         Rows are in the order of `simulate`. Where one stands for many units, this is one of them.
         """
-        laws, n = self._laws, len(self._response)
-        mean, sd = laws.moments()
+        distributions, n = self._distributions, len(self._response)
+        mean, sd = distributions.moments()
         columns: dict[str, Any] = {
             "mean": np.append(self._response, mean),
             "sd": np.append(np.zeros(n), sd),
@@ -183,7 +183,9 @@ class Population:
         columns["observed"] = np.arange(n + len(mean)) < n
         if above is not None:
             limit = check_number("above", above, -LARGEST, LARGEST)
-            columns["exceedance"] = np.append(self._response > limit, laws.exceedance(limit))
+            columns["exceedance"] = np.append(
+                self._response > limit, distributions.exceedance(limit)
+            )
         order = np.argsort(self._units.positions)
         index = self._units.sample.index().append(self._units.nonsample.index())
         return pd.DataFrame(columns, index).iloc[order]
@@ -251,7 +253,7 @@ class Population:
             parts = inquiry.by_design(quantity, *self._design(probabilities), level)
         else:
             parts = inquiry.by_model(
-                quantity, laws_under(method, self._predictor, self._laws), level
+                quantity, distributions_under(method, self._predictor, self._distributions), level
             )
         name = f"{_METHODS[method]} after {self._method(0)}"
         if method == "difference" and probabilities is None:
@@ -285,21 +287,23 @@ class Population:
         index: "pd.Index[Any] | None",
         draws: int,
         rng: np.random.Generator,
-    ) -> Inquiry:
+    ) -> ChambersDunstan:
         values, sizes = self._masses(weights, domains, index)
         known = self._response, self._units.counts, values, domains, sizes
-        return Inquiry(self._predictor, self._laws, *known, self._bearing(len(sizes)), draws, rng)
+        return ChambersDunstan(
+            self._predictor, self._distributions, *known, self._bearing(len(sizes)), draws, rng
+        )
 
     def _bearing(self, domains: int) -> int:
         """How many observations bear on one of so many domains."""
         return len(self._response)
 
     @cached_property
-    def _laws(self) -> Laws:
-        laws, first = self._predictor.laws(), self._response[0]
-        if not laws.sd.any() and np.all(self._response == first):  # a constant stays exact
-            laws.mean[np.isclose(laws.mean, first, rtol=1e-12, atol=0)] = first
-        return laws
+    def _distributions(self) -> UnitDistributions:
+        distributions, first = self._predictor.distributions(), self._response[0]
+        if not distributions.sd.any() and np.all(self._response == first):  # a constant stays exact
+            distributions.mean[np.isclose(distributions.mean, first, rtol=1e-12, atol=0)] = first
+        return distributions
 
     def _design(self, probabilities: str | None) -> tuple[Floats, Integers]:
         """The inclusion probability and the stratum of each observed unit."""
@@ -341,14 +345,14 @@ class Population:
             weights, domains, index, level
         )
         if interval == "normal":
-            parts = normal_parts(parts[0], parts[1] ** 2, level)
+            parts = normal_interval(parts[0], parts[1] ** 2, level)
         name = self._method(len(parts[0])) + ", adjusted" * (interval == "adjusted")
         return self._result([part / sizes for part in parts], name, level, domains, index)
 
     def _adjusted(
         self, weights: Floats, domains: Integers, index: "pd.Index[Any] | None", level: float
     ) -> list[Floats]:
-        if not isinstance(self._predictor, SpatialPredictor):
+        if not isinstance(self._predictor, KrigingPredictor):
             raise InputError("Adjusted intervals are for a Design, or for Kriging without strata.")
         size, n = 1 if index is None else len(index), len(self._response)
         seen, unseen = self._observed(weights, domains, size)
@@ -363,7 +367,7 @@ class Population:
             np.bincount(domains, np.abs(cubes), size) + 1e-300
         )
         third, coupling = skew_of_prediction(residuals, observed, observed / np.maximum(units, 1))
-        return adjusted_parts(
+        return adjusted_interval(
             seen + totals, variances, freedom, Skew(signs * third, signs * coupling), level
         )
 
@@ -373,7 +377,7 @@ class Population:
         """Each domain's weighted total, its standard error and its limits."""
         seen, unseen = self._observed(weights, domains, 1 if index is None else len(index))
         predicted, variances = self._predictor.totals(*unseen)
-        return normal_parts(seen + predicted, variances, level)
+        return normal_interval(seen + predicted, variances, level)
 
     def _observed(
         self, weights: Floats, domains: Integers, size: int
@@ -407,10 +411,12 @@ def check_draws(draws: int) -> int:
     return int(draws)
 
 
-def laws_under(method: Method, predictor: Predictor, own: Laws) -> Laws:
+def distributions_under(
+    method: Method, predictor: Predictor, own: UnitDistributions
+) -> UnitDistributions:
     if method == "chambers-dunstan":
         return own
-    laws = own.pooled()
+    distributions = own.pooled()
     if method == "naive":
-        return Laws(laws.mean, np.zeros(len(laws.mean)))
-    return laws._replace(sd=predictor.residual_sd())
+        return UnitDistributions(distributions.mean, np.zeros(len(distributions.mean)))
+    return distributions._replace(sd=predictor.residual_sd())

@@ -11,7 +11,7 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.errors import InputError
-from fpcore.population.cdf import Shape, search_steps
+from fpcore.population.cdf import DistributionFunction, search_steps
 from fpcore.population.difference import Difference
 
 # The variance of a quantity's simulated values.
@@ -26,7 +26,7 @@ class Quantity(Protocol):
     @property
     def limits(self) -> tuple[float, float]: ...
 
-    def __call__(self, shape: Shape) -> Floats: ...
+    def __call__(self, shape: DistributionFunction) -> Floats: ...
 
     def by_design(self, shape: Difference, simulated: Simulated, z: float) -> list[Floats]:
         """From the design's variance, or the model's where that is larger, as in a thin tail."""
@@ -41,7 +41,7 @@ class Shares:
     def thresholds(self) -> int:
         return int(self.at.shape[-1])
 
-    def __call__(self, shape: Shape) -> Floats:
+    def __call__(self, shape: DistributionFunction) -> Floats:
         return shape.cdf(self.at)
 
     def by_design(self, shape: Difference, simulated: Simulated, z: float) -> list[Floats]:
@@ -67,7 +67,7 @@ class Quantiles:
     def thresholds(self) -> int:
         return search_steps(len(self.shares))
 
-    def __call__(self, shape: Shape) -> Floats:
+    def __call__(self, shape: DistributionFunction) -> Floats:
         return shape.quantile(self.shares)
 
     def by_design(self, shape: Difference, simulated: Simulated, z: float) -> list[Floats]:
@@ -85,7 +85,7 @@ class StandardDeviation:
     thresholds = 0
     limits = 0.0, np.inf
 
-    def __call__(self, shape: Shape) -> Floats:
+    def __call__(self, shape: DistributionFunction) -> Floats:
         return shape.standard_deviation()
 
     def by_design(self, shape: Difference, simulated: Simulated, z: float) -> list[Floats]:

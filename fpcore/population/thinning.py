@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcore._types import Floats, Integers
-from fpcore.population.cdf import Part
-from fpcore.predictive.distributions import Laws
+from fpcore.population.cdf import GroupedMixture
+from fpcore.predictive.distributions import UnitDistributions
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +55,13 @@ class Thinned:
         picks = np.repeat(np.arange(len(rows)), copies[rows])
         return cls(rows, picks, mass, chances[chosen], np.searchsorted(chosen, offsets))
 
-    def part(self, laws: Laws, thresholds: int) -> Part:
+    def part(self, distributions: UnitDistributions, thresholds: int) -> GroupedMixture:
         """From the laws of `rows`."""
-        return Part(laws.take(self.picks), self.mass, self.offsets, thresholds)
+        return GroupedMixture(distributions.take(self.picks), self.mass, self.offsets, thresholds)
 
-    def realized(self, batch: Laws, thresholds: int, rng: np.random.Generator) -> Part:
+    def realized(
+        self, batch: UnitDistributions, thresholds: int, rng: np.random.Generator
+    ) -> GroupedMixture:
         """A population for each scenario of `rows`.
 
         A unit that stands for r units gets a value with probability 1/r, and else keeps its law.
@@ -72,5 +74,9 @@ class Thinned:
         mean[drawn] += sd[drawn] * errors
         sd[drawn] = 0
         starts = self.offsets[:-1] + len(self.picks) * np.arange(len(mean))[:, np.newaxis]
-        laws = Laws(mean.ravel(), sd.ravel(), residuals if count < mean.size else None)
-        return Part(laws, np.tile(self.mass, len(mean)), np.append(starts, mean.size), thresholds)
+        distributions = UnitDistributions(
+            mean.ravel(), sd.ravel(), residuals if count < mean.size else None
+        )
+        return GroupedMixture(
+            distributions, np.tile(self.mass, len(mean)), np.append(starts, mean.size), thresholds
+        )

@@ -10,7 +10,7 @@ from fpcore._types import Floats, Integers
 from fpcore.mcmc.summaries import moments
 
 
-class Laws(NamedTuple):
+class UnitDistributions(NamedTuple):
     """Each row's value is mean + sd × e, with e standard normal or one of the residuals.
 
     If the arrays have a second axis, the row's law is an equal mixture along it.
@@ -20,12 +20,12 @@ class Laws(NamedTuple):
     sd: Floats
     residuals: Floats | None = None
 
-    def take(self, rows: Integers | slice) -> "Laws":
-        return Laws(self.mean[rows], self.sd[rows], self.residuals)
+    def take(self, rows: Integers | slice) -> "UnitDistributions":
+        return UnitDistributions(self.mean[rows], self.sd[rows], self.residuals)
 
-    def pooled(self) -> "Laws":
+    def pooled(self) -> "UnitDistributions":
         """One law for each row, with its mixture's mean and variance."""
-        return self if self.mean.ndim == 1 else Laws(*moments(self.mean.T, self.sd.T))
+        return self if self.mean.ndim == 1 else UnitDistributions(*moments(self.mean.T, self.sd.T))
 
     def moments(self) -> tuple[Floats, Floats]:
         mean, sd, residuals = self.pooled()
@@ -53,4 +53,4 @@ class Laws(NamedTuple):
 # A scenario is a draw of all that rows have in common: parameters, and any spatial field. Given
 # one, they are independent. A batch of scenarios has a mean and an sd of shape (draws, rows), and
 # is a single one if it has residuals.
-Scenarios = Iterator[Laws]
+ConditionalDraws = Iterator[UnitDistributions]

@@ -42,7 +42,7 @@ class Indicator(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Below:
+class IsBelow:
     at: Floats
 
     def values(self, y: Floats) -> Floats:
@@ -56,7 +56,7 @@ class Below:
 
 
 @dataclass(frozen=True, eq=False)
-class Exponential:
+class LognormalMean:
     """exp(y) − shift, whose expectation has a closed form."""
 
     shift: float
@@ -77,7 +77,7 @@ class Exponential:
 
 
 @dataclass(frozen=True, eq=False)
-class General:
+class AnyFunction:
     function: Function
     is_bounded: bool = False  # so that it bears the error of the moment method in the tails
 
@@ -115,8 +115,10 @@ def unit_variances(first: Sums, second: Sums, centres: Floats, spread: float, sd
     grid = np.linspace(centres.min(), centres.max() + 1e-9 * sd, 257)
     z, weights = np.polynomial.hermite_e.hermegauss(9)
     mean = np.add.outer(grid, spread * z).ravel()
-    laws = mean, np.full(len(mean), sd), np.ones(len(mean)), np.arange(len(mean) + 1)
-    variances = np.maximum(second(*laws) - first(*laws) ** 2, 0).reshape(len(grid), len(z), -1)
+    distributions = mean, np.full(len(mean), sd), np.ones(len(mean)), np.arange(len(mean) + 1)
+    variances = np.maximum(second(*distributions) - first(*distributions) ** 2, 0).reshape(
+        len(grid), len(z), -1
+    )
     table = np.einsum("gzk,z->kg", variances, weights / weights.sum())
     return np.column_stack([np.interp(centres, grid, row) for row in table])
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcore._types import Floats, Integers
-from fpcore.predictive.distributions import Laws, Scenarios
+from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
 from fpcore.predictive.predictor import Draw, Predictor
 
 
@@ -31,23 +31,23 @@ class OffsetPredictor:
         simulate = self.inner.simulator(neighbors)
         return lambda count, rng: simulate(count, rng) + self.offset
 
-    def laws(self) -> Laws:
-        return _shifted(self.inner.laws(), self.offset)
+    def distributions(self) -> UnitDistributions:
+        return _shifted(self.inner.distributions(), self.offset)
 
     def residual_sd(self) -> Floats:
         return self.inner.residual_sd()
 
-    def sample_laws(self) -> Laws:
-        return _shifted(self.inner.sample_laws(), self.sample_offset)
+    def sample_distributions(self) -> UnitDistributions:
+        return _shifted(self.inner.sample_distributions(), self.sample_offset)
 
-    def scenarios(
+    def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
-    ) -> Scenarios:
+    ) -> ConditionalDraws:
         offset = self.offset[rows]
-        drawn = self.inner.scenarios(rows, batches, rng)
+        drawn = self.inner.conditional_draws(rows, batches, rng)
         return (batch._replace(mean=batch.mean + offset) for batch in drawn)
 
 
-def _shifted(laws: Laws, offset: Floats) -> Laws:
+def _shifted(distributions: UnitDistributions, offset: Floats) -> UnitDistributions:
     """Add each row's offset to its mean, or to all the means of its mixture."""
-    return laws._replace(mean=(laws.mean.T + offset).T)
+    return distributions._replace(mean=(distributions.mean.T + offset).T)

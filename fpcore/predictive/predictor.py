@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from fpcore._types import Floats, Integers
-from fpcore.predictive.distributions import Laws, Scenarios
+from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
 
 Draw = Callable[[int, np.random.Generator], Floats]  # gives (draws, units)
 
@@ -19,16 +19,16 @@ class Predictor(Protocol):
 
     def simulator(self, neighbors: int) -> Draw: ...
 
-    def laws(self) -> Laws:
+    def distributions(self) -> UnitDistributions:
         """Of one unit of each row, given the sample."""
 
     def residual_sd(self) -> Floats:
         """Each row's standard deviation about the trend."""
 
-    def sample_laws(self) -> Laws:
+    def sample_distributions(self) -> UnitDistributions:
         """Of the observed units, as they would be predicted."""
 
-    def scenarios(
+    def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
-    ) -> Scenarios:
+    ) -> ConditionalDraws:
         """For some of the rows, in batches of the sizes given."""

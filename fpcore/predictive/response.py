@@ -10,7 +10,7 @@ from fpcore._types import Floats
 _FAR = 1e100
 
 
-class Transform(NamedTuple):
+class BoxCox(NamedTuple):
     """The Box-Cox transform of (y + shift) / unit. A unit near the values keeps their digits.
 
     Under a negative power the inverse has a pole, so a normal distribution of the transform gives

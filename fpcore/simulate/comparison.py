@@ -11,8 +11,8 @@ from fpcore.covariance import Exponential
 from fpcore.design.neighborhoods import Neighborhoods
 from fpcore.errors import InputError, check_choice, check_integer
 from fpcore.estimate import check_level
-from fpcore.intervals import Skew, adjusted_parts, normal_parts, skew_of_prediction
-from fpcore.models.kriging_predictor import SpatialPredictor
+from fpcore.intervals import Skew, adjusted_interval, normal_interval, skew_of_prediction
+from fpcore.models.kriging_predictor import KrigingPredictor
 from fpcore.sampling import tessellation as _tessellation
 from fpcore.simulate.checkpoint import Record
 from fpcore.simulate.results import summarised
@@ -138,10 +138,10 @@ class _Trial:
     ) -> list[Floats]:
         parts = np.array([y.mean()]), np.array([variance])
         if not self.adjusted:
-            return normal_parts(*parts, self.level)
+            return normal_interval(*parts, self.level)
         skewness = cubes / max(spare * squares, 1e-200) ** 1.5
         skew = Skew(*np.clip([[spare * (2 * spare - 1) * skewness], [spare**2 * skewness]], -1, 1))
-        return adjusted_parts(*parts, np.array([self.n - 1.0]), skew, self.level)
+        return adjusted_interval(*parts, np.array([self.n - 1.0]), skew, self.level)
 
     def _kriged(self, frame: Frame, rows: Integers, y: Floats) -> list[Floats]:
         if self.n <= _SMALL_UP_TO:
@@ -151,13 +151,13 @@ class _Trial:
             y, np.ones((self.n, 1)), frame.points[rows], Exponential(), globe=frame.globe
         )
         ones = np.ones(len(rest))
-        predictor = SpatialPredictor(process, Exponential(), y, rest, ones[:, np.newaxis], ones)
+        predictor = KrigingPredictor(process, Exponential(), y, rest, ones[:, np.newaxis], ones)
         question = ones / size, np.zeros(len(rest), dtype=np.intp), 1
         if not self.adjusted:
             unseen, variance = predictor.totals(*question)
-            return normal_parts(unseen + y.sum() / size, variance, self.level)
+            return normal_interval(unseen + y.sum() / size, variance, self.level)
         unseen, variance, freedom = predictor.adjusted(*question)
         skew = skew_of_prediction(
             predictor.standardised(), np.array([self.n]), np.array([self.n / size])
         )
-        return adjusted_parts(unseen + y.sum() / size, variance, freedom, skew, self.level)
+        return adjusted_interval(unseen + y.sum() / size, variance, freedom, skew, self.level)

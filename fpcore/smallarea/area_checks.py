@@ -11,13 +11,13 @@ import pandas as pd
 
 from fpcore.errors import InputError, listing, warn
 from fpcore.population.units import Units
-from fpcore.smallarea.sample import Sample
+from fpcore.smallarea.sample import AreaSample
 from fpcore.tables import labels
 from fpcore.tables.adjacency import Adjacency
 from fpcore.tables.table import Table
 
 
-def require_sampled_areas(sample: Sample, means: Table) -> None:
+def require_sampled_areas(sample: AreaSample, means: Table) -> None:
     """Raise an error that names the sampled areas which the means lack."""
     absent, unsampled = _unmatched(sample, means)
     if len(absent):
@@ -27,7 +27,7 @@ def require_sampled_areas(sample: Sample, means: Table) -> None:
         )
 
 
-def warn_of_unlisted_areas(sample: Sample, units: Units) -> None:
+def warn_of_unlisted_areas(sample: AreaSample, units: Units) -> None:
     """Warn of sampled areas that have no unobserved row.
 
     A table of all units may well hold an area's census, so there it takes an unsampled area too.
@@ -43,7 +43,7 @@ def warn_of_unlisted_areas(sample: Sample, units: Units) -> None:
         )
 
 
-def warn_of_stray_neighbors(sample: Sample, graph: Adjacency, nonsample: Table) -> None:
+def warn_of_stray_neighbors(sample: AreaSample, graph: Adjacency, nonsample: Table) -> None:
     """Warn if the population has islands while the adjacency links areas that it lacks."""
     if graph.is_complete or not len(nonsample):
         return
@@ -60,7 +60,7 @@ def warn_of_stray_neighbors(sample: Sample, graph: Adjacency, nonsample: Table) 
         )
 
 
-def _unmatched(sample: Sample, table: Table) -> tuple["pd.Index[Any]", "pd.Index[Any]"]:
+def _unmatched(sample: AreaSample, table: Table) -> tuple["pd.Index[Any]", "pd.Index[Any]"]:
     """Return the sampled areas that the table lacks, and its areas that the sample lacks."""
     codes, unsampled = labels.extend(sample.data.sample, table, sample.area)
     is_absent = ~np.isin(np.arange(len(sample.areas)), codes) & (sample.area is not None)

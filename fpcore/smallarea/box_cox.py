@@ -4,8 +4,8 @@ import numpy as np
 from scipy import optimize
 
 from fpcore.errors import warn
-from fpcore.predictive.response import Transform
-from fpcore.smallarea.model_matrix import Design
+from fpcore.predictive.response import BoxCox
+from fpcore.smallarea.model_matrix import ModelMatrix
 from fpcore.solvers.linear.nested_error import NestedDesign
 from fpcore.solvers.linear.trend import Trend
 
@@ -15,18 +15,18 @@ _RESOLUTION = 1e-3  # of an estimated power
 _CEILING = 10  # times the largest observation
 
 
-def box_cox(design: Design, power: float, shift: float) -> Transform:
+def box_cox(design: ModelMatrix, power: float, shift: float) -> BoxCox:
     """Return the transform of that power, scaled and truncated to suit the sample."""
     if power == 0:
-        return Transform(0.0, shift)
+        return BoxCox(0.0, shift)
     shifted = design.sample.data.response + shift
     # An offset is on the scale of the transform of y + shift itself, so that must not be rescaled.
     unit = 1.0 if design.observed_offset.any() else float(np.exp(np.mean(np.log(shifted))))
     ceiling = _CEILING * float(shifted.max()) if power < 0 else np.inf
-    return Transform(power, shift, unit, ceiling)
+    return BoxCox(power, shift, unit, ceiling)
 
 
-def estimate_power(design: Design, shift: float, bounds: tuple[float, float]) -> float:
+def estimate_power(design: ModelMatrix, shift: float, bounds: tuple[float, float]) -> float:
     """Return the power that maximises the restricted likelihood (Box and Cox 1964)."""
     y = design.sample.data.response
     if not np.ptp(y) and bounds != FIRST_RELEASE_POWERS:

@@ -9,10 +9,10 @@ from scipy import sparse
 from fpcore._types import Floats, Integers
 from fpcore.errors import warn
 from fpcore.kernels.groups import group_totals
-from fpcore.smallarea.mixed_model import Drawn
+from fpcore.smallarea.mixed_model import MixedModelDraws
 from fpcore.smallarea.model_matrix import covariates
 from fpcore.smallarea.nonsample import Conditional, Plain
-from fpcore.smallarea.sample import Sample, has_weights
+from fpcore.smallarea.sample import AreaSample, has_weights
 from fpcore.smallarea.terms import Smooth
 from fpcore.smallarea.within import area_means, centred
 from fpcore.solvers.latent.effects import indicators, spread_over
@@ -45,7 +45,7 @@ class ByWeight:
     `pools_areas` instead.
     """
 
-    sample: Sample
+    sample: AreaSample
     smooth: Smooth
     pools_areas: bool = False
 
@@ -56,7 +56,9 @@ class ByWeight:
     def columns(self, table: Table) -> list[str]:
         return [self.smooth.column] * has_weights(table, self.smooth.column)
 
-    def __call__(self, drawn: Drawn, table: Table, design: Floats, chosen: Integers) -> Conditional:
+    def __call__(
+        self, drawn: MixedModelDraws, table: Table, design: Floats, chosen: Integers
+    ) -> Conditional:
         if self.columns(table) or not len(table):
             return Plain.of(drawn, table, design, chosen, None if len(table) else self.smooth)
         sample = self.sample
@@ -119,7 +121,7 @@ class ByWeight:
         return np.asarray(sample.weights / area_means(sample.weights, sample.codes)[sample.codes])
 
     def _with_unknown_rates(
-        self, rest: Plain, areas: Integers, coordinates: Floats, drawn: Drawn
+        self, rest: Plain, areas: Integers, coordinates: Floats, drawn: MixedModelDraws
     ) -> Plain:
         """Return the linear predictor with a further effect of each unsampled area.
 

@@ -10,16 +10,16 @@ from scipy import sparse
 
 from fpcore._types import Floats, Integers
 from fpcore.estimate import Estimate, check_level, tabulate
-from fpcore.intervals import normal_parts
+from fpcore.intervals import normal_interval
 from fpcore.mcmc.chains import Run
-from fpcore.predictive.response import Transform
+from fpcore.predictive.response import BoxCox
 from fpcore.runtime.machine import require_memory
 from fpcore.smallarea.empirical_best import BestPredictor
 from fpcore.smallarea.estimates import Eblup
 from fpcore.smallarea.first_release import is_first_release
 from fpcore.smallarea.fit import PointFit
-from fpcore.smallarea.mixed_model import Drawn
-from fpcore.smallarea.model_matrix import Design
+from fpcore.smallarea.mixed_model import MixedModelDraws
+from fpcore.smallarea.model_matrix import ModelMatrix
 from fpcore.smallarea.nonsample import Shifted
 from fpcore.smallarea.pseudo_likelihood_ml import paired_normals, root_of
 from fpcore.smallarea.terms import Term
@@ -43,9 +43,9 @@ class NestedErrorFit(PointFit):
         model: Any,
         title: str,
         eblup: Eblup,
-        design: Design,
+        design: ModelMatrix,
         terms: Sequence[Term],
-        transform: Transform | None,
+        transform: BoxCox | None,
         run: Run,
     ) -> "NestedErrorFit":
         drawn, rule = _draws(eblup, design, terms, run)
@@ -88,7 +88,7 @@ class NestedErrorFit(PointFit):
         no_trend = np.zeros(eblup.errors.pulled.shape)
         errors = eblup.errors.of(no_trend, sparse.eye_array(len(areas), format="csr"))
         level = check_level(level)
-        results = normal_parts(eblup.fit.effects[0], errors, level)
+        results = normal_interval(eblup.fit.effects[0], errors, level)
         return tabulate(results, self._name, level, areas, None)
 
     @property
@@ -133,7 +133,9 @@ class NestedErrorFit(PointFit):
         return Complement.of(sample.codes, sample.weights, unobserved, eblup.is_you_rao)
 
 
-def _draws(eblup: Eblup, design: Design, terms: Sequence[Term], run: Run) -> tuple[Drawn, Shifted]:
+def _draws(
+    eblup: Eblup, design: ModelMatrix, terms: Sequence[Term], run: Run
+) -> tuple[MixedModelDraws, Shifted]:
     """Return draws of the coefficients and effects, and the rule for unobserved units.
 
     Quantiles and simulation use them. They spread as Prasad and Rao's errors do.
@@ -158,7 +160,7 @@ def _draws(eblup: Eblup, design: Design, terms: Sequence[Term], run: Run) -> tup
         "area_variance": np.full((1, count), eblup.error_variance),
         "unit_variance": np.full((1, count), eblup.population_variance),
     }
-    drawn = Drawn(
+    drawn = MixedModelDraws(
         eblup.trend, design.names, terms, latent[np.newaxis], values, run.seed, offset=design.offset
     )
     shifts = eblup.tilt * eblup.unit_variance + sqrt(eblup.shift_variance) * normals[:, -1]

@@ -11,8 +11,8 @@ from scipy import sparse, special
 
 from fpcore._progress import progress
 from fpcore._types import Floats, Integers
-from fpcore.intervals import normal_parts
-from fpcore.predictive.distributions import Laws
+from fpcore.intervals import normal_interval
+from fpcore.predictive.distributions import UnitDistributions
 from fpcore.predictive.expectations import Indicator, unit_variances
 from fpcore.smallarea.estimates import Eblup
 from fpcore.smallarea.indicator_residuals import IndicatorResiduals, noise_factors
@@ -20,7 +20,7 @@ from fpcore.smallarea.nonsample import Conditional
 from fpcore.smallarea.predictor import ENTRIES_PER_BATCH, CellPredictor, Groups
 from fpcore.solvers.latent.effects import indicators
 from fpcore.solvers.linear.complement import Complement
-from fpcore.solvers.linear.nested_error import Errors, Fits
+from fpcore.solvers.linear.nested_error import Fits, PrasadRaoTerms
 
 _NODES = 513  # at which the expectation of an indicator is tabulated for the observed units
 
@@ -50,7 +50,7 @@ class BestPredictor(CellPredictor):
     def summaries(
         self, weights: Floats, domains: Integers, size: int, level: float
     ) -> list[Floats]:
-        return normal_parts(*self.totals(weights, domains, size), level)
+        return normal_interval(*self.totals(weights, domains, size), level)
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
         groups = self.groups(weights, domains, size)
@@ -113,18 +113,18 @@ class BestPredictor(CellPredictor):
         if residuals is not None and eblup.is_you_rao and by_chance:
             factors = noise_factors(sandwich[0], np.concatenate(by_chance))
             squares *= 1 + np.outer(self._noise_shares(self._masses(groups)), factors - 1)
-        return normal_parts(estimates[0], noise + squares, level)
+        return normal_interval(estimates[0], noise + squares, level)
 
     def predictions(self, level: float) -> list[Floats]:
         mean, sd = self.unit_moments()
-        return normal_parts(mean, sd**2, level)
+        return normal_interval(mean, sd**2, level)
 
-    def laws(self) -> Laws:
-        return Laws(self._means[self.cell], self._predicted.sd[self.cell, 0])
+    def distributions(self) -> UnitDistributions:
+        return UnitDistributions(self._means[self.cell], self._predicted.sd[self.cell, 0])
 
-    def population_laws(self) -> Laws:
+    def population_distributions(self) -> UnitDistributions:
         """Return each cell's distribution before the complement's contrasts are applied."""
-        return Laws(self._predicted.mean[:, 0], self._predicted.sd[:, 0])
+        return UnitDistributions(self._predicted.mean[:, 0], self._predicted.sd[:, 0])
 
     def cdf_correction(self, groups: Groups) -> Callable[[Floats], Floats]:
         """Return the mass that the complement adds at or below thresholds of shape (domains, k).
@@ -177,7 +177,7 @@ class BestPredictor(CellPredictor):
         return self._means, np.sqrt(errors), np.full(size, sqrt(self.eblup.population_variance))
 
     @cached_property
-    def _parts(self) -> Errors:
+    def _parts(self) -> PrasadRaoTerms:
         if self.complement is None:
             return self.eblup.errors
         return self._parts_under(self._noise_factor)
@@ -192,7 +192,7 @@ class BestPredictor(CellPredictor):
         weights = complement.shares @ (complement.means + complement.contrasts)
         return eblup.arrays.noise_factor(eblup.residuals(eblup.fit, eblup.response)[:, 0], weights)
 
-    def _parts_under(self, noise_factor: float) -> Errors:
+    def _parts_under(self, noise_factor: float) -> PrasadRaoTerms:
         return self.eblup.arrays.errors(self.eblup.for_errors, self.complement, noise_factor)
 
     @property
@@ -215,7 +215,7 @@ class BestPredictor(CellPredictor):
         """Return each cell's row of values by sampled area, or zeros if its area is unsampled."""
         return np.asarray(np.pad(values, ((0, self.unsampled), (0, 0)))[self.areas])
 
-    def _errors(self, masses: Any, parts: Errors) -> Floats:
+    def _errors(self, masses: Any, parts: PrasadRaoTerms) -> Floats:
         """Return Prasad and Rao's mean squared errors of sums of the cells' means."""
         eblup = self.eblup
         by_area = self._by_area(masses)

@@ -7,8 +7,8 @@ from math import log
 import numpy as np
 
 from fpcore._types import Floats
-from fpcore.smallarea.model_matrix import Design
-from fpcore.solvers.linear.nested_error import Errors, Fits, NestedDesign
+from fpcore.smallarea.model_matrix import ModelMatrix
+from fpcore.solvers.linear.nested_error import Fits, NestedDesign, PrasadRaoTerms
 from fpcore.solvers.linear.trend import Trend
 
 
@@ -25,7 +25,7 @@ class Eblup:
     response: Floats  # on the model's scale, less the baseline
     fit: Fits
     for_errors: Fits  # the same, with its area variance kept away from zero
-    errors: Errors
+    errors: PrasadRaoTerms
     tilt: float  # a, of equation 22 of Parker et al.
     tilt_se: float
     log_likelihood: float
@@ -36,7 +36,7 @@ class Eblup:
     def of(
         cls,
         y: Floats,
-        design: Design,
+        design: ModelMatrix,
         adjustment: str | None,
         restricted: bool,
         tilt: tuple[float, float],

@@ -11,9 +11,9 @@ import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.mcmc.chains import Run
-from fpcore.smallarea.mixed_model import Drawn, Regression
+from fpcore.smallarea.mixed_model import MixedModel, MixedModelDraws
 from fpcore.smallarea.nonsample import Conditional, Plain, _Tilted
-from fpcore.smallarea.sample import Sample
+from fpcore.smallarea.sample import AreaSample
 from fpcore.tables.formula import Encoding
 from fpcore.tables.table import Table
 
@@ -45,12 +45,12 @@ def run_from_state(state: dict[str, Any]) -> Run:
 class PooledLogWeightModel:
     """Model 3's regression of the log weight without area intercepts, and its nonsample rule."""
 
-    regression: Drawn  # whose last coefficient is the response's
+    regression: MixedModelDraws  # whose last coefficient is the response's
     encoding: Encoding
     is_linear: bool = False
 
     @classmethod
-    def of(cls, sample: Sample, encoding: Encoding, run: Run) -> "PooledLogWeightModel":
+    def of(cls, sample: AreaSample, encoding: Encoding, run: Run) -> "PooledLogWeightModel":
         """Return the regression with the draws that the run holds."""
         assert run.saved is not None
         names = [f"log_weight[{name}]" for name in (*encoding.names, "response")]
@@ -59,7 +59,7 @@ class PooledLogWeightModel:
             "coefficients": np.stack([run.saved[name] for name in names], axis=2),
             "unit_variance": run.saved["log_weight_variance"],
         }
-        regression = Regression.of(np.log(sample.weights), design, names, [])
+        regression = MixedModel.of(np.log(sample.weights), design, names, [])
         return cls(regression.sample(replace(run, seed=run.seed ^ 1, saved=saved)), encoding)
 
     @property
@@ -71,7 +71,9 @@ class PooledLogWeightModel:
     def columns(self, table: Table) -> list[str]:
         return list(self.encoding.numeric)
 
-    def __call__(self, drawn: Drawn, table: Table, design: Floats, chosen: Integers) -> Conditional:
+    def __call__(
+        self, drawn: MixedModelDraws, table: Table, design: Floats, chosen: Integers
+    ) -> Conditional:
         coefficients = self.regression.coefficients.reshape(drawn.count, -1)[chosen].T
         half_variances = self.regression.hyperparameters(chosen)["unit_variance"] / 2
         basis = np.column_stack([self.encoding.design(table), np.ones(len(table))])
@@ -79,7 +81,7 @@ class PooledLogWeightModel:
         return _Tilted(Plain.of(drawn, table, design, chosen), logs, coefficients[-1])
 
 
-def pooled_malec_shifts(sample: Sample, groups: Integers) -> Floats:
+def pooled_malec_shifts(sample: AreaSample, groups: Integers) -> Floats:
     """Return log(w̄₀ / w̄₁) in each observation's group, with all areas' weights averaged as one."""
     y = sample.data.response
     if y.min() == y.max():

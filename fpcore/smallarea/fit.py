@@ -20,13 +20,13 @@ from fpcore.population.domain_means import from_means
 from fpcore.population.guards import check_population
 from fpcore.population.streaming.query import Stream, gathered_cells
 from fpcore.population.units import Units, list_units
-from fpcore.predictive.response import Transform
+from fpcore.predictive.response import BoxCox
 from fpcore.runtime.machine import require_memory
 from fpcore.smallarea import area_checks as _area_checks
 from fpcore.smallarea import first_release as _first_release
 from fpcore.smallarea.by_weight import ByWeight
-from fpcore.smallarea.mixed_model import Drawn
-from fpcore.smallarea.model_matrix import Design
+from fpcore.smallarea.mixed_model import MixedModelDraws
+from fpcore.smallarea.model_matrix import ModelMatrix
 from fpcore.smallarea.nonsample import Conditional, Plain, Rule
 from fpcore.smallarea.population import SmallAreaPopulation
 from fpcore.smallarea.predictor import CellPredictor
@@ -45,10 +45,10 @@ class AreaFit(Fit):
     model: Any
     _title: str
     _notes: list[str]
-    _design: Design
-    _drawn: Drawn
+    _design: ModelMatrix
+    _drawn: MixedModelDraws
     _rule: Rule
-    _transform: Transform | None
+    _transform: BoxCox | None
     _run: Run
 
     def population(

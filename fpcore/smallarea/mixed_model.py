@@ -42,7 +42,7 @@ _OF_OTHER_MODELS = (
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
+class MixedModel:
     """The model's design is the trend's rotated one, and its response the trend's residual."""
 
     model: LatentModel
@@ -65,7 +65,7 @@ class Regression:
         offsets: Floats | None = None,
         priors: Mapping[str, Any] | None = None,
         transformed: bool = False,
-    ) -> "Regression":
+    ) -> "MixedModel":
         """Return the regression of a response. The `offsets` add to its linear predictor."""
         n, p = design.shape
         if offsets is not None and not binary:
@@ -106,7 +106,7 @@ class Regression:
             settings[name] = _setting(name, given.get(name, default))
         return cls(model, trend, names, terms, settings, guesses)
 
-    def sample(self, run: Run, corrected: bool = False) -> "Drawn":
+    def sample(self, run: Run, corrected: bool = False) -> "MixedModelDraws":
         if run.saved is not None:
             return self._restored(run.saved, run.seed)
         require_draws_fit(run, self.model.edges[-1])
@@ -117,9 +117,9 @@ class Regression:
             latent, values = sampler.sample(self.model, self.settings, self.guesses, run)
         if corrected and not self.trend.exact:
             latent = sandwich.corrected(self.model, latent, values)
-        return Drawn(self.trend, self.names, self.terms, latent, values, run.seed)
+        return MixedModelDraws(self.trend, self.names, self.terms, latent, values, run.seed)
 
-    def _restored(self, draws: Values, seed: int) -> "Drawn":
+    def _restored(self, draws: Values, seed: int) -> "MixedModelDraws":
         """The inverse of `Drawn.kept`."""
         shape = draws["coefficients"].shape[:2]
         parts = [
@@ -134,7 +134,7 @@ class Regression:
                 splu((basis.T @ basis).tocsc()).solve(basis.T @ effects.T).T.reshape(*shape, -1)
             )
         values = {name: draws[name] for name in self.settings}
-        return Drawn(
+        return MixedModelDraws(
             self.trend, self.names, self.terms, np.concatenate(parts, axis=2), values, seed
         )
 
@@ -189,7 +189,7 @@ def _setting(name: str, value: object) -> Prior | float:
 
 
 @dataclass(frozen=True, eq=False)
-class Drawn:
+class MixedModelDraws:
     """Draws of the latent vector (chains, draws, size) and of the hyperparameters."""
 
     trend: Trend

@@ -7,7 +7,7 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.errors import InputError, check_choice
-from fpcore.smallarea.sample import Sample, has_weights, read_weights
+from fpcore.smallarea.sample import AreaSample, has_weights, read_weights
 from fpcore.tables import labels
 from fpcore.tables.formula import Encoding
 from fpcore.tables.table import Table
@@ -25,10 +25,10 @@ def covariates(encoding: Encoding, table: Table, design: Floats | None = None) -
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class ModelMatrix:
     """The formula's columns, and the function of the weights that Verret et al. (2015) add."""
 
-    sample: Sample
+    sample: AreaSample
     weights: str | None = None
     augment: Augment | None = None
 

@@ -13,7 +13,7 @@ import numpy as np
 from fpcore._types import Floats, Seed
 from fpcore.errors import InputError, check_choice
 from fpcore.mcmc.chains import Run
-from fpcore.predictive.response import Transform
+from fpcore.predictive.response import BoxCox
 from fpcore.smallarea.by_weight import ByWeight
 from fpcore.smallarea.first_release import (
     PooledLogWeightModel,
@@ -22,12 +22,12 @@ from fpcore.smallarea.first_release import (
     run_from_state,
 )
 from fpcore.smallarea.fit import AreaFit, MaximumFit, SmallAreaFit
-from fpcore.smallarea.mixed_model import Regression
-from fpcore.smallarea.model_matrix import Design
+from fpcore.smallarea.mixed_model import MixedModel
+from fpcore.smallarea.model_matrix import ModelMatrix
 from fpcore.smallarea.nonsample import Ignorable, Rule
 from fpcore.smallarea.pseudo_likelihood_ml import maximise
 from fpcore.smallarea.remainder import remainder
-from fpcore.smallarea.sample import Family, Sample, Scaling, constant_within, scaled
+from fpcore.smallarea.sample import AreaSample, Family, Scaling, constant_within, scaled
 from fpcore.smallarea.terms import Grouped, Neighboring, Serial, Smooth, Term, group_name
 from fpcore.smallarea.weight_model import LogWeightModel, malec_shifts
 from fpcore.tables import labels
@@ -76,7 +76,7 @@ class Model(ABC):
     def _posterior(
         self,
         title: str,
-        design: Design,
+        design: ModelMatrix,
         terms: Sequence[Term],
         run: Run,
         *,
@@ -84,7 +84,7 @@ class Model(ABC):
         offsets: Floats | None = None,
         rule: Rule | None = None,
         corrected: bool = False,
-        transform: Transform | None = None,
+        transform: BoxCox | None = None,
         others: dict[str, Floats] | None = None,
     ) -> SmallAreaFit:
         """Sample the posterior. The `offsets` shift the sample's linear predictor alone."""
@@ -92,7 +92,7 @@ class Model(ABC):
         binary = design.sample.binary
         if offsets is None:
             offsets = np.zeros(len(y))
-        regression = Regression.of(
+        regression = MixedModel.of(
             transform.forward(y) if transform else y,
             design.observed,
             design.names,
@@ -116,7 +116,9 @@ def _with_remainder(fit: F, area: By, logit_sd: float = 0.0) -> F:
     return replace(fit, _rule=remainder(fit._design.sample, area, fit._drawn, logit_sd))
 
 
-def area_terms(sample: Sample, adjacency: object = None, spatial: Spatial = "car") -> list[Term]:
+def area_terms(
+    sample: AreaSample, adjacency: object = None, spatial: Spatial = "car"
+) -> list[Term]:
     """An independent effect of each area, and a spatial one if there is an adjacency."""
     terms: list[Term] = (
         [] if sample.area is None else [Grouped(sample.data.sample, sample.area, "area")]
@@ -151,7 +153,7 @@ class PseudoLikelihood(Model):
 
     def _fit(self, table: object, run: Run) -> SmallAreaFit | MaximumFit:
         check_choice("method", self.method, ("bayes", "ml"))
-        sample = Sample.of(table, self.formula, self.area, self.weights, self.family)
+        sample = AreaSample.of(table, self.formula, self.area, self.weights, self.family)
         weights, rows = scaled(sample.weights, sample.codes, self.scaling), sample.data.sample
         terms = area_terms(sample, self.adjacency, self.spatial)
         terms += [Grouped(rows, by, group_name(by)) for by in names_in(self.groups)]
@@ -163,7 +165,7 @@ class PseudoLikelihood(Model):
             title = "pseudo-likelihood model" if self.weights else "multilevel regression"
             title += " (corrected for the design)" * bool(self.corrected)
             fit = self._posterior(
-                title, Design(sample), terms, run, weights=weights, corrected=self.corrected
+                title, ModelMatrix(sample), terms, run, weights=weights, corrected=self.corrected
             )
             return _with_remainder(fit, self.area)
         if len(terms) > (self.area is not None) or self.priors:
@@ -190,11 +192,13 @@ class WeightRegression(Model):
     spatial: Spatial = "car"
 
     def _fit(self, table: object, run: Run) -> SmallAreaFit:
-        sample = Sample.of(table, self.formula, self.area, self.weights, self.family)
+        sample = AreaSample.of(table, self.formula, self.area, self.weights, self.family)
         smooth = Smooth(sample, self.weights, self.smoother)
         terms = [*area_terms(sample, self.adjacency, self.spatial), smooth]
         rule = ByWeight(sample, smooth, pools_areas=is_first_release(run))
-        return self._posterior("regression on the weights", Design(sample), terms, run, rule=rule)
+        return self._posterior(
+            "regression on the weights", ModelMatrix(sample), terms, run, rule=rule
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,7 +219,7 @@ class JointModel(Model):
     spatial: Spatial = "car"
 
     def _fit(self, table: object, run: Run) -> SmallAreaFit:
-        sample = Sample.of(table, self.formula, self.area, self.weights, self.family)
+        sample = AreaSample.of(table, self.formula, self.area, self.weights, self.family)
         sample.require_expansion_weights()
         terms = area_terms(sample, self.adjacency, self.spatial)
         title = "joint model of response and weight"
@@ -223,15 +227,17 @@ class JointModel(Model):
         if self.weight_formula is not None:
             encoding = encode(self.weight_formula, sample.data.sample)[1]
         if not np.ptp(sample.data.response):  # it says nothing of the weights
-            return self._posterior(title, Design(sample), terms, run)
+            return self._posterior(title, ModelMatrix(sample), terms, run)
         if is_first_release(run):
             pooled = PooledLogWeightModel.of(sample, encoding, run)
             return self._posterior(
-                title, Design(sample), terms, run, rule=pooled, others=pooled.draws
+                title, ModelMatrix(sample), terms, run, rule=pooled, others=pooled.draws
             )
         weights = LogWeightModel.of(sample, encoding, run)
         rule = weights if weights.is_informative else None
-        return self._posterior(title, Design(sample), terms, run, rule=rule, others=weights.draws)
+        return self._posterior(
+            title, ModelMatrix(sample), terms, run, rule=rule, others=weights.draws
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -250,7 +256,7 @@ class EffectiveBinomial(Model):
     spatial: Spatial = "icar"
 
     def _fit(self, table: object, run: Run) -> SmallAreaFit:
-        sample = Sample.of(table, self.formula, self.area, self.weights, "bernoulli")
+        sample = AreaSample.of(table, self.formula, self.area, self.weights, "bernoulli")
         terms, rows = area_terms(sample, self.adjacency, self.spatial), sample.data.sample
         if self.area is None:
             raise InputError("Name the column of areas with area=.")
@@ -261,7 +267,7 @@ class EffectiveBinomial(Model):
         if self.design_effects:
             weights = weights / constant_within(rows, self.design_effects, groups)[groups]
         title = "effective binomial model"
-        fit = self._posterior(title, Design(sample), terms, run, weights=weights)
+        fit = self._posterior(title, ModelMatrix(sample), terms, run, weights=weights)
         return _with_remainder(fit, terms[0].columns)
 
 
@@ -280,12 +286,12 @@ class Malec(Model):
     spatial: Spatial = "car"
 
     def _fit(self, table: object, run: Run) -> SmallAreaFit:
-        sample = Sample.of(table, self.formula, self.area, self.weights, "bernoulli")
+        sample = AreaSample.of(table, self.formula, self.area, self.weights, "bernoulli")
         groups = labels.strata(sample.data.sample, self.demographics)[0]
         terms = area_terms(sample, self.adjacency, self.spatial)
         if is_first_release(run):
             shifts = pooled_malec_shifts(sample, groups)
-            return self._posterior("Malec model", Design(sample), terms, run, offsets=shifts)
+            return self._posterior("Malec model", ModelMatrix(sample), terms, run, offsets=shifts)
         shifts, error = malec_shifts(sample, groups)
-        fit = self._posterior("Malec model", Design(sample), terms, run, offsets=shifts)
+        fit = self._posterior("Malec model", ModelMatrix(sample), terms, run, offsets=shifts)
         return _with_remainder(fit, self.area, error)

@@ -8,15 +8,15 @@ import numpy as np
 from fpcore._types import Floats
 from fpcore.errors import LARGEST, InputError, check_choice, check_number, warn
 from fpcore.mcmc.chains import Run
-from fpcore.predictive.response import Transform
+from fpcore.predictive.response import BoxCox
 from fpcore.smallarea.box_cox import FIRST_RELEASE_POWERS, POWERS, box_cox, estimate_power
 from fpcore.smallarea.eblup import NestedErrorFit
 from fpcore.smallarea.estimates import Eblup
 from fpcore.smallarea.first_release import is_first_release
 from fpcore.smallarea.fit import SmallAreaFit
-from fpcore.smallarea.model_matrix import Augment, Design
+from fpcore.smallarea.model_matrix import Augment, ModelMatrix
 from fpcore.smallarea.models import Model, area_terms
-from fpcore.smallarea.sample import Sample
+from fpcore.smallarea.sample import AreaSample
 from fpcore.solvers.latent.effects import indicators
 
 _TITLES = {
@@ -54,8 +54,10 @@ class NestedError(Model):
 
     def _fit(self, table: object, run: Run) -> NestedErrorFit | SmallAreaFit:
         adjustment = self._checked_adjustment()
-        sample = Sample.of(table, self.formula, self.area, self.weights, "gaussian")
-        design = Design(sample, self.weights, self.augment if adjustment == "augmented" else None)
+        sample = AreaSample.of(table, self.formula, self.area, self.weights, "gaussian")
+        design = ModelMatrix(
+            sample, self.weights, self.augment if adjustment == "augmented" else None
+        )
         transform = self._transform(design, run)
         terms = area_terms(sample)
         if self.method == "bayes":
@@ -100,7 +102,7 @@ class NestedError(Model):
             )
         return adjustment
 
-    def _transform(self, design: Design, run: Run) -> Transform | None:
+    def _transform(self, design: ModelMatrix, run: Run) -> BoxCox | None:
         shift, data = check_number("shift", self.shift, -LARGEST, LARGEST), design.sample.data
         if (self.power is not None and self.transform != "box-cox") or (
             shift and not self.transform
@@ -114,14 +116,14 @@ class NestedError(Model):
             data.response + shift <= 0, "The response plus shift is not positive", remedy
         )
         if self.transform == "log" or self.power == 0:
-            return Transform(0.0, shift)
+            return BoxCox(0.0, shift)
         if self.power is not None:
             return box_cox(design, check_number("power", self.power, -4, 4), shift)
         bounds = FIRST_RELEASE_POWERS if is_first_release(run) else POWERS
         return box_cox(design, estimate_power(design, shift, bounds), shift)
 
 
-def _weight_slope(sample: Sample, y: Floats) -> tuple[float, float]:
+def _weight_slope(sample: AreaSample, y: Floats) -> tuple[float, float]:
     """a in E[w] = k_i exp(x'b + a y) (equation 21), by quasi-likelihood, and its standard error."""
     if not np.ptp(y):
         return 0.0, 0.0

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse, special, stats
 
 from fpcore._types import Floats, Integers
-from fpcore.smallarea.mixed_model import Drawn
+from fpcore.smallarea.mixed_model import MixedModelDraws
 from fpcore.smallarea.terms import Smooth
 from fpcore.solvers.latent.effects import Sparse
 from fpcore.tables.table import Table
@@ -33,7 +33,7 @@ class Rule(Protocol):
         """What tells cells apart, besides the formula's columns and the effects' labels."""
 
     def __call__(
-        self, drawn: Drawn, table: Table, design: Floats, chosen: Integers
+        self, drawn: MixedModelDraws, table: Table, design: Floats, chosen: Integers
     ) -> Conditional: ...
 
 
@@ -48,7 +48,7 @@ class Plain:
     @classmethod
     def of(
         cls,
-        drawn: Drawn,
+        drawn: MixedModelDraws,
         table: Table,
         design: Floats,
         chosen: Integers,
@@ -81,7 +81,9 @@ class Ignorable:
     def columns(self, table: Table) -> list[str]:
         return []
 
-    def __call__(self, drawn: Drawn, table: Table, design: Floats, chosen: Integers) -> Conditional:
+    def __call__(
+        self, drawn: MixedModelDraws, table: Table, design: Floats, chosen: Integers
+    ) -> Conditional:
         return Plain.of(drawn, table, design, chosen)
 
 
@@ -132,7 +134,9 @@ class Shifted:
     def columns(self, table: Table) -> list[str]:
         return []
 
-    def __call__(self, drawn: Drawn, table: Table, design: Floats, chosen: Integers) -> Conditional:
+    def __call__(
+        self, drawn: MixedModelDraws, table: Table, design: Floats, chosen: Integers
+    ) -> Conditional:
         plain = Plain.of(drawn, table, design, chosen)
         basis = sparse.hstack(
             [plain.basis, sparse.csr_array(np.ones((len(table), 1)))], format="csr"

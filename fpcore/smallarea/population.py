@@ -15,14 +15,14 @@ from fpcore.estimate import Estimate, check_level
 from fpcore.intervals import without_errors
 from fpcore.kernels.groups import group_order
 from fpcore.kernels.inputs import as_generator
-from fpcore.population.cdf import Distribution, Part, invert
+from fpcore.population.cdf import GroupedMixture, PopulationDistribution, invert
 from fpcore.population.population import Method, check_draws
 from fpcore.population.posterior import Name, PosteriorPopulation
 from fpcore.population.quantities import Quantiles, Quantity, Shares
 from fpcore.population.units import Units
 from fpcore.predictive import expectations as indicators
-from fpcore.predictive.expectations import Below, General, Indicator
-from fpcore.predictive.response import Transform
+from fpcore.predictive.expectations import AnyFunction, Indicator, IsBelow
+from fpcore.predictive.response import BoxCox
 from fpcore.runtime.machine import require_memory
 from fpcore.smallarea.empirical_best import BestPredictor
 from fpcore.smallarea.predictor import CellPredictor
@@ -44,7 +44,7 @@ class SmallAreaPopulation(PosteriorPopulation):
         response: Floats,
         predictor: CellPredictor,
         name: str,
-        transform: Transform | None,
+        transform: BoxCox | None,
         lacking: str | None,
     ) -> None:
         super().__init__(
@@ -161,8 +161,8 @@ class SmallAreaPopulation(PosteriorPopulation):
         seen, unseen = self._split(np.abs(weights))
         seen_in, unseen_in = self._split(domains)
         masses = unseen * self._units.counts
-        at_ceiling = transform.ceiling * self._laws.exceedance(transform.top)
-        means = transform.moments(*self._laws.moments())[0] + transform.shift
+        at_ceiling = transform.ceiling * self._distributions.exceedance(transform.top)
+        means = transform.moments(*self._distributions.moments())[0] + transform.shift
         totals = np.bincount(unseen_in, masses * means, size)
         totals += np.bincount(seen_in, seen * (self._measured + transform.shift), size)
         affected = np.bincount(unseen_in, masses * at_ceiling, size) > _MOST_AT_CEILING * totals
@@ -201,9 +201,9 @@ class SmallAreaPopulation(PosteriorPopulation):
     ) -> Estimate:
         self._require_distribution()
         if isinstance(quantity, Shares):
-            measured, quantity = Below(quantity.at), Shares(self._forward(quantity.at))
+            measured, quantity = IsBelow(quantity.at), Shares(self._forward(quantity.at))
             if method == "chambers-dunstan" and probabilities is None:
-                below = Below(quantity.at), measured.values
+                below = IsBelow(quantity.at), measured.values
                 return self._additive(*below, columns, by, weights, draws, level, rng, (0, 1))
         elif self._transform and not isinstance(quantity, Quantiles):
             raise InputError("Under a transform, get the standard deviation from indicator().")
@@ -231,10 +231,12 @@ class SmallAreaPopulation(PosteriorPopulation):
         if not len(groups.cells):
             return result
         order, offsets = group_order(seen_in, len(sizes))
-        observed = Part.of_values(self._response[order], seen[order], offsets)
-        laws = predictor.population_laws().take(groups.cells)
-        predicted = Part(laws, groups.masses, groups.offsets, quantity.thresholds)
-        model = Distribution(observed, predicted, sizes)
+        observed = GroupedMixture.of_values(self._response[order], seen[order], offsets)
+        distributions = predictor.population_distributions().take(groups.cells)
+        predicted = GroupedMixture(
+            distributions, groups.masses, groups.offsets, quantity.thresholds
+        )
+        model = PopulationDistribution(observed, predicted, sizes)
         correction = predictor.cdf_correction(groups)
 
         def cdf(at: Floats) -> Floats:
@@ -269,7 +271,7 @@ class SmallAreaPopulation(PosteriorPopulation):
             f"Evaluating {functions:,} thresholds for {rows:,} observations and domains",
             "Ask for fewer at a time.",
         )
-        seen = General(measure).values(self._measured).reshape(len(self._measured), -1)
+        seen = AnyFunction(measure).values(self._measured).reshape(len(self._measured), -1)
         parts = self._sums(
             indicator, seen, values, domains, len(sizes), draws, level, as_generator(rng)
         )
@@ -307,9 +309,11 @@ class SmallAreaPopulation(PosteriorPopulation):
     def _forward(self, values: Floats) -> Floats:
         return self._transform.forward(values) if self._transform else values
 
-    def _general(self, function: indicators.Function, bounded: bool = False) -> General:
+    def _general(self, function: indicators.Function, bounded: bool = False) -> AnyFunction:
         transform = self._transform
-        return General((lambda s: function(transform.back(s))) if transform else function, bounded)
+        return AnyFunction(
+            (lambda s: function(transform.back(s))) if transform else function, bounded
+        )
 
     def _require_units(self) -> None:
         if self._lacking:
@@ -321,7 +325,7 @@ class SmallAreaPopulation(PosteriorPopulation):
             raise InputError("The response is 0 or 1, so its mean() is the share that is 1.")
 
 
-def _transformed_back(result: Estimate, transform: Transform) -> Estimate:
+def _transformed_back(result: Estimate, transform: BoxCox) -> Estimate:
     """Return quantiles of the response, from those of its transform.
 
     The standard error is half the width of the image of estimate ± se.
@@ -351,5 +355,9 @@ def _constant(name: str, domains: int) -> str:
     return name
 
 
-def _inverse(transform: Transform) -> Indicator:
-    return General(transform.back) if transform.power else indicators.Exponential(transform.shift)
+def _inverse(transform: BoxCox) -> Indicator:
+    return (
+        AnyFunction(transform.back)
+        if transform.power
+        else indicators.LognormalMean(transform.shift)
+    )

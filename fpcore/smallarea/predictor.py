@@ -11,10 +11,10 @@ from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
 from fpcore.kernels.groups import group_totals
 from fpcore.mcmc.summaries import moments, of_draws, of_normals
-from fpcore.predictive.distributions import Laws, Scenarios
+from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
 from fpcore.predictive.expectations import Indicator, Sums, unit_variances
 from fpcore.predictive.predictor import Draw
-from fpcore.predictive.response import Transform
+from fpcore.predictive.response import BoxCox
 from fpcore.runtime.parallel import in_order
 from fpcore.smallarea.nonsample import Conditional
 from fpcore.solvers.latent.model import distinct
@@ -77,9 +77,9 @@ class Groups(NamedTuple):
     def expected(self, sums: Sums, mean: Floats, sd: Floats) -> Floats:
         """(draws, domains, functions), from laws (cells, draws)."""
         count, size = mean.shape[1], len(self.cells)
-        laws = (np.broadcast_to(v, mean.shape)[self.cells].T.ravel() for v in (mean, sd))
+        distributions = (np.broadcast_to(v, mean.shape)[self.cells].T.ravel() for v in (mean, sd))
         offsets = np.append(np.add.outer(size * np.arange(count), self.offsets[:-1]), size * count)
-        mean, sd = laws
+        mean, sd = distributions
         return sums(mean, sd, np.tile(self.masses, count), offsets).reshape(
             count, len(self.offsets) - 1, -1
         )
@@ -143,8 +143,10 @@ class CellPredictor:
     ) -> Floats:
         """(count, domains), for one function. Given a draw, the units' sum is taken as normal."""
         first, noise = self._sums_and_noise(indicator, groups)
-        laws = self._at_random(count, rng, len(groups.cells))
-        means = np.concatenate([groups.expected(first, mean, np.sqrt(v)) for mean, v in laws])
+        distributions = self._at_random(count, rng, len(groups.cells))
+        means = np.concatenate(
+            [groups.expected(first, mean, np.sqrt(v)) for mean, v in distributions]
+        )
         return rng.normal(means, noise)[..., 0]
 
     def _sums_and_noise(self, indicator: Indicator, groups: Groups) -> tuple[Sums, Floats]:
@@ -170,31 +172,31 @@ class CellPredictor:
         )
         return [part[self.cell] for part in parts]
 
-    def unit_moments(self, transform: Transform | None = None) -> tuple[Floats, Floats]:
+    def unit_moments(self, transform: BoxCox | None = None) -> tuple[Floats, Floats]:
         centres, spreads, sds = self._moments
         mean, sd = centres[self.cell], np.hypot(spreads, sds)[self.cell]
         if transform is None:
             return mean, sd
-        return transform.moments(*self.laws().moments())[0], transform.moments(mean, sd)[1]
+        return transform.moments(*self.distributions().moments())[0], transform.moments(mean, sd)[1]
 
-    def laws(self) -> Laws:
+    def distributions(self) -> UnitDistributions:
         """Each row's law keeps its mean and variance, and the shape that a few draws give."""
         count = int(np.clip(2**22 // max(len(self.cell), 1), 1, 32))
         (mean, variance), (centres, spreads, sds) = self._few(count), self._moments
         own_mean, own_sd = moments(mean.T, np.sqrt(variance.T))
         stretch = np.divide(np.hypot(spreads, sds), own_sd, np.ones(len(sds)), where=own_sd > 0)
         mean = centres + stretch * (mean.T - own_mean)
-        return Laws(mean.T[self.cell], (stretch * np.sqrt(variance.T)).T[self.cell])
+        return UnitDistributions(mean.T[self.cell], (stretch * np.sqrt(variance.T)).T[self.cell])
 
     def residual_sd(self) -> Floats:
         return self._moments[2][self.cell]
 
-    def sample_laws(self) -> Laws:
+    def sample_distributions(self) -> UnitDistributions:
         raise InputError("Small-area models have no difference estimator. Use fp.Design for one.")
 
-    def scenarios(
+    def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
-    ) -> Scenarios:
+    ) -> ConditionalDraws:
         for size in batches:
             parts = [
                 [
@@ -203,15 +205,15 @@ class CellPredictor:
                 ]
                 for mean, variance in self._at_random(size, rng, len(rows))
             ]
-            yield Laws._make([*map(np.concatenate, zip(*parts, strict=True)), None])
+            yield UnitDistributions._make([*map(np.concatenate, zip(*parts, strict=True)), None])
 
     def simulator(self, neighbors: int) -> Draw:
         sizes, rows = np.maximum(self.counts, 1), np.arange(len(self.cell) + 1)
         groups = Groups(self.cell, sizes, 1 / sizes, rows)
 
         def draw(count: int, rng: np.random.Generator) -> Floats:
-            laws = self._at_random(count, rng, len(sizes))
-            return np.concatenate([self._realized(groups, *law, rng).T for law in laws])
+            distributions = self._at_random(count, rng, len(sizes))
+            return np.concatenate([self._realized(groups, *law, rng).T for law in distributions])
 
         return draw
 

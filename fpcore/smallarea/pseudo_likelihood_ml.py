@@ -12,12 +12,12 @@ from fpcore.errors import InputError, warn
 from fpcore.mcmc.chains import Run
 from fpcore.smallarea.first_release import is_first_release
 from fpcore.smallarea.fit import MaximumFit
-from fpcore.smallarea.mixed_model import Drawn, Regression, require_draws_fit
-from fpcore.smallarea.model_matrix import Design
+from fpcore.smallarea.mixed_model import MixedModel, MixedModelDraws, require_draws_fit
+from fpcore.smallarea.model_matrix import ModelMatrix
 from fpcore.smallarea.nonsample import Ignorable
-from fpcore.smallarea.sample import Sample
+from fpcore.smallarea.sample import AreaSample
 from fpcore.smallarea.terms import Term, Values
-from fpcore.solvers.latent.maximum import Maximum, PseudoLikelihood
+from fpcore.solvers.latent.maximum import MarginalPseudoLikelihood, Maximum
 from fpcore.solvers.latent.model import LatentModel
 from fpcore.solvers.linear.trend import Trend
 
@@ -39,7 +39,12 @@ class _Effects(NamedTuple):
 
 
 def maximise(
-    model: object, sample: Sample, terms: Sequence[Term], weights: Floats, outer: Floats, run: Run
+    model: object,
+    sample: AreaSample,
+    terms: Sequence[Term],
+    weights: Floats,
+    outer: Floats,
+    run: Run,
 ) -> MaximumFit:
     """Return the fit, given the weights of units and the `outer` weights of areas.
 
@@ -47,7 +52,7 @@ def maximise(
     """
     if terms and len(outer) < 2:
         raise InputError("Sandwich errors need two areas or more. For none, give area=None.")
-    design = Design(sample)
+    design = ModelMatrix(sample)
     trend, arrays = _standardised(design, terms, weights)
     require_draws_fit(run, arrays.edges[-1])
     p = len(design.names)
@@ -60,7 +65,7 @@ def maximise(
     covariance = maximum.covariance
 
     if not trend.exact:
-        likelihood = PseudoLikelihood(arrays, outer)
+        likelihood = MarginalPseudoLikelihood(arrays, outer)
         maximum = likelihood.maximise()
         theta = maximum.parameters
         covariance = maximum.covariance[:p, :p]
@@ -86,7 +91,7 @@ def maximise(
             variances["unit_variance"] = unit**2 * float(np.exp(theta[-1]))
             values["unit_variance"][:] = variances["unit_variance"]
 
-    drawn = Drawn(
+    drawn = MixedModelDraws(
         trend, design.names, terms, latent[np.newaxis], values, run.seed, offset=design.offset
     )
     return MaximumFit(
@@ -107,14 +112,14 @@ def maximise(
 
 
 def _standardised(
-    design: Design, terms: Sequence[Term], weights: Floats
+    design: ModelMatrix, terms: Sequence[Term], weights: Floats
 ) -> tuple[Trend, LatentModel]:
     """Return the trend, and the model with covariates and a normal response of variance 1."""
     binary = design.sample.binary
     x = design.observed
     y = design.sample.data.response
     offsets = design.observed_offset
-    arrays = Regression.of(
+    arrays = MixedModel.of(
         y, x, design.names, terms, binary=binary, weights=weights, offsets=offsets
     ).model
     if not binary:
@@ -127,7 +132,9 @@ def _standardised(
     return trend, replace(arrays, design=columns[:, :-1], response=columns[:, -1])
 
 
-def _effects(likelihood: PseudoLikelihood, theta: Floats, covariance: Floats, run: Run) -> _Effects:
+def _effects(
+    likelihood: MarginalPseudoLikelihood, theta: Floats, covariance: Floats, run: Run
+) -> _Effects:
     """Return the area effects at the maximum, with errors that allow for their estimated sd.
 
     The errors are root mean squares over all the sds that the likelihood allows. So they stay

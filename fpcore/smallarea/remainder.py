@@ -16,10 +16,10 @@ import pandas as pd
 from scipy import sparse
 
 from fpcore._types import Floats, Integers
-from fpcore.smallarea.mixed_model import Drawn
+from fpcore.smallarea.mixed_model import MixedModelDraws
 from fpcore.smallarea.model_matrix import covariates
 from fpcore.smallarea.nonsample import Conditional, Ignorable, Plain, Rule
-from fpcore.smallarea.sample import Sample
+from fpcore.smallarea.sample import AreaSample
 from fpcore.smallarea.within import Contrasts, area_means
 from fpcore.solvers.latent.effects import indicators
 from fpcore.tables import labels
@@ -107,7 +107,7 @@ class Remainder:
     nonsample, and they follow the population's distribution.
     """
 
-    sample: Sample
+    sample: AreaSample
     area: By  # the columns within which weights are compared
     sizes: Floats  # this and the next two are by area
     weight_variances: Floats
@@ -132,7 +132,9 @@ class Remainder:
         """Return the rule for a whole nonsample, whose cells have these counts."""
         return replace(self, counts=counts)
 
-    def __call__(self, drawn: Drawn, table: Table, design: Floats, chosen: Integers) -> Conditional:
+    def __call__(
+        self, drawn: MixedModelDraws, table: Table, design: Floats, chosen: Integers
+    ) -> Conditional:
         population = Plain.of(drawn, table, design, chosen)
         if self.counts is None or not len(table):
             return population
@@ -197,7 +199,7 @@ def _positive(values: Floats) -> Floats:
     return np.where(values > 0, values, 1)
 
 
-def remainder(sample: Sample, area: By, drawn: Drawn, logit_sd: float = 0.0) -> Rule:
+def remainder(sample: AreaSample, area: By, drawn: MixedModelDraws, logit_sd: float = 0.0) -> Rule:
     """Return the rule for unobserved units, given draws of a model of the population."""
     rows = sample.data.sample
     y = sample.data.response
@@ -235,7 +237,7 @@ def remainder(sample: Sample, area: By, drawn: Drawn, logit_sd: float = 0.0) -> 
     )
 
 
-def _fitted(sample: Sample, drawn: Drawn) -> tuple[Floats, Floats]:
+def _fitted(sample: AreaSample, drawn: MixedModelDraws) -> tuple[Floats, Floats]:
     """Return the observations' fitted means, and p (1 − p) if they are binary or else ones."""
     law = Plain.of(drawn, sample.data.sample, sample.data.design, np.arange(drawn.count))
     eta = law.basis @ law.coordinates.mean(axis=1)

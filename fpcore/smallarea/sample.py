@@ -18,7 +18,7 @@ Scaling = Literal["sample", "area", "effective", "none"]
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class AreaSample:
     data: Observations
     area: By
     codes: Integers
@@ -29,7 +29,7 @@ class Sample:
     @classmethod
     def of(
         cls, table: object, formula: str, area: By, weights: str | None, family: Family
-    ) -> "Sample":
+    ) -> "AreaSample":
         check_choice("family", family, ("gaussian", "bernoulli"))
         data = observe(formula, Table.of(table))
         if family == "bernoulli":

@@ -9,7 +9,7 @@ import pandas as pd
 
 from fpcore._types import Floats
 from fpcore.errors import InputError, check_choice
-from fpcore.smallarea.sample import Sample, read_weights
+from fpcore.smallarea.sample import AreaSample, read_weights
 from fpcore.solvers.latent import effects
 from fpcore.solvers.latent.effects import Sparse, indicators
 from fpcore.solvers.latent.model import Component
@@ -66,7 +66,7 @@ class Neighboring(Term):
 
     name = "spatial"
 
-    def __init__(self, sample: Sample, adjacency: object, kind: str) -> None:
+    def __init__(self, sample: AreaSample, adjacency: object, kind: str) -> None:
         check_choice("spatial", kind, ("car", "icar"))
         self.columns, data = names_in(sample.area), sample.data
         if len(self.columns) != 1:
@@ -94,7 +94,7 @@ class Serial(Term):
 
     name = "area"
 
-    def __init__(self, sample: Sample, time: str) -> None:
+    def __init__(self, sample: AreaSample, time: str) -> None:
         self._sample, self._time, self.columns = sample, time, [*names_in(sample.area), time]
         times = self._times(sample.data.sample)
         self._start, self._periods = int(times.min()), int(np.ptp(times)) + 1
@@ -140,7 +140,7 @@ class Smooth(Term):
 
     name = "weight"
 
-    def __init__(self, sample: Sample, column: str, kind: str) -> None:
+    def __init__(self, sample: AreaSample, column: str, kind: str) -> None:
         check_choice("smoother", kind, ("gp", "spline"))
         weights, self.column, self.columns = sample.weights, column, []
         if np.ptp(weights) <= 1e-9 * weights.max():

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from fpcore._types import Floats, Integers
 from fpcore.errors import warn
 from fpcore.mcmc.chains import Run
-from fpcore.smallarea.mixed_model import Drawn, require_draws_fit
+from fpcore.smallarea.mixed_model import MixedModelDraws, require_draws_fit
 from fpcore.smallarea.model_matrix import covariates
 from fpcore.smallarea.nonsample import Conditional, Plain, _Tilted
-from fpcore.smallarea.sample import Sample
+from fpcore.smallarea.sample import AreaSample
 from fpcore.smallarea.within import Contrasts, area_means, centred, equal_probability_areas
 from fpcore.solvers.latent.model import distinct
 from fpcore.tables import labels
@@ -38,7 +38,7 @@ class LogWeightModel:
     there the weighting is by E[w | y], which gives the population's distribution.
     """
 
-    sample: Sample
+    sample: AreaSample
     encoding: Encoding
     draws: dict[str, Floats]  # as the fit reports them, each of shape (chains, draws)
     slopes: Floats  # α and then a, of shape (coefficients, all draws)
@@ -47,7 +47,7 @@ class LogWeightModel:
     is_linear: bool = False
 
     @classmethod
-    def of(cls, sample: Sample, encoding: Encoding, run: Run) -> "LogWeightModel":
+    def of(cls, sample: AreaSample, encoding: Encoding, run: Run) -> "LogWeightModel":
         """Return the posterior, which is conjugate. A loaded fit brings its own draws."""
         response = sample.data.response
         design = np.column_stack([covariates(encoding, sample.data.sample), response])
@@ -75,7 +75,9 @@ class LogWeightModel:
     def columns(self, table: Table) -> list[str]:
         return list(self.encoding.numeric)
 
-    def __call__(self, drawn: Drawn, table: Table, design: Floats, chosen: Integers) -> Conditional:
+    def __call__(
+        self, drawn: MixedModelDraws, table: Table, design: Floats, chosen: Integers
+    ) -> Conditional:
         sample = self.sample
         areas = labels.extend(sample.data.sample, table, sample.area)[0]
         areas = np.minimum(areas, len(sample.areas))  # the unsampled ones share the last place
@@ -98,7 +100,7 @@ class LogWeightModel:
 
 
 def _draw_slopes(
-    sample: Sample, design: Floats, contrasts: Contrasts, used: Floats, run: Run
+    sample: AreaSample, design: Floats, contrasts: Contrasts, used: Floats, run: Run
 ) -> tuple[Floats, Floats]:
     """Return draws of the slopes (coefficients, draws), and of the variance (draws,)."""
     require_draws_fit(run, design.shape[1])
@@ -118,7 +120,7 @@ def _draw_slopes(
 
 
 def _with_absorbed(
-    sample: Sample, design: Floats, absorbed: NDArray[np.bool_], slopes: Floats
+    sample: AreaSample, design: Floats, absorbed: NDArray[np.bool_], slopes: Floats
 ) -> Floats:
     """Return the slopes, with coefficients for the terms that the areas' intercepts absorb.
 
@@ -132,7 +134,7 @@ def _with_absorbed(
     return coefficients
 
 
-def _warn_if_unknown(sample: Sample) -> None:
+def _warn_if_unknown(sample: AreaSample) -> None:
     """Warn that the weights go unused, unless the sample shows that they are not needed."""
     logs = np.log(sample.weights)
     has_pairs = len(sample.codes) > len(sample.areas)
@@ -152,7 +154,7 @@ class MalecShifts(NamedTuple):
     standard_error: float
 
 
-def malec_shifts(sample: Sample, groups: Integers) -> MalecShifts:
+def malec_shifts(sample: AreaSample, groups: Integers) -> MalecShifts:
     """Return log(w̄₀ / w̄₁) in each observation's demographic group (equation 25).
 
     The weights are first divided by what the area, the group and the covariates explain under
@@ -183,7 +185,7 @@ def malec_shifts(sample: Sample, groups: Integers) -> MalecShifts:
 
 
 def _fit_mean_weight(
-    sample: Sample, groups: Integers, contrasts: Contrasts, used: Floats
+    sample: AreaSample, groups: Integers, contrasts: Contrasts, used: Floats
 ) -> tuple[float, Floats]:
     """Return a of E[w] = k_i c_group exp(x'b + a y), and each weight over its fitted value.
 

@@ -14,7 +14,7 @@ from fpcore.kernels.vecchia import Terms
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class SampleArrays:
     """Observed units, in spatial order."""
 
     points: Floats
@@ -42,7 +42,7 @@ class Factor(Protocol):
 
 class Likelihood(Protocol):
     @property
-    def sample(self) -> Sample: ...
+    def sample(self) -> SampleArrays: ...
 
     def terms(self, kernel: Kernel) -> Terms:
         """Raises SingularError if the covariance matrix cannot be factored."""
@@ -66,4 +66,4 @@ class Solver(ABC):
     """The base of `Dense`, `Vecchia` and `Tapered`."""
 
     @abstractmethod
-    def _prepare(self, sample: Sample) -> System: ...
+    def _prepare(self, sample: SampleArrays) -> System: ...

@@ -16,7 +16,7 @@ from fpcore.kernels import _native
 from fpcore.kernels.kernel import Kernel
 from fpcore.kernels.vecchia import SingularError, Terms
 from fpcore.runtime.machine import require_memory
-from fpcore.solvers.base import Likelihood, Sample, Solver, System
+from fpcore.solvers.base import Likelihood, SampleArrays, Solver, System
 from fpcore.solvers.information import derivative_terms
 from fpcore.solvers.vecchia import Vecchia
 
@@ -29,7 +29,7 @@ _ENTRIES_PER_CHUNK = 2**21
 class Dense(Solver):
     """Exact, in O(n³) time and O(n²) memory."""
 
-    def _prepare(self, sample: Sample) -> System:
+    def _prepare(self, sample: SampleArrays) -> System:
         n = len(sample.points)
         require_memory(
             8 * _MATRICES_HELD * n**2,
@@ -41,7 +41,7 @@ class Dense(Solver):
 
 @dataclass(frozen=True, eq=False)
 class DenseSystem:
-    sample: Sample
+    sample: SampleArrays
     reach = np.inf
 
     def terms(self, kernel: Kernel) -> Terms:
@@ -83,7 +83,7 @@ class DenseSystem:
 class DenseFactor:
     exact: ClassVar[bool] = True
 
-    def __init__(self, sample: Sample, kernel: Kernel, matrix: Floats) -> None:
+    def __init__(self, sample: SampleArrays, kernel: Kernel, matrix: Floats) -> None:
         """Factors the lower triangle of a column-major matrix, in place."""
         self._sample, self._kernel = sample, kernel
         self._variance = kernel.partial_sill + kernel.nugget

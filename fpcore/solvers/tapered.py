@@ -16,7 +16,7 @@ from fpcore.kernels.neighbors import NeighborSearch, bounds
 from fpcore.kernels.tapered import tapered_matrix
 from fpcore.kernels.vecchia import SingularError, Terms, conditionals
 from fpcore.runtime.machine import thread_count
-from fpcore.solvers.base import Likelihood, Sample, Solver, System
+from fpcore.solvers.base import Likelihood, SampleArrays, Solver, System
 from fpcore.solvers.information import derivative_terms
 from fpcore.solvers.sparse import cholesky
 
@@ -38,13 +38,13 @@ class Tapered(Solver):
     def __post_init__(self) -> None:
         Taper(self.radius, self.order)
 
-    def _prepare(self, sample: Sample) -> System:
+    def _prepare(self, sample: SampleArrays) -> System:
         return TaperedSystem(sample, Taper(self.radius, self.order))
 
 
 @dataclass(frozen=True, eq=False)
 class TaperedSystem:
-    sample: Sample
+    sample: SampleArrays
     taper: Taper
 
     @cached_property
@@ -96,7 +96,7 @@ class TaperedSystem:
             return None
         starts = np.arange(_PILOT_PATCHES) * (len(points) // _PILOT_PATCHES)
         rows = np.add.outer(starts, np.arange(_PILOT_PATCH_SIZE)).ravel()
-        sample = Sample(points[rows], self.sample.columns[rows, -1:], self.sample.space)
+        sample = SampleArrays(points[rows], self.sample.columns[rows, -1:], self.sample.space)
         return replace(self, sample=sample)
 
     def adapted(self, kernel: Kernel) -> System:
@@ -106,7 +106,7 @@ class TaperedSystem:
 class TaperedFactor:
     exact: ClassVar[bool] = False
 
-    def __init__(self, sample: Sample, kernel: Kernel, order: Integers) -> None:
+    def __init__(self, sample: SampleArrays, kernel: Kernel, order: Integers) -> None:
         self._sample, self._kernel = sample, kernel
         self._order, self._restore = order, np.argsort(order)
         self._points = kernel.place(sample.points[order])

@@ -20,7 +20,7 @@ from fpcore.kernels.vecchia import (
     ordered_graph,
 )
 from fpcore.runtime.machine import require_memory
-from fpcore.solvers.base import Likelihood, Sample, Solver, System
+from fpcore.solvers.base import Likelihood, SampleArrays, Solver, System
 
 _PILOT_FROM = 8000  # rows
 _PILOT_SHARE = 12  # the pilot keeps one row in this many
@@ -40,13 +40,13 @@ class Vecchia(Solver):
     def __post_init__(self) -> None:
         check_integer("neighbors", self.neighbors, 1, 2**31)
 
-    def _prepare(self, sample: Sample) -> System:
+    def _prepare(self, sample: SampleArrays) -> System:
         return VecchiaSystem(sample, int(self.neighbors))
 
 
 @dataclass(frozen=True, eq=False)
 class VecchiaSystem:
-    sample: Sample
+    sample: SampleArrays
     neighbors: int
     placed: Floats | None = None  # the points as an anisotropy sees them
     reach = np.inf
@@ -73,7 +73,7 @@ class VecchiaSystem:
 class _Pilot:
     """A composite likelihood: the conditional densities of some of the rows in `order`."""
 
-    def __init__(self, sample: Sample, order: Integers, neighbors: Integers) -> None:
+    def __init__(self, sample: SampleArrays, order: Integers, neighbors: Integers) -> None:
         # Some rows need not span the trend, so the least squares residuals serve as they are.
         self.sample = replace(sample, columns=np.ascontiguousarray(sample.columns[:, -1:]))
         self._order = np.concatenate([order[:_PILOT_HEAD], order[_PILOT_HEAD::_PILOT_SHARE]])

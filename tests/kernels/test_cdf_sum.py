@@ -93,8 +93,8 @@ sizes = st.floats(-1e100, 1e100)
     st.lists(sizes, min_size=1, max_size=80),
     st.sampled_from(list(PATHS)),
 )
-def test_any_finite_input_gives_a_distribution_function(laws, at, method):
-    mean, sd = np.repeat(laws, 50, axis=0).T
+def test_any_finite_input_gives_a_distribution_function(distributions, at, method):
+    mean, sd = np.repeat(distributions, 50, axis=0).T
     sums = cdf_sum(np.sort(at), mean, sd, method=method)
     assert np.all(np.diff(sums) >= 0)
     np.testing.assert_allclose(sums, expected(np.sort(at), mean, sd), atol=1e-9 * len(mean))

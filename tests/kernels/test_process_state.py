@@ -92,11 +92,11 @@ def a_share():
 def test_a_fork_while_another_thread_computes_a_cached_value(monkeypatch):
     population = fp.Regression("z ~ cover").fit(survey(60, 30)).population()
     predictor = population._predictor
-    laws = predictor.laws()
+    distributions = predictor.distributions()
 
     class Slow:
         def __init__(self, pause):
-            self.laws = lambda: pause() or laws
+            self.distributions = lambda: pause() or distributions
 
     def job(pause):
         monkeypatch.setattr(population, "_predictor", Slow(pause))

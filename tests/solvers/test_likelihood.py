@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 
 import fpcore as fp
 from fpcore.kernels.kernel import Kernel, Space
-from fpcore.solvers.base import Sample
+from fpcore.solvers.base import SampleArrays
 from fpcore.solvers.kriging.fisher_scoring import derivatives
 from fpcore.solvers.kriging.likelihood import Criterion
-from fpcore.solvers.kriging.parameterization import Chart
+from fpcore.solvers.kriging.parameterization import Parameterization
 
 import reference
 from common import FIXED, arrays, survey
@@ -30,7 +30,7 @@ TEMPLATES = {
 
 def system(solver, n=70):
     points, x, y = arrays(survey(n, n))
-    return solver._prepare(Sample(points, np.c_[x, y], Space.around(points)))
+    return solver._prepare(SampleArrays(points, np.c_[x, y], Space.around(points)))
 
 
 @pytest.mark.parametrize("template", TEMPLATES.values(), ids=TEMPLATES)
@@ -38,7 +38,7 @@ def system(solver, n=70):
 @pytest.mark.parametrize("restricted", [True, False])
 def test_gradients_match_finite_differences(level, template, solver, restricted):
     prepared = system(solver)
-    chart = Chart(template, 0.05, 1.4, prepared.reach, floor=1e-3)
+    chart = Parameterization(template, 0.05, 1.4, prepared.reach, floor=1e-3)
     criterion = Criterion(prepared, restricted, chart.profiled)
     x = np.array([{"range": 1.5, "ratio": -0.4, "v": -0.2}.get(name, 0.3) for name in chart.names])
     gradient, _ = derivatives(criterion, chart, x, criterion(chart.covariance(x), chart.free))

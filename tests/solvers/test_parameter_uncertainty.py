@@ -7,7 +7,7 @@ from scipy import stats
 
 import fpcore as fp
 from fpcore.intervals import skew_of_prediction
-from fpcore.solvers.kriging.conditional_simulation import _covariances, scenarios
+from fpcore.solvers.kriging.conditional_simulation import _covariances, conditional_draws
 from fpcore.solvers.kriging.sigma_points import sigma_points, with_estimation
 
 import reference
@@ -118,8 +118,10 @@ def test_scenarios_have_the_spread_of_the_predictive_distribution(template):
     points, x, y = arrays(table)
     fit = kriging(covariance=template).fit(table)
     rng = np.random.default_rng(0)
-    laws = next(scenarios(fit._process, template, points[8:], x[8:], [20_000], rng))
+    distributions = next(
+        conditional_draws(fit._process, template, points[8:], x[8:], [20_000], rng)
+    )
     spread = reference.conditional(reference.covariance(fit.covariance, points), x, y)[1]
     inflation = 1 if template is FIXED else stats.t(6).var()
-    variance = laws.mean.sum(axis=1).var() + np.mean(np.sum(laws.sd**2, axis=1))
+    variance = distributions.mean.sum(axis=1).var() + np.mean(np.sum(distributions.sd**2, axis=1))
     assert_allclose(variance, inflation * spread.sum(), rtol=0.07)

@@ -20,7 +20,7 @@ from fpcore.estimate import Estimate, check_level, complement
 from fpcore.intervals import INTERVALS, Interval
 from fpcore.population.population import Method
 from fpcore.population.streaming import steps as passes
-from fpcore.population.streaming.query import Stream, Survey
+from fpcore.population.streaming.query import Stream, StreamedQuery
 from fpcore.runtime.scratch import temporary_folder, writing_in
 from fpcore.tables import labels
 from fpcore.tables.labels import By
@@ -35,7 +35,7 @@ class StreamedPopulation:
     @cached_property
     def size(self) -> int:
         """The number of units, observed or not."""
-        unobserved = Survey(self._stream, None, None).census.units.sum()
+        unobserved = StreamedQuery(self._stream, None, None).census.units.sum()
         return len(self._stream.data.response) + round(float(unobserved))
 
     def total(
@@ -69,7 +69,10 @@ class StreamedPopulation:
         level: float = 0.95,
         rng: Seed = None,
     ) -> Estimate:
-        limits, survey = labels.several("at", at)[0], Survey(self._stream, by, weights, method)
+        limits, survey = (
+            labels.several("at", at)[0],
+            StreamedQuery(self._stream, by, weights, method),
+        )
         rough = survey.subset.cdf(at, **survey.options, draws=draws, level=level, rng=rng)
         return survey.moved(rough, partial(survey.cdf, limits), 0, 1)
 
@@ -87,7 +90,7 @@ class StreamedPopulation:
         level: float = 0.95,
         rng: Seed = None,
     ) -> Estimate:
-        shares, survey = labels.several("q", q)[0], Survey(self._stream, by, weights, method)
+        shares, survey = labels.several("q", q)[0], StreamedQuery(self._stream, by, weights, method)
         rough = survey.subset.quantile(q, **survey.options, draws=draws, level=level, rng=rng)
         return survey.moved(rough, partial(survey.quantiles, shares), -np.inf, np.inf)
 
@@ -101,7 +104,7 @@ class StreamedPopulation:
         level: float = 0.95,
         rng: Seed = None,
     ) -> Estimate:
-        survey = Survey(self._stream, by, weights, method)
+        survey = StreamedQuery(self._stream, by, weights, method)
         rough = survey.subset.standard_deviation(
             **survey.options, draws=draws, level=level, rng=rng
         )
@@ -139,7 +142,7 @@ class StreamedPopulation:
     ) -> Estimate:
         check_choice("interval", interval, INTERVALS)
         self._stream.check_scratch(interval, self._stream.partitions.rows)
-        return Survey(self._stream, by, weights).linear(quantity, level, interval)
+        return StreamedQuery(self._stream, by, weights).linear(quantity, level, interval)
 
     def __repr__(self) -> str:
         observed, parts = len(self._stream.data.response), len(self._stream.partitions)

@@ -15,9 +15,9 @@ from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, check_choice, listing, warn
 from fpcore.estimate import Estimate, tabulate
 from fpcore.files.partitions import Partitions
-from fpcore.intervals import Interval, normal_parts
+from fpcore.intervals import Interval, normal_interval
 from fpcore.kernels.groups import group_order
-from fpcore.population.cdf import Part, deviation, invert
+from fpcore.population.cdf import GroupedMixture, deviation, invert
 from fpcore.population.inputs import ModelInputs
 from fpcore.population.population import Method, Population
 from fpcore.population.sample_only import mark_sample_only
@@ -129,7 +129,7 @@ def _kind_of(message: str) -> str:
     return re.sub(r"\(.*?\)|\brows?\b|and [\d,]+ more|[\d\W]", "", message)
 
 
-class Survey:
+class StreamedQuery:
     """One weighting and division of the population."""
 
     def __init__(
@@ -223,7 +223,7 @@ class Survey:
                 scratch,
                 size,
             )
-        parts = normal_parts((self._seen(1) + totals) / divisors, variances / divisors**2, level)
+        parts = normal_interval((self._seen(1) + totals) / divisors, variances / divisors**2, level)
         index = None if self._by is None else self._index
         if index is not None:
             listed = self._index[self.census.rows.to_numpy() > 0].to_frame(index=False)
@@ -331,9 +331,11 @@ class Survey:
         return sum(self._each_chunk(partial(passes.masses, at, self._method)), np.zeros(at.shape))
 
     @cached_property
-    def _observed(self) -> Part:
+    def _observed(self) -> GroupedMixture:
         order, offsets = group_order(self._seen_in, len(self._index))
-        return Part.of_values(self._source.data.response[order], self._seen_weights[order], offsets)
+        return GroupedMixture.of_values(
+            self._source.data.response[order], self._seen_weights[order], offsets
+        )
 
     def _divisors(self, quantity: str) -> Floats:
         if quantity == "total":

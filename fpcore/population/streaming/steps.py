@@ -11,14 +11,14 @@ import pandas as pd
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, gathering_warnings, require
-from fpcore.files.partitions import Part
+from fpcore.files.partitions import GroupedMixture
 from fpcore.kernels.groups import group_order
-from fpcore.models.kriging_predictor import SpatialPredictor
-from fpcore.population.cdf import Part as Masses
-from fpcore.population.population import Method, laws_under
+from fpcore.models.kriging_predictor import KrigingPredictor
+from fpcore.population.cdf import GroupedMixture as Masses
+from fpcore.population.population import Method, distributions_under
 from fpcore.population.streaming.stacking import extracted
 from fpcore.population.units import read_counts
-from fpcore.predictive.distributions import Laws
+from fpcore.predictive.distributions import UnitDistributions
 from fpcore.predictive.predictor import Predictor
 from fpcore.runtime.scratch import Scratch, writing_in
 from fpcore.solvers.kriging.out_of_core import Blocks
@@ -46,7 +46,9 @@ class Reader:
     by: By
     index: "pd.Index[Any] | None" = None
 
-    def __call__(self, step: Callable[["Chunk"], Any], part: Part) -> tuple[list[Any], list[str]]:
+    def __call__(
+        self, step: Callable[["Chunk"], Any], part: GroupedMixture
+    ) -> tuple[list[Any], list[str]]:
         """The step's result for each chunk, and any warnings."""
         with gathering_warnings() as messages:
             found = [
@@ -74,8 +76,8 @@ class Chunk:
     def sums(self, values: Floats) -> Floats:
         return np.bincount(self.domains, values, len(self.index)).astype(float)
 
-    def laws(self, method: Method) -> Laws:
-        return laws_under(method, predictor := self.predictor(), predictor.laws())
+    def distributions(self, method: Method) -> UnitDistributions:
+        return distributions_under(method, predictor := self.predictor(), predictor.distributions())
 
 
 def _positions(own: "pd.Index[Any]", known: "pd.Index[Any]") -> Integers:
@@ -140,14 +142,17 @@ def masses(at: Floats, method: Method, chunk: Chunk) -> Floats:
     """Up to each domain's thresholds."""
     order, offsets = group_order(chunk.domains, len(at))
     part = Masses(
-        chunk.laws(method).take(order), (chunk.counts * chunk.weights)[order], offsets, at.shape[1]
+        chunk.distributions(method).take(order),
+        (chunk.counts * chunk.weights)[order],
+        offsets,
+        at.shape[1],
     )
     return part.mixture(at)
 
 
 def powers(origin: Floats, method: Method, chunk: Chunk) -> Floats:
     """The first two moments about each domain's origin, times the mass."""
-    mean, sd = chunk.laws(method).moments()
+    mean, sd = chunk.distributions(method).moments()
     b, gaps = chunk.counts * chunk.weights, mean - origin[chunk.domains]
     return np.array([chunk.sums(b * gaps), chunk.sums(b * (gaps**2 + sd**2))])
 
@@ -165,7 +170,7 @@ def spilled(scratch: Scratch, axes: Floats, offset: Offset, chunk: Chunk) -> Spi
     predictor = chunk.predictor()
     b = chunk.counts * chunk.weights
     offsets = chunk.sums(b * offset(chunk.table))
-    assert isinstance(predictor, SpatialPredictor)
+    assert isinstance(predictor, KrigingPredictor)
     sums = np.column_stack([chunk.sums(b * x) for x in (*predictor.design.T, chunk.weights)])
     if not len(rows := np.flatnonzero(b)):
         return Spilled(None, sums, offsets)
@@ -174,11 +179,11 @@ def spilled(scratch: Scratch, axes: Floats, offset: Offset, chunk: Chunk) -> Spi
 
 
 def written(folder: Path, keep: list[str], above: float | None, chunk: Chunk) -> int:
-    laws = chunk.laws("chambers-dunstan")
+    distributions = chunk.distributions("chambers-dunstan")
     columns = {name: chunk.table.column(name) for name in keep}
-    columns |= dict(zip(("mean", "sd"), map(pd.Series, laws.moments()), strict=True))
+    columns |= dict(zip(("mean", "sd"), map(pd.Series, distributions.moments()), strict=True))
     if above is not None:
-        columns["exceedance"] = pd.Series(laws.exceedance(above))
+        columns["exceedance"] = pd.Series(distributions.exceedance(above))
     frame = pd.DataFrame(columns)
     if shapes := [name for name in keep if frame[name].dtype.name == "geometry"]:
         frame = require("geopandas", "geo").GeoDataFrame(frame, geometry=shapes[0])

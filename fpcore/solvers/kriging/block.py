@@ -15,7 +15,7 @@ from fpcore._types import Booleans, Floats, Integers
 from fpcore.kernels.neighbors import NeighborSearch, spatial_order
 from fpcore.kernels.quadratic_forms import quadratic_form
 from fpcore.kernels.sums import EXACT_PAIRS, grid_pays, group_forms, group_sums, summation
-from fpcore.solvers.base import Sample, Solver
+from fpcore.solvers.base import SampleArrays, Solver
 from fpcore.solvers.dense import Dense
 from fpcore.solvers.kriging.equations import DENSE_PRODUCTS, Equations, UnresolvedError, product
 from fpcore.solvers.vecchia import Vecchia
@@ -179,6 +179,6 @@ def _local_variance(equations: Equations, search: NeighborSearch, domain: Domain
     points = points[spatial_order(points)]
     solver: Solver = Dense() if len(near) <= _LOCAL_DENSE else Vecchia()
     kernel, nothing = equations.kernel.isotropic(), np.zeros(len(near))
-    local = Equations(solver._prepare(Sample(points, nothing[:, None], kernel.space)), kernel)
+    local = Equations(solver._prepare(SampleArrays(points, nothing[:, None], kernel.space)), kernel)
     without_trend = Domains(domain.points, domain.weights, domain.offsets, np.empty((1, 0)))
     return float(krige_domains(local, nothing, without_trend)[1][0])

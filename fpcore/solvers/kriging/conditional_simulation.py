@@ -13,7 +13,7 @@ from fpcore._types import Floats
 from fpcore.covariance import Covariance
 from fpcore.kernels.kernel import Kernel
 from fpcore.kernels.vecchia import SingularError
-from fpcore.predictive.distributions import Laws, Scenarios
+from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
 from fpcore.runtime.machine import require_memory
 from fpcore.solvers.base import System
 from fpcore.solvers.dense import Dense
@@ -33,19 +33,21 @@ _NEIGHBORS = 30
 _ARRAYS_HELD = 3  # of sites by draws
 
 
-def scenarios(
+def conditional_draws(
     process: Process,
     template: Covariance,
     points: Floats,
     design: Floats,
     batches: Sequence[int],
     rng: np.random.Generator,
-) -> Scenarios:
+) -> ConditionalDraws:
     """`template` is the model's covariance, in which None marks what was estimated."""
     sample, trend = process.system.sample, process.trend
     if process.scale == 0:
         shapes = ((count, len(points)) for count in batches)
-        yield from (Laws(np.broadcast_to(trend.mean(design), s), np.zeros(s)) for s in shapes)
+        yield from (
+            UnitDistributions(np.broadcast_to(trend.mean(design), s), np.zeros(s)) for s in shapes
+        )
         return
     tapered = isinstance(process.solver, Tapered)
     system = Vecchia()._prepare(sample) if tapered else process.system
@@ -72,7 +74,7 @@ def scenarios(
         misfits = response - free[:n] - noise * rng.standard_normal((n, count))
         latent = free[n:].T + _krige(system, kernel, misfits, points, rotated)
         spreads = np.broadcast_to(trend.spread * noise[:, np.newaxis], latent.shape)
-        yield Laws(mean + trend.spread * latent, spreads)
+        yield UnitDistributions(mean + trend.spread * latent, spreads)
 
 
 def _krige(

@@ -10,7 +10,7 @@ from fpcore._progress import progress
 from fpcore._types import Floats
 from fpcore.kernels.vecchia import SingularError
 from fpcore.solvers.kriging.likelihood import Criterion, Evaluation
-from fpcore.solvers.kriging.parameterization import Chart
+from fpcore.solvers.kriging.parameterization import Parameterization
 
 _MOST_ITERATIONS = 100
 _MOST_HALVINGS = 12
@@ -25,7 +25,7 @@ class Optimum(NamedTuple):
     converged: bool
 
 
-def descend(criterion: Criterion, chart: Chart, x: Floats) -> Optimum:
+def descend(criterion: Criterion, chart: Parameterization, x: Floats) -> Optimum:
     """The local minimum below x."""
     here = criterion(chart.covariance(x), chart.free)
     gradient, hessian = derivatives(criterion, chart, x, here)
@@ -57,7 +57,7 @@ def descend(criterion: Criterion, chart: Chart, x: Floats) -> Optimum:
 
 
 def derivatives(
-    criterion: Criterion, chart: Chart, x: Floats, at: Evaluation
+    criterion: Criterion, chart: Parameterization, x: Floats, at: Evaluation
 ) -> tuple[Floats, Floats]:
     gradient, hessian = criterion.derivatives(at)
     jacobian = chart.jacobian(x, at.kernel)
@@ -95,7 +95,12 @@ def _bounded_step(gradient: Floats, hessian: Floats, low: Floats, high: Floats) 
 
 
 def _line_search(
-    criterion: Criterion, chart: Chart, x: Floats, step: Floats, value: float, promise: float
+    criterion: Criterion,
+    chart: Parameterization,
+    x: Floats,
+    step: Floats,
+    value: float,
+    promise: float,
 ) -> tuple[Floats, Evaluation] | None:
     length = 1.0
     for _ in range(_MOST_HALVINGS):

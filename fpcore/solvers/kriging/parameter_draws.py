@@ -16,7 +16,7 @@ from fpcore.covariance import Covariance
 from fpcore.kernels.vecchia import SingularError
 from fpcore.solvers.kriging.fisher_scoring import derivatives
 from fpcore.solvers.kriging.likelihood import Criterion, Evaluation
-from fpcore.solvers.kriging.parameterization import Chart
+from fpcore.solvers.kriging.parameterization import Parameterization
 
 _PROPOSALS_PER_DRAW = 8
 _FROM_PRIOR = 0.3  # of the proposals
@@ -24,7 +24,11 @@ _WIDENING = 1.3  # of the normal law
 
 
 def plausible(
-    criterion: Criterion, chart: Chart, estimate: Covariance, count: int, rng: np.random.Generator
+    criterion: Criterion,
+    chart: Parameterization,
+    estimate: Covariance,
+    count: int,
+    rng: np.random.Generator,
 ) -> list[Evaluation]:
     centre = chart.locate(estimate)
     information = (
@@ -59,7 +63,7 @@ def plausible(
 
 
 class _Prior:
-    def __init__(self, chart: Chart, centre: Floats, information: Floats) -> None:
+    def __init__(self, chart: Parameterization, centre: Floats, information: Floats) -> None:
         self._chart = chart
         reach = 8 / np.sqrt(np.maximum(np.diagonal(information), 1.0))
         self.lower = chart.lower.copy()

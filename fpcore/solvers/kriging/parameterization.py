@@ -26,7 +26,7 @@ _GEOMETRY = "range", "angle", "ratio", "u", "v"
 _LONGEST_STEPS = {"range": 1.5, "angle": 0.6, "ratio": 0.7, "u": 0.7, "v": 0.7, "smoothness": 0.7}
 
 
-class Chart:
+class Parameterization:
     """Maps a vector to a covariance. If `profiled`, that covariance lacks a common factor.
 
     A taper ends at `reach`. `floor` times the partial sill is added to an estimated nugget.

@@ -17,7 +17,7 @@ from fpcore.kernels.kernel import Kernel, Space, check_geometry
 from fpcore.kernels.neighbors import spatial_order
 from fpcore.kernels.vecchia import SingularError, require_distinct
 from fpcore.predictive.predictor import Draw
-from fpcore.solvers.base import Sample, Solver, System
+from fpcore.solvers.base import SampleArrays, Solver, System
 from fpcore.solvers.dense import Dense
 from fpcore.solvers.kriging.block import (
     Domains,
@@ -292,7 +292,7 @@ def fit_process(
         require_distinct(points, order if rows is None else rows[order])
 
     solver = (saved["solver"] if saved else solver) or (Dense() if n <= DENSE_UP_TO else Vecchia())
-    system = solver._prepare(Sample(points, trend.columns(design, response), space))
+    system = solver._prepare(SampleArrays(points, trend.columns(design, response), space))
     if trend.exact and is_profiled(template):  # no variance is left to estimate
         unit = replace(placeholder(template, 1.0), partial_sill=0.0, nugget=1.0)
         boundary = tuple(

@@ -9,7 +9,7 @@ from fpcore._types import Floats, Integers
 from fpcore.kernels.kernel import Kernel
 from fpcore.kernels.neighbors import spatial_order
 from fpcore.kernels.vecchia import conditionals, ordered_graph, substitute
-from fpcore.solvers.base import Sample
+from fpcore.solvers.base import SampleArrays
 from fpcore.solvers.dense import DenseSystem
 from fpcore.solvers.kriging.equations import product
 
@@ -59,7 +59,7 @@ class Field:
 
 
 def _dense(kernel: Kernel, points: Floats) -> Callable[[Floats], Floats]:
-    lower = DenseSystem(Sample(points, points[:, :0], kernel.space)).factor(kernel).lower
+    lower = DenseSystem(SampleArrays(points, points[:, :0], kernel.space)).factor(kernel).lower
     return lambda normals: product(lower, normals)
 
 

@@ -25,7 +25,7 @@ from fpcore.solvers.kriging.parameterization import (
     LEAST_RATIO,
     NUGGET_FLOOR,
     SMOOTHNESS_LIMITS,
-    Chart,
+    Parameterization,
     is_profiled,
 )
 from fpcore.solvers.kriging.search import descend_from, search, search_around
@@ -73,11 +73,11 @@ def estimate(system: System, template: Covariance, restricted: bool) -> Estimati
     )
 
 
-def chart_of(system: System, template: Covariance) -> Chart:
+def chart_of(system: System, template: Covariance) -> Parameterization:
     points, smoothness = system.sample.points, parameters(template).get("smoothness", 0.5)
     smooth = isinstance(template, Gaussian) or (smoothness or inf) > 0.5
     floor = NUGGET_FLOOR if smooth or len(repeated(points)) else 0.0
-    return Chart(template, *_scales(points), system.reach, floor)
+    return Parameterization(template, *_scales(points), system.reach, floor)
 
 
 def placeholder(template: Covariance, spacing: float) -> Covariance:

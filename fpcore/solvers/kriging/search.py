@@ -18,7 +18,7 @@ from fpcore._types import Floats
 from fpcore.kernels.vecchia import SingularError
 from fpcore.solvers.kriging.fisher_scoring import Optimum, descend
 from fpcore.solvers.kriging.likelihood import Criterion
-from fpcore.solvers.kriging.parameterization import LEAST_RATIO, Chart
+from fpcore.solvers.kriging.parameterization import LEAST_RATIO, Parameterization
 
 _RIVALS = 4.0  # a start this close to the best one may lead to a better optimum
 _DISTINCT = 1e-3  # optima whose criteria differ by less are taken to be one
@@ -37,7 +37,7 @@ _LEAST_AROUND = 24  # points screened in that box
 _MOST_ROUNDS = 3
 
 
-def search(criterion: Criterion, chart: Chart) -> list[Optimum]:
+def search(criterion: Criterion, chart: Parameterization) -> list[Optimum]:
     """Return the best local minimum of the criterion that was found, and then its close rivals."""
     n = len(criterion.likelihood.sample.points)
     optima = []
@@ -60,7 +60,9 @@ def search(criterion: Criterion, chart: Chart) -> list[Optimum]:
     return search_around(criterion, chart, optima)
 
 
-def search_around(criterion: Criterion, chart: Chart, optima: list[Optimum]) -> list[Optimum]:
+def search_around(
+    criterion: Criterion, chart: Parameterization, optima: list[Optimum]
+) -> list[Optimum]:
     """Screen the surroundings of the best optimum, until they hold no better one."""
     if len(criterion.likelihood.sample.points) > _AROUND_UP_TO:
         return _leaders(optima)
@@ -78,7 +80,9 @@ def search_around(criterion: Criterion, chart: Chart, optima: list[Optimum]) -> 
     return _leaders(optima)
 
 
-def descend_from(criterion: Criterion, chart: Chart, starts: Iterable[Floats]) -> list[Optimum]:
+def descend_from(
+    criterion: Criterion, chart: Parameterization, starts: Iterable[Floats]
+) -> list[Optimum]:
     """Return the local minimum below each start at which the covariance can be factored."""
     optima = []
     for start in starts:
@@ -109,7 +113,9 @@ def _effort(criterion: Criterion, full: int) -> int:
     return max(round(full * min(max(share, 0.2), 1)), 3)
 
 
-def _lowest(criterion: Criterion, chart: Chart, points: Iterable[Floats]) -> tuple[float, Floats]:
+def _lowest(
+    criterion: Criterion, chart: Parameterization, points: Iterable[Floats]
+) -> tuple[float, Floats]:
     """Return the lowest value of the criterion at some points, and the point that has it."""
 
     def value(x: Floats) -> float:
@@ -121,7 +127,7 @@ def _lowest(criterion: Criterion, chart: Chart, points: Iterable[Floats]) -> tup
     return min(((value(x), x) for x in points), key=lambda pair: pair[0])
 
 
-def _dips_along_range(criterion: Criterion, chart: Chart) -> list[Floats]:
+def _dips_along_range(criterion: Criterion, chart: Parameterization) -> list[Floats]:
     """Return the lowest dips in a coarse profile of the criterion along the range."""
     profile = [_lowest(criterion, chart, row) for row in chart.starts(_RANGES)]
     values = np.array([inf, *(value for value, _ in profile), inf])
@@ -132,7 +138,7 @@ def _dips_along_range(criterion: Criterion, chart: Chart) -> list[Floats]:
     return [profile[i][1] for i in dips[np.argsort(inner[dips])][:_MOST_RIVALS]]
 
 
-def _dips(criterion: Criterion, chart: Chart, rows: Floats) -> list[Floats]:
+def _dips(criterion: Criterion, chart: Parameterization, rows: Floats) -> list[Floats]:
     """Return the lowest of the points that are lower than their nearest neighbours.
 
     `rows` has shape (places, variants, coordinates). Each place is judged by its best variant.
@@ -147,7 +153,7 @@ def _dips(criterion: Criterion, chart: Chart, rows: Floats) -> list[Floats]:
     return [lowest[i][1] for i in dips[np.argsort(values[dips])][:most]]
 
 
-def _scattered(chart: Chart, count: int) -> Floats:
+def _scattered(chart: Parameterization, count: int) -> Floats:
     """Return points (count, nugget fractions, coordinates) spread over ranges and anisotropies."""
     along, around, across = _evenly_spread(count, 3).T
     log_ratios = np.log(LEAST_RATIO) * across if "ratio" in chart.free else np.zeros(count)

@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from fpcore._types import Floats, Integers
 from fpcore.covariance import Exponential
-from fpcore.intervals import adjusted_parts, normal_parts, skew_of_prediction
+from fpcore.intervals import adjusted_interval, normal_interval, skew_of_prediction
 from fpcore.kernels import _native
 from fpcore.kernels.kernel import Kernel, Space, distance_function
 from fpcore.kernels.sums import grid_pays, group_forms, summation
@@ -103,14 +103,16 @@ class SmallKriging:
     def mean(self, adjusted: bool, level: float) -> list[Floats]:
         value, variance, residuals = self._predict(self.x, adjusted)
         if not adjusted:
-            return normal_parts(value, variance, level)
+            return normal_interval(value, variance, level)
         others, n = [], len(self._rows)
         if self.x is not None:
             sides = np.array([1, self._widest + 1])
             points = sigma_points(self.deviances, self.x, self._lower, self._upper, sides)
             others = [self._predict(x, False)[:2] for x in points]
         skew = skew_of_prediction(residuals, np.array([n]), np.array([n / len(self._frame.points)]))
-        return adjusted_parts(value, *with_estimation(value, variance, others, n - 1), skew, level)
+        return adjusted_interval(
+            value, *with_estimation(value, variance, others, n - 1), skew, level
+        )
 
     def deviances(self, points: Floats) -> Floats:
         trials = np.empty(points.shape)

@@ -31,7 +31,7 @@ class Maximum(NamedTuple):
     converged: bool
 
 
-class PseudoLikelihood:
+class MarginalPseudoLikelihood:
     """The design should be well scaled, and a normal response should have a variance near 1."""
 
     def __init__(self, model: LatentModel, area_weights: Floats) -> None:

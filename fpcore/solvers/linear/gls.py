@@ -8,7 +8,7 @@ from scipy import linalg
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
-from fpcore.predictive.distributions import Laws, Scenarios
+from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
 from fpcore.predictive.predictor import Draw
 from fpcore.solvers.linear.trend import Trend
 
@@ -44,7 +44,7 @@ def whitener(matrix: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Conditional:
+class LinearPredictor:
     """Unobserved rows given the sample: y = mean + gaps (θ − θ̂) + noise.
 
     The noise has covariance scale × `spread`, which is a vector if it is diagonal.
@@ -55,7 +55,7 @@ class Conditional:
     gaps: Floats
     spread: Floats
     counts: Floats
-    sample: Laws
+    sample: UnitDistributions
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
         b = self.counts * weights
@@ -81,20 +81,20 @@ class Conditional:
 
         return draw
 
-    def laws(self) -> Laws:
+    def distributions(self) -> UnitDistributions:
         through_trend = np.sqrt(self.fit.scale) * np.linalg.norm(self.gaps @ self.fit.root, axis=1)
-        return Laws(self.mean, np.hypot(self.residual_sd(), through_trend))
+        return UnitDistributions(self.mean, np.hypot(self.residual_sd(), through_trend))
 
     def residual_sd(self) -> Floats:
         variances = self.spread if self.spread.ndim == 1 else np.diagonal(self.spread)
         return np.asarray(np.sqrt(self.fit.scale * np.maximum(variances, 0)))
 
-    def sample_laws(self) -> Laws:
+    def sample_distributions(self) -> UnitDistributions:
         return self.sample
 
-    def scenarios(
+    def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
-    ) -> Scenarios:
+    ) -> ConditionalDraws:
         loadings, freedom = (self.gaps[rows] @ self.fit.root).T, self.fit.freedom
         if self.spread.ndim == 1:
             own = np.sqrt(self.spread[rows])
@@ -105,7 +105,7 @@ class Conditional:
             factors = freedom / rng.chisquare(freedom, count) if freedom else np.ones(count)
             roots = np.sqrt(self.fit.scale * factors)[:, np.newaxis]
             shifts = rng.standard_normal((count, len(loadings))) @ loadings
-            yield Laws(self.mean[rows] + roots * shifts, roots * own)
+            yield UnitDistributions(self.mean[rows] + roots * shifts, roots * own)
 
 
 def _root(matrix: Floats) -> Floats:

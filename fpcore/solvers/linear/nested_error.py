@@ -205,7 +205,7 @@ class NestedDesign:
 
     def errors(
         self, fit: Fits, complement: Complement | None = None, noise_factor: float = 1.0
-    ) -> "Errors":
+    ) -> "PrasadRaoTerms":
         """Return the parts of a single fit's mean squared error.
 
         Given the variances, every estimate is a linear function of the responses. With a
@@ -254,7 +254,9 @@ class NestedDesign:
             )
             bias = -e * spread @ traces / 2
             estimation -= bias[0] * (1 - gamma) ** 2 + bias[1] * gamma**2 * deltas
-        return Errors(covariance, pulled, crossed, g1, estimation, e * np.sqrt(spread[1, 1]))
+        return PrasadRaoTerms(
+            covariance, pulled, crossed, g1, estimation, e * np.sqrt(spread[1, 1])
+        )
 
 
 def shrunk_to_one(ratios: Floats, chance_variances: Floats) -> Floats:
@@ -268,7 +270,7 @@ def shrunk_to_one(ratios: Floats, chance_variances: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Errors:
+class PrasadRaoTerms:
     """The parts of Prasad and Rao's (1990) mean squared error. Rows are the sampled areas."""
 
     covariance: Floats  # of β

@@ -8,9 +8,9 @@ import numpy as np
 
 from fpcore._types import Booleans, Floats, Integers
 from fpcore.errors import InputError
-from fpcore.predictive.distributions import Laws, Scenarios
+from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
 from fpcore.predictive.predictor import Draw
-from fpcore.solvers.linear.gls import Conditional, LinearFit
+from fpcore.solvers.linear.gls import LinearFit, LinearPredictor
 from fpcore.solvers.linear.trend import Trend
 
 FLOOR = 0.01  # of the mean absolute fitted value: no variance is taken at a lower mean
@@ -73,16 +73,18 @@ class PowerFit:
         spread, power = self.estimates
         return spread * self._relative(mean, power)
 
-    def laws(self, mean: Floats) -> Laws:
+    def distributions(self, mean: Floats) -> UnitDistributions:
         if not self.empirical or self.trend.exact:
-            return Laws(mean, self.sd(mean))
-        return Laws(mean, self.sd(mean), self._standardize(self.residuals, self.sd(self.fitted)))
+            return UnitDistributions(mean, self.sd(mean))
+        return UnitDistributions(
+            mean, self.sd(mean), self._standardize(self.residuals, self.sd(self.fitted))
+        )
 
     def scenario(
         self, design: Floats, fitted: Floats, count: int, rng: np.random.Generator
-    ) -> Laws:
+    ) -> UnitDistributions:
         """Refits simulated samples. With normal errors, each refit's error is taken as a pivot."""
-        (spread, power), (_, sd, standardized) = self.estimates, self.laws(self.fitted)
+        (spread, power), (_, sd, standardized) = self.estimates, self.distributions(self.fitted)
         shape = count, len(sd)
         if standardized is None:
             errors = sd * rng.standard_normal(shape)
@@ -99,7 +101,7 @@ class PowerFit:
             shifts, spreads = -shifts * spread / spreads, spread**2 / spreads
             powers = np.clip(2 * power - powers, 0, MOST_POWER)
         mean = fitted + shifts @ self.trend.rotate(design).T
-        return Laws(mean, spreads * self._relative(mean, powers), residuals)
+        return UnitDistributions(mean, spreads * self._relative(mean, powers), residuals)
 
     def _relative(self, mean: Floats, power: Floats | float) -> Floats:
         if self.given_power == 0:
@@ -140,9 +142,11 @@ def _log_slope(means: Floats, sizes: Floats) -> Floats:
 class PowerPredictor:
     def __init__(self, fit: PowerFit, design: Floats, offset: Floats, counts: Floats) -> None:
         self._fit, self._design = fit, design
-        self._laws = mean, sd, _ = fit.laws(fit.trend.mean(design) + offset)
+        self._distributions = mean, sd, _ = fit.distributions(fit.trend.mean(design) + offset)
         linear = LinearFit(fit.trend.coefficients, fit.root, 1.0, fit.rotated, fit.residuals, None)
-        self._linear = Conditional(linear, mean, design, sd**2, counts, self.sample_laws())
+        self._linear = LinearPredictor(
+            linear, mean, design, sd**2, counts, self.sample_distributions()
+        )
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
         return self._linear.totals(weights, domains, size)
@@ -150,18 +154,18 @@ class PowerPredictor:
     def simulator(self, neighbors: int) -> Draw:
         return self._linear.simulator(neighbors)
 
-    def laws(self) -> Laws:
-        return self._laws
+    def distributions(self) -> UnitDistributions:
+        return self._distributions
 
     def residual_sd(self) -> Floats:
-        return self._laws.sd
+        return self._distributions.sd
 
-    def sample_laws(self) -> Laws:
-        return self._fit.laws(self._fit.fitted)
+    def sample_distributions(self) -> UnitDistributions:
+        return self._fit.distributions(self._fit.fitted)
 
-    def scenarios(
+    def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
-    ) -> Scenarios:
+    ) -> ConditionalDraws:
         design = self._design[rows]
-        fitted = self._laws.mean[rows]
+        fitted = self._distributions.mean[rows]
         return (self._fit.scenario(design, fitted, count, rng) for count in batches)

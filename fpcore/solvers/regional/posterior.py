@@ -88,7 +88,7 @@ class Posterior:
 
         return in_order(run, members, "Posterior draws", is_parallel(self.layout))
 
-    def laws(
+    def distributions(
         self, job: Callable[[Factor], tuple[Floats, Floats]], members: list[Member]
     ) -> tuple[Floats, Floats]:
         """From each member's means and variances, the means and sds of a normal mixture."""
