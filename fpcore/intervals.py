@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from fpcore._types import Floats, Integers
+from fpcore.estimate import Results
 
 Interval = Literal["standard", "normal", "adjusted"]
 
@@ -23,7 +24,7 @@ class Skew(NamedTuple):
 
 def adjusted_interval(
     values: Floats, variances: Floats, freedom: Floats, skew: Skew, level: float
-) -> list[Floats]:
+) -> Results:
     """Student's interval, widened on one side by Hall's (1992) transformation.
 
     T + a T² + a² T³ / 3 + b has no skew to first order. A sample that misses a tail understates the
@@ -35,7 +36,7 @@ def adjusted_interval(
     for side in (1, -1):
         root = np.cbrt(1 + 3 * a * (side * t - b))
         arms.append(np.maximum(3 * (t - side * b) / (root**2 + root + 1), t))
-    return [values, se, values - arms[0] * se, values + arms[1] * se]
+    return Results(values, se, values - arms[0] * se, values + arms[1] * se)
 
 
 def skew_of_prediction(residuals: Floats, observed: Floats, fractions: Floats) -> Skew:
@@ -46,10 +47,10 @@ def skew_of_prediction(residuals: Floats, observed: Floats, fractions: Floats) -
     return Skew(skewness * (1 - 2 * fractions) / np.sqrt(size), skewness * np.sqrt(size) / n)
 
 
-def normal_interval(values: Floats, variances: Floats, level: float) -> list[Floats]:
+def normal_interval(values: Floats, variances: Floats, level: float) -> Results:
     se = np.sqrt(np.maximum(variances, 0))  # rounding can leave an exact zero just below it
     margin = NormalDist().inv_cdf(0.5 + level / 2) * se
-    return [values, se, values - margin, values + margin]
+    return Results(values, se, values - margin, values + margin)
 
 
 def student(freedom: Integers, level: float) -> Floats:
@@ -78,12 +79,12 @@ def korn_graubard(
     return np.minimum(lower, p), np.maximum(upper, p)
 
 
-def from_draws(values: Floats, truths: Floats, level: float) -> list[Floats]:
+def from_draws(values: Floats, truths: Floats, level: float) -> Results:
     """The RMSE over drawn truths, and their interval, widened to the estimate."""
     lower, upper = np.quantile(truths, [0.5 - level / 2, 0.5 + level / 2], axis=0, method="weibull")
     se = np.sqrt(np.mean((truths - values) ** 2, axis=0))
-    return [values, se, np.minimum(lower, values), np.maximum(upper, values)]
+    return Results(values, se, np.minimum(lower, values), np.maximum(upper, values))
 
 
-def without_errors(values: Floats) -> list[Floats]:
-    return [values, *np.full((3, *values.shape), np.nan)]
+def without_errors(values: Floats) -> Results:
+    return Results(values, *np.full((3, *values.shape), np.nan))

@@ -87,6 +87,7 @@ def test_rows_and_levels_in_another_order():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The area variance is estimated as 0")
 def test_a_level_only_in_the_nonsample():
     table = TABLE.assign(kind=TABLE.kind.mask(TABLE.index > 290, "new"))
     with refused("'new'"):

@@ -14,7 +14,7 @@ from fpcore.bayes.data import Setup
 from fpcore.bayes.parameters import Settings
 from fpcore.bayes.predictor import RegionalPredictor
 from fpcore.errors import InputError
-from fpcore.estimate import Estimate, check_level, tabulate
+from fpcore.estimate import Estimate, Results, check_level, tabulate
 from fpcore.mcmc.chains import Run
 from fpcore.mcmc.summaries import of_normals
 from fpcore.models.posterior import Draws, PosteriorFit
@@ -104,7 +104,7 @@ class RegionalFit(PosteriorFit):
             lines.append(f"{type(layout.shape).__name__} covariance. Solver: {solver}")
         return [*lines, *self._unknowns.describe()]
 
-    def _predictions(self, table: Table, level: float) -> list[Floats]:
+    def _predictions(self, table: Table, level: float) -> Results:
         warn_of_spellings(self._data.sample, table, self._setup.region)
         distributions = self._predictor(table, np.ones(len(table))).distributions()
         return of_normals(distributions.mean.T, distributions.sd.T, level)

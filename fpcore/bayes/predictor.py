@@ -11,6 +11,7 @@ import numpy as np
 from fpcore._types import Floats, Integers
 from fpcore.bayes.data import Setup
 from fpcore.bayes.scores import held_out
+from fpcore.estimate import Results
 from fpcore.mcmc.summaries import moments, of_normals
 from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
 from fpcore.predictive.predictor import Draw
@@ -38,9 +39,7 @@ class RegionalPredictor:
     unsampled: dict[str, Floats]  # fixed parameters of the regions without observations
     regions: int
 
-    def summaries(
-        self, weights: Floats, domains: Integers, size: int, level: float
-    ) -> list[Floats]:
+    def total_results(self, weights: Floats, domains: Integers, size: int, level: float) -> Results:
         return of_normals(*self._total_laws(weights, domains, size), level)
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:

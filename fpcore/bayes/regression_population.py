@@ -7,16 +7,18 @@ Under the prior 1 / scale, the scale's posterior is s² ν / χ²(ν), for the r
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import ceil
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from fpcore._types import Floats, Integers
+from fpcore.estimate import Results
 from fpcore.intervals import normal_interval
 from fpcore.models.kriging_predictor import KrigingPredictor
-from fpcore.population.population import Population
+from fpcore.population.in_memory import InMemoryPopulation
+from fpcore.population.totals import adjusted_totals
+from fpcore.population.weighted_units import WeightedUnits
 from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
 from fpcore.predictive.offset import OffsetPredictor
 from fpcore.predictive.predictor import Draw
@@ -44,9 +46,7 @@ class RegressionPredictor:
     estimator: OffsetPredictor
     freedom: int | None
 
-    def summaries(
-        self, weights: Floats, domains: Integers, size: int, level: float
-    ) -> list[Floats]:
+    def total_results(self, weights: Floats, domains: Integers, size: int, level: float) -> Results:
         """Return each domain's total, its posterior root mean square error and its limits."""
         means, variances = self.posterior.totals(weights, domains, size)
         variances = np.maximum(variances, 0)
@@ -58,10 +58,10 @@ class RegressionPredictor:
             return normal_interval(totals, variances + gaps, level)
         margin = stats.t.ppf(0.5 + level / 2, self.freedom) * np.sqrt(variances + gaps)
         se = np.sqrt(t_variances(variances, self.freedom) + gaps)
-        return [totals, se, totals - margin, totals + margin]
+        return Results(totals, se, totals - margin, totals + margin)
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
-        totals, se, _, _ = self.summaries(weights, domains, size, 0.5)
+        totals, se, _, _ = self.total_results(weights, domains, size, 0.5)
         return totals, se**2
 
     def simulator(self, neighbors: int) -> Draw:
@@ -112,42 +112,31 @@ def _scale_factors(freedom: int, count: int) -> Floats:
     return np.asarray(count * freedom / (freedom - 2) * np.diff(stats.chi2.cdf(edges, freedom - 2)))
 
 
-class RegressionPopulation(Population):
+class RegressionPopulation(InMemoryPopulation):
     """Estimates have posterior standard deviations, and central credible intervals."""
 
     _predictor: RegressionPredictor
 
-    def units(self, *, above: float | None = None) -> pd.DataFrame:
-        """Return each row's mean and sd, whether it was observed, and its chance `above` this."""
-        table = super().units(above=above)
+    def _unit_table(self, above: float | None) -> pd.DataFrame:
+        table = super()._unit_table(above)
         freedom = self._predictor.freedom
         if freedom is not None and freedom <= 2:
             table["sd"] = t_variances(table["sd"].to_numpy(), freedom)
         return table
 
-    def _linear(
-        self, weights: Floats, domains: Integers, index: "pd.Index[Any] | None", level: float
-    ) -> list[Floats]:
-        seen, unseen = self._observed(weights, domains, 1 if index is None else len(index))
-        totals, se, lower, upper = self._predictor.summaries(*unseen, level)
-        return [seen + totals, se, seen + lower, seen + upper]
-
-    def _adjusted(
-        self, weights: Floats, domains: Integers, index: "pd.Index[Any] | None", level: float
-    ) -> list[Floats]:
+    def _adjusted_totals(self, units: WeightedUnits, level: float) -> Results:
         """Return kriging's adjusted interval under a covariance function, or else the exact one."""
-        predictor = self._predictor
-        posterior = predictor.posterior
+        posterior = self._predictor.posterior
         if not isinstance(posterior.inner, KrigingPredictor):
-            return self._linear(weights, domains, index, level)
-        kriged = Population(self._units, self._response, posterior.inner, self._method)
-        means, se, lower, upper = kriged._adjusted(weights, domains, index, level)
-        _, unseen = self._observed(weights, domains, len(means))
-        offsets = posterior.offset_totals(*unseen)
-        if predictor.estimator is posterior:
-            return [means + offsets, se, lower + offsets, upper + offsets]
-        totals = self._linear(weights, domains, index, level)[0]
-        gaps = totals - means - offsets
-        lower = np.minimum(lower + offsets, totals)
-        upper = np.maximum(upper + offsets, totals)
-        return [totals, np.hypot(se, gaps), lower, upper]
+            return self._standard_totals(units, level)
+        kriged = adjusted_totals(posterior.inner, self._response, units, level)
+        kriged = kriged.shifted(posterior.offset_totals(*units.nonsample))
+        if self._predictor.estimator is posterior:
+            return kriged
+        totals = self._standard_totals(units, level).estimate
+        return Results(
+            estimate=totals,
+            se=np.hypot(kriged.se, totals - kriged.estimate),
+            lower=np.minimum(kriged.lower, totals),
+            upper=np.maximum(kriged.upper, totals),
+        )

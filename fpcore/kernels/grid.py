@@ -166,3 +166,12 @@ class Convolution:
         for axis, length in enumerate(self._padded[:-1]):
             spectrum = spectrum.take(np.minimum(np.arange(length), np.arange(length, 0, -1)), axis)
         return spectrum
+
+
+# How many nodes along each axis a point's weight is spread onto.
+STENCIL: int = _native.STENCIL
+
+
+def spread(cells: Floats, weights: Floats, nodes: Floats) -> None:
+    """Add the weights of points, given in units of the grid's spacing, to the nodes around them."""
+    _native.spread(cells, weights, nodes)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fpcore._types import Floats, Integers
+from fpcore._types import Booleans, Floats, Integers
 from fpcore.kernels import _native
 from fpcore.runtime.machine import thread_count
 
@@ -49,3 +49,8 @@ class NeighborSearch:
     def nearest(self, targets: Floats, count: int) -> Integers:
         count = min(count, len(self._tree))
         return self._tree.nearest(self._lattice(targets), count, thread_count())
+
+
+def local_pivotal(points: Floats, probabilities: Floats, uniforms: Floats) -> Booleans:
+    """Return which points the local pivotal method selects, given a uniform number for each."""
+    return _native.local_pivotal(points, probabilities, uniforms, thread_count())

@@ -55,3 +55,8 @@ def tapered_matrix(
     matrix = csr_array((values, indices, offsets.astype(np.int32)), shape=shape, dtype=np.float64)
     matrix.has_canonical_format = True
     return matrix
+
+
+def search_tree(points: Floats) -> _native.Tree:
+    """Return the k-d tree over placed points that `tapered_matrix` takes."""
+    return _native.Tree(points, thread_count())

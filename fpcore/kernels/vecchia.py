@@ -18,6 +18,9 @@ from fpcore.runtime.machine import require_memory, thread_count
 
 MOST_NEIGHBORS = 4000
 
+# A conditional variance below this share of the total variance counts as zero.
+SINGULAR: float = _native.SINGULAR
+
 
 class SingularError(InputError):
     def __init__(self, *args: object) -> None:

@@ -5,13 +5,14 @@ from scipy import special
 from scipy.optimize import elementwise
 
 from fpcore._types import Floats, Integers
+from fpcore.estimate import Results
 
 _ENTRIES_PER_BATCH = 2**20
 
 
-def of_draws(draws: Floats, level: float) -> list[Floats]:
+def of_draws(draws: Floats, level: float) -> Results:
     lower, upper = np.quantile(draws, [0.5 - level / 2, 0.5 + level / 2], axis=0, method="weibull")
-    return [*moments(draws, np.zeros(1)), lower, upper]
+    return Results(*moments(draws, np.zeros(1)), lower, upper)
 
 
 def moments(means: Floats, sds: Floats) -> tuple[Floats, Floats]:
@@ -20,17 +21,17 @@ def moments(means: Floats, sds: Floats) -> tuple[Floats, Floats]:
     return mean, np.sqrt(np.mean((means - mean) ** 2, axis=0) + np.mean(sds**2, axis=0))
 
 
-def of_normals(means: Floats, sds: Floats, level: float) -> list[Floats]:
+def of_normals(means: Floats, sds: Floats, level: float) -> Results:
     """For each column of (laws, k), as an equal mixture of normal laws."""
     step = max(_ENTRIES_PER_BATCH // len(means), 1)
     parts = np.empty((4, means.shape[1]))
     for start in range(0, means.shape[1], step):
         columns = slice(start, start + step)
         parts[:, columns] = _of_normals(means[:, columns], sds[:, columns], level)
-    return list(parts)
+    return Results(*parts)
 
 
-def _of_normals(means: Floats, sds: Floats, level: float) -> list[Floats]:
+def _of_normals(means: Floats, sds: Floats, level: float) -> Results:
     mean, sd = moments(means, sds)
     units = np.where(sd > 0, sd, 1.0)
     centres, spreads = ((means - mean) / units).T, np.maximum(sds / units, 1e-9).T
@@ -46,7 +47,7 @@ def _of_normals(means: Floats, sds: Floats, level: float) -> list[Floats]:
         arguments = np.arange(len(mean)), np.full(len(mean), share)
         root = elementwise.find_root(excess, bracket, args=arguments, tolerances={"xatol": 1e-7})
         limits.append(mean + sd * root.x)
-    return [mean, sd, *limits]
+    return Results(mean, sd, *limits)
 
 
 def slices(values: Floats, count: int) -> Floats:

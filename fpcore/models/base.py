@@ -9,16 +9,18 @@ import pandas as pd
 
 from fpcore._types import FileName, Floats
 from fpcore.errors import InputError
-from fpcore.estimate import Estimate, check_level, html_table, tabulate
+from fpcore.estimate import Estimate, Results, check_level, html_table, tabulate
 from fpcore.files.partitions import Partitions, is_partitioned
 from fpcore.intervals import normal_interval
 from fpcore.models.saving import save
+from fpcore.models.streamed_kriging import StreamedKriging
 from fpcore.models.summary import Summary
 from fpcore.population import Population
 from fpcore.population.guards import check_population
+from fpcore.population.in_memory import InMemoryPopulation
 from fpcore.population.inputs import ModelInputs
 from fpcore.population.streaming.population import StreamedPopulation
-from fpcore.population.streaming.query import Stream
+from fpcore.population.streaming.stream import Stream
 from fpcore.population.units import Units, list_units
 from fpcore.predictive.predictor import Predictor
 from fpcore.runtime.executors import check_executor
@@ -30,7 +32,8 @@ from fpcore.tables.table import Table, matches
 
 class Fit(ABC):
     _data: Responses
-    _population: ClassVar[type[Population]] = Population
+    _in_memory: ClassVar[type[InMemoryPopulation]] = InMemoryPopulation
+    _streamed: ClassVar[type[StreamedPopulation]] = StreamedPopulation
 
     @property
     @abstractmethod
@@ -60,7 +63,7 @@ class Fit(ABC):
         counts: str | None = None,
         executor: Any = None,
         scratch: str | None = None,
-    ) -> Any:
+    ) -> Population:
         """Joins the fit to a population's units.
 
         Without arguments they are the rows of the table that was fitted. A `frame` lists every
@@ -80,8 +83,17 @@ class Fit(ABC):
             return self._joined(
                 list_units(data.sample, data.nonsample, frame, id, nonsample, counts)
             )
-        known = self, data, self._columns, self._kriging
-        return StreamedPopulation(Stream(*known, parts, counts, executor, scratch))
+        process = self._kriging
+        stream = Stream(
+            fit=self,
+            partitions=parts,
+            columns=self._columns,
+            counts=counts,
+            executor=executor,
+            scratch=scratch,
+            exact_totals=None if process is None else StreamedKriging(process),
+        )
+        return self._streamed(stream)
 
     def save(self, path: FileName) -> None:
         """Writes the fit and its sample, but no nonsample, for `fp.load`."""
@@ -146,17 +158,17 @@ class Fit(ABC):
         """The one process that predicts every unit, if there is one."""
         return None
 
-    def _joined(self, units: Units) -> Population:
+    def _joined(self, units: Units) -> InMemoryPopulation:
         predictor = self._predictor(units.nonsample, units.counts)
         check_population(self._settings, units, self._data.response, predictor)
-        return self._population(units, self._data.response, predictor, self._method, self._strata)
+        return self._in_memory(units, self._data.response, predictor, self._method, self._strata)
 
     def _predict(self, table: Table) -> tuple[Floats, Floats]:
         """Values and their mean squared errors."""
         mean, sd = self._predictor(table, np.ones(len(table))).distributions().moments()
         return mean, sd**2
 
-    def _predictions(self, table: Table, level: float) -> list[Floats]:
+    def _predictions(self, table: Table, level: float) -> Results:
         return normal_interval(*self._predict(table), level)
 
     @abstractmethod

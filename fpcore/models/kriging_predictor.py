@@ -10,7 +10,7 @@ from fpcore._types import Floats, Integers
 from fpcore.covariance import Covariance
 from fpcore.kernels.neighbors import NeighborSearch
 from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
-from fpcore.predictive.predictor import Draw
+from fpcore.predictive.predictor import AdjustedTotals, Draw
 from fpcore.solvers.kriging.conditional_simulation import conditional_draws
 from fpcore.solvers.kriging.parameterization import is_profiled
 from fpcore.solvers.kriging.process import Process
@@ -41,9 +41,7 @@ class KrigingPredictor:
             return np.zeros(size)
         return np.bincount(domains, self.counts * weights * self.offset, size).astype(float)
 
-    def adjusted(
-        self, weights: Floats, domains: Integers, size: int
-    ) -> tuple[Floats, Floats, Floats]:
+    def adjusted_totals(self, weights: Floats, domains: Integers, size: int) -> AdjustedTotals:
         """Totals, with variances and degrees of freedom that allow for the estimated covariance."""
         units = self.points, self.design, self.counts, weights, domains, size
         others = [process.totals(*units) for process in self.process.neighbors(self.template)]
@@ -52,7 +50,9 @@ class KrigingPredictor:
         )
         totals, variances = self.process.totals(*units)
         variances, degrees = with_estimation(totals, variances, others, freedom)
-        return totals + self.offset_totals(weights, domains, size), variances, degrees
+        return AdjustedTotals(
+            totals + self.offset_totals(weights, domains, size), variances, degrees
+        )
 
     def simulator(self, neighbors: int) -> Draw:
         simulate = self.process.simulator(self.points, self.design, self.counts, neighbors)
@@ -79,7 +79,7 @@ class KrigingPredictor:
         errors, variances = np.nan_to_num(self.process.leave_one_out())
         return UnitDistributions(self.response - errors, np.sqrt(variances))
 
-    def standardised(self) -> Floats:
+    def standardized_residuals(self) -> Floats:
         """Return the leave-one-out errors over their standard deviations, where they exist."""
         errors, variances = self.process.leave_one_out()
         scores = np.asarray(errors / np.sqrt(variances + 1e-300))

@@ -16,7 +16,8 @@ from fpcore.mcmc.diagnostics import diagnose
 from fpcore.mcmc.summaries import moments
 from fpcore.models.base import Fit
 from fpcore.models.summary import Summary
-from fpcore.population.posterior import PosteriorPopulation
+from fpcore.population.posterior import InMemoryPosterior
+from fpcore.population.streaming.population import StreamedPosterior
 
 _MOST_R_HAT = 1.05
 _LEAST_SIZE = 100
@@ -82,7 +83,8 @@ class Draws:
 
 class PosteriorFit(Fit):
     _draws: Draws
-    _population = PosteriorPopulation
+    _in_memory = InMemoryPosterior
+    _streamed = StreamedPosterior
 
     @property
     def draws(self) -> dict[str, Floats]:

@@ -7,7 +7,7 @@ import numpy as np
 from fpcore._types import Floats
 from fpcore.errors import InputError, check_choice
 from fpcore.plot.axes import ACCENT, FAINT, axes, text
-from fpcore.population import Population
+from fpcore.population.in_memory import InMemoryPopulation
 from fpcore.sampling import Sample
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.labels import By
@@ -51,7 +51,7 @@ def map(
     ax: Any = None,
 ) -> Any:
     """A population's "mean", "sd" or "exceedance" of `above` at each unit, or a table's column."""
-    if isinstance(source, Population):
+    if isinstance(source, InMemoryPopulation):
         check_choice("value", value, _NAMES)
         if (value == "exceedance") == (above is None):
             raise InputError("above= goes with value='exceedance'.")

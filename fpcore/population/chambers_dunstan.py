@@ -1,4 +1,9 @@
-"""One weighting and division of a population: its estimated distribution, and simulated ones."""
+"""Shares, quantiles and standard deviations from the units' predictive distributions.
+
+The estimate of F(t) is the weighted mean over all units of 1[y ≤ t] where y is observed, and of
+P(y ≤ t | sample) where it is not (Chambers and Dunstan 1986; Weaver 1996, equation 10). Its error
+comes from populations that are simulated given the sample.
+"""
 
 from math import ceil, sqrt
 from statistics import NormalDist
@@ -6,115 +11,167 @@ from statistics import NormalDist
 import numpy as np
 
 from fpcore._progress import progress
-from fpcore._types import Floats, Integers
+from fpcore._types import Floats
+from fpcore.estimate import Results
 from fpcore.intervals import from_draws, without_errors
 from fpcore.kernels.groups import group_order
 from fpcore.population.cdf import GroupedMixture, PopulationDistribution
-from fpcore.population.difference import Difference
+from fpcore.population.difference import Difference, InclusionProbabilities
 from fpcore.population.quantities import Quantity
+from fpcore.population.query import Method
 from fpcore.population.thinning import Thinned
+from fpcore.population.weighted_units import WeightedUnits
 from fpcore.predictive.distributions import UnitDistributions
 from fpcore.predictive.predictor import Predictor
 from fpcore.runtime.machine import require_memory
 
-# The simulated units of a domain. Leaving out the rest adds a few percent to a variance at most.
+# A domain is simulated on this many units for each observation that informs it, and on at least
+# the second number. Leaving out the other units adds a few percent to a variance at most.
 _UNITS_PER_OBSERVATION = 30
 _LEAST_UNITS = 3000
 _ENTRIES_PER_BATCH = 2**22
 
 
 class ChambersDunstan:
-    """`weights` and `domains` list the sample and then the nonsample. `sizes` sums the weights."""
+    """Estimates a CDF, quantile or standard deviation for given weights and domains.
+
+    `distributions` are the predictor's own, one for each unobserved row. Results have the shape
+    (domains, k), for k thresholds or shares.
+    """
 
     def __init__(
         self,
+        *,
         predictor: Predictor,
         distributions: UnitDistributions,
         response: Floats,
-        counts: Floats,
-        weights: Floats,
-        domains: Integers,
-        sizes: Floats,
-        bearing: int,
+        units: WeightedUnits,
+        observations_per_domain: int,
         draws: int,
         rng: np.random.Generator,
     ) -> None:
-        self._predictor, self._distributions, self._draws, self._rng = (
-            predictor,
-            distributions,
-            draws,
-            rng,
-        )
-        self._sizes, self._n = sizes, len(response)
-        self._most = max(_UNITS_PER_OBSERVATION * bearing, _LEAST_UNITS)
-        order, offsets = group_order(domains[: self._n], len(sizes))
-        self._seen_order = order
-        self._seen = GroupedMixture.of_values(response[order], weights[: self._n][order], offsets)
-        self._order, self._offsets = group_order(domains[self._n :], len(sizes))
-        self._counts, self._weights = counts[self._order], weights[self._n :][self._order]
+        self._predictor = predictor
+        self._distributions = distributions
+        self._draws = draws
+        self._rng = rng
+        self._weight_sums = units.weight_sums
+        self._sample_size = len(response)
+        self._most_units = max(_UNITS_PER_OBSERVATION * observations_per_domain, _LEAST_UNITS)
 
-    def by_model(
-        self, quantity: Quantity, distributions: UnitDistributions, level: float
-    ) -> list[Floats]:
-        """Estimates under `laws`, with their errors under the model's own."""
-        values = quantity(self._distribution(distributions, quantity.thresholds))[0]
+        # The kernel sums over runs of rows, so both kinds of row are sorted by domain.
+        self._sample_order, sample_offsets = group_order(units.sample.domains, units.size)
+        self._observed = GroupedMixture.of_values(
+            response[self._sample_order], units.sample.weights[self._sample_order], sample_offsets
+        )
+        self._order, self._offsets = group_order(units.nonsample.domains, units.size)
+        self._counts = units.counts[self._order]
+        self._weights = units.nonsample.weights[self._order]
+
+    def by_model(self, quantity: Quantity, assumed: UnitDistributions, level: float) -> Results:
+        """Estimate the quantity under the `assumed` distributions, with errors under the model."""
+        estimates = self._value(quantity, assumed)
         if not self._draws:
-            return without_errors(values)
-        return from_draws(
-            values,
-            self.truths(quantity, values if distributions is self._distributions else None),
-            level,
-        )
-
-    def truths(self, quantity: Quantity, centre: Floats | None = None) -> Floats:
-        """Draws given the sample. `centre` is the value under the model's laws, if known."""
-        if centre is None:
-            centre = quantity(self._distribution(self._distributions, quantity.thresholds))[0]
-        return np.clip(centre + self._deviations(quantity), *quantity.limits)
+            return without_errors(estimates)
+        centre = estimates if assumed is self._distributions else None
+        return from_draws(estimates, self.simulated_values(quantity, centre), level)
 
     def by_design(
-        self, quantity: Quantity, chances: Floats, strata: Integers, level: float
-    ) -> list[Floats]:
-        order, model = self._seen_order, self._distribution(self._distributions, 2 * self._n)
-        sample = self._predictor.sample_distributions().take(order)
-        shape = Difference(model, sample, chances[order], strata[order])
+        self, quantity: Quantity, design: InclusionProbabilities, level: float
+    ) -> Results:
+        """Estimate the quantity by the difference estimator, which corrects the model's."""
+        order = self._sample_order
+        corrected = Difference(
+            self._population_distribution(self._distributions, thresholds=2 * self._sample_size),
+            self._predictor.sample_distributions().take(order),
+            design.probabilities[order],
+            design.strata[order],
+        )
         if not self._draws:
-            return without_errors(quantity(shape)[0])
-        z = NormalDist().inv_cdf(0.5 + level / 2)
-        return quantity.by_design(shape, lambda asked: self._deviations(asked).var(axis=0), z)
+            return without_errors(quantity(corrected)[0])
 
-    def _distribution(
+        def model_variance(asked: Quantity) -> Floats:
+            return np.asarray(self._simulated_deviations(asked).var(axis=0))
+
+        return quantity.by_design(corrected, model_variance, NormalDist().inv_cdf(0.5 + level / 2))
+
+    def simulated_values(self, quantity: Quantity, centre: Floats | None = None) -> Floats:
+        """Return the quantity in populations drawn given the sample, of shape (draws, domains, k).
+
+        `centre` is its value under the model's own distributions, if that is known already.
+        """
+        if centre is None:
+            centre = self._value(quantity, self._distributions)
+        return np.clip(centre + self._simulated_deviations(quantity), *quantity.limits)
+
+    def _value(self, quantity: Quantity, distributions: UnitDistributions) -> Floats:
+        population = self._population_distribution(distributions, quantity.thresholds)
+        return np.asarray(quantity(population)[0])
+
+    def _population_distribution(
         self, distributions: UnitDistributions, thresholds: int
     ) -> PopulationDistribution:
-        masses = self._counts * self._weights
-        unseen = GroupedMixture(distributions.take(self._order), masses, self._offsets, thresholds)
-        return PopulationDistribution(self._seen, unseen, self._sizes)
+        """Join the observed values to a mixture of the unobserved rows' distributions.
 
-    def _deviations(self, quantity: Quantity) -> Floats:
-        """Draws of the quantity given the sample, less its value under the model's laws."""
-        distributions, draws, rng, thresholds = (
-            self._distributions,
-            self._draws,
-            self._rng,
-            quantity.thresholds,
+        `thresholds` is how many points of the CDF are needed, which decides the kernel's method.
+        """
+        unobserved = GroupedMixture(
+            distributions.take(self._order), self._counts * self._weights, self._offsets, thresholds
         )
+        return PopulationDistribution(self._observed, unobserved, self._weight_sums)
+
+    def _simulated_deviations(self, quantity: Quantity) -> Floats:
+        """Return the quantity in simulated populations, minus its value under the model.
+
+        A large domain is simulated on a random subset of its units. The deviations are taken from
+        that subset's own expected value, so the choice of subset does not shift them.
+        """
+        distributions = self._distributions
+        thresholds = quantity.thresholds
         if not (self._counts * self._weights * distributions.sd[self._order].T).any():
-            return np.zeros((draws, 1, 1))
-        thinned = Thinned.of(self._counts, self._weights, self._offsets, self._most, rng)
-        rows = thinned.rows if isinstance(self._order, slice) else self._order[thinned.rows]
-        part = thinned.part(distributions.take(rows), thresholds)
-        expected = PopulationDistribution(self._seen, part, self._sizes)
-        centre, tolerance = quantity(expected), 1e-5 * expected.standard_deviation()
-        require_memory(32 * draws * centre.size, f"Holding {draws:,} draws", "Ask for fewer.")
+            return np.zeros((self._draws, 1, 1))  # Nothing is uncertain.
 
-        batches = _batches(draws, len(thinned.picks) + self._n, distributions.residuals is not None)
-        found = []
-        for batch in progress(self._predictor.conditional_draws(rows, batches, rng), "Drawing"):
-            part = thinned.realized(batch, thresholds, rng)
-            found.append(quantity(PopulationDistribution(self._seen, part, self._sizes, tolerance)))
-        return np.asarray(np.concatenate(found) - centre)
+        subset = Thinned.of(self._counts, self._weights, self._offsets, self._most_units, self._rng)
+        rows = subset.rows if isinstance(self._order, slice) else self._order[subset.rows]
+        unobserved = subset.part(distributions.take(rows), thresholds)
+        expected = PopulationDistribution(self._observed, unobserved, self._weight_sums)
+        centre = quantity(expected)
+        tolerance = 1e-5 * expected.standard_deviation()
+        require_memory(
+            32 * self._draws * centre.size, f"Holding {self._draws:,} draws", "Ask for fewer."
+        )
+
+        batches = _batch_sizes(
+            self._draws,
+            units=len(subset.picks) + self._sample_size,
+            one_at_a_time=distributions.residuals is not None,
+        )
+        values = []
+        for batch in progress(
+            self._predictor.conditional_draws(rows, batches, self._rng), "Drawing"
+        ):
+            unobserved = subset.realized(batch, thresholds, self._rng)
+            drawn = PopulationDistribution(self._observed, unobserved, self._weight_sums, tolerance)
+            values.append(quantity(drawn))
+        return np.asarray(np.concatenate(values) - centre)
 
 
-def _batches(draws: int, units: int, singly: bool) -> list[int]:
-    count = draws if singly else max(ceil(sqrt(draws)), ceil(draws * units / _ENTRIES_PER_BATCH))
-    return [len(part) for part in np.array_split(np.arange(draws), min(count, draws))]
+def distributions_under(
+    method: Method, predictor: Predictor, predictive: UnitDistributions
+) -> UnitDistributions:
+    """Return the distribution by which a method counts each unobserved row."""
+    if method == "chambers-dunstan":
+        return predictive
+    pooled = predictive.pooled()
+    if method == "naive":
+        return UnitDistributions(pooled.mean, np.zeros(len(pooled.mean)))
+    return pooled._replace(sd=predictor.residual_sd())
+
+
+def _batch_sizes(draws: int, units: int, one_at_a_time: bool) -> list[int]:
+    """Split the draws into batches that fit in memory.
+
+    Kriging draws new covariance parameters for each batch, so there are at least √draws of them.
+    """
+    count = max(ceil(sqrt(draws)), ceil(draws * units / _ENTRIES_PER_BATCH))
+    count = draws if one_at_a_time else min(count, draws)
+    return [len(batch) for batch in np.array_split(np.arange(draws), count)]

@@ -5,6 +5,7 @@ estimate of the model's error on the nonsample.
 """
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,13 @@ from fpcore._types import Floats, Integers
 from fpcore.kernels.cdf import Mixture
 from fpcore.population.cdf import GroupedMixture, PopulationDistribution, deviation, invert
 from fpcore.predictive.distributions import UnitDistributions
+
+
+class InclusionProbabilities(NamedTuple):
+    """Each observed unit's inclusion probability, and the stratum that it was drawn from."""
+
+    probabilities: Floats
+    strata: Integers
 
 
 class Difference:

@@ -129,8 +129,8 @@ class ModelInputs:
             differs = own.to_numpy(object) != other.to_numpy(object)
         tables[0].refuse(
             differs,
-            f"The frame has {listing(other[differs].drop_duplicates(), 3)} in column {name!r} for units "
-            f"that have {listing(own[differs].drop_duplicates(), 3)}",
+            f"The frame has {listing(other[differs].drop_duplicates(), 3)} in column {name!r} for "
+            f"units that have {listing(own[differs].drop_duplicates(), 3)}",
             "Make the two agree, and check that id= matches the right units.",
         )
 

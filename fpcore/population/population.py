@@ -1,65 +1,45 @@
-"""A finite population, of which some units are observed and the rest predicted."""
+"""The questions that every population answers, whatever its model and wherever its units are."""
 
-from collections.abc import Callable, Iterator
-from functools import cached_property
-from typing import Any, Literal, overload
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import overload
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fpcore._types import Floats, Integers, Seed
-from fpcore.errors import LARGEST, InputError, check_choice, check_integer, check_number, listing
-from fpcore.estimate import Estimate, check_level, complement, tabulate
-from fpcore.intervals import (
-    INTERVALS,
-    Interval,
-    Skew,
-    adjusted_interval,
-    normal_interval,
-    skew_of_prediction,
-)
-from fpcore.kernels.inputs import as_generator
-from fpcore.models.kriging_predictor import KrigingPredictor
-from fpcore.population.chambers_dunstan import ChambersDunstan
+from fpcore._docstrings import shared_parameters
+from fpcore._types import FileName, Floats, Seed
+from fpcore.errors import LARGEST, check_integer, check_number
+from fpcore.estimate import Estimate, complement
+from fpcore.intervals import Interval
 from fpcore.population.quantities import Quantiles, Quantity, Shares, StandardDeviation
-from fpcore.population.sample_only import mark_sample_only
-from fpcore.population.units import Units
-from fpcore.predictive.distributions import UnitDistributions
-from fpcore.predictive.draws import deliver
-from fpcore.predictive.predictor import Draw, Predictor
-from fpcore.tables import labels
-from fpcore.tables.labels import By
-
-Method = Literal["chambers-dunstan", "weaver", "naive", "difference"]
-
-_METHODS = {
-    "chambers-dunstan": "Chambers-Dunstan",
-    "weaver": "Chambers-Dunstan with the residual variance",
-    "naive": "naive",
-    "difference": "Rao-Kovar-Mantel",
-}
+from fpcore.population.query import DEFAULT_DRAWS, Method, Query
+from fpcore.tables.labels import By, names_in
 
 
-class Population:
-    """A fit joined to the units. `fit.population()` makes one."""
+class Population(ABC):
+    """A finite population in which some units are observed, and a fitted model predicts the rest.
 
-    def __init__(
-        self,
-        units: Units,
-        response: Floats,
-        predictor: Predictor,
-        method: Callable[[int], str],
-        strata: By = None,
-    ) -> None:
-        self._method, self._strata = method, strata  # the former names it, for so many domains
-        self._units, self._response, self._predictor = units, response, predictor
+    A fit's `population` method makes one. It answers the same questions with the same arguments
+    whether its units are in memory or are read in parts.
+
+    Examples
+    --------
+    >>> import fpcore as fp
+    >>> units = {"size": [1, 2, 3, 4, 5, 6], "y": [2.1, 3.9, 6.2, 7.8, None, None]}
+    >>> population = fp.Regression("y ~ size").fit(units).population()
+    >>> population
+    <Population of 6 units, 4 of them observed>
+    >>> round(population.total().estimate, 2)
+    41.64
+    """
 
     @property
+    @abstractmethod
     def size(self) -> int:
         """The number of units, observed or not."""
-        return len(self._response) + round(float(self._units.counts.sum()))
 
+    @shared_parameters
     def total(
         self,
         *,
@@ -68,14 +48,27 @@ class Population:
         level: float = 0.95,
         interval: Interval = "standard",
     ) -> Estimate:
-        """Σ weight × response over all units, or over each domain of the columns `by`.
+        """Estimate the total of the response, Σ weight × y, over all units.
 
-        Weights may have any sign, so this gives any linear combination of the units. After
-        kriging, `interval="adjusted"` allows for a small sample, skew and the estimated covariance.
+        The estimate adds the observed units' values to the others' predictions. Weights may have
+        either sign, so this gives any linear combination of the units.
+
+        Parameters
+        ----------
+        {by}
+        {unit_weights}
+        {level}
+        {interval}
+
+        Returns
+        -------
+        Estimate
+            The total, or one for each domain.
         """
-        level, (domains, index) = check_level(level), self._domains(by)
-        return self._summed(self._weights(weights), 1.0, domains, index, level, interval)
+        query = Query(by=by, weights=weights, level=level, interval=interval)
+        return self._totals(query, as_means=False)
 
+    @shared_parameters
     def mean(
         self,
         *,
@@ -84,11 +77,35 @@ class Population:
         level: float = 0.95,
         interval: Interval = "standard",
     ) -> Estimate:
-        """Σ weight × response / Σ weight, over all units or each domain of the columns `by`."""
-        level, (domains, index) = check_level(level), self._domains(by)
-        values, sizes = self._masses(weights, domains, index)
-        return self._summed(values, sizes, domains, index, level, interval)
+        """Estimate the mean of the response, Σ weight × y / Σ weight, over all units.
 
+        Parameters
+        ----------
+        {by}
+        {unit_weights}
+        {level}
+        {interval}
+
+        Returns
+        -------
+        Estimate
+            The mean, or one for each domain.
+
+        Examples
+        --------
+        >>> import fpcore as fp
+        >>> units = {"zone": list("aaabbbab"), "y": [1, 2, 3, 5, 6, 7, None, None]}
+        >>> population = fp.Regression("y ~ zone").fit(units).population()
+        >>> population.mean(by="zone").to_pandas().round(2)
+              estimate    se  lower  upper
+        zone
+        a          2.0  0.29   1.43   2.57
+        b          6.0  0.29   5.43   6.57
+        """
+        query = Query(by=by, weights=weights, level=level, interval=interval)
+        return self._totals(query, as_means=True)
+
+    @shared_parameters
     def cdf(
         self,
         at: ArrayLike,
@@ -97,24 +114,51 @@ class Population:
         weights: str | None = None,
         method: Method = "chambers-dunstan",
         probabilities: str | None = None,
-        draws: int = 500,
+        draws: int = DEFAULT_DRAWS,
         level: float = 0.95,
         rng: Seed = None,
     ) -> Estimate:
-        """The share of the units, or of their weights, at or below each value.
+        """Estimate the share of the units, or of their weights, at or below each value.
 
-        An unobserved unit counts by its predictive law ("chambers-dunstan"), by the residual
-        variance around its prediction ("weaver"), or as that prediction ("naive"). "difference"
-        corrects the first by the design, whose inclusion `probabilities` a column gives. Without
-        one, they are equal within the model's strata.
+        By default this is the estimator of Chambers and Dunstan (1986). An observed unit counts as
+        1 if y ≤ t, and an unobserved one counts as its predictive probability Φ((t − ŷ) / s).
 
-        Errors come from `draws` populations simulated given the sample. With 0 they are NaN.
+        Parameters
+        ----------
+        at : float or array_like
+            The thresholds t.
+        {by}
+        {unit_weights}
+        {distribution_method}
+        {draws}
+        {level}
+        {rng}
+
+        Returns
+        -------
+        Estimate
+            A share for each domain and threshold.
+
+        Examples
+        --------
+        >>> import fpcore as fp
+        >>> units = {"y": [1, 2, 3, 5, 6, 7, None, None]}
+        >>> population = fp.Regression("y ~ 1").fit(units).population()
+        >>> population.cdf([2.5, 4], rng=1).estimate.round(3)
+        array([0.316, 0.5  ])
         """
-        limits, columns = labels.several("at", at)
-        return self._describe(
-            Shares(limits), columns, by, weights, method, probabilities, draws, level, rng
+        query = Query(
+            by=by,
+            weights=weights,
+            method=method,
+            probabilities=probabilities,
+            draws=draws,
+            level=level,
+            rng=rng,
         )
+        return self._distribution(Shares.of(at), query)
 
+    @shared_parameters
     def exceedance(
         self,
         at: ArrayLike,
@@ -123,18 +167,41 @@ class Population:
         weights: str | None = None,
         method: Method = "chambers-dunstan",
         probabilities: str | None = None,
-        draws: int = 500,
+        draws: int = DEFAULT_DRAWS,
         level: float = 0.95,
         rng: Seed = None,
     ) -> Estimate:
-        """The share above each value: one less the `cdf`."""
-        limits, columns = labels.several("at", at)
-        return complement(
-            self._describe(
-                Shares(limits), columns, by, weights, method, probabilities, draws, level, rng
-            )
-        )
+        """Estimate the share of the units above each value, which is one minus the `cdf`.
 
+        Parameters
+        ----------
+        at : float or array_like
+            The thresholds.
+        {by}
+        {unit_weights}
+        {distribution_method}
+        {draws}
+        {level}
+        {rng}
+
+        Returns
+        -------
+        Estimate
+            A share for each domain and threshold.
+        """
+        below = self.cdf(
+            at,
+            by=by,
+            weights=weights,
+            method=method,
+            probabilities=probabilities,
+            draws=draws,
+            level=level,
+            rng=rng,
+        )
+        return complement(below)
+
+    @shared_parameters
     def quantile(
         self,
         q: ArrayLike,
@@ -143,16 +210,40 @@ class Population:
         weights: str | None = None,
         method: Method = "chambers-dunstan",
         probabilities: str | None = None,
-        draws: int = 500,
+        draws: int = DEFAULT_DRAWS,
         level: float = 0.95,
         rng: Seed = None,
     ) -> Estimate:
-        """The least value at which the `cdf` reaches each q."""
-        shares, columns = labels.several("q", q)
-        return self._describe(
-            Quantiles(shares), columns, by, weights, method, probabilities, draws, level, rng
-        )
+        """Estimate quantiles, as the least values at which the `cdf` reaches each share.
 
+        Parameters
+        ----------
+        q : float or array_like
+            The shares, strictly between 0 and 1.
+        {by}
+        {unit_weights}
+        {distribution_method}
+        {draws}
+        {level}
+        {rng}
+
+        Returns
+        -------
+        Estimate
+            A quantile for each domain and share.
+        """
+        query = Query(
+            by=by,
+            weights=weights,
+            method=method,
+            probabilities=probabilities,
+            draws=draws,
+            level=level,
+            rng=rng,
+        )
+        return self._distribution(Quantiles.of(q), query)
+
+    @shared_parameters
     def standard_deviation(
         self,
         *,
@@ -160,35 +251,76 @@ class Population:
         weights: str | None = None,
         method: Method = "chambers-dunstan",
         probabilities: str | None = None,
-        draws: int = 500,
+        draws: int = DEFAULT_DRAWS,
         level: float = 0.95,
         rng: Seed = None,
     ) -> Estimate:
-        """That of the distribution which `cdf` estimates."""
-        return self._describe(
-            StandardDeviation(), None, by, weights, method, probabilities, draws, level, rng
+        """Estimate the standard deviation of the response among the units, with the divisor N.
+
+        It is that of the distribution which `cdf` estimates.
+
+        Parameters
+        ----------
+        {by}
+        {unit_weights}
+        {distribution_method}
+        {draws}
+        {level}
+        {rng}
+
+        Returns
+        -------
+        Estimate
+            The standard deviation, or one for each domain.
+        """
+        query = Query(
+            by=by,
+            weights=weights,
+            method=method,
+            probabilities=probabilities,
+            draws=draws,
+            level=level,
+            rng=rng,
         )
+        return self._distribution(StandardDeviation(), query)
 
     def units(self, *, above: float | None = None) -> pd.DataFrame:
-        """Each row's mean and sd, whether it was observed, and its chance of a value `above` this.
+        """Return each unit's value or prediction, which is the population's map.
 
-        Rows are in the order of `simulate`. Where one stands for many units, this is one of them.
+        A row that stands for several units describes one of them. For a population that is read in
+        parts, use `to_parquet`.
+
+        Parameters
+        ----------
+        above : float, optional
+            A threshold, for each unit's probability of exceeding it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `mean`, `sd`, `observed` and, with `above`, `exceedance`. The rows are in
+            the order of the table or frame. With `nonsample=`, the observed rows come first.
         """
-        distributions, n = self._distributions, len(self._response)
-        mean, sd = distributions.moments()
-        columns: dict[str, Any] = {
-            "mean": np.append(self._response, mean),
-            "sd": np.append(np.zeros(n), sd),
-        }
-        columns["observed"] = np.arange(n + len(mean)) < n
-        if above is not None:
-            limit = check_number("above", above, -LARGEST, LARGEST)
-            columns["exceedance"] = np.append(
-                self._response > limit, distributions.exceedance(limit)
-            )
-        order = np.argsort(self._units.positions)
-        index = self._units.sample.index().append(self._units.nonsample.index())
-        return pd.DataFrame(columns, index).iloc[order]
+        return self._unit_table(_checked_threshold(above))
+
+    def to_parquet(
+        self, folder: FileName, *, keep: Sequence[str] = (), above: float | None = None
+    ) -> None:
+        """Write the prediction of each unobserved row to Parquet files, in the rows' order.
+
+        The files have the columns `mean` and `sd`. The folder appears whole or not at all.
+
+        Parameters
+        ----------
+        folder : str or path
+            A new or empty folder.
+        keep : sequence of str, optional
+            Columns of the nonsample to write beside the predictions.
+        above : float, optional
+            A threshold. The column `exceedance` then has each unit's probability of exceeding it.
+        """
+        kept = names_in(keep) if isinstance(keep, str) else list(keep)
+        self._write_parquet(folder, kept, _checked_threshold(above))
 
     @overload
     def simulate(
@@ -198,6 +330,7 @@ class Population:
     def simulate(
         self, draws: int, *, batch: int, neighbors: int = 30, rng: Seed = None
     ) -> Iterator[Floats]: ...
+    @shared_parameters
     def simulate(
         self,
         draws: int | None = None,
@@ -206,217 +339,51 @@ class Population:
         neighbors: int = 30,
         rng: Seed = None,
     ) -> Floats | Iterator[Floats]:
-        """Whole populations drawn given the sample. Observed units keep their values.
+        """Simulate whole populations given the sample, in which observed units keep their values.
 
-        One draw has a value for each row of the table or frame; with `nonsample=`, for the observed
-        rows and then the nonsample's. A row that stands for many units gets their mean. With
-        `draws` the result is (draws, rows), and with `batch` an iterator over parts of that.
+        A draw has one value for each row of `units`. A row that stands for several units gets their
+        mean. The population must be in memory.
+
+        Parameters
+        ----------
+        draws : int, optional
+            How many populations to simulate. Without it, one is returned as a flat array.
+        batch : int, optional
+            Return an iterator over arrays of this many draws, to bound the memory.
+        neighbors : int, default 30
+            How many neighbours each unit is conditioned on, when a large field is simulated.
+        {rng}
+
+        Returns
+        -------
+        ndarray or iterator of ndarray
+            The simulated values, of shape (rows,) or (draws, rows).
         """
         neighbors = check_integer("neighbors", neighbors, 1, 2**31)
-        observed, unobserved = np.split(self._units.positions, [len(self._response)])
-        size = len(self._units.positions)
+        return self._simulate(draws, batch, neighbors, rng)
 
-        def prepare() -> Draw:
-            simulator = self._predictor.simulator(neighbors)
+    @abstractmethod
+    def _totals(self, query: Query, as_means: bool) -> Estimate:
+        """Estimate each domain's weighted total, or its weighted mean."""
 
-            def draw(count: int, generator: np.random.Generator) -> Floats:
-                out = np.empty((count, size))
-                out[:, observed], out[:, unobserved] = self._response, simulator(count, generator)
-                return out
+    @abstractmethod
+    def _distribution(self, quantity: Quantity, query: Query) -> Estimate:
+        """Estimate shares, quantiles or the standard deviation in each domain."""
 
-            return draw
+    @abstractmethod
+    def _unit_table(self, above: float | None) -> pd.DataFrame:
+        """Return the table that `units` describes."""
 
-        return deliver(prepare, size, draws, batch, rng)
+    @abstractmethod
+    def _write_parquet(self, folder: FileName, keep: list[str], above: float | None) -> None:
+        """Write the files that `to_parquet` describes."""
 
-    def __repr__(self) -> str:
-        return f"<Population of {self.size:,} units, {len(self._response):,} of them observed>"
-
-    def _describe(
-        self,
-        quantity: Quantity,
-        columns: "pd.Index[Any] | None",
-        by: By,
-        weights: str | None,
-        method: Method,
-        probabilities: str | None,
-        draws: int,
-        level: float,
-        rng: Seed,
-    ) -> Estimate:
-        check_choice("method", method, _METHODS)
-        if probabilities is not None and method != "difference":
-            raise InputError("Only method='difference' uses probabilities=.")
-        draws = check_draws(draws)
-        level, (domains, index) = check_level(level), self._domains(by)
-        inquiry = self._inquiry(weights, domains, index, draws, as_generator(rng))
-        if method == "difference":
-            parts = inquiry.by_design(quantity, *self._design(probabilities), level)
-        else:
-            parts = inquiry.by_model(
-                quantity, distributions_under(method, self._predictor, self._distributions), level
-            )
-        name = f"{_METHODS[method]} after {self._method(0)}"
-        if method == "difference" and probabilities is None:
-            name += " (equal probabilities)"
-        name += " (no errors)" * (not draws)
-        return self._result(parts, name, level, domains, index, columns)
-
-    def _result(
-        self,
-        parts: list[Floats],
-        method: str,
-        level: float,
-        domains: Integers,
-        index: "pd.Index[Any] | None",
-        columns: "pd.Index[Any] | None" = None,
-    ) -> Estimate:
-        result = tabulate(parts, method, level, index, columns)
-        source = self._units.source
-        if source not in ("table", "nonsample"):  # A frame or a count declares a census.
-            return result
-        size = 1 if index is None else len(index)
-        sample_only = np.bincount(self._split(domains)[1], minlength=size) == 0
-        # A table that lists unobserved units is a frame too, and a small domain may be complete.
-        warned = sample_only & (source == "nonsample" or sample_only.all())
-        return mark_sample_only(result, sample_only, index, warned)
-
-    def _inquiry(
-        self,
-        weights: str | None,
-        domains: Integers,
-        index: "pd.Index[Any] | None",
-        draws: int,
-        rng: np.random.Generator,
-    ) -> ChambersDunstan:
-        values, sizes = self._masses(weights, domains, index)
-        known = self._response, self._units.counts, values, domains, sizes
-        return ChambersDunstan(
-            self._predictor, self._distributions, *known, self._bearing(len(sizes)), draws, rng
-        )
-
-    def _bearing(self, domains: int) -> int:
-        """How many observations bear on one of so many domains."""
-        return len(self._response)
-
-    @cached_property
-    def _distributions(self) -> UnitDistributions:
-        distributions, first = self._predictor.distributions(), self._response[0]
-        if not distributions.sd.any() and np.all(self._response == first):  # a constant stays exact
-            distributions.mean[np.isclose(distributions.mean, first, rtol=1e-12, atol=0)] = first
-        return distributions
-
-    def _design(self, probabilities: str | None) -> tuple[Floats, Integers]:
-        """The inclusion probability and the stratum of each observed unit."""
-        observed, unobserved = self._split(self._domains(self._strata)[0])
-        if probabilities is None:
-            counts = np.bincount(observed)
-            shares = counts / (counts + np.bincount(unobserved, self._units.counts, len(counts)))
-            return shares[observed], observed
-        listed, fitted = self._units.sample, self._units.fitted
-        table = listed if listed.has(probabilities) else fitted
-        return table.probabilities(probabilities), observed
-
-    def _masses(
-        self, weights: str | None, domains: Integers, index: "pd.Index[Any] | None"
-    ) -> tuple[Floats, Floats]:
-        """Each row's weight, and their sum over the units of each domain."""
-        units, values = self._units, self._weights(weights)
-        for table, part in zip((units.sample, units.nonsample), self._split(values), strict=True):
-            problem = f"Column {weights!r} is negative"
-            table.refuse(part < 0, problem, "A mean or a share needs weights of 0 or more.")
-        masses = values * np.append(np.ones(len(units.sample)), units.counts)
-        sizes = np.bincount(domains, masses).astype(float)
-        if not sizes.all():
-            where = "" if index is None else f" in domain {listing(index[sizes == 0])}"
-            raise InputError(f"The weights or counts sum to zero{where}, so there is no mean.")
-        return values, sizes
-
-    def _summed(
-        self,
-        weights: Floats,
-        sizes: Floats | float,
-        domains: Integers,
-        index: "pd.Index[Any] | None",
-        level: float,
-        interval: Interval,
-    ) -> Estimate:
-        check_choice("interval", interval, INTERVALS)
-        parts = (self._adjusted if interval == "adjusted" else self._linear)(
-            weights, domains, index, level
-        )
-        if interval == "normal":
-            parts = normal_interval(parts[0], parts[1] ** 2, level)
-        name = self._method(len(parts[0])) + ", adjusted" * (interval == "adjusted")
-        return self._result([part / sizes for part in parts], name, level, domains, index)
-
-    def _adjusted(
-        self, weights: Floats, domains: Integers, index: "pd.Index[Any] | None", level: float
-    ) -> list[Floats]:
-        if not isinstance(self._predictor, KrigingPredictor):
-            raise InputError("Adjusted intervals are for a Design, or for Kriging without strata.")
-        size, n = 1 if index is None else len(index), len(self._response)
-        seen, unseen = self._observed(weights, domains, size)
-        totals, variances, freedom = self._predictor.adjusted(*unseen)
-        residuals = self._predictor.standardised()
-        counts = np.append(np.ones(n), self._units.counts) * (weights != 0)
-        observed, units = (
-            np.bincount(domains[:k], counts[:k], size).astype(float) for k in (n, None)
-        )
-        cubes = counts * (weights / (np.abs(weights).max() or 1)) ** 3
-        signs = np.bincount(domains, cubes, size) / (
-            np.bincount(domains, np.abs(cubes), size) + 1e-300
-        )
-        third, coupling = skew_of_prediction(residuals, observed, observed / np.maximum(units, 1))
-        return adjusted_interval(
-            seen + totals, variances, freedom, Skew(signs * third, signs * coupling), level
-        )
-
-    def _linear(
-        self, weights: Floats, domains: Integers, index: "pd.Index[Any] | None", level: float
-    ) -> list[Floats]:
-        """Each domain's weighted total, its standard error and its limits."""
-        seen, unseen = self._observed(weights, domains, 1 if index is None else len(index))
-        predicted, variances = self._predictor.totals(*unseen)
-        return normal_interval(seen + predicted, variances, level)
-
-    def _observed(
-        self, weights: Floats, domains: Integers, size: int
-    ) -> tuple[Floats, tuple[Floats, Integers, int]]:
-        """The sample's totals, and what to ask a predictor for the rest."""
-        (seen, unseen), (seen_in, unseen_in) = self._split(weights), self._split(domains)
-        totals = np.bincount(seen_in, seen * self._response, size).astype(float)
-        return totals, (unseen, unseen_in, size)
-
-    def _split(self, values: np.typing.NDArray[Any]) -> list[np.typing.NDArray[Any]]:
-        """The sample's part and the nonsample's."""
-        return np.split(values, [len(self._response)])
-
-    def _domains(self, by: By) -> tuple[Integers, "pd.Index[Any] | None"]:
-        if by is None:
-            return np.zeros(len(self._units.positions), dtype=np.intp), None
-        labels.warn_of_spellings(self._units.sample, self._units.nonsample, by)
-        return labels.domains([self._units.sample, self._units.nonsample], by)
-
-    def _weights(self, name: str | None) -> Floats:
-        if name is None:
-            return np.ones(len(self._units.positions))
-        if not isinstance(name, str):
-            raise InputError(f"weights must name a column, not be a {type(name).__name__}.")
-        return np.append(self._units.sample.numbers(name), self._units.nonsample.numbers(name))
+    @abstractmethod
+    def _simulate(
+        self, draws: int | None, batch: int | None, neighbors: int, rng: Seed
+    ) -> Floats | Iterator[Floats]:
+        """Return the draws that `simulate` describes."""
 
 
-def check_draws(draws: int) -> int:
-    if check_integer("draws", draws, 0, 10**8) == 1:
-        raise InputError("One draw shows no spread. Give more, or draws=0 for no errors.")
-    return int(draws)
-
-
-def distributions_under(
-    method: Method, predictor: Predictor, own: UnitDistributions
-) -> UnitDistributions:
-    if method == "chambers-dunstan":
-        return own
-    distributions = own.pooled()
-    if method == "naive":
-        return UnitDistributions(distributions.mean, np.zeros(len(distributions.mean)))
-    return distributions._replace(sd=predictor.residual_sd())
+def _checked_threshold(above: float | None) -> float | None:
+    return None if above is None else check_number("above", above, -LARGEST, LARGEST)

@@ -1,46 +1,48 @@
-"""A population under a posterior, whose intervals are credible ones and which has draws."""
+"""A population under a posterior distribution, which can also give joint draws of a quantity."""
 
-from dataclasses import replace
-from typing import Any, Literal, Protocol
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fpcore._types import Floats, Integers, Seed
+from fpcore._docstrings import shared_parameters
+from fpcore._types import Floats, Seed
 from fpcore.errors import InputError, check_choice, check_integer
-from fpcore.estimate import Estimate
+from fpcore.estimate import Estimate, Results
 from fpcore.kernels.inputs import as_generator
+from fpcore.population.in_memory import InMemoryPopulation
 from fpcore.population.population import Population
 from fpcore.population.quantities import Quantiles, Quantity, Shares, StandardDeviation
-from fpcore.predictive.predictor import Predictor
+from fpcore.population.query import Query
+from fpcore.population.weighted_units import WeightedUnits
+from fpcore.predictive.predictor import HasPosterior
 from fpcore.runtime.machine import require_memory
-from fpcore.tables import labels
 from fpcore.tables.labels import By
 
-Name = Literal["total", "mean", "cdf", "quantile", "standard_deviation"]
+QuantityName: TypeAlias = Literal["total", "mean", "cdf", "quantile", "standard_deviation"]
 
 
-class PosteriorPredictor(Predictor, Protocol):
-    def summaries(
-        self, weights: Floats, domains: Integers, size: int, level: float
-    ) -> list[Floats]:
-        """The mean, sd and limits of each domain's weighted total."""
+@dataclass(frozen=True)
+class Sum:
+    """A total or a mean, as a quantity to draw."""
 
-    def total_draws(
-        self, weights: Floats, domains: Integers, size: int, count: int, rng: np.random.Generator
-    ) -> Floats:
-        """(count, size)"""
+    as_means: bool
 
 
 class PosteriorPopulation(Population):
-    """Estimates are posterior means, with standard deviations and central credible intervals."""
+    """A population under a Bayesian model.
 
-    _predictor: PosteriorPredictor
+    Its estimates are posterior means, with posterior standard deviations and central credible
+    intervals.
+    """
 
+    @shared_parameters
     def draws(
         self,
-        quantity: Name = "mean",
+        quantity: QuantityName = "mean",
         at: ArrayLike | None = None,
         *,
         by: By = None,
@@ -48,55 +50,83 @@ class PosteriorPopulation(Population):
         draws: int = 1000,
         rng: Seed = None,
     ) -> Floats:
-        """Joint posterior draws of a quantity. `at` holds a cdf's values or a quantile's shares.
+        """Draw a quantity from its posterior distribution, jointly over the domains.
 
-        The shape is (draws,), or (draws, k) in the order of that quantity's `Estimate.index`.
+        Use the draws for ranks, differences and other functions of several domains.
+
+        Parameters
+        ----------
+        quantity : {"mean", "total", "cdf", "quantile", "standard_deviation"}, default "mean"
+            The quantity to draw.
+        at : float or array_like, optional
+            The thresholds of a cdf, or the shares of quantiles.
+        {by}
+        {unit_weights}
+        draws : int, default 1000
+            How many draws to make.
+        {rng}
+
+        Returns
+        -------
+        ndarray
+            The draws, of shape (draws,) for one value. For several, the shape is (draws, k), in
+            the order of that quantity's `Estimate.index`.
         """
-        check_choice("quantity", quantity, Name.__args__)  # type: ignore[attr-defined]
-        if (at is None) == (quantity in ("cdf", "quantile")):
-            raise InputError(f"The {quantity} {'needs' if at is None else 'takes no'} at=.")
-        count, generator = check_integer("draws", draws, 1, 10**8), as_generator(rng)
-        domains, index = self._domains(by)
-        size = 1 if index is None else len(index)
-        require_memory(32 * count * size, f"Holding {count:,} draws", "Ask for fewer.")
-        if quantity in ("total", "mean"):
-            sizes: Floats = np.ones(size)
-            values = self._weights(weights)
-            if quantity == "mean":
-                values, sizes = self._masses(weights, domains, index)
-            out: Floats = self._total_draws(values, domains, size, count, generator) / sizes
-        else:
-            asked: Quantity = StandardDeviation()
-            if at is not None:
-                asked = (Shares if quantity == "cdf" else Quantiles)(labels.several("at", at)[0])
-            inquiry = self._inquiry(weights, domains, index, count, generator)
-            out = inquiry.truths(asked).reshape(count, -1)
-        return np.asarray(out[:, 0] if index is None and not np.ndim(at) else out)  # type: ignore[arg-type]
+        asked = _named_quantity(quantity, at)
+        count = check_integer("draws", draws, 1, 10**8)
+        values = self._draws(asked, Query(by=by, weights=weights), count, as_generator(rng))
+        return values[:, 0] if by is None and not np.ndim(at) else values  # type: ignore[arg-type]
 
-    def _linear(
-        self, weights: Floats, domains: Integers, index: "pd.Index[Any] | None", level: float
-    ) -> list[Floats]:
-        seen, unseen = self._observed(weights, domains, 1 if index is None else len(index))
-        mean, sd, lower, upper = self._predictor.summaries(*unseen, level)
-        return [seen + mean, sd, seen + lower, seen + upper]
-
-    def _total_draws(
-        self, weights: Floats, domains: Integers, size: int, count: int, rng: np.random.Generator
+    @abstractmethod
+    def _draws(
+        self, quantity: Quantity | Sum, query: Query, count: int, rng: np.random.Generator
     ) -> Floats:
-        seen, unseen = self._observed(weights, domains, size)
-        return seen + self._predictor.total_draws(*unseen, count, rng)
+        """Return posterior draws, of shape (count, domains × k)."""
 
-    def _result(
+
+def _named_quantity(name: str, at: ArrayLike | None) -> Quantity | Sum:
+    check_choice("quantity", name, get_args(QuantityName))
+    needs_values = name in ("cdf", "quantile")
+    if needs_values and at is not None:
+        return Shares.of(at) if name == "cdf" else Quantiles.of(at, "at")
+    if needs_values or at is not None:
+        raise InputError(f"The {name} {'needs' if needs_values else 'takes no'} at=.")
+    return StandardDeviation() if name == "standard_deviation" else Sum(as_means=name == "mean")
+
+
+class InMemoryPosterior(InMemoryPopulation, PosteriorPopulation):
+    """A population in memory whose predictor has a posterior distribution."""
+
+    _predictor: HasPosterior
+
+    def _draws(
+        self, quantity: Quantity | Sum, query: Query, count: int, rng: np.random.Generator
+    ) -> Floats:
+        units = self._weighted(query)
+        require_memory(32 * count * units.size, f"Holding {count:,} draws", "Ask for fewer.")
+        if isinstance(quantity, Sum):
+            divisors = units.weight_sums if quantity.as_means else 1.0
+            return self._total_draws(units, count, rng) / divisors
+        estimator = self._chambers_dunstan(units, count, rng)
+        return estimator.simulated_values(quantity).reshape(count, -1)
+
+    def _total_draws(self, units: WeightedUnits, count: int, rng: np.random.Generator) -> Floats:
+        """Return posterior draws of the domains' totals, of shape (count, domains)."""
+        observed = units.sample.totals(self._response)
+        return observed + self._predictor.total_draws(*units.nonsample, count, rng)
+
+    def _labelled(
         self,
-        parts: list[Floats],
+        results: Results,
         method: str,
         level: float,
-        domains: Integers,
-        index: "pd.Index[Any] | None",
+        units: WeightedUnits,
         columns: "pd.Index[Any] | None" = None,
     ) -> Estimate:
-        result = super()._result(parts, method, level, domains, index, columns)
-        if index is None:
-            return result
-        sampled = np.bincount(self._split(domains)[0], minlength=len(index)) > 0
-        return replace(result, sampled=np.repeat(sampled, 1 if columns is None else len(columns)))
+        """Label the results, and say which domains have an observed unit."""
+        estimate = super()._labelled(results, method, level, units, columns)
+        if units.index is None:
+            return estimate
+        is_sampled = units.sample.rows_by_domain() > 0
+        rows_per_domain = 1 if columns is None else len(columns)
+        return replace(estimate, sampled=np.repeat(is_sampled, rows_per_domain))

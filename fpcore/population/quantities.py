@@ -1,18 +1,19 @@
-"""The quantities that come from a distribution, and their intervals.
-
-Results are lists of four arrays (domains, k): estimates, standard errors, and the two limits.
-"""
+"""The quantities that come from a distribution, and their intervals."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from fpcore._types import Floats
 from fpcore.errors import InputError
+from fpcore.estimate import Results
 from fpcore.population.cdf import DistributionFunction, search_steps
 from fpcore.population.difference import Difference
+from fpcore.tables.labels import several
 
 # The variance of a quantity's simulated values.
 Simulated = Callable[["Quantity"], Floats]
@@ -24,18 +25,28 @@ class Quantity(Protocol):
         """How many points of the distribution function it takes."""
 
     @property
+    def labels(self) -> "pd.Index[Any] | None":
+        """The thresholds or shares as an index, or None if there is a single value."""
+
+    @property
     def limits(self) -> tuple[float, float]: ...
 
     def __call__(self, shape: DistributionFunction) -> Floats: ...
 
-    def by_design(self, shape: Difference, simulated: Simulated, z: float) -> list[Floats]:
+    def by_design(self, shape: Difference, simulated: Simulated, z: float) -> Results:
         """From the design's variance, or the model's where that is larger, as in a thin tail."""
 
 
 @dataclass(frozen=True, eq=False)
 class Shares:
     at: Floats
+    labels: "pd.Index[Any] | None" = None
     limits = 0.0, 1.0
+
+    @classmethod
+    def of(cls, at: ArrayLike) -> "Shares":
+        """Return the shares at a caller's thresholds."""
+        return cls(*several("at", at))
 
     @property
     def thresholds(self) -> int:
@@ -44,20 +55,26 @@ class Shares:
     def __call__(self, shape: DistributionFunction) -> Floats:
         return shape.cdf(self.at)
 
-    def by_design(self, shape: Difference, simulated: Simulated, z: float) -> list[Floats]:
+    def by_design(self, shape: Difference, simulated: Simulated, z: float) -> Results:
         """Wilson's interval at the effective sample size."""
         p, variance = self(shape)[0], np.maximum(shape.cdf_variance(self.at), simulated(self))
         pull = z**2 * variance / np.maximum(p * (1 - p), np.sqrt(variance) + 1e-300)
         pull = np.maximum(pull, z**2 * shape.blind_share(self.at))
         margin = np.sqrt(z**2 * variance + pull**2 / 4)
         lower, upper = ((p + pull / 2 + side * margin) / (1 + pull) for side in (-1, 1))
-        return [p, np.sqrt(variance), np.clip(lower, 0, p), np.clip(upper, p, 1)]
+        return Results(p, np.sqrt(variance), np.clip(lower, 0, p), np.clip(upper, p, 1))
 
 
 @dataclass(frozen=True, eq=False)
 class Quantiles:
     shares: Floats
+    labels: "pd.Index[Any] | None" = None
     limits = -np.inf, np.inf
+
+    @classmethod
+    def of(cls, shares: ArrayLike, argument: str = "q") -> "Quantiles":
+        """Return the quantiles at a caller's shares."""
+        return cls(*several(argument, shares))
 
     def __post_init__(self) -> None:
         if self.shares.min() <= 0 or self.shares.max() >= 1:
@@ -70,7 +87,7 @@ class Quantiles:
     def __call__(self, shape: DistributionFunction) -> Floats:
         return shape.quantile(self.shares)
 
-    def by_design(self, shape: Difference, simulated: Simulated, z: float) -> list[Floats]:
+    def by_design(self, shape: Difference, simulated: Simulated, z: float) -> Results:
         """Woodruff's (1952) interval."""
         values = self(shape)[0]
         margin = z * Shares(values).by_design(shape, simulated, z)[1]
@@ -78,19 +95,20 @@ class Quantiles:
         lower, upper = (
             shape.quantile(np.clip(self.shares + side * margin, least, most))[0] for side in (-1, 1)
         )
-        return [values, (upper - lower) / (2 * z), lower, upper]
+        return Results(values, (upper - lower) / (2 * z), lower, upper)
 
 
 class StandardDeviation:
     thresholds = 0
+    labels = None
     limits = 0.0, np.inf
 
     def __call__(self, shape: DistributionFunction) -> Floats:
         return shape.standard_deviation()
 
-    def by_design(self, shape: Difference, simulated: Simulated, z: float) -> list[Floats]:
+    def by_design(self, shape: Difference, simulated: Simulated, z: float) -> Results:
         values, se = (
             self(shape)[0],
             np.sqrt(np.maximum(shape.deviation_variance(), simulated(self))),
         )
-        return [values, se, np.maximum(values - z * se, 0), values + z * se]
+        return Results(values, se, np.maximum(values - z * se, 0), values + z * se)

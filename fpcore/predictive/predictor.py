@@ -1,34 +1,80 @@
-"""What a population needs from a model."""
+"""What a population needs from a model: one interface, and some optional capabilities."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from fpcore._types import Floats, Integers
+from fpcore.estimate import Results
 from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
 
-Draw = Callable[[int, np.random.Generator], Floats]  # gives (draws, units)
+# A function that simulates a number of populations, and returns an array of shape (draws, rows).
+Draw = Callable[[int, np.random.Generator], Floats]
 
 
 class Predictor(Protocol):
-    """What a model knows about the rows of a nonsample."""
+    """What a fitted model knows about the rows of a nonsample.
+
+    A row may stand for several units that are alike. `weights` has one entry for each row, and
+    `domains` gives each row's domain as a number below `size`.
+    """
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
-        """The predicted weighted total of each of `size` domains, and its mean squared error."""
-
-    def simulator(self, neighbors: int) -> Draw: ...
+        """Return each domain's predicted weighted total, and its mean squared error."""
 
     def distributions(self) -> UnitDistributions:
-        """Of one unit of each row, given the sample."""
-
-    def residual_sd(self) -> Floats:
-        """Each row's standard deviation about the trend."""
+        """Return the predictive distribution of one unit of each row, given the sample."""
 
     def sample_distributions(self) -> UnitDistributions:
-        """Of the observed units, as they would be predicted."""
+        """Return each observed unit's distribution, as the model would have predicted it."""
+
+    def residual_sd(self) -> Floats:
+        """Return each row's standard deviation about the model's trend."""
 
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
     ) -> ConditionalDraws:
-        """For some of the rows, in batches of the sizes given."""
+        """Draw the parameters and any field, and yield the distributions of `rows` given those.
+
+        `batches` says how many draws each yielded item holds.
+        """
+
+    def simulator(self, neighbors: int) -> Draw:
+        """Return a function that simulates all rows, given the sample."""
+
+
+class AdjustedTotals(NamedTuple):
+    """Predicted totals by domain, with errors that allow for estimated covariance parameters."""
+
+    totals: Floats
+    variances: Floats
+    freedom: Floats  # the degrees of freedom of each variance
+
+
+@runtime_checkable
+class AdjustsTotals(Protocol):
+    """A predictor that offers `interval="adjusted"`."""
+
+    def adjusted_totals(self, weights: Floats, domains: Integers, size: int) -> AdjustedTotals:
+        """Return each domain's total, with a variance that allows for the estimated parameters."""
+
+    def standardized_residuals(self) -> Floats:
+        """Return the sample's leave-one-out errors, each divided by its standard deviation."""
+
+
+@runtime_checkable
+class GivesIntervals(Protocol):
+    """A predictor whose totals have intervals of their own, in place of normal ones."""
+
+    def total_results(self, weights: Floats, domains: Integers, size: int, level: float) -> Results:
+        """Return each domain's weighted total, its standard error and its limits."""
+
+
+class HasPosterior(Predictor, GivesIntervals, Protocol):
+    """A predictor that can draw totals from their joint posterior distribution."""
+
+    def total_draws(
+        self, weights: Floats, domains: Integers, size: int, count: int, rng: np.random.Generator
+    ) -> Floats:
+        """Return draws of the domains' weighted totals, of shape (count, size)."""

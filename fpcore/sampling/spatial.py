@@ -10,11 +10,10 @@ from fpcore._types import Booleans, Floats, Integers, Seed
 from fpcore.design.aligned import in_row_order, label_positions
 from fpcore.design.structure import positive
 from fpcore.errors import LARGEST, InputError, check_number
-from fpcore.kernels import _native
+from fpcore.kernels import neighbors
 from fpcore.kernels.inputs import as_generator
 from fpcore.kernels.kernel import Space, Taper
 from fpcore.kernels.neighbors import NeighborSearch, bounds
-from fpcore.runtime.machine import thread_count
 from fpcore.sampling import tessellation as _tessellation
 from fpcore.sampling.allocation import Plan, SampleSize, inclusion_probabilities
 from fpcore.sampling.sample import Sample
@@ -89,7 +88,7 @@ def local_pivotal(
         # A tiny jitter breaks the ties of grids and of shared locations at random.
         where = where - low + generator.random(where.shape) * (1e-11 * extent.max() or 1)
         chances, uniforms = plan.within(probabilities, k), generator.random(len(members))
-        chosen[members] = _native.local_pivotal(where, chances, uniforms, thread_count())
+        chosen[members] = neighbors.local_pivotal(where, chances, uniforms)
     return Sample(
         np.flatnonzero(chosen), probabilities, plan.frame, _local_design(coordinates, strata)
     )

@@ -10,7 +10,7 @@ from fpcore._types import Floats, Integers, Seed
 from fpcore.covariance import Exponential
 from fpcore.design.neighborhoods import Neighborhoods
 from fpcore.errors import InputError, check_choice, check_integer
-from fpcore.estimate import check_level
+from fpcore.estimate import Results, check_level
 from fpcore.intervals import Skew, adjusted_interval, normal_interval, skew_of_prediction
 from fpcore.models.kriging_predictor import KrigingPredictor
 from fpcore.sampling import tessellation as _tessellation
@@ -116,14 +116,14 @@ class _Trial:
             frame.points, ones * (self.n / len(ones)), ones, self.n, 0, 0, rng
         )
 
-    def _classical(self, frame: Frame, rows: Integers, y: Floats) -> list[Floats]:
+    def _classical(self, frame: Frame, rows: Integers, y: Floats) -> Results:
         gaps, spare = y - y.mean(), 1 - self.n / len(frame.points)
         squares = gaps @ gaps
         return self._interval(
             y, spare * squares / (self.n * (self.n - 1)), squares, np.sum(gaps**3), spare
         )
 
-    def _local(self, frame: Frame, rows: Integers, y: Floats) -> list[Floats]:
+    def _local(self, frame: Frame, rows: Integers, y: Floats) -> Results:
         near = Neighborhoods.of(
             frame.points[rows], np.ones(self.n), np.zeros(self.n, dtype=np.intp)
         )
@@ -135,7 +135,7 @@ class _Trial:
 
     def _interval(
         self, y: Floats, variance: float, squares: float, cubes: float, spare: float
-    ) -> list[Floats]:
+    ) -> Results:
         parts = np.array([y.mean()]), np.array([variance])
         if not self.adjusted:
             return normal_interval(*parts, self.level)
@@ -143,7 +143,7 @@ class _Trial:
         skew = Skew(*np.clip([[spare * (2 * spare - 1) * skewness], [spare**2 * skewness]], -1, 1))
         return adjusted_interval(*parts, np.array([self.n - 1.0]), skew, self.level)
 
-    def _kriged(self, frame: Frame, rows: Integers, y: Floats) -> list[Floats]:
+    def _kriged(self, frame: Frame, rows: Integers, y: Floats) -> Results:
         if self.n <= _SMALL_UP_TO:
             return SmallKriging(frame, rows, y).mean(self.adjusted, self.level)
         size, rest = len(frame.points), np.delete(frame.points, rows, axis=0)
@@ -156,8 +156,8 @@ class _Trial:
         if not self.adjusted:
             unseen, variance = predictor.totals(*question)
             return normal_interval(unseen + y.sum() / size, variance, self.level)
-        unseen, variance, freedom = predictor.adjusted(*question)
+        unseen, variance, freedom = predictor.adjusted_totals(*question)
         skew = skew_of_prediction(
-            predictor.standardised(), np.array([self.n]), np.array([self.n / size])
+            predictor.standardized_residuals(), np.array([self.n]), np.array([self.n / size])
         )
         return adjusted_interval(unseen + y.sum() / size, variance, freedom, skew, self.level)

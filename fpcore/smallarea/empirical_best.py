@@ -11,6 +11,7 @@ from scipy import sparse, special
 
 from fpcore._progress import progress
 from fpcore._types import Floats, Integers
+from fpcore.estimate import Results
 from fpcore.intervals import normal_interval
 from fpcore.predictive.distributions import UnitDistributions
 from fpcore.predictive.expectations import Indicator, unit_variances
@@ -47,9 +48,7 @@ class BestPredictor(CellPredictor):
     replicates: int  # for totals, or 0 for Prasad and Rao's formula
     complement: Complement | None
 
-    def summaries(
-        self, weights: Floats, domains: Integers, size: int, level: float
-    ) -> list[Floats]:
+    def total_results(self, weights: Floats, domains: Integers, size: int, level: float) -> Results:
         return normal_interval(*self.totals(weights, domains, size), level)
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:

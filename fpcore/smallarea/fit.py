@@ -18,7 +18,8 @@ from fpcore.models.posterior import Draws, PosteriorFit
 from fpcore.models.summary import Summary, coefficient_table
 from fpcore.population.domain_means import from_means
 from fpcore.population.guards import check_population
-from fpcore.population.streaming.query import Stream, gathered_cells
+from fpcore.population.streaming.cells import gathered_cells
+from fpcore.population.streaming.stream import Stream
 from fpcore.population.units import Units, list_units
 from fpcore.predictive.response import BoxCox
 from fpcore.runtime.machine import require_memory
@@ -201,8 +202,8 @@ class AreaFit(Fit):
         keys = [*self._labels, *self._data.encoding.numeric, *[self.model.weights] * weighed]
         keys += list(getattr(getattr(self._rule, "encoding", None), "numeric", ()))
         keys = [name for name in dict.fromkeys(keys) if matches(name, parts.names)]
-        stream = Stream(None, self._data, keys, None, parts, counts, executor, None)
-        return gathered_cells(stream, self.model)
+        stream = Stream(fit=self, partitions=parts, columns=keys, counts=counts, executor=executor)
+        return gathered_cells(stream)
 
     def _from_means(self, means: Table, counts: str) -> tuple[Units, bool]:
         _area_checks.require_sampled_areas(self._design.sample, means)

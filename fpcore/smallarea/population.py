@@ -7,33 +7,30 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from fpcore._types import Floats, Integers, Seed
+from fpcore._types import Floats, Seed
 from fpcore.errors import LARGEST, SMALLEST, InputError, check_number, listing, warn
-from fpcore.estimate import Estimate, check_level
+from fpcore.estimate import Estimate, Results
 from fpcore.intervals import without_errors
 from fpcore.kernels.groups import group_order
-from fpcore.kernels.inputs import as_generator
 from fpcore.population.cdf import GroupedMixture, PopulationDistribution, invert
-from fpcore.population.population import Method, check_draws
-from fpcore.population.posterior import Name, PosteriorPopulation
+from fpcore.population.posterior import InMemoryPosterior, Sum
 from fpcore.population.quantities import Quantiles, Quantity, Shares
+from fpcore.population.query import Query
 from fpcore.population.units import Units
+from fpcore.population.weighted_units import WeightedUnits
 from fpcore.predictive import expectations as indicators
 from fpcore.predictive.expectations import AnyFunction, Indicator, IsBelow
 from fpcore.predictive.response import BoxCox
-from fpcore.runtime.machine import require_memory
 from fpcore.smallarea.empirical_best import BestPredictor
 from fpcore.smallarea.predictor import CellPredictor
-from fpcore.tables import labels
 from fpcore.tables.labels import By
 
 _DRAWS = 500
 _MOST_AT_CEILING = 0.05  # of a total, without a warning
 
 
-class SmallAreaPopulation(PosteriorPopulation):
+class SmallAreaPopulation(InMemoryPosterior):
     """Results are of the response as it was observed. Inside, it is on the model's scale."""
 
     _predictor: CellPredictor
@@ -75,9 +72,8 @@ class SmallAreaPopulation(PosteriorPopulation):
             check_number("order", order, 1e-3, 10),
         )
         gap = partial(_gap, line, order)
-        return self._additive(
-            self._general(gap, True), gap, None, by, weights, draws, level, rng, (0, np.inf)
-        )
+        query = Query(by=by, weights=weights, draws=draws, level=level, rng=rng)
+        return self._additive(self._general(gap, True), gap, query, limits=(0, np.inf))
 
     def indicator(
         self,
@@ -93,14 +89,14 @@ class SmallAreaPopulation(PosteriorPopulation):
         from fpcore.kernels.jit import elementwise
 
         h = elementwise(function)
-        return self._additive(self._general(h), h, None, by, weights, draws, level, rng)
+        query = Query(by=by, weights=weights, draws=draws, level=level, rng=rng)
+        return self._additive(self._general(h), h, query)
 
-    def units(self, *, above: float | None = None) -> pd.DataFrame:
-        """Each row's mean and sd, whether it was observed, and its chance to lie `above` this."""
+    def _unit_table(self, above: float | None) -> pd.DataFrame:
         self._require_units()
-        limit = None if above is None else check_number("above", above, -LARGEST, LARGEST)
+        limit = above
         inside = limit if limit is None else float(self._forward(np.array([limit]))[0])
-        table = super().units(above=inside)
+        table = super()._unit_table(inside)
         rows, n = np.argsort(self._units.positions), len(self._measured)
         mean, sd = self._predictor.unit_moments(self._transform)
         table["mean"], table["sd"] = (
@@ -111,55 +107,53 @@ class SmallAreaPopulation(PosteriorPopulation):
             table["exceedance"] = table["mean"] * (limit < 1) + (1 - table["mean"]) * (limit < 0)
         return table
 
-    def simulate(self, draws: Any = None, **options: Any) -> Any:
-        """As for any population."""
+    def _simulate(
+        self, draws: int | None, batch: int | None, neighbors: int, rng: Seed
+    ) -> Floats | Iterator[Floats]:
         self._require_units()
-        drawn, transform = super().simulate(draws, **options), self._transform
+        drawn = super()._simulate(draws, batch, neighbors, rng)
+        transform = self._transform
         if transform is None:
             return drawn
         if self._units.counts.max(initial=0) > 1:
             raise InputError("Under a transform, simulate() needs a row for each unit.")
         return map(transform.back, drawn) if isinstance(drawn, Iterator) else transform.back(drawn)
 
-    def draws(self, quantity: Name = "mean", at: ArrayLike | None = None, **options: Any) -> Floats:
-        """As for any posterior."""
-        if quantity not in ("total", "mean"):
+    def _draws(
+        self, quantity: Quantity | Sum, query: Query, count: int, rng: np.random.Generator
+    ) -> Floats:
+        if not isinstance(quantity, Sum):
             self._require_distribution()
-        if self._transform is None or quantity in ("total", "mean"):
-            return super().draws(quantity, at, **options)
-        if quantity == "quantile":
-            return self._transform.back(super().draws(quantity, at, **options))
-        if quantity != "cdf" or at is None:
-            raise InputError(
-                "Under a transform, a standard deviation has no draws, and a cdf needs at=."
-            )
-        return super().draws(
-            quantity, self._forward(labels.several("at", at)[0]).reshape(np.shape(at)), **options
-        )
+        if self._transform is None or isinstance(quantity, Sum):
+            return super()._draws(quantity, query, count, rng)
+        if isinstance(quantity, Quantiles):
+            return self._transform.back(super()._draws(quantity, query, count, rng))
+        if not isinstance(quantity, Shares):
+            raise InputError("Under a transform, a standard deviation has no draws.")
+        return super()._draws(Shares(self._forward(quantity.at)), query, count, rng)
 
-    def _linear(
-        self, weights: Floats, domains: Integers, index: "pd.Index[Any] | None", level: float
-    ) -> list[Floats]:
-        if (transform := self._transform) is None:
-            return super()._linear(weights, domains, index, level)
-        indicator = _inverse(transform)
-        rng, size = np.random.default_rng(self._predictor.seed), 1 if index is None else len(index)
-        parts = self._sums(
-            indicator, self._measured[:, np.newaxis], weights, domains, size, _DRAWS, level, rng
+    def _standard_totals(self, units: WeightedUnits, level: float) -> Results:
+        if self._transform is None:
+            return super()._standard_totals(units, level)
+        results = self._sums(
+            _inverse(self._transform),
+            self._measured[:, np.newaxis],
+            units,
+            Query(level=level, rng=self._predictor.seed),
         )
-        self._warn_of_truncated_totals(weights, domains, index)
-        return [part[:, 0] for part in parts]
+        self._warn_of_truncated_totals(units)
+        return results.column(0)
 
-    def _warn_of_truncated_totals(
-        self, weights: Floats, domains: Integers, index: "pd.Index[Any] | None"
-    ) -> None:
+    def _warn_of_truncated_totals(self, units: WeightedUnits) -> None:
         """Warn of totals that owe a material part to the ceiling of a negative Box-Cox power."""
         transform = self._transform
         if transform is None or not transform.is_truncated or not self._units.counts.any():
             return
-        size = 1 if index is None else len(index)
-        seen, unseen = self._split(np.abs(weights))
-        seen_in, unseen_in = self._split(domains)
+        index = units.index
+        seen, seen_in, size = units.sample
+        unseen, unseen_in, _ = units.nonsample
+        seen = np.abs(seen)
+        unseen = np.abs(unseen)
         masses = unseen * self._units.counts
         at_ceiling = transform.ceiling * self._distributions.exceedance(transform.top)
         means = transform.moments(*self._distributions.moments())[0] + transform.shift
@@ -175,59 +169,43 @@ class SmallAreaPopulation(PosteriorPopulation):
                 "limit. Prefer quantiles and shares, or use transform='log'."
             )
 
-    def _total_draws(
-        self, weights: Floats, domains: Integers, size: int, count: int, rng: np.random.Generator
-    ) -> Floats:
-        (own, others), (own_in, others_in) = self._split(weights), self._split(domains)
-        seen = np.bincount(own_in, own * self._measured, size).astype(float)
-        if not len((groups := self._predictor.groups(others, others_in, size)).cells):
-            return np.tile(seen, (count, 1))
+    def _total_draws(self, units: WeightedUnits, count: int, rng: np.random.Generator) -> Floats:
+        observed = units.sample.totals(self._measured)
+        groups = self._predictor.groups(*units.nonsample)
+        if not len(groups.cells):
+            return np.tile(observed, (count, 1))
         if self._transform is None:
-            return super()._total_draws(weights, domains, size, count, rng)
+            return super()._total_draws(units, count, rng)
         drawn = self._predictor.additive_draws(_inverse(self._transform), groups, count, rng)
-        return np.asarray(seen + drawn)
+        return np.asarray(observed + drawn)
 
-    def _describe(
-        self,
-        quantity: Quantity,
-        columns: "pd.Index[Any] | None",
-        by: By,
-        weights: str | None,
-        method: Method,
-        probabilities: str | None,
-        draws: int,
-        level: float,
-        rng: Seed,
-    ) -> Estimate:
+    def _distribution(self, quantity: Quantity, query: Query) -> Estimate:
         self._require_distribution()
         if isinstance(quantity, Shares):
-            measured, quantity = IsBelow(quantity.at), Shares(self._forward(quantity.at))
-            if method == "chambers-dunstan" and probabilities is None:
-                below = IsBelow(quantity.at), measured.values
-                return self._additive(*below, columns, by, weights, draws, level, rng, (0, 1))
+            measured = IsBelow(quantity.at)
+            quantity = replace(quantity, at=self._forward(quantity.at))
+            if query.method == "chambers-dunstan":
+                return self._additive(
+                    IsBelow(quantity.at), measured.values, query, quantity.labels, limits=(0, 1)
+                )
         elif self._transform and not isinstance(quantity, Quantiles):
             raise InputError("Under a transform, get the standard deviation from indicator().")
-        result = super()._describe(
-            quantity, columns, by, weights, method, probabilities, draws, level, rng
-        )
+        result = super()._distribution(quantity, query)
         if not isinstance(quantity, Quantiles):
             return result
-        if method == "chambers-dunstan":
-            result = self._recentred(result, quantity, by, weights)
+        if query.method == "chambers-dunstan":
+            result = self._recentred(result, quantity, query)
         return result if self._transform is None else _transformed_back(result, self._transform)
 
-    def _recentred(
-        self, result: Estimate, quantity: Quantiles, by: By, weights: str | None
-    ) -> Estimate:
+    def _recentred(self, result: Estimate, quantity: Quantiles, query: Query) -> Estimate:
         """Move quantiles to where `cdf` reaches their shares, if survey weights correct that."""
         predictor = self._predictor
         if not isinstance(predictor, BestPredictor) or predictor.complement is None:
             return result
-        domains, index = self._domains(by)
-        values, sizes = self._masses(weights, domains, index)
-        seen, unseen = self._split(values)
-        seen_in, unseen_in = self._split(domains)
-        groups = predictor.groups(unseen, unseen_in, len(sizes))
+        units = self._weighted(query)
+        sizes = units.weight_sums
+        seen, seen_in, _ = units.sample
+        groups = predictor.groups(*units.nonsample)
         if not len(groups.cells):
             return result
         order, offsets = group_order(seen_in, len(sizes))
@@ -253,57 +231,36 @@ class SmallAreaPopulation(PosteriorPopulation):
         self,
         indicator: Indicator,
         measure: indicators.Function,
-        columns: "pd.Index[Any] | None",
-        by: By,
-        weights: str | None,
-        draws: int,
-        level: float,
-        rng: Seed,
+        query: Query,
+        columns: "pd.Index[Any] | None" = None,
         limits: tuple[float, float] = (-np.inf, np.inf),
     ) -> Estimate:
+        """Estimate the mean of h(y). `measure` is h, and `indicator` is h on the model's scale."""
         self._require_distribution()
-        draws, level, (domains, index) = check_draws(draws), check_level(level), self._domains(by)
-        values, sizes = self._masses(weights, domains, index)
-        functions = 1 if columns is None else len(columns)
-        rows = len(self._measured) + len(sizes)
-        require_memory(
-            48 * rows * functions,
-            f"Evaluating {functions:,} thresholds for {rows:,} observations and domains",
-            "Ask for fewer at a time.",
-        )
-        seen = AnyFunction(measure).values(self._measured).reshape(len(self._measured), -1)
-        parts = self._sums(
-            indicator, seen, values, domains, len(sizes), draws, level, as_generator(rng)
-        )
-        mean, se, lower, upper = (part / sizes[:, np.newaxis] for part in parts)
-        mean, lower, upper = np.clip([mean, lower, upper], *limits)
-        found = [mean, se, lower, upper] if draws else without_errors(mean)
-        return self._result(
-            found, self._method(0) + " (no errors)" * (not draws), level, domains, index, columns
-        )
+        units = self._weighted(query)
+        observed = AnyFunction(measure).values(self._measured).reshape(len(self._measured), -1)
+        divisors = units.weight_sums[:, np.newaxis]
+        results = self._sums(indicator, observed, units, query).divided(divisors).clipped(*limits)
+        label = self._method_label(0)
+        if not query.draws:
+            results = without_errors(results.estimate)
+            label += " (no errors)"
+        return self._labelled(results, label, query.level, units, columns)
 
     def _sums(
-        self,
-        indicator: Indicator,
-        seen: Floats,
-        weights: Floats,
-        domains: Integers,
-        size: int,
-        draws: int,
-        level: float,
-        rng: np.random.Generator,
-    ) -> list[Floats]:
-        (own, others), (own_in, others_in) = self._split(weights), self._split(domains)
-        known = np.column_stack(
-            [np.bincount(own_in, own * column, size) for column in seen.T]
-        ).astype(float)
-        groups = self._predictor.groups(others, others_in, size)
+        self, indicator: Indicator, observed: Floats, units: WeightedUnits, query: Query
+    ) -> Results:
+        """Estimate Σ weight × h(y) by domain. `observed` has a column of h(y) for each h."""
+        known = np.column_stack([units.sample.totals(column) for column in observed.T])
+        groups = self._predictor.groups(*units.nonsample)
         if not len(groups.cells):
-            return [known, np.zeros(known.shape), known, known]
-        mean, se, lower, upper = self._predictor.additive(indicator, groups, draws, level, rng)
-        return [known + mean, se, known + lower, known + upper]
+            return Results(known, np.zeros(known.shape), known, known)
+        predicted = self._predictor.additive(
+            indicator, groups, query.draws, query.level, query.generator()
+        )
+        return Results(*predicted).shifted(known)
 
-    def _bearing(self, domains: int) -> int:
+    def _observations_per_domain(self, domains: int) -> int:
         return len(self._response) // domains
 
     def _forward(self, values: Floats) -> Floats:

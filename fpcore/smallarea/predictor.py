@@ -9,6 +9,7 @@ import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
+from fpcore.estimate import Results
 from fpcore.kernels.groups import group_totals
 from fpcore.mcmc.summaries import moments, of_draws, of_normals
 from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
@@ -94,15 +95,13 @@ class CellPredictor:
     binary: bool
     seed: int
 
-    def summaries(
-        self, weights: Floats, domains: Integers, size: int, level: float
-    ) -> list[Floats]:
+    def total_results(self, weights: Floats, domains: Integers, size: int, level: float) -> Results:
         """A binary response's limits come from simulated totals, and all else is exact."""
         means, sds, *totals = self._total_laws(self.groups(weights, domains, size), self.binary)
         if not totals:
             return of_normals(means, sds, level)
         (mean, sd), (_, _, lower, upper) = moments(means, sds), of_draws(totals[0], level)
-        return [mean, sd, np.minimum(lower, mean), np.maximum(upper, mean)]
+        return Results(mean, sd, np.minimum(lower, mean), np.maximum(upper, mean))
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
         mean, sd = moments(*self._total_laws(self.groups(weights, domains, size), False))

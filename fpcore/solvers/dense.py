@@ -12,9 +12,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from fpcore._types import Floats
-from fpcore.kernels import _native
 from fpcore.kernels.kernel import Kernel
-from fpcore.kernels.vecchia import SingularError, Terms
+from fpcore.kernels.vecchia import SINGULAR, SingularError, Terms
 from fpcore.runtime.machine import require_memory
 from fpcore.solvers.base import Likelihood, SampleArrays, Solver, System
 from fpcore.solvers.information import derivative_terms
@@ -89,7 +88,7 @@ class DenseFactor:
         self._variance = kernel.partial_sill + kernel.nugget
         self.lower, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=1)
         pivots = np.diagonal(self.lower) ** 2
-        if failed or not pivots.min() > _native.SINGULAR * self._variance:
+        if failed or not pivots.min() > SINGULAR * self._variance:
             raise SingularError
         self.logdet = float(np.log(pivots).sum())
 

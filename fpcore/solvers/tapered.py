@@ -10,12 +10,10 @@ from scipy.sparse import csr_array
 
 from fpcore._types import Floats, Integers
 from fpcore.covariance import parameters, with_parameters
-from fpcore.kernels import _native
 from fpcore.kernels.kernel import Kernel, Taper
 from fpcore.kernels.neighbors import NeighborSearch, bounds
-from fpcore.kernels.tapered import tapered_matrix
-from fpcore.kernels.vecchia import SingularError, Terms, conditionals
-from fpcore.runtime.machine import thread_count
+from fpcore.kernels.tapered import search_tree, tapered_matrix
+from fpcore.kernels.vecchia import SINGULAR, SingularError, Terms, conditionals
 from fpcore.solvers.base import Likelihood, SampleArrays, Solver, System
 from fpcore.solvers.information import derivative_terms
 from fpcore.solvers.sparse import cholesky
@@ -110,10 +108,10 @@ class TaperedFactor:
         self._sample, self._kernel = sample, kernel
         self._order, self._restore = order, np.argsort(order)
         self._points = kernel.place(sample.points[order])
-        self._tree = _native.Tree(self._points, thread_count())
+        self._tree = search_tree(self._points)
         self._matrix: csr_array[np.float64] = tapered_matrix(kernel, self._tree)
         pivots, self._solve = cholesky(self._matrix)
-        if not pivots.min() > _native.SINGULAR * (kernel.partial_sill + kernel.nugget):
+        if not pivots.min() > SINGULAR * (kernel.partial_sill + kernel.nugget):
             raise SingularError
         self.logdet = float(np.log(pivots).sum())
 

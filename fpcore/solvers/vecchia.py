@@ -9,10 +9,10 @@ from scipy.sparse import csr_array
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import check_integer
-from fpcore.kernels import _native
 from fpcore.kernels.kernel import Kernel
 from fpcore.kernels.neighbors import NeighborSearch
 from fpcore.kernels.vecchia import (
+    SINGULAR,
     SingularError,
     Terms,
     conditionals,
@@ -102,7 +102,7 @@ class VecchiaFactor:
     def _conditionals(self) -> tuple["csr_array[np.float64]", Floats]:
         kernel, neighbors = self._kernel, self._system.graph[1]
         weights, variances = conditionals(kernel, self._points, self._points, neighbors)
-        if not variances.min() > _native.SINGULAR * (kernel.partial_sill + kernel.nugget):
+        if not variances.min() > SINGULAR * (kernel.partial_sill + kernel.nugget):
             raise SingularError
         return weight_matrix(weights, neighbors, len(neighbors)), variances
 

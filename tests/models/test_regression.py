@@ -77,7 +77,7 @@ def test_faults_in_a_stratum_name_it():
     with pytest.raises(fp.InputError, match=r"stratum 'lake' named in row 299"):
         model.fit(TABLE.assign(kind=[*TABLE.kind[:-1], "lake"])).population()
     with pytest.raises(fp.InputError, match="In the stratum 'lake': There are 1 observations"):
-        model.fit(TABLE.assign(kind=["lake", *TABLE.kind[1:]]))
+        model.fit(TABLE.assign(kind=["lake", *TABLE.kind[1:-1], "lake"]))
 
 
 def test_negative_means_get_a_floor():

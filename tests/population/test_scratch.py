@@ -13,7 +13,7 @@ import pytest
 
 import fpcore as fp
 from fpcore.files.partitions import Part
-from fpcore.population.streaming import query as survey_module
+from fpcore.population.streaming import query as streamed_query
 
 from common import FIXED, assert_same, kriging, survey
 
@@ -24,13 +24,14 @@ FIT = kriging(covariance=FIXED).fit(TABLE[:40])
 
 @pytest.fixture(autouse=True)
 def little_memory(monkeypatch):
-    monkeypatch.setattr(survey_module, "ROWS_IN_MEMORY", 100)
+    monkeypatch.setattr(streamed_query, "ROWS_IN_MEMORY", 100)
 
 
 STOPPED_MIDWAY = """
 import os, signal, fpcore as fp
-from fpcore.population import passes, survey
-survey.ROWS_IN_MEMORY = 100
+from fpcore.models import streamed_kriging
+from fpcore.population.streaming import population, query
+query.ROWS_IN_MEMORY = 100
 
 def stopping(step):
     def stop(*arguments):
@@ -38,8 +39,8 @@ def stopping(step):
         os.killpg(0, signal.SIGTERM)
     return stop
 
-passes.spilled = stopping(passes.spilled)
-passes.written = stopping(passes.written)
+streamed_kriging._write_points = stopping(streamed_kriging._write_points)
+population._write_chunk = stopping(population._write_chunk)
 units = fp.simulate.dumelle_population(size=300, dependent_share=0, rng=1)
 fit = fp.Kriging("value ~ 1", ("x", "y"), covariance=fp.Exponential(1, 1, 1)).fit(units[:30])
 fit.population(nonsample=iter([units[30:][["x", "y"]]]), scratch=".").{}

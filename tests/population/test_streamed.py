@@ -9,7 +9,7 @@ import pytest
 
 import fpcore as fp
 from fpcore.files import partitions
-from fpcore.population.streaming import query as survey_module
+from fpcore.population.streaming import query as streamed_query
 from fpcore.solvers.kriging import out_of_core as spilled
 
 from common import FIXED, XY, assert_same, kriging, survey
@@ -17,7 +17,7 @@ from common import FIXED, XY, assert_same, kriging, survey
 
 @pytest.fixture(autouse=True)
 def little_memory(monkeypatch):
-    monkeypatch.setattr(survey_module, "ROWS_IN_MEMORY", 6000)
+    monkeypatch.setattr(streamed_query, "ROWS_IN_MEMORY", 6000)
     monkeypatch.setattr(spilled, "POINTS_IN_MEMORY", 5000)
     monkeypatch.setattr(spilled, "_BLOCK", 128)
     monkeypatch.setattr(spilled, "_NODES", 2**14)

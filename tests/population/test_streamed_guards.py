@@ -9,7 +9,7 @@ import pytest
 
 import fpcore as fp
 from fpcore.files.partitions import Partitions
-from fpcore.population.streaming import query as survey_module
+from fpcore.population.streaming import query as streamed_query
 
 from common import FIXED, XY, survey
 
@@ -80,7 +80,7 @@ def test_another_spelling():
 @pytest.mark.parametrize("rows_in_memory", [100, 10**6])
 @pytest.mark.parametrize("ask", ["total", "standard_deviation"])
 def test_a_domain_that_no_part_has_is_marked(monkeypatch, rows_in_memory, ask):
-    monkeypatch.setattr(survey_module, "ROWS_IN_MEMORY", rows_in_memory)
+    monkeypatch.setattr(streamed_query, "ROWS_IN_MEMORY", rows_in_memory)
     population = FIT.population(nonsample=in_parts(REST[REST.kind != REST.kind.min()]))
     options = {} if ask == "total" else {"draws": 0}
     with pytest.warns(fp.FpcoreWarning, match="has no row in the domain"):
@@ -97,7 +97,7 @@ def test_a_domain_that_no_part_has_is_marked(monkeypatch, rows_in_memory, ask):
     ids=["kriging", "regression"],
 )
 def test_an_offset_is_added_to_streamed_totals(monkeypatch, model):
-    monkeypatch.setattr(survey_module, "ROWS_IN_MEMORY", 100)
+    monkeypatch.setattr(streamed_query, "ROWS_IN_MEMORY", 100)
     found = model.fit(SAMPLE).population(nonsample=in_parts(REST)).total(by="kind")
     plain = type(model)(**vars(model) | {"formula": "z ~ cover"})
     without = plain.fit(SAMPLE.assign(z=SAMPLE.z - 3 * SAMPLE.area)).population(nonsample=REST)
@@ -109,7 +109,7 @@ def test_gathered_cells_are_checked_and_keep_one_label():
     table = TABLE.drop(columns="z").assign(zone=np.arange(900) % 2 + 0.1)
     fit = fp.Regression("z ~ 1").fit(SAMPLE)
     parts = Partitions([table[:300].astype({"zone": "float32"}), table[300:]], None)
-    stream = survey_module.Stream(None, fit._data, ["zone"], None, parts, None, None, None)
+    stream = streamed_query.Stream(None, fit._data, ["zone"], None, parts, None, None, None)
     with pytest.warns(fp.FpcoreWarning, match="counted twice"):
-        cells, counts = survey_module.gathered_cells(stream, fit.model)
+        cells, counts = streamed_query.gathered_cells(stream, fit.model)
     assert dict(zip(cells.zone, cells[counts], strict=True)) == {0.1: 450, 1.1: 450}

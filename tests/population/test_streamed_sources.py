@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 import fpcore as fp
-from fpcore.population.streaming import query as survey_module
+from fpcore.population.streaming import query as streamed_query
 
 from common import FIXED, assert_same, survey
 
@@ -32,8 +32,8 @@ def in_a_new_folder(tmp_path, monkeypatch):
 def route(request, monkeypatch):
     """Small streams are gathered in memory, and large ones summed part by part."""
     if request.param == "thinned":
-        monkeypatch.setattr(survey_module, "ROWS_IN_MEMORY", 500)
-        monkeypatch.setattr(survey_module, "_LEAST_ROWS", 600)
+        monkeypatch.setattr(streamed_query, "ROWS_IN_MEMORY", 500)
+        monkeypatch.setattr(streamed_query, "_LEAST_ROWS", 600)
 
 
 def write(files):

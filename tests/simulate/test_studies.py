@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 
 import fpcore as fp
 from fpcore.cli import main
-from fpcore.population.streaming import query as survey_module
+from fpcore.population.streaming import query as streamed_query
 from fpcore.solvers.kriging import out_of_core as spilled
 from fpcore.solvers.kriging.small_sample import Frame, SmallKriging
 
@@ -183,7 +183,7 @@ def test_a_local_worker_may_die(tmp_path):
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
 def test_on_a_dask_cluster(tmp_path, monkeypatch):
-    monkeypatch.setattr(survey_module, "ROWS_IN_MEMORY", 1000)
+    monkeypatch.setattr(streamed_query, "ROWS_IN_MEMORY", 1000)
     monkeypatch.setattr(spilled, "POINTS_IN_MEMORY", 3000)
     make, table = killing(tmp_path / "killed"), survey(6000, 50)
     fit, options = (

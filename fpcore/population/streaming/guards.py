@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,17 +18,22 @@ from fpcore.errors import name_rows, warn
 from fpcore.population.double_counting import repeated_units, shared_columns, warn_if_counted_twice
 from fpcore.population.guards import warn_of_far_rows
 from fpcore.population.inputs import ModelInputs
+from fpcore.population.streaming.chunks import Chunk, Reader
 from fpcore.population.streaming.stacking import extracted, stacked
-from fpcore.population.streaming.steps import Chunk, Reader
+from fpcore.population.streaming.stream import Stream
 from fpcore.tables.labels import warn_of_spellings
 from fpcore.tables.responses import Responses, response_of
 from fpcore.tables.sentinels import find_sentinels
 from fpcore.tables.table import Table
 
-if TYPE_CHECKING:
-    from fpcore.population.streaming.query import Stream
-
 _FIRST_ROWS = 30  # of a chunk, kept with its extremes so that there are enough to judge a spread
+
+
+def check_once(stream: Stream) -> None:
+    """Check a population's stream at its first question. That takes one pass over the rows."""
+    if not stream.is_checked:
+        check_stream(stream, stream.fit._settings)
+        stream.is_checked = True
 
 
 def check_stream(stream: Stream, model: Any, overlap_only: bool = False) -> None:

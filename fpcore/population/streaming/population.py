@@ -1,149 +1,156 @@
-"""A population whose nonsample is larger than memory.
+"""A population whose nonsample is read in parts, and may be larger than memory.
 
-Estimates are sums over its parts, and so are kriging's standard errors of totals. Other errors come
-from a random subset of the rows, which stands for all of them in memory.
+Estimates are sums over all the parts, and so are kriging's standard errors of totals. Other errors
+come from a random subsample of the rows. Their intervals are moved to the estimate from all rows.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
-from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+import pandas as pd
 
-from fpcore._types import Seed
-from fpcore.errors import LARGEST, InputError, check_choice, check_number, listing, require
-from fpcore.estimate import Estimate, check_level, complement
-from fpcore.intervals import INTERVALS, Interval
-from fpcore.population.population import Method
-from fpcore.population.streaming import steps as passes
-from fpcore.population.streaming.query import Stream, StreamedQuery
-from fpcore.runtime.scratch import temporary_folder, writing_in
-from fpcore.tables import labels
-from fpcore.tables.labels import By
+from fpcore._types import FileName, Floats, Seed
+from fpcore.errors import InputError
+from fpcore.estimate import Estimate, Results, with_results
+from fpcore.population.in_memory import InMemoryPopulation
+from fpcore.population.parquet_output import parquet_folder, write_predictions
+from fpcore.population.population import Population
+from fpcore.population.posterior import PosteriorPopulation, Sum
+from fpcore.population.quantities import Quantiles, Quantity
+from fpcore.population.query import Query
+from fpcore.population.streaming import totals
+from fpcore.population.streaming.chunks import Chunk, Reader
+from fpcore.population.streaming.distributions import StreamedDistribution
+from fpcore.population.streaming.guards import check_once
+from fpcore.population.streaming.query import StreamedQuery
+from fpcore.population.streaming.stream import Stream
+from fpcore.population.streaming.subsample import subsample
+
+_ANY_NUMBER = (-np.inf, np.inf)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class StreamedPopulation:
-    """`fit.population(nonsample=...)` makes one. Its methods are those of `Population`."""
+class StreamedPopulation(Population):
+    """A fit joined to a nonsample in Parquet files, an iterator of tables or a Dask DataFrame."""
 
-    _stream: Stream
+    def __init__(self, stream: Stream) -> None:
+        self._stream = stream
 
-    @cached_property
+    @property
     def size(self) -> int:
-        """The number of units, observed or not."""
-        unobserved = StreamedQuery(self._stream, None, None).census.units.sum()
-        return len(self._stream.data.response) + round(float(unobserved))
-
-    def total(
-        self,
-        *,
-        by: By = None,
-        weights: str | None = None,
-        level: float = 0.95,
-        interval: Interval = "standard",
-    ) -> Estimate:
-        return self._linear("total", by, weights, check_level(level), interval)
-
-    def mean(
-        self,
-        *,
-        by: By = None,
-        weights: str | None = None,
-        level: float = 0.95,
-        interval: Interval = "standard",
-    ) -> Estimate:
-        return self._linear("mean", by, weights, check_level(level), interval)
-
-    def cdf(
-        self,
-        at: ArrayLike,
-        *,
-        by: By = None,
-        weights: str | None = None,
-        method: Method = "chambers-dunstan",
-        draws: int = 500,
-        level: float = 0.95,
-        rng: Seed = None,
-    ) -> Estimate:
-        limits, survey = (
-            labels.several("at", at)[0],
-            StreamedQuery(self._stream, by, weights, method),
-        )
-        rough = survey.subset.cdf(at, **survey.options, draws=draws, level=level, rng=rng)
-        return survey.moved(rough, partial(survey.cdf, limits), 0, 1)
-
-    def exceedance(self, at: ArrayLike, **options: Any) -> Estimate:
-        return complement(self.cdf(at, **options))
-
-    def quantile(
-        self,
-        q: ArrayLike,
-        *,
-        by: By = None,
-        weights: str | None = None,
-        method: Method = "chambers-dunstan",
-        draws: int = 500,
-        level: float = 0.95,
-        rng: Seed = None,
-    ) -> Estimate:
-        shares, survey = labels.several("q", q)[0], StreamedQuery(self._stream, by, weights, method)
-        rough = survey.subset.quantile(q, **survey.options, draws=draws, level=level, rng=rng)
-        return survey.moved(rough, partial(survey.quantiles, shares), -np.inf, np.inf)
-
-    def standard_deviation(
-        self,
-        *,
-        by: By = None,
-        weights: str | None = None,
-        method: Method = "chambers-dunstan",
-        draws: int = 500,
-        level: float = 0.95,
-        rng: Seed = None,
-    ) -> Estimate:
-        survey = StreamedQuery(self._stream, by, weights, method)
-        rough = survey.subset.standard_deviation(
-            **survey.options, draws=draws, level=level, rng=rng
-        )
-        return survey.moved(rough, survey.standard_deviation, 0, np.inf)
-
-    def to_parquet(
-        self, folder: str | PathLike[str], *, keep: Sequence[str] = (), above: float | None = None
-    ) -> None:
-        """Writes each unobserved row's mean and sd, in order, with the columns to `keep`.
-
-        `above` adds the chance of a larger value. The folder appears whole or not at all.
-        """
-        require("pyarrow", "parquet")
-        target, keep = Path(folder).resolve(), [keep] if isinstance(keep, str) else list(keep)
-        above = None if above is None else check_number("above", above, -LARGEST, LARGEST)
-        if clashes := {"mean", "sd", "exceedance"} & {*keep}:
-            raise InputError(f"The output has its own {listing(clashes)}. Keep other columns.")
-        with writing_in(folder, passes.OUTPUT_REMEDY):
-            if target.exists() and (target.is_file() or any(target.iterdir())):
-                raise InputError(f"{folder} exists already. Give a new or empty folder.")
-        stream = self._stream
-        with temporary_folder(target.parent, passes.OUTPUT_REMEDY) as draft:
-            parts = draft / "parts"
-            with writing_in(target.parent, passes.OUTPUT_REMEDY):
-                parts.mkdir()
-            stream.check()
-            reader = passes.Reader(stream.fit, stream.counts, None, None)
-            step = partial(passes.written, parts, keep, above)
-            list(stream.each_chunk(reader, [*stream.columns, *keep], step, located=True))
-            with writing_in(folder, passes.OUTPUT_REMEDY):
-                parts.replace(target)
-
-    def _linear(
-        self, quantity: str, by: By, weights: str | None, level: float, interval: Interval
-    ) -> Estimate:
-        check_choice("interval", interval, INTERVALS)
-        self._stream.check_scratch(interval, self._stream.partitions.rows)
-        return StreamedQuery(self._stream, by, weights).linear(quantity, level, interval)
+        return len(self._stream.data.response) + round(self._unobserved_units)
 
     def __repr__(self) -> str:
-        observed, parts = len(self._stream.data.response), len(self._stream.partitions)
+        observed = len(self._stream.data.response)
+        parts = len(self._stream.partitions)
         return f"<Population of {observed:,} observed units, and {parts:,} parts of others>"
+
+    @cached_property
+    def _unobserved_units(self) -> float:
+        return float(StreamedQuery(self._stream, Query()).sizes.units.sum())
+
+    def _totals(self, query: Query, as_means: bool) -> Estimate:
+        totals.check_scratch(self._stream, query.interval)
+        question = StreamedQuery(self._stream, query)
+        divisors = question.weight_sums if as_means else np.ones(question.size)
+        if totals.uses_scratch(self._stream, query.interval, question.sizes.rows.sum()):
+            return question.marked(totals.exact_totals(question, divisors))
+        estimate = subsample(question)._totals(query, as_means)
+        if not question.fits_in_memory:
+            estimate = _moved_to(totals.total_estimates(question) / divisors, estimate, _ANY_NUMBER)
+        return question.marked(estimate)
+
+    def _distribution(self, quantity: Quantity, query: Query) -> Estimate:
+        if query.method == "difference":
+            return self._difference(quantity, query)
+        question = StreamedQuery(self._stream, query)
+        in_memory = subsample(question)
+        estimate = in_memory._distribution(quantity, query)
+        if not question.fits_in_memory:
+            from_all_rows = StreamedDistribution(question, in_memory).value(quantity)
+            estimate = _moved_to(from_all_rows, estimate, quantity.limits)
+        return question.marked(estimate)
+
+    def _difference(self, quantity: Quantity, query: Query) -> Estimate:
+        """Return the subsample's difference estimate, corrected for the choice of subsample."""
+        by_model = replace(query, method="chambers-dunstan", probabilities=None, draws=0)
+        question = StreamedQuery(self._stream, by_model)
+        in_memory = subsample(question)
+        estimate = in_memory._distribution(quantity, query)
+        # The model's quantile may lie far from the corrected one, so its error says nothing here.
+        if not question.fits_in_memory and not isinstance(quantity, Quantiles):
+            error = _subsampling_error(quantity, question, in_memory)
+            results = Results.of(estimate).shifted(-error).clipped(*quantity.limits)
+            estimate = with_results(estimate, results)
+        return question.marked(estimate)
+
+    def _write_parquet(self, folder: FileName, keep: list[str], above: float | None) -> None:
+        stream = self._stream
+        with parquet_folder(folder, keep) as draft:
+            check_once(stream)
+            reader = Reader(stream.fit, stream.counts, None, None)
+            step = partial(_write_chunk, draft, keep, above)
+            list(stream.each_chunk(reader, [*stream.columns, *keep], step, located=True))
+
+    def _unit_table(self, above: float | None) -> pd.DataFrame:
+        raise InputError(
+            "A population that is read in parts does not hold its units in memory. Write their "
+            "predictions with to_parquet()."
+        )
+
+    def _simulate(
+        self, draws: int | None, batch: int | None, neighbors: int, rng: Seed
+    ) -> Floats | Iterator[Floats]:
+        raise InputError(
+            "A population that is read in parts cannot be simulated. Give its nonsample as one "
+            "table in memory."
+        )
+
+
+class StreamedPosterior(StreamedPopulation, PosteriorPopulation):
+    """A streamed population under a Bayesian model."""
+
+    def _draws(
+        self, quantity: Quantity | Sum, query: Query, count: int, rng: np.random.Generator
+    ) -> Floats:
+        question = StreamedQuery(self._stream, replace(query, draws=0))
+        in_memory = subsample(question)
+        assert isinstance(in_memory, PosteriorPopulation)
+        draws = in_memory._draws(quantity, query, count, rng)
+        if question.fits_in_memory:
+            return draws
+        limits = _ANY_NUMBER if isinstance(quantity, Sum) else quantity.limits
+        return np.clip(draws - _subsampling_error(quantity, question, in_memory), *limits)
+
+
+def _subsampling_error(
+    quantity: Quantity | Sum, question: StreamedQuery, in_memory: InMemoryPopulation
+) -> Floats:
+    """Return the model's estimate from the subsample minus that from all rows, as a flat array."""
+    if isinstance(quantity, Sum):
+        rough = in_memory._totals(question.query, quantity.as_means)
+        divisors = question.weight_sums if quantity.as_means else 1.0
+        from_all_rows = totals.total_estimates(question) / divisors
+    else:
+        rough = in_memory._distribution(quantity, question.query)
+        from_all_rows = StreamedDistribution(question, in_memory).value(quantity)
+    return np.asarray(rough.estimate - from_all_rows.ravel())
+
+
+def _moved_to(from_all_rows: Floats, rough: Estimate, limits: tuple[float, float]) -> Estimate:
+    """Return the estimates from all rows, with the subsample's errors and intervals around them."""
+    estimates = from_all_rows.ravel()
+    results = Results.of(rough)
+    moved = results.shifted(estimates - results.estimate).clipped(*limits)
+    return with_results(rough, moved._replace(estimate=estimates))
+
+
+def _write_chunk(draft: Path, keep: list[str], above: float | None, chunk: Chunk) -> None:
+    distributions = chunk.distributions("chambers-dunstan")
+    mean, sd = distributions.moments()
+    predictions = {"mean": mean, "sd": sd}
+    if above is not None:
+        predictions["exceedance"] = distributions.exceedance(above)
+    write_predictions(draft, chunk.name, chunk.table, keep, predictions)

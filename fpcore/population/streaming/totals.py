@@ -1,67 +1,67 @@
-"""Block kriging of a nonsample that is read in parts, with the same errors as in memory."""
+"""Totals and means over all the rows of a stream."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from fpcore._types import Floats, Integers
-from fpcore.population.streaming import steps as passes
-from fpcore.runtime.scratch import Scratch
-from fpcore.solvers.kriging import out_of_core as spilled
-from fpcore.solvers.kriging.out_of_core import Blocks, Map
-from fpcore.solvers.kriging.process import Process
+from fpcore._types import Floats
+from fpcore.errors import InputError, warn
+from fpcore.estimate import Estimate, tabulate
+from fpcore.intervals import Interval, normal_interval
+from fpcore.population.streaming import query as streamed_query
+from fpcore.population.streaming.chunks import Chunk
+from fpcore.population.streaming.query import StreamedQuery
+from fpcore.population.streaming.stacking import stacked
+from fpcore.population.streaming.stream import Stream
+from fpcore.runtime.scratch import require_scratch, scratch_space
+from fpcore.tables.labels import warn_of_spellings
 
 
-def kriged_totals(
-    process: Process,
-    offset: passes.Offset,
-    each_chunk: Callable[[Any], Iterator[Any]],
-    run: Map,
-    scratch: Scratch,
-    size: int,
-) -> tuple[Floats, Floats]:
-    """One pass writes the points to the scratch. Small domains are then kriged in memory."""
-    sample = process.kernel.place(process.system.sample.points)
-    axes = np.eye(sample.shape[1])
-    if process.kernel.space.globe:  # along these, a patch of the globe fits a thin box
-        axes = np.linalg.eigh(np.cov(sample.T, bias=True))[1]
-    parts: list[Blocks] = []
-    sums = np.zeros((size, len(process.trend.basis) + 1))
-    offsets = np.zeros(size)
-    for chunk in each_chunk(partial(passes.spilled, scratch, axes, offset)):
-        if chunk.blocks is not None:
-            parts.append(chunk.blocks)
-        sums += chunk.sums
-        offsets += chunk.offsets
-    estimates, variances = process.trend.mean(sums[:, :-1]), np.zeros(size)
-    if not parts or not process.scale:
-        return estimates + offsets, variances
+def total_estimates(question: StreamedQuery) -> Floats:
+    """Return each domain's estimated total, without its error, in one pass."""
+    observed = question.sample.totals(question.stream.data.response)
+    return sum(question.each_chunk(_predicted_totals), np.zeros(question.size)) + observed
 
-    blocks = Blocks.joined(parts)
-    sizes = np.bincount(blocks.domains, blocks.sizes, size)
-    large = sizes > spilled.POINTS_IN_MEMORY
-    for d in np.flatnonzero(large):
-        found = spilled.domain_sums(
-            process.kernel, blocks.take(blocks.domains == d), sample @ axes, run
+
+def _predicted_totals(chunk: Chunk) -> Floats:
+    return chunk.predictor().totals(chunk.weights, chunk.domains, len(chunk.index))[0]
+
+
+def uses_scratch(stream: Stream, interval: Interval, rows: float) -> bool:
+    """Return whether totals over so many rows get exact errors, from rows kept on disk."""
+    is_offered = stream.exact_totals is not None and interval != "adjusted"
+    return is_offered and not streamed_query.fits_in_memory(rows)
+
+
+def check_scratch(stream: Stream, interval: Interval) -> None:
+    """Refuse scratch that totals will need and cannot write, before any part is read."""
+    rows = stream.partitions.rows  # None if it is not known yet
+    if stream.exact_totals is None or (stream.scratch is None and rows is None):
+        return
+    try:
+        require_scratch(stream.scratch)
+    except InputError as error:
+        if rows is not None and uses_scratch(stream, interval, rows):
+            raise
+        if stream.scratch is not None:
+            warn(f"{error} Kriged totals need it beyond {streamed_query.ROWS_IN_MEMORY:,} rows.")
+
+
+def exact_totals(question: StreamedQuery, divisors: Floats) -> Estimate:
+    """Return each domain's total over its divisor, with the same error as in memory."""
+    stream = question.stream
+    model = stream.exact_totals
+    assert model is not None
+    require_scratch(stream.scratch, model.scratch_bytes(question.sizes.rows.sum()))
+    has_other_processes = not isinstance(stream.executor, ThreadPoolExecutor | None)
+    with scratch_space(stream.scratch, is_shared=has_other_processes) as scratch:
+        predicted, variances = model.totals(
+            question.each_chunk, stream.executor, scratch, question.size
         )
-        estimates[d], variances[d] = process.from_sums(*found, sums[d, :-1], sums[d, -1])
-    batch = np.where(
-        large | (sizes == 0), -1, np.cumsum(sizes * ~large) // spilled.POINTS_IN_MEMORY
-    )
-    batches = [np.flatnonzero(batch == number) for number in np.unique(batch[batch >= 0])]
-    items = ((own, blocks.take(np.isin(blocks.domains, own)), sums[own]) for own in batches)
-    job = partial(_in_memory, process, axes, process.bounds_errors(size))
-    for own, found in zip(batches, run(job, items), strict=True):
-        estimates[own], variances[own] = found
-    return estimates + offsets, variances
-
-
-def _in_memory(
-    process: Process, axes: Floats, locally: bool, item: tuple[Integers, Blocks, Floats]
-) -> tuple[Floats, Floats]:
-    domains, blocks, sums = item
-    points, b = blocks.read()
-    codes = np.repeat(np.searchsorted(domains, blocks.domains), blocks.sizes)
-    return process.kriged(points @ axes.T, b, codes, sums[:, :-1], sums[:, -1], locally)
+    totals = question.sample.totals(stream.data.response) + predicted
+    level = question.query.level
+    results = normal_interval(totals / divisors, variances / divisors**2, level)
+    if question.index is not None:
+        listed = question.index[question.sizes.rows.to_numpy() > 0].to_frame(index=False)
+        warn_of_spellings(stream.data.sample, stacked([listed]), question.query.by)
+    return tabulate(results, stream.fit._method(question.size), level, question.index)

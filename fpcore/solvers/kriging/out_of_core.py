@@ -13,7 +13,7 @@ import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.covariance import Covariance
-from fpcore.kernels import _native
+from fpcore.kernels.grid import STENCIL, spread
 from fpcore.kernels.kernel import Kernel, Space
 from fpcore.kernels.neighbors import spatial_order
 from fpcore.kernels.sums import summation
@@ -88,7 +88,7 @@ def domain_sums(kernel: Kernel, blocks: Blocks, sample: Floats, run: Map) -> tup
     """Cb at the sample's points, and b'Cb, for points that the kernel has placed."""
     low, high = blocks.low.min(axis=0), blocks.high.max(axis=0)
     spacings = max((high - low).max(), 1e-12 * kernel.range) * 2 ** -np.arange(0, 20, 0.125)
-    shapes = np.floor((high - low) / spacings[:, np.newaxis]) + _native.STENCIL + 1
+    shapes = np.floor((high - low) / spacings[:, np.newaxis]) + STENCIL + 1
     finest = np.flatnonzero(shapes.prod(axis=1) <= _NODES)[-1]
     grid = _Grid(
         kernel.isotropic().covariance,
@@ -122,13 +122,13 @@ class _Grid:
 
     def spread(self, points: Floats, b: Floats) -> Floats:
         nodes = np.zeros(self.shape)
-        _native.spread((points - self.low) / self.spacing + (_native.STENCIL // 2 - 1), b, nodes)
+        spread((points - self.low) / self.spacing + (STENCIL // 2 - 1), b, nodes)
         return nodes
 
     @property
     def points(self) -> Floats:
         cells = np.indices(self.shape).reshape(len(self.shape), -1).T
-        return np.asarray(self.low + self.spacing * (cells - (_native.STENCIL // 2 - 1)))
+        return np.asarray(self.low + self.spacing * (cells - (STENCIL // 2 - 1)))
 
 
 @dataclass(frozen=True, eq=False)

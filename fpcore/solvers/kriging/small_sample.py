@@ -11,9 +11,10 @@ from scipy.linalg import lapack
 
 from fpcore._types import Floats, Integers
 from fpcore.covariance import Exponential
+from fpcore.estimate import Results
 from fpcore.intervals import adjusted_interval, normal_interval, skew_of_prediction
-from fpcore.kernels import _native
-from fpcore.kernels.kernel import Kernel, Space, distance_function
+from fpcore.kernels.kernel import Kernel, Space
+from fpcore.kernels.small_likelihoods import small_deviances, small_distances
 from fpcore.kernels.sums import grid_pays, group_forms, summation
 from fpcore.solvers.kriging.curvature import Shape, shape_at
 from fpcore.solvers.kriging.parameterization import (
@@ -47,7 +48,7 @@ class Frame:
 
     def distances(self, rows: Integers) -> Floats:
         points = self.points[rows]
-        return _native.matrix(distance_function(self._space.globe), points, points, 1)
+        return small_distances(points, self._space.globe)
 
     def semivariances(self, reach: float, rows: Integers) -> tuple[Floats, float]:
         """Those of some rows, and the mean of all."""
@@ -100,7 +101,7 @@ class SmallKriging:
         # None is no spatial dependence, which is also exact for a constant or a census.
         self.x = self._search() if np.ptp(response) and len(rows) < len(frame.points) else None
 
-    def mean(self, adjusted: bool, level: float) -> list[Floats]:
+    def mean(self, adjusted: bool, level: float) -> Results:
         value, variance, residuals = self._predict(self.x, adjusted)
         if not adjusted:
             return normal_interval(value, variance, level)
@@ -117,7 +118,7 @@ class SmallKriging:
     def deviances(self, points: Floats) -> Floats:
         trials = np.empty(points.shape)
         trials[:, 0], trials[:, 1] = self._range_and_ratio(points[:, 0], points[:, 1])
-        return _native.deviances(self._unit.native, self._squares, self._y, trials)
+        return small_deviances(self._unit, self._squares, self._y, trials)
 
     def _range_and_ratio(self, share: Floats, u: Floats) -> tuple[Floats, Floats]:
         spacings = np.exp(u)

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from fpcore._types import Floats, Integers
-from fpcore.kernels import _dense
+from fpcore.kernels.regional import factor_covariances
 from fpcore.kernels.vecchia import SingularError
 from fpcore.solvers.regional.layout import Layout, Rows, Theta
 from fpcore.solvers.vecchia import weight_matrix
@@ -169,7 +169,7 @@ def dense_factors(layout: Layout, thetas: list[Theta]) -> list[tuple[Floats, Flo
     lowers, whites = layout.correlations(thetas), np.array([layout.columns.T] * len(thetas)).T
     sills, between = np.array([(t.partial_sill[0], t.region_variance) for t in thetas]).T.copy()
     nuggets = np.array([theta.nugget[: layout.regions] for theta in thetas])
-    logdets = _dense.factor(lowers, layout.offsets, sills, nuggets, between, whites)
+    logdets = factor_covariances(lowers, layout.offsets, sills, nuggets, between, whites)
     return [(lowers[..., t], whites[..., t], v) for t, v in enumerate(logdets.tolist())]
 
 

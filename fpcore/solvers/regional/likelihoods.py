@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpcore._types import Floats, Integers
-from fpcore.kernels import _dense
 from fpcore.kernels.kernel import Kernel
+from fpcore.kernels.regional import sweep_nuggets
 from fpcore.kernels.vecchia import SingularError, likelihood_terms
 from fpcore.mcmc.metropolis import Candidates
 from fpcore.solvers.regional.factor import Coefficients, Factor, dense_factors, innovations
@@ -158,7 +158,7 @@ class SharedDense(Likelihood):
             np.append(-at.coefficients.draw(rng), 1),
         )
         variances = theta.partial_sill[0], nuggets, theta.region_variance
-        logdet, chosen, densities = _dense.sweep(
+        logdet, chosen, densities = sweep_nuggets(
             layout.correlations([theta])[..., 0],
             layout.offsets,
             *variances,

@@ -1,0 +1,86 @@
+"""Descriptions of the parameters that mean the same everywhere, written once.
+
+In a docstring under `@shared_parameters`, a line that holds only `{by}` is replaced by the
+description of `by`, and likewise for the other names below.
+"""
+
+import re
+from textwrap import dedent, indent
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_DESCRIPTIONS = {
+    "table": """
+        table : DataFrame
+            A pandas, Polars, Arrow or GeoPandas table, or a dict of columns.
+        """,
+    "formula": """
+        formula : str
+            The response and the terms of its mean, such as ``"height ~ cover + C(soil)"``.
+        """,
+    "coords": """
+        coords : str or sequence of str, optional
+            One to three columns of coordinates. A GeoDataFrame's geometry serves without them.
+        """,
+    "crs": """
+        crs : str, int or pyproj.CRS, optional
+            The coordinates' reference system, by default a GeoDataFrame's own. In a geographic
+            one they are longitude and latitude, and distances are in km on the globe.
+            ``"planar"`` takes them as they are.
+        """,
+    "by": """
+        by : str or sequence of str, optional
+            Columns whose labels define domains. Each domain gets its own result.
+        """,
+    "unit_weights": """
+        weights : str, optional
+            A column that multiplies each unit of the population, such as its area. These are not
+            survey weights.
+        """,
+    "level": """
+        level : float, default 0.95
+            The coverage of the intervals.
+        """,
+    "rng": """
+        rng : int or numpy.random.Generator, optional
+            A seed or a generator, which makes the result repeatable.
+        """,
+    "executor": """
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            The workers that share the job.
+        """,
+    "interval": """
+        interval : {"standard", "normal", "adjusted"}, default "standard"
+            The standard interval is the normal one, or under a posterior the central credible
+            one. ``"normal"`` is always the estimate ± z standard errors. After kriging,
+            ``"adjusted"`` allows for a small sample, for skew and for the estimated covariance.
+        """,
+    "distribution_method": """
+        method : str, default "chambers-dunstan"
+            How an unobserved unit counts. ``"chambers-dunstan"`` uses its predictive distribution.
+            ``"difference"`` corrects that by the sample's errors, and so holds even if the model
+            is wrong. ``"weaver"`` puts the residual variance around its prediction, and
+            ``"naive"`` uses the prediction alone.
+        probabilities : str, optional
+            The column of inclusion probabilities, for the difference estimator. Without it they
+            are taken as equal within the model's strata.
+        """,
+    "draws": """
+        draws : int, default 500
+            How many populations to simulate for the errors. With 0, the errors are NaN.
+        """,
+}
+_PLACEHOLDER = re.compile(r"^( *)\{(\w+)\}$", re.MULTILINE)
+
+
+def shared_parameters(documented: T) -> T:
+    """Fill in the shared descriptions in the docstring of a function or a class."""
+    if documented.__doc__:
+        documented.__doc__ = _PLACEHOLDER.sub(_description, documented.__doc__)
+    return documented
+
+
+def _description(placeholder: re.Match[str]) -> str:
+    margin, name = placeholder.groups()
+    return indent(dedent(_DESCRIPTIONS[name]).strip(), margin)

@@ -1,0 +1,189 @@
+"""A population whose units are all listed in tables in memory."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fpcore._types import FileName, Floats, Seed
+from fpcore.estimate import Estimate, Results, tabulate
+from fpcore.intervals import normal_interval
+from fpcore.population.chambers_dunstan import ChambersDunstan, distributions_under
+from fpcore.population.difference import InclusionProbabilities
+from fpcore.population.parquet_output import parquet_folder, write_predictions
+from fpcore.population.population import Population
+from fpcore.population.quantities import Quantity
+from fpcore.population.query import METHOD_NAMES, Query
+from fpcore.population.sample_only import mark_sample_only
+from fpcore.population.totals import adjusted_totals, standard_totals
+from fpcore.population.units import Units
+from fpcore.population.weighted_units import WeightedUnits
+from fpcore.predictive.distributions import UnitDistributions
+from fpcore.predictive.draws import deliver
+from fpcore.predictive.predictor import Draw, Predictor
+from fpcore.tables.labels import By
+
+
+class InMemoryPopulation(Population):
+    """The listed units, the observed `response`, and a `predictor` of the unobserved rows.
+
+    `method_label` returns the model's name for `Estimate.method`, given the number of domains.
+    `strata` are the model's, within which the difference estimator assumes equal probabilities.
+    """
+
+    def __init__(
+        self,
+        units: Units,
+        response: Floats,
+        predictor: Predictor,
+        method_label: Callable[[int], str],
+        strata: By = None,
+    ) -> None:
+        self._units = units
+        self._response = response
+        self._predictor = predictor
+        self._method_label = method_label
+        self._strata = strata
+
+    @property
+    def size(self) -> int:
+        return len(self._response) + round(float(self._units.counts.sum()))
+
+    def __repr__(self) -> str:
+        return f"<Population of {self.size:,} units, {len(self._response):,} of them observed>"
+
+    def _totals(self, query: Query, as_means: bool) -> Estimate:
+        units = self._weighted(query)
+        divisors = units.weight_sums if as_means else 1.0
+        label = self._method_label(units.size)
+        if query.interval == "adjusted":
+            results = self._adjusted_totals(units, query.level)
+            label += ", adjusted"
+        else:
+            results = self._standard_totals(units, query.level)
+        if query.interval == "normal":
+            results = normal_interval(results.estimate, results.se**2, query.level)
+        return self._labelled(results.divided(divisors), label, query.level, units)
+
+    def _standard_totals(self, units: WeightedUnits, level: float) -> Results:
+        return standard_totals(self._predictor, self._response, units, level)
+
+    def _adjusted_totals(self, units: WeightedUnits, level: float) -> Results:
+        return adjusted_totals(self._predictor, self._response, units, level)
+
+    def _distribution(self, quantity: Quantity, query: Query) -> Estimate:
+        units = self._weighted(query)
+        estimator = self._chambers_dunstan(units, query.draws, query.generator())
+        label = f"{METHOD_NAMES[query.method]} after {self._method_label(0)}"
+        if query.method == "difference":
+            design = self._inclusion_probabilities(query.probabilities)
+            results = estimator.by_design(quantity, design, query.level)
+            if query.probabilities is None:
+                label += " (equal probabilities)"
+        else:
+            assumed = distributions_under(query.method, self._predictor, self._distributions)
+            results = estimator.by_model(quantity, assumed, query.level)
+        if not query.draws:
+            label += " (no errors)"
+        return self._labelled(results, label, query.level, units, quantity.labels)
+
+    def _chambers_dunstan(
+        self, units: WeightedUnits, draws: int, rng: np.random.Generator
+    ) -> ChambersDunstan:
+        return ChambersDunstan(
+            predictor=self._predictor,
+            distributions=self._distributions,
+            response=self._response,
+            units=units,
+            observations_per_domain=self._observations_per_domain(units.size),
+            draws=draws,
+            rng=rng,
+        )
+
+    def _observations_per_domain(self, domains: int) -> int:
+        """Return how many observations inform one domain. In a global model, all of them do."""
+        return len(self._response)
+
+    @cached_property
+    def _distributions(self) -> UnitDistributions:
+        """The predictive distribution of each unobserved row, which all questions share."""
+        distributions = self._predictor.distributions()
+        first = self._response[0]
+        if not distributions.sd.any() and np.all(self._response == first):
+            # Rounding must not move a constant's predictions to the other side of a threshold.
+            distributions.mean[np.isclose(distributions.mean, first, rtol=1e-12, atol=0)] = first
+        return distributions
+
+    def _inclusion_probabilities(self, column: str | None) -> InclusionProbabilities:
+        """Read the observed units' inclusion probabilities, or take them as n / N by stratum."""
+        strata = WeightedUnits.of(self._units, self._strata)
+        codes = strata.sample.domains
+        if column is None:
+            sample_sizes = strata.sample.totals(1.0)
+            fractions = sample_sizes / strata.weight_sums
+            return InclusionProbabilities(fractions[codes], codes)
+        table = self._units.sample if self._units.sample.has(column) else self._units.fitted
+        return InclusionProbabilities(table.probabilities(column), codes)
+
+    def _unit_table(self, above: float | None) -> pd.DataFrame:
+        n = len(self._response)
+        mean, sd = self._distributions.moments()
+        columns: dict[str, Any] = {
+            "mean": np.append(self._response, mean),
+            "sd": np.append(np.zeros(n), sd),
+            "observed": np.arange(n + len(mean)) < n,
+        }
+        if above is not None:
+            probabilities = self._distributions.exceedance(above)
+            columns["exceedance"] = np.append(self._response > above, probabilities)
+        index = self._units.sample.index().append(self._units.nonsample.index())
+        return pd.DataFrame(columns, index).iloc[np.argsort(self._units.positions)]
+
+    def _write_parquet(self, folder: FileName, keep: list[str], above: float | None) -> None:
+        with parquet_folder(folder, keep) as draft:
+            table = self._unit_table(above)
+            unobserved = table[~table.observed].drop(columns="observed")
+            predictions = {str(name): unobserved[name].to_numpy() for name in unobserved}
+            write_predictions(draft, "000000-0000", self._units.nonsample, keep, predictions)
+
+    def _simulate(
+        self, draws: int | None, batch: int | None, neighbors: int, rng: Seed
+    ) -> Floats | Iterator[Floats]:
+        observed, unobserved = np.split(self._units.positions, [len(self._response)])
+        rows = len(self._units.positions)
+
+        def prepare() -> Draw:
+            simulate_unobserved = self._predictor.simulator(neighbors)
+
+            def draw(count: int, generator: np.random.Generator) -> Floats:
+                values = np.empty((count, rows))
+                values[:, observed] = self._response
+                values[:, unobserved] = simulate_unobserved(count, generator)
+                return values
+
+            return draw
+
+        return deliver(prepare, rows, draws, batch, rng)
+
+    def _weighted(self, query: Query) -> WeightedUnits:
+        return WeightedUnits.of(self._units, query.by, query.weights)
+
+    def _labelled(
+        self,
+        results: Results,
+        method: str,
+        level: float,
+        units: WeightedUnits,
+        columns: "pd.Index[Any] | None" = None,
+    ) -> Estimate:
+        """Label results by domain, and mark the domains that have no unobserved unit."""
+        estimate = tabulate(results, method, level, units.index, columns)
+        source = self._units.source
+        if source not in ("table", "nonsample"):  # A frame or a count declares a census.
+            return estimate
+        sample_only = units.nonsample.rows_by_domain() == 0
+        # A table that lists unobserved units is a frame too, and a small domain may be complete.
+        warned = sample_only & (source == "nonsample" or sample_only.all())
+        return mark_sample_only(estimate, sample_only, units.index, warned)

@@ -1,0 +1,92 @@
+"""A population's rows as one question sees them: each with a weight and a domain."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fpcore._types import Floats, Integers
+from fpcore.errors import InputError, listing
+from fpcore.population.units import Units
+from fpcore.tables import labels
+from fpcore.tables.labels import By
+
+
+class WeightedRows(NamedTuple):
+    """Rows with weights, in `size` domains. These are the arguments of `Predictor.totals`."""
+
+    weights: Floats
+    domains: Integers
+    size: int
+
+    def totals(self, values: Floats | float) -> Floats:
+        """Return Σ weight × value over the rows of each domain."""
+        return np.bincount(self.domains, self.weights * values, self.size).astype(float)
+
+    def rows_by_domain(self) -> Integers:
+        """Return the number of rows in each domain."""
+        return np.bincount(self.domains, minlength=self.size)
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedUnits:
+    """The observed and the unobserved rows, weighted and divided into domains."""
+
+    sample: WeightedRows
+    nonsample: WeightedRows
+    index: "pd.Index[Any] | None"  # the domains' labels, or None for the whole population
+    listed: Units
+    weights_column: str | None
+
+    @classmethod
+    def of(cls, units: Units, by: By, weights: str | None = None) -> "WeightedUnits":
+        """Read the domains and the weights from the population's tables."""
+        n = len(units.sample)
+        if by is None:
+            codes: Integers = np.zeros(len(units.positions), dtype=np.intp)
+            index = None
+        else:
+            labels.warn_of_spellings(units.sample, units.nonsample, by)
+            codes, index = labels.domains([units.sample, units.nonsample], by)
+        size = 1 if index is None else len(index)
+        sample_weights, nonsample_weights = (
+            np.ones(len(table)) if weights is None else table.numbers(weights)
+            for table in (units.sample, units.nonsample)
+        )
+        return cls(
+            sample=WeightedRows(sample_weights, codes[:n], size),
+            nonsample=WeightedRows(nonsample_weights, codes[n:], size),
+            index=index,
+            listed=units,
+            weights_column=weights,
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of domains."""
+        return self.sample.size
+
+    @property
+    def counts(self) -> Floats:
+        """How many units each unobserved row stands for."""
+        return self.listed.counts
+
+    @cached_property
+    def weight_sums(self) -> Floats:
+        """The sum of the weights over each domain's units, by which means and shares divide."""
+        problem = f"Column {self.weights_column!r} is negative"
+        remedy = "A mean or a share needs weights of 0 or more."
+        self.listed.sample.refuse(self.sample.weights < 0, problem, remedy)
+        self.listed.nonsample.refuse(self.nonsample.weights < 0, problem, remedy)
+        sums = self.sample.totals(1.0) + self.nonsample.totals(self.counts)
+        require_positive_sums(sums, self.index)
+        return sums
+
+
+def require_positive_sums(sums: Floats, index: "pd.Index[Any] | None") -> None:
+    """Refuse a mean over domains whose weights sum to zero."""
+    if not sums.all():
+        where = "" if index is None else f" in domain {listing(index[sums == 0])}"
+        raise InputError(f"The weights or counts sum to zero{where}, so there is no mean.")
