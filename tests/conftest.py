@@ -7,6 +7,18 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the long simulations")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave out the long simulations, unless --slow or a marker expression asks for them."""
+    if config.getoption("--slow") or "slow" in config.getoption("markexpr"):
+        return
+    config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+    items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
 @pytest.fixture(params=_native.levels())
 def level(request):
     """Runs a test at each vector level that the processor has."""
