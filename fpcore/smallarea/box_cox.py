@@ -40,7 +40,7 @@ def estimate_power(design: ModelMatrix, shift: float, bounds: tuple[float, float
         transform = box_cox(design, power, shift)
         # This factor makes the Jacobian the same for every power.
         factor = (geometric_mean / transform.unit) ** -power
-        values = factor * (transform.forward(y) - offset)
+        values = factor * (transform.to_model(y) - offset)
         return float(arrays.fit(values[:, np.newaxis]).deviance.item())
 
     power = float(optimize.minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-4}).x)

@@ -51,7 +51,7 @@ class NestedErrorFit(PointFit):
         drawn, rule = _draws(eblup, design, terms, run)
         notes = [f"Fitted by {model.method.upper()}"]
         if transform:
-            notes.append(str(transform))
+            notes.append(transform.describe()[0])
         if eblup.tilt_se:
             notes.append(f"The weights go as exp({eblup.tilt:.4g} y), ± {eblup.tilt_se:.2g}")
         if eblup.error_variance > eblup.area_variance:

@@ -14,7 +14,7 @@ from fpcore._types import Floats, Integers
 from fpcore.estimate import Results
 from fpcore.intervals import normal_interval
 from fpcore.predictive.distributions import UnitDistributions
-from fpcore.predictive.expectations import Indicator, unit_variances
+from fpcore.predictive.expectations import Expectations, Indicator, unit_variances
 from fpcore.smallarea.estimates import Eblup
 from fpcore.smallarea.indicator_residuals import IndicatorResiduals, noise_factors
 from fpcore.smallarea.nonsample import Conditional
@@ -88,7 +88,9 @@ class BestPredictor(CellPredictor):
         widths = np.sqrt(v + self._moments[1] ** 2 + variance)
         first, second = self._prepare(indicator, centres, widths, sqrt(e))
         unit_sd = sqrt(eblup.population_variance)
-        noise = groups.totals(unit_variances(first, second, centres, sqrt(v), unit_sd), 2)
+        noise = groups.totals(
+            unit_variances(Expectations(first, second), centres, sqrt(v), unit_sd), 2
+        )
         residuals = None if self.complement is None else self._indicator_residuals(indicator)
         by_area = self._by_sampled_area(groups)
 

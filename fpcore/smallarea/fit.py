@@ -135,7 +135,7 @@ class AreaFit(Fit):
         law = Plain.of(self._drawn, sample.data.sample, self._design.observed, chosen)
         centre = law.basis @ law.coordinates.mean(axis=1, keepdims=True)
         mean, variance = (part.mean(axis=1) for part in law.law(centre, slice(None)))
-        y = self._transform.forward(y) if self._transform else y
+        y = self._transform.to_model(y) if self._transform else y
         return mean, (y - mean) / np.sqrt(np.where(variance > 0, variance, np.inf))
 
     def _heading(self) -> list[str]:
@@ -154,7 +154,7 @@ class AreaFit(Fit):
             return [mean, sd, lower, upper]
         return [
             *predictor.unit_moments(self._transform),
-            *map(self._transform.back, (lower, upper)),
+            *map(self._transform.to_data, (lower, upper)),
         ]
 
     def _predictor(self, table: Table, counts: Floats | None) -> CellPredictor:
@@ -252,7 +252,7 @@ class SmallAreaFit(AreaFit, PosteriorFit):
         if law.variances is None:
             values = y * eta - np.logaddexp(0, eta)
         else:
-            y = self._transform.forward(y) if self._transform else y
+            y = self._transform.to_model(y) if self._transform else y
             values = -0.5 * (np.log(2 * np.pi * law.variances) + (y - eta) ** 2 / law.variances)
         return np.asarray(self._weights * values.T).reshape(*drawn.latent.shape[:2], -1)
 

@@ -93,7 +93,7 @@ class Model(ABC):
         if offsets is None:
             offsets = np.zeros(len(y))
         regression = MixedModel.of(
-            transform.forward(y) if transform else y,
+            transform.to_model(y) if transform else y,
             design.observed,
             design.names,
             terms,
@@ -104,7 +104,7 @@ class Model(ABC):
             transformed=transform is not None,
         )
         drawn = replace(regression.sample(run, corrected), offset=design.offset)
-        notes = [*[str(transform)] * bool(transform), *regression.describe()]
+        notes = [*[transform.describe()[0]] * bool(transform), *regression.describe()]
         known = title, notes, design, drawn, rule or Ignorable(not binary), transform, run
         return SmallAreaFit(self, *known, regression.model.weights, offsets, others or {})
 

@@ -64,7 +64,7 @@ class NestedError(Model):
             return self._posterior(
                 "hierarchical Bayes model", design, terms, run, transform=transform
             )
-        y = transform.forward(sample.data.response) if transform else sample.data.response
+        y = transform.to_model(sample.data.response) if transform else sample.data.response
         y = y - design.observed_offset
         tilt = _weight_slope(sample, y) if adjustment == "pfeffermann-sverchkov" else (0.0, 0.0)
         eblup = Eblup.of(y, design, adjustment, self.method == "reml", tilt, is_first_release(run))

@@ -46,7 +46,7 @@ class SmallAreaPopulation(InMemoryPosterior):
     ) -> None:
         super().__init__(
             units,
-            transform.forward(response) if transform else response,
+            transform.to_model(response) if transform else response,
             predictor,
             partial(_constant, name),
         )
@@ -117,7 +117,11 @@ class SmallAreaPopulation(InMemoryPosterior):
             return drawn
         if self._units.counts.max(initial=0) > 1:
             raise InputError("Under a transform, simulate() needs a row for each unit.")
-        return map(transform.back, drawn) if isinstance(drawn, Iterator) else transform.back(drawn)
+        return (
+            map(transform.to_data, drawn)
+            if isinstance(drawn, Iterator)
+            else transform.to_data(drawn)
+        )
 
     def _draws(
         self, quantity: Quantity | Sum, query: Query, count: int, rng: np.random.Generator
@@ -127,7 +131,7 @@ class SmallAreaPopulation(InMemoryPosterior):
         if self._transform is None or isinstance(quantity, Sum):
             return super()._draws(quantity, query, count, rng)
         if isinstance(quantity, Quantiles):
-            return self._transform.back(super()._draws(quantity, query, count, rng))
+            return self._transform.to_data(super()._draws(quantity, query, count, rng))
         if not isinstance(quantity, Shares):
             raise InputError("Under a transform, a standard deviation has no draws.")
         return super()._draws(Shares(self._forward(quantity.at)), query, count, rng)
@@ -155,8 +159,8 @@ class SmallAreaPopulation(InMemoryPosterior):
         seen = np.abs(seen)
         unseen = np.abs(unseen)
         masses = unseen * self._units.counts
-        at_ceiling = transform.ceiling * self._distributions.exceedance(transform.top)
-        means = transform.moments(*self._distributions.moments())[0] + transform.shift
+        at_ceiling = transform.ceiling * self._distributions.exceedance(transform.model_ceiling)
+        means = transform.data_moments(*self._distributions.moments())[0] + transform.shift
         totals = np.bincount(unseen_in, masses * means, size)
         totals += np.bincount(seen_in, seen * (self._measured + transform.shift), size)
         affected = np.bincount(unseen_in, masses * at_ceiling, size) > _MOST_AT_CEILING * totals
@@ -264,12 +268,12 @@ class SmallAreaPopulation(InMemoryPosterior):
         return len(self._response) // domains
 
     def _forward(self, values: Floats) -> Floats:
-        return self._transform.forward(values) if self._transform else values
+        return self._transform.to_model(values) if self._transform else values
 
     def _general(self, function: indicators.Function, bounded: bool = False) -> AnyFunction:
         transform = self._transform
         return AnyFunction(
-            (lambda s: function(transform.back(s))) if transform else function, bounded
+            (lambda s: function(transform.to_data(s))) if transform else function, bounded
         )
 
     def _require_units(self) -> None:
@@ -287,13 +291,15 @@ def _transformed_back(result: Estimate, transform: BoxCox) -> Estimate:
 
     The standard error is half the width of the image of estimate ± se.
     """
-    if transform.is_truncated and np.any(np.fmax(result.estimate, result.upper) >= transform.top):
+    if transform.is_truncated and np.any(
+        np.fmax(result.estimate, result.upper) >= transform.model_ceiling
+    ):
         warn(
             f"Under the negative Box-Cox power {transform.power:.3g}, predictions are truncated at "
             f"{transform.ceiling - transform.shift:.6g}. A quantile or its upper limit reaches "
             "that value, so read it as that much or more."
         )
-    back = transform.back
+    back = transform.to_data
     se = (back(result.estimate + result.se) - back(result.estimate - result.se)) / 2
     return _with_parts(result, [back(result.estimate), se, back(result.lower), back(result.upper)])
 
@@ -314,7 +320,7 @@ def _constant(name: str, domains: int) -> str:
 
 def _inverse(transform: BoxCox) -> Indicator:
     return (
-        AnyFunction(transform.back)
+        AnyFunction(transform.to_data)
         if transform.power
         else indicators.LognormalMean(transform.shift)
     )

@@ -13,7 +13,7 @@ from fpcore.estimate import Results
 from fpcore.kernels.groups import group_totals
 from fpcore.mcmc.summaries import moments, of_draws, of_normals
 from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
-from fpcore.predictive.expectations import Indicator, Sums, unit_variances
+from fpcore.predictive.expectations import Expectations, ExpectedSums, Indicator, unit_variances
 from fpcore.predictive.predictor import Draw
 from fpcore.predictive.response import BoxCox
 from fpcore.runtime.parallel import in_order
@@ -75,7 +75,7 @@ class Groups(NamedTuple):
             return totals
         return totals * np.minimum(group_totals(self.counts[:, np.newaxis], self.offsets), 1)
 
-    def expected(self, sums: Sums, mean: Floats, sd: Floats) -> Floats:
+    def expected(self, sums: ExpectedSums, mean: Floats, sd: Floats) -> Floats:
         """(draws, domains, functions), from laws (cells, draws)."""
         count, size = mean.shape[1], len(self.cells)
         distributions = (np.broadcast_to(v, mean.shape)[self.cells].T.ravel() for v in (mean, sd))
@@ -148,11 +148,13 @@ class CellPredictor:
         )
         return rng.normal(means, noise)[..., 0]
 
-    def _sums_and_noise(self, indicator: Indicator, groups: Groups) -> tuple[Sums, Floats]:
+    def _sums_and_noise(self, indicator: Indicator, groups: Groups) -> tuple[ExpectedSums, Floats]:
         centres, spreads, sds = self._moments
         spread, sd = float(np.median(spreads)), float(np.median(sds))
         first, second = self._prepare(indicator, centres, np.hypot(spreads, sds), sd)
-        return first, np.sqrt(groups.totals(unit_variances(first, second, centres, spread, sd), 2))
+        return first, np.sqrt(
+            groups.totals(unit_variances(Expectations(first, second), centres, spread, sd), 2)
+        )
 
     def groups(self, weights: Floats, domains: Integers, size: int) -> Groups:
         rows = np.flatnonzero(self.counts * weights)
@@ -176,7 +178,9 @@ class CellPredictor:
         mean, sd = centres[self.cell], np.hypot(spreads, sds)[self.cell]
         if transform is None:
             return mean, sd
-        return transform.moments(*self.distributions().moments())[0], transform.moments(mean, sd)[1]
+        return transform.data_moments(*self.distributions().moments())[0], transform.data_moments(
+            mean, sd
+        )[1]
 
     def distributions(self) -> UnitDistributions:
         """Each row's law keeps its mean and variance, and the shape that a few draws give."""
@@ -290,14 +294,14 @@ class CellPredictor:
     @staticmethod
     def _prepare(
         indicator: Indicator, centres: Floats, widths: Floats, sd: float
-    ) -> tuple[Sums, Sums]:
+    ) -> tuple[ExpectedSums, ExpectedSums]:
         if not sd:  # the model fits exactly
 
-            def exact(power: int) -> Sums:
+            def exact(power: int) -> ExpectedSums:
                 return lambda mean, sd, mass, offsets: group_totals(
                     mass[:, np.newaxis] * indicator.values(mean) ** power, offsets
                 )
 
             return exact(1), exact(2)
         low, high = (centres - _REACH * widths).min(), (centres + _REACH * widths).max()
-        return indicator.prepare(float(low), float(high), sd)
+        return indicator.expectations(float(low), float(high), sd)
