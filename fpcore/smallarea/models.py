@@ -104,7 +104,7 @@ class Model(ABC):
             transformed=transform is not None,
         )
         drawn = replace(regression.sample(run, corrected), offset=design.offset)
-        notes = [*[transform.describe()[0]] * bool(transform), *regression.describe()]
+        notes = [*(transform.describe() if transform else []), *regression.describe()]
         known = title, notes, design, drawn, rule or Ignorable(not binary), transform, run
         return SmallAreaFit(self, *known, regression.model.weights, offsets, others or {})
 
