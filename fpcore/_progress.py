@@ -8,7 +8,7 @@ T = TypeVar("T")
 
 
 def progress(steps: Iterable[T], description: str, total: int | None = None) -> Iterable[T]:
-    """The same steps, with a bar once they have taken two seconds."""
+    """Return the same steps, with a progress bar that appears after two seconds."""
     if sys.stderr is None or not sys.stderr.isatty():
         return steps
     from tqdm import tqdm

@@ -11,17 +11,20 @@ from fpcore.tables.table import Table
 
 
 def save(path: FileName, model: Any, rows: Table, omitted: int, state: Any) -> None:
-    """`omitted` counts the rows of the fitted table that the file leaves out."""
+    """Write a fit's file. `omitted` counts the rows of the fitted table that it leaves out."""
     table = rows.to_pandas().set_axis(rows.index())
     write_archive(path, {"model": model, "table": table, "omitted": omitted, "state": state})
-    if code := foreign_code(model, rows):
+    code = foreign_code(model, rows)
+    if code:
         warn(f"The term {code!r} is Python code, so loading this fit will need trusted=True.")
 
 
 def foreign_code(model: Any, sample: Table) -> str | None:
     """Return the first term of the model's formulas that is more than arithmetic on columns."""
     columns = [*sample.names, *sample.index_names]
-    formulas = (getattr(model, name, None) for name in FORMULA_SETTINGS)
-    return next(
-        filter(None, (code_in(text, columns) for text in formulas if text is not None)), None
-    )
+    for setting in FORMULA_SETTINGS:
+        formula = getattr(model, setting, None)
+        code = None if formula is None else code_in(formula, columns)
+        if code:
+            return code
+    return None

@@ -1,4 +1,4 @@
-"""From a fit to totals and means, once for all models."""
+"""From a model's predictions to totals, means and distributions, written once for all models."""
 
 from fpcore.population.population import Population
 

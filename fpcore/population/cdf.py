@@ -1,7 +1,7 @@
-"""The response's distribution in each domain: observed values, and a law for each other row."""
+"""The distribution function of the response in each domain, and its inverse."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,133 +10,184 @@ from fpcore.kernels.cdf import NORMAL_REACH, Mixture, moments_pay
 from fpcore.kernels.groups import group_totals
 from fpcore.predictive.distributions import UnitDistributions
 
-_SEARCH_STEPS = 64
-_SIGN = np.int64(-(2**63))
+# Bisection over the doubles takes one step for each of their bits.
+BISECTION_STEPS = 64
+_SIGN_BIT = np.int64(-(2**63))
+
+
+class Moments(NamedTuple):
+    """The expected distance of the response from some origin, and its expected square."""
+
+    first: Floats
+    second: Floats
+
+    def standard_deviation(self) -> Floats:
+        """Return the standard deviation, which does not depend on the origin."""
+        return np.sqrt(np.maximum(self.second - self.first**2, 0))
 
 
 class GroupedMixture:
-    """Laws with masses, in the groups that `offsets` marks. It expects so many `thresholds`."""
+    """Rows with a distribution and a mass each, sorted into groups.
+
+    Group g holds the rows from `offsets[g]` up to `offsets[g + 1]`. A row's mass is the summed
+    weight of its units. `thresholds` is how many points of the CDF will be asked for, from which
+    the kernel chooses between summing rows directly and first gathering them into cells.
+    """
 
     def __init__(
         self, distributions: UnitDistributions, mass: Floats, offsets: Integers, thresholds: int
     ) -> None:
         if distributions.mean.ndim == 2:
-            k = distributions.mean.shape[1]
+            # A row that is itself a mixture of k components becomes k rows.
+            components = distributions.mean.shape[1]
             distributions = UnitDistributions(distributions.mean.ravel(), distributions.sd.ravel())
-            mass, offsets = np.repeat(mass / k, k), k * offsets
-        self.distributions, self.mass, self.offsets = distributions, mass, offsets
-        moments = moments_pay(len(mass), len(offsets) - 1, thresholds)
+            mass = np.repeat(mass / components, components)
+            offsets = components * offsets
+        self.distributions = distributions
+        self.mass = mass
+        self.offsets = offsets
+        # Calling this with thresholds of shape (groups, k) gives Σ mass × P(y ≤ t) in each group.
         self.mixture = Mixture(
-            distributions.mean, distributions.sd, mass, offsets, distributions.residuals, moments
+            distributions.mean,
+            distributions.sd,
+            mass,
+            offsets,
+            residuals=distributions.residuals,
+            moments=moments_pay(len(mass), len(offsets) - 1, thresholds),
         )
 
     @classmethod
     def of_values(cls, values: Floats, mass: Floats, offsets: Integers) -> "GroupedMixture":
-        return cls(UnitDistributions(values, np.zeros(len(values))), mass, offsets, 0)
+        """Return the mixture of known values, each a distribution with no spread."""
+        return cls(UnitDistributions(values, np.zeros(len(values))), mass, offsets, thresholds=0)
 
     def sums(self, values: Floats) -> Floats:
+        """Return Σ mass × value over the rows of each group."""
         return group_totals(self.mass * values, self.offsets)
 
-    def powers(self, origin: Floats) -> tuple[Floats, Floats]:
-        """Each row's expected distance from its group's origin, and the expected square of that."""
+    def row_moments(self, origins: Floats) -> Moments:
+        """Return each row's first two moments about its group's origin."""
         mean, sd, residuals = self.distributions
-        shift, variance = (0.0, 1.0) if residuals is None else (residuals.mean(), residuals.var())
-        first = mean - np.repeat(origin, np.diff(self.offsets)) + shift * sd
-        return first, first**2 + variance * sd**2
+        error_mean = 0.0 if residuals is None else residuals.mean()
+        error_variance = 1.0 if residuals is None else residuals.var()
+        first = mean - np.repeat(origins, np.diff(self.offsets)) + error_mean * sd
+        return Moments(first, first**2 + error_variance * sd**2)
 
     def reach(self) -> float:
-        """No mass lies further from zero."""
+        """Return a distance from zero beyond which no row has any mass."""
         mean, sd, residuals = self.distributions
-        most = NORMAL_REACH if residuals is None else np.abs(residuals).max()
-        return float(np.abs(mean).max(initial=0) + most * sd.max(initial=0))
+        largest_error = NORMAL_REACH if residuals is None else np.abs(residuals).max()
+        return float(np.abs(mean).max(initial=0) + largest_error * sd.max(initial=0))
 
 
 class DistributionFunction(Protocol):
-    """Results have shape (versions, domains, k). Thresholds broadcast to that."""
+    """The distribution of the response in each domain of one or more versions of a population.
 
-    def cdf(self, at: Floats) -> Floats: ...
+    An estimate is one version, and each simulated population is another. Results have the shape
+    (versions, domains, k). Thresholds and shares are broadcast to that shape.
+    """
 
-    def quantile(self, shares: Floats) -> Floats: ...
+    def cdf(self, at: Floats) -> Floats:
+        """Return the share of the weight at or below each threshold."""
 
-    def standard_deviation(self) -> Floats: ...
+    def quantile(self, shares: Floats) -> Floats:
+        """Return the least value at which the CDF reaches each share."""
+
+    def standard_deviation(self) -> Floats:
+        """Return the standard deviation, with k = 1."""
 
 
 class PopulationDistribution:
-    """One or more versions of a population. `unseen` has a group for each version and domain."""
+    """The observed values and the unobserved rows' distributions, as one distribution by domain.
+
+    `observed` has a group for each domain. `unobserved` has one for each version and domain, with
+    the domain varying faster. Quantiles are found to within `tolerance`.
+    """
 
     def __init__(
         self,
-        seen: GroupedMixture,
-        unseen: GroupedMixture,
-        sizes: Floats,
+        observed: GroupedMixture,
+        unobserved: GroupedMixture,
+        weight_sums: Floats,
         tolerance: Floats | float = 0.0,
     ) -> None:
-        self.seen, self.unseen, self.sizes = seen, unseen, sizes[:, np.newaxis]
-        self._shape = unseen.mixture.groups // len(sizes), len(sizes)
-        self._tolerance = tolerance  # of quantiles
+        self.observed = observed
+        self.unobserved = unobserved
+        self.sizes = weight_sums[:, np.newaxis]
+        self._domains = len(weight_sums)
+        self._versions = unobserved.mixture.groups // self._domains
+        self._tolerance = tolerance
 
     def cdf(self, at: Floats) -> Floats:
+        """Return the share of each domain's weight at or below each threshold."""
         shares = self.masses(at) / self.sizes
-        return np.where(shares > 1 - 1e-13, 1.0, shares)  # whatever the rounding of the masses
+        return np.where(shares > 1 - 1e-13, 1.0, shares)  # Rounding must not keep it below 1.
 
     def masses(self, at: Floats) -> Floats:
-        (versions, domains), k = self._shape, at.shape[-1]
-        at = np.broadcast_to(at, (versions, domains, k))
-        seen = self.seen.mixture(at.swapaxes(0, 1).reshape(domains, -1))
-        unseen = self.unseen.mixture(at.reshape(-1, k)).reshape(at.shape)
-        return np.asarray(unseen + seen.reshape(domains, versions, k).swapaxes(0, 1))
+        """Return the expected weight at or below each threshold: the Chambers-Dunstan sum."""
+        k = at.shape[-1]
+        at = np.broadcast_to(at, (self._versions, self._domains, k))
+        unobserved = self.unobserved.mixture(at.reshape(-1, k)).reshape(at.shape)
+        # All versions share the observed values, so each domain takes all versions' thresholds.
+        observed = self.observed.mixture(at.swapaxes(0, 1).reshape(self._domains, -1))
+        observed = observed.reshape(self._domains, self._versions, k).swapaxes(0, 1)
+        return np.asarray(unobserved + observed)
 
     def quantile(self, shares: Floats) -> Floats:
-        wanted = np.broadcast_to(shares, (*self._shape, shares.shape[-1]))
+        """Return the least value at which the CDF reaches each share."""
+        wanted = np.broadcast_to(shares, (self._versions, self._domains, shares.shape[-1]))
         return invert(self.cdf, wanted, self.reach(), self._tolerance)
 
     def standard_deviation(self) -> Floats:
-        mean = self.moments(np.zeros(len(self.sizes)))[0].mean(axis=0)
-        return deviation(*self.moments(mean[:, 0]))
+        """Return the standard deviation, from moments about the mean so that no digits are lost."""
+        means = self.moments(np.zeros(self._domains)).first.mean(axis=0)
+        return self.moments(means[:, 0]).standard_deviation()
 
-    def moments(self, origin: Floats) -> tuple[Floats, Floats]:
-        """The first two, about a value for each domain."""
-        seen, unseen = self.seen, self.unseen
-        powers = zip(
-            seen.powers(origin), unseen.powers(np.tile(origin, self._shape[0])), strict=True
+    def moments(self, origins: Floats) -> Moments:
+        """Return the first two moments about each domain's origin."""
+        observed = self.observed.row_moments(origins)
+        unobserved = self.unobserved.row_moments(np.tile(origins, self._versions))
+        return Moments(
+            first=self._mean_of(observed.first, unobserved.first),
+            second=self._mean_of(observed.second, unobserved.second),
         )
-        first, second = (
-            (seen.sums(a) + unseen.sums(b).reshape(self._shape))[..., np.newaxis] / self.sizes
-            for a, b in powers
-        )
-        return first, second
 
     def reach(self) -> float:
-        return max(self.seen.reach(), self.unseen.reach())
+        """Return a distance from zero beyond which there is no mass."""
+        return max(self.observed.reach(), self.unobserved.reach())
 
-
-def deviation(first: Floats, second: Floats) -> Floats:
-    return np.sqrt(np.maximum(second - first**2, 0))
+    def _mean_of(self, observed: Floats, unobserved: Floats) -> Floats:
+        """Return the weighted mean of one value for each row, of shape (versions, domains, 1)."""
+        totals = self.unobserved.sums(unobserved).reshape(self._versions, self._domains)
+        return np.asarray((self.observed.sums(observed) + totals)[..., np.newaxis] / self.sizes)
 
 
 def invert(
     cdf: Callable[[Floats], Floats], shares: Floats, reach: float, tolerance: Floats | float
 ) -> Floats:
-    """The least t with cdf(t) ≥ share. Halving the count of doubles lands exactly on a step."""
-    high = _ranks(np.full(shares.shape, 2 * reach + 1e-300))
+    """Return the least t with cdf(t) ≥ share, for a distribution within ±`reach`.
+
+    The bisection halves the number of doubles between its ends, and not the distance between
+    them. So it lands exactly on an observed value where the CDF has a step.
+    """
+    high = _rank_of(np.full(shares.shape, 2 * reach + 1e-300))
     low = -high
-    for _ in range(_SEARCH_STEPS):
-        if np.all((low + 1 >= high) | (_doubles(high) - _doubles(low) <= tolerance)):
+    for _ in range(BISECTION_STEPS):
+        is_found = (low + 1 >= high) | (_double_at(high) - _double_at(low) <= tolerance)
+        if is_found.all():
             break
-        middle = (low >> 1) + (high >> 1) + ((low | high) & 1)
-        reached = cdf(_doubles(middle)) >= shares * (1 - 1e-12)
-        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    return _doubles(high)
+        middle = (low >> 1) + (high >> 1) + ((low | high) & 1)  # This mean cannot overflow.
+        is_reached = cdf(_double_at(middle)) >= shares * (1 - 1e-12)
+        low = np.where(is_reached, low, middle)
+        high = np.where(is_reached, middle, high)
+    return _double_at(high)
 
 
-def _ranks(positive: Floats) -> Integers:
+def _rank_of(positive: Floats) -> Integers:
+    """Return how many doubles lie between zero and each value, which is what its bits say."""
     return positive.view(np.int64)
 
 
-def _doubles(ranks: Integers) -> Floats:
-    return np.where(ranks < 0, -ranks | _SIGN, ranks).view(np.float64)
-
-
-def search_steps(shares: int) -> int:
-    """The thresholds that finding so many quantiles takes."""
-    return _SEARCH_STEPS * shares
+def _double_at(ranks: Integers) -> Floats:
+    """Return the double of each rank. Negative ranks count downward from zero."""
+    return np.where(ranks < 0, -ranks | _SIGN_BIT, ranks).view(np.float64)

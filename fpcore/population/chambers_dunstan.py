@@ -6,7 +6,6 @@ comes from populations that are simulated given the sample.
 """
 
 from math import ceil, sqrt
-from statistics import NormalDist
 
 import numpy as np
 
@@ -16,10 +15,10 @@ from fpcore.estimate import Results
 from fpcore.intervals import from_draws, without_errors
 from fpcore.kernels.groups import group_order
 from fpcore.population.cdf import GroupedMixture, PopulationDistribution
-from fpcore.population.difference import Difference, InclusionProbabilities
+from fpcore.population.difference import DifferenceDistribution, InclusionProbabilities
 from fpcore.population.quantities import Quantity
 from fpcore.population.query import Method
-from fpcore.population.thinning import Thinned
+from fpcore.population.thinning import ThinnedUnits
 from fpcore.population.weighted_units import WeightedUnits
 from fpcore.predictive.distributions import UnitDistributions
 from fpcore.predictive.predictor import Predictor
@@ -80,11 +79,10 @@ class ChambersDunstan:
     ) -> Results:
         """Estimate the quantity by the difference estimator, which corrects the model's."""
         order = self._sample_order
-        corrected = Difference(
+        corrected = DifferenceDistribution(
             self._population_distribution(self._distributions, thresholds=2 * self._sample_size),
             self._predictor.sample_distributions().take(order),
-            design.probabilities[order],
-            design.strata[order],
+            InclusionProbabilities(design.probabilities[order], design.strata[order]),
         )
         if not self._draws:
             return without_errors(quantity(corrected)[0])
@@ -92,7 +90,7 @@ class ChambersDunstan:
         def model_variance(asked: Quantity) -> Floats:
             return np.asarray(self._simulated_deviations(asked).var(axis=0))
 
-        return quantity.by_design(corrected, model_variance, NormalDist().inv_cdf(0.5 + level / 2))
+        return quantity.by_design(corrected, model_variance, level)
 
     def simulated_values(self, quantity: Quantity, centre: Floats | None = None) -> Floats:
         """Return the quantity in populations drawn given the sample, of shape (draws, domains, k).
@@ -130,9 +128,11 @@ class ChambersDunstan:
         if not (self._counts * self._weights * distributions.sd[self._order].T).any():
             return np.zeros((self._draws, 1, 1))  # Nothing is uncertain.
 
-        subset = Thinned.of(self._counts, self._weights, self._offsets, self._most_units, self._rng)
+        subset = ThinnedUnits.of(
+            self._counts, self._weights, self._offsets, self._most_units, self._rng
+        )
         rows = subset.rows if isinstance(self._order, slice) else self._order[subset.rows]
-        unobserved = subset.part(distributions.take(rows), thresholds)
+        unobserved = subset.mixture(distributions.take(rows), thresholds)
         expected = PopulationDistribution(self._observed, unobserved, self._weight_sums)
         centre = quantity(expected)
         tolerance = 1e-5 * expected.standard_deviation()
@@ -149,7 +149,7 @@ class ChambersDunstan:
         for batch in progress(
             self._predictor.conditional_draws(rows, batches, self._rng), "Drawing"
         ):
-            unobserved = subset.realized(batch, thresholds, self._rng)
+            unobserved = subset.simulated(batch, thresholds, self._rng)
             drawn = PopulationDistribution(self._observed, unobserved, self._weight_sums, tolerance)
             values.append(quantity(drawn))
         return np.asarray(np.concatenate(values) - centre)

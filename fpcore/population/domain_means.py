@@ -1,9 +1,9 @@
-"""A population given as the sizes of domains that include the sample."""
+"""A population that is given as the sizes and covariate means of domains or cells."""
 
 import numpy as np
 import pandas as pd
 
-from fpcore._types import Integers
+from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, listing
 from fpcore.population.units import Units, read_counts
 from fpcore.tables import labels
@@ -13,47 +13,67 @@ from fpcore.tables.table import Table, matches
 def from_means(
     sample: Table, means: Table, counts: str, keys: list[str], numeric: list[str], linear: bool
 ) -> tuple[Units, bool]:
-    """The units, and whether their rows hold means of unlike units.
+    """Return the units, and whether their rows hold covariate means of units that differ.
 
-    Rows are told apart by the `keys`. If the `numeric` columns match the sample's too, the rows
-    are cells of like units. Otherwise those columns are means, which only a `linear` model can use.
+    The columns `keys` tell the rows of `means` apart, and its `counts` include the sample. If the
+    `numeric` columns match the sample's values too, the rows are cells of like units. Otherwise
+    those columns hold means, which only a `linear` model can use.
     """
-    sizes, rows = read_counts(means, counts), _find(sample, means, keys + numeric)
-    if averaged := bool(numeric) and bool((rows < 0).any()):
+    sizes = read_counts(means, counts)
+    rows = _rows_of(sample, means, keys + numeric)
+    holds_means = bool(numeric) and bool((rows < 0).any())
+    if holds_means:
         if not linear:
             sample.refuse(
                 rows < 0,
                 f"No row of the means has the {listing(keys + numeric)} that are",
                 "This model is not linear in its covariates, so it needs cells of like units.",
             )
-        rows = _find(sample, means, keys)
+        rows = _rows_of(sample, means, keys)
     sample.refuse(rows < 0, f"No row of the means has the {listing(keys)} that are", "Add them.")
-    _require_unique(means, keys if averaged else keys + numeric)
-    observed = np.bincount(rows, minlength=len(means))
-    means.refuse(sizes < observed, f"Column {counts!r} is less than the sample", "Count it in.")
+    _require_unique(means, keys if holds_means else keys + numeric)
+    sample_sizes = np.bincount(rows, minlength=len(means))
+    means.refuse(sizes < sample_sizes, f"Column {counts!r} is less than the sample", "Count it in.")
 
-    rest, columns = sizes - observed, {name: means.column(name) for name in means.names}
-    for name in numeric * averaged:
-        total = sizes * means.numbers(name) - np.bincount(rows, sample.numbers(name), len(means))
-        columns[matches(name, means.names)[0]] = pd.Series(
-            np.where(rest > 0, total / np.where(rest > 0, rest, 1), means.numbers(name))
-        )
-    nonsample = Table.of(pd.DataFrame(columns).set_axis(means.index()), means.role)
-    positions = np.arange(len(rows) + len(means))
-    return Units(means.take(rows), nonsample, rest, positions, sample, "means"), averaged
+    unobserved = sizes - sample_sizes
+    columns = {name: means.column(name) for name in means.names}
+    for name in numeric if holds_means else ():
+        sample_totals = np.bincount(rows, sample.numbers(name), len(means))
+        own_means = _nonsample_means(means.numbers(name), sizes, sample_totals, unobserved)
+        columns[matches(name, means.names)[0]] = pd.Series(own_means)
+    units = Units(
+        sample=means.take(rows),
+        nonsample=Table.of(pd.DataFrame(columns).set_axis(means.index()), means.role),
+        counts=unobserved,
+        positions=np.arange(len(rows) + len(means)),
+        fitted=sample,
+        source="means",
+    )
+    return units, holds_means
 
 
-def _find(sample: Table, means: Table, keys: list[str]) -> Integers:
+def _nonsample_means(
+    means: Floats, sizes: Floats, sample_totals: Floats, unobserved: Floats
+) -> Floats:
+    """Return a covariate's mean over the unobserved units. A census keeps its overall mean."""
+    totals = sizes * means - sample_totals
+    return np.where(unobserved > 0, totals / np.where(unobserved > 0, unobserved, 1), means)
+
+
+def _rows_of(sample: Table, means: Table, keys: list[str]) -> Integers:
+    """Return the row of `means` that each observed unit belongs to, or −1 if there is none."""
     if not keys:
-        return np.zeros(len(sample), dtype=np.intp) - (not len(means))
+        return np.full(len(sample), 0 if len(means) else -1, dtype=np.intp)
     codes, index = labels.domains([sample, means], keys)
-    positions = np.full(len(index), -1)
-    positions[codes[len(sample) :]] = np.arange(len(means))
-    return positions[codes[: len(sample)]]
+    rows = np.full(len(index), -1)
+    rows[codes[len(sample) :]] = np.arange(len(means))
+    return rows[codes[: len(sample)]]
 
 
 def _require_unique(means: Table, keys: list[str]) -> None:
+    """Refuse rows of `means` that the keys do not tell apart."""
     codes = labels.strata(means, keys or None)[0]
-    if (twice := np.bincount(codes)[codes] > 1).any() and not keys:
+    is_repeated = np.bincount(codes)[codes] > 1
+    if is_repeated.any() and not keys:
         raise InputError("The model has no areas or covariates, so the means must be one row.")
-    means.refuse(twice, f"The same {listing(keys)} are", "Merge them, or use nonsample=.")
+    means.refuse(is_repeated, f"The same {listing(keys)} are", "Merge them, or use nonsample=.")

@@ -1,4 +1,4 @@
-"""The quantities that come from a distribution, and their intervals."""
+"""The quantities that come from a distribution function: shares, quantiles and the spread."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,37 +11,49 @@ from numpy.typing import ArrayLike
 from fpcore._types import Floats
 from fpcore.errors import InputError
 from fpcore.estimate import Results
-from fpcore.population.cdf import DistributionFunction, search_steps
-from fpcore.population.difference import Difference
+from fpcore.intervals import normal_interval, wilson_interval, woodruff_interval
+from fpcore.population.cdf import BISECTION_STEPS, DistributionFunction
+from fpcore.population.difference import DifferenceDistribution
 from fpcore.tables.labels import several
 
-# The variance of a quantity's simulated values.
-Simulated = Callable[["Quantity"], Floats]
+# A function that returns a quantity's variance over populations simulated under the model.
+ModelVariance = Callable[["Quantity"], Floats]
 
 
 class Quantity(Protocol):
+    """Something to estimate from a distribution function, with k values in each domain."""
+
     @property
     def thresholds(self) -> int:
-        """How many points of the distribution function it takes."""
+        """How many points of the distribution function it takes to find the quantity."""
 
     @property
     def labels(self) -> "pd.Index[Any] | None":
-        """The thresholds or shares as an index, or None if there is a single value."""
+        """The k thresholds or shares as an index, or None if there is a single value."""
 
     @property
-    def limits(self) -> tuple[float, float]: ...
+    def limits(self) -> tuple[float, float]:
+        """The least and the greatest value that the quantity can have."""
 
-    def __call__(self, shape: DistributionFunction) -> Floats: ...
+    def __call__(self, distribution: DistributionFunction) -> Floats:
+        """Return the quantity, of shape (versions, domains, k)."""
 
-    def by_design(self, shape: Difference, simulated: Simulated, z: float) -> Results:
-        """From the design's variance, or the model's where that is larger, as in a thin tail."""
+    def by_design(
+        self, distribution: DifferenceDistribution, model_variance: ModelVariance, level: float
+    ) -> Results:
+        """Return the difference estimate and its interval.
+
+        The variance is the design's, or the model's where that is larger, as it is in a thin tail.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Shares:
+    """The shares of the weight at or below the thresholds `at`."""
+
     at: Floats
     labels: "pd.Index[Any] | None" = None
-    limits = 0.0, 1.0
+    limits = (0.0, 1.0)
 
     @classmethod
     def of(cls, at: ArrayLike) -> "Shares":
@@ -52,28 +64,31 @@ class Shares:
     def thresholds(self) -> int:
         return int(self.at.shape[-1])
 
-    def __call__(self, shape: DistributionFunction) -> Floats:
-        return shape.cdf(self.at)
+    def __call__(self, distribution: DistributionFunction) -> Floats:
+        return distribution.cdf(self.at)
 
-    def by_design(self, shape: Difference, simulated: Simulated, z: float) -> Results:
-        """Wilson's interval at the effective sample size."""
-        p, variance = self(shape)[0], np.maximum(shape.cdf_variance(self.at), simulated(self))
-        pull = z**2 * variance / np.maximum(p * (1 - p), np.sqrt(variance) + 1e-300)
-        pull = np.maximum(pull, z**2 * shape.blind_share(self.at))
-        margin = np.sqrt(z**2 * variance + pull**2 / 4)
-        lower, upper = ((p + pull / 2 + side * margin) / (1 + pull) for side in (-1, 1))
-        return Results(p, np.sqrt(variance), np.clip(lower, 0, p), np.clip(upper, p, 1))
+    def by_design(
+        self, distribution: DifferenceDistribution, model_variance: ModelVariance, level: float
+    ) -> Results:
+        return wilson_interval(
+            shares=self(distribution)[0],
+            variances=np.maximum(distribution.cdf_variance(self.at), model_variance(self)),
+            least_inverse_sizes=distribution.inverse_size_if_one_sided(self.at),
+            level=level,
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Quantiles:
+    """The least values at which the distribution function reaches the `shares`."""
+
     shares: Floats
     labels: "pd.Index[Any] | None" = None
-    limits = -np.inf, np.inf
+    limits = (-np.inf, np.inf)
 
     @classmethod
     def of(cls, shares: ArrayLike, argument: str = "q") -> "Quantiles":
-        """Return the quantiles at a caller's shares."""
+        """Return the quantiles at a caller's shares, which messages call `argument`."""
         return cls(*several(argument, shares))
 
     def __post_init__(self) -> None:
@@ -82,33 +97,37 @@ class Quantiles:
 
     @property
     def thresholds(self) -> int:
-        return search_steps(len(self.shares))
+        return BISECTION_STEPS * len(self.shares)
 
-    def __call__(self, shape: DistributionFunction) -> Floats:
-        return shape.quantile(self.shares)
+    def __call__(self, distribution: DistributionFunction) -> Floats:
+        return distribution.quantile(self.shares)
 
-    def by_design(self, shape: Difference, simulated: Simulated, z: float) -> Results:
-        """Woodruff's (1952) interval."""
-        values = self(shape)[0]
-        margin = z * Shares(values).by_design(shape, simulated, z)[1]
-        least, most = self.shares / 100, 1 - (1 - self.shares) / 100
-        lower, upper = (
-            shape.quantile(np.clip(self.shares + side * margin, least, most))[0] for side in (-1, 1)
-        )
-        return Results(values, (upper - lower) / (2 * z), lower, upper)
+    def by_design(
+        self, distribution: DifferenceDistribution, model_variance: ModelVariance, level: float
+    ) -> Results:
+        quantiles = self(distribution)[0]
+        share_errors = Shares(quantiles).by_design(distribution, model_variance, level).se
+
+        def invert(shares: Floats) -> Floats:
+            # The model's tails have no end, so a limit stops at a hundredth of the tail's share.
+            within = np.clip(shares, self.shares / 100, 1 - (1 - self.shares) / 100)
+            return np.asarray(distribution.quantile(within)[0])
+
+        return woodruff_interval(quantiles, self.shares, share_errors, invert, level)
 
 
 class StandardDeviation:
+    """The standard deviation of the response among the units."""
+
     thresholds = 0
     labels = None
-    limits = 0.0, np.inf
+    limits = (0.0, np.inf)
 
-    def __call__(self, shape: DistributionFunction) -> Floats:
-        return shape.standard_deviation()
+    def __call__(self, distribution: DistributionFunction) -> Floats:
+        return distribution.standard_deviation()
 
-    def by_design(self, shape: Difference, simulated: Simulated, z: float) -> Results:
-        values, se = (
-            self(shape)[0],
-            np.sqrt(np.maximum(shape.deviation_variance(), simulated(self))),
-        )
-        return Results(values, se, np.maximum(values - z * se, 0), values + z * se)
+    def by_design(
+        self, distribution: DifferenceDistribution, model_variance: ModelVariance, level: float
+    ) -> Results:
+        variances = np.maximum(distribution.standard_deviation_variance(), model_variance(self))
+        return normal_interval(self(distribution)[0], variances, level).clipped(*self.limits)

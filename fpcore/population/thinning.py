@@ -10,14 +10,14 @@ from fpcore.predictive.distributions import UnitDistributions
 
 
 @dataclass(frozen=True, eq=False)
-class Thinned:
-    """Chosen units, by domain. Several may come from one row."""
+class ThinnedUnits:
+    """The chosen units, sorted by domain. A row that stands for many units may give several."""
 
-    rows: Integers  # distinct
-    picks: Integers  # each unit's position in `rows`
-    mass: Floats
-    chance: Floats  # with which it was chosen
-    offsets: Integers
+    rows: Integers  # the distinct rows from which some unit was chosen
+    picks: Integers  # each chosen unit's position in `rows`
+    mass: Floats  # the weight that each chosen unit stands for
+    probabilities: Floats  # with which each was chosen
+    offsets: Integers  # where each domain's chosen units start
 
     @classmethod
     def of(
@@ -27,56 +27,86 @@ class Thinned:
         offsets: Integers,
         most: int,
         rng: np.random.Generator,
-    ) -> "Thinned":
-        """Keeps a domain of up to `most` units whole. Of others it picks as many, by weight."""
+    ) -> "ThinnedUnits":
+        """Keep each domain of up to `most` units whole, and choose about that many from others.
+
+        Units are chosen in proportion to their weights. The rows must be sorted by domain.
+        """
         size = len(offsets) - 1
         domains = np.repeat(np.arange(size), np.diff(offsets))
-        units, masses = (np.bincount(domains, c, size) for c in (counts, counts * weights))
+        units = np.bincount(domains, counts, size)
+        masses = np.bincount(domains, counts * weights, size)
+
         # Fractional counts are rounded at random, which could leave a tiny domain with no unit.
         is_tiny = (units < 2) & (np.bincount(domains, counts % 1, size) > 0)
         if is_tiny.any():
             shrinkage = np.where(is_tiny, units / 2, 1)[domains]
             counts = counts / shrinkage
             weights = weights * shrinkage
-        rates = most / np.where(masses > 0, masses, np.inf)
-        chances = np.where((units > most)[domains], weights * rates[domains], weights > 0)
-        expected = counts * np.minimum(chances, 1, out=chances)
-        certain = expected.astype(np.intp)
-        heights = np.cumsum(expected - certain)
-        spots = np.arange(np.ceil(heights[-1]))
-        spots += rng.random(len(spots))  # not at even steps, which could follow a table's pattern
-        lucky = np.searchsorted(heights, spots[spots < heights[-1]], side="right")
-        copies = certain + np.bincount(lucky, minlength=len(counts))
 
+        rates = most / np.where(masses > 0, masses, np.inf)
+        probabilities = np.where((units > most)[domains], weights * rates[domains], weights > 0)
+        np.minimum(probabilities, 1, out=probabilities)
+        copies = _round_at_random(counts * probabilities, rng)
         rows = np.flatnonzero(copies)
         chosen = np.repeat(rows, copies[rows])
-        mass, within = weights[chosen] / chances[chosen], domains[chosen]
-        mass *= masses[within] / np.bincount(within, mass, size)[within]
-        picks = np.repeat(np.arange(len(rows)), copies[rows])
-        return cls(rows, picks, mass, chances[chosen], np.searchsorted(chosen, offsets))
 
-    def part(self, distributions: UnitDistributions, thresholds: int) -> GroupedMixture:
-        """From the laws of `rows`."""
+        # The chosen units' masses are scaled so that each domain keeps exactly its own.
+        mass = weights[chosen] / probabilities[chosen]
+        own_domains = domains[chosen]
+        mass *= masses[own_domains] / np.bincount(own_domains, mass, size)[own_domains]
+        return cls(
+            rows=rows,
+            picks=np.repeat(np.arange(len(rows)), copies[rows]),
+            mass=mass,
+            probabilities=probabilities[chosen],
+            offsets=np.searchsorted(chosen, offsets),
+        )
+
+    def mixture(self, distributions: UnitDistributions, thresholds: int) -> GroupedMixture:
+        """Return the chosen units' mixture, given the distributions of `rows`."""
         return GroupedMixture(distributions.take(self.picks), self.mass, self.offsets, thresholds)
 
-    def realized(
+    def simulated(
         self, batch: UnitDistributions, thresholds: int, rng: np.random.Generator
     ) -> GroupedMixture:
-        """A population for each scenario of `rows`.
+        """Return one simulated population for each conditional draw, of shape (draws, rows).
 
-        A unit that stands for r units gets a value with probability 1/r, and else keeps its law.
-        That gives any sum the variance that r independent values would.
+        A chosen unit that stands for r units is given a value with probability 1 / r, and
+        otherwise keeps its distribution. Any sum then has the variance that r independent values
+        would give it.
         """
-        mean, sd = batch.mean.take(self.picks, axis=1), batch.sd.take(self.picks, axis=1)
-        drawn = rng.random(mean.shape) < self.chance
-        count, residuals = np.count_nonzero(drawn), batch.residuals
-        errors = rng.standard_normal(count) if residuals is None else rng.choice(residuals, count)
-        mean[drawn] += sd[drawn] * errors
-        sd[drawn] = 0
-        starts = self.offsets[:-1] + len(self.picks) * np.arange(len(mean))[:, np.newaxis]
-        distributions = UnitDistributions(
-            mean.ravel(), sd.ravel(), residuals if count < mean.size else None
-        )
+        mean = batch.mean.take(self.picks, axis=1)
+        sd = batch.sd.take(self.picks, axis=1)
+        is_drawn = rng.random(mean.shape) < self.probabilities
+        count = np.count_nonzero(is_drawn)
+        if batch.residuals is None:
+            errors = rng.standard_normal(count)
+        else:
+            errors = rng.choice(batch.residuals, count)
+        mean[is_drawn] += sd[is_drawn] * errors
+        sd[is_drawn] = 0
+
+        draws = len(mean)
+        residuals = batch.residuals if count < mean.size else None
+        starts = self.offsets[:-1] + len(self.picks) * np.arange(draws)[:, np.newaxis]
         return GroupedMixture(
-            distributions, np.tile(self.mass, len(mean)), np.append(starts, mean.size), thresholds
+            UnitDistributions(mean.ravel(), sd.ravel(), residuals),
+            np.tile(self.mass, draws),
+            np.append(starts, mean.size),
+            thresholds,
         )
+
+
+def _round_at_random(expected: Floats, rng: np.random.Generator) -> Integers:
+    """Return whole numbers with these expected values, whose running sum stays close to theirs.
+
+    The fractional parts are laid end to end, and one point falls at random in each unit of length.
+    Evenly spaced points could follow a pattern in the table's order.
+    """
+    whole = expected.astype(np.intp)
+    ends = np.cumsum(expected - whole)
+    points = np.arange(np.ceil(ends[-1]))
+    points += rng.random(len(points))
+    hit = np.searchsorted(ends, points[points < ends[-1]], side="right")
+    return np.asarray(whole + np.bincount(hit, minlength=len(expected)))

@@ -13,13 +13,13 @@ from fpcore.tables.table import Table
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """The observed units, in the fit's order, and the rest."""
+    """A population's observed units, in the fit's order, and its unobserved rows."""
 
     sample: Table
     nonsample: Table
     counts: Floats  # how many units each row of the nonsample stands for
-    positions: Integers  # of the sample's rows and then the nonsample's, in the population's order
-    fitted: Table  # the observed units as the fit had them, which a frame replaces in `sample`
+    positions: Integers  # where each observed row, and then each other, stands in the population
+    fitted: Table  # the observed units as the fit had them; `sample` has a frame's rows for them
     # Which argument listed the units. A "subset" is made by the library, and is not checked again.
     source: Literal["table", "frame", "nonsample", "means", "subset"] = "subset"
     left_out: Table | None = None  # the fitted table's unobserved rows, which a nonsample replaces
@@ -33,7 +33,10 @@ def list_units(
     nonsample: object,
     counts: str | None,
 ) -> Units:
-    """`sample` and `rest` are the two parts of the table that was fitted."""
+    """Return the units that the arguments of `Fit.population` list.
+
+    `sample` and `rest` are the rows of the fitted table with and without a response.
+    """
     if frame is not None and nonsample is not None:
         raise InputError("Give either a frame of all units or the nonsample, not both.")
     if (frame is None) != (id is None):
@@ -64,11 +67,19 @@ def list_units(
     if id is not None:
         whole = Table.of(frame, "the frame")
         observed = match(sample, whole, id)
-        sample, rest = whole.take(observed), whole.take(np.delete(whole.rows, observed))
-    rows = np.concatenate([sample.rows, rest.rows])
-    ranks = rows if rows.max() < len(rows) else np.argsort(np.argsort(rows))  # of one stratum
+        sample = whole.take(observed)
+        rest = whole.take(np.delete(whole.rows, observed))
+    positions = np.concatenate([sample.rows, rest.rows])
+    if positions.max() >= len(positions):
+        # The fit of one stratum has only some of its table's rows.
+        positions = np.argsort(np.argsort(positions))
     return Units(
-        sample, rest, np.ones(len(rest)), ranks, fitted, "table" if id is None else "frame"
+        sample=sample,
+        nonsample=rest,
+        counts=np.ones(len(rest)),
+        positions=positions,
+        fitted=fitted,
+        source="table" if id is None else "frame",
     )
 
 

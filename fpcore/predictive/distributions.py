@@ -1,4 +1,4 @@
-"""What a model says about single units."""
+"""The predictive distributions of single units."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,9 +11,10 @@ from fpcore.mcmc.summaries import moments
 
 
 class UnitDistributions(NamedTuple):
-    """Each row's value is mean + sd × e, with e standard normal or one of the residuals.
+    """One distribution for each row: that of mean + sd × e.
 
-    If the arrays have a second axis, the row's law is an equal mixture along it.
+    The error e is standard normal, or else one of the `residuals` at random. If `mean` and `sd`
+    have a second axis, a row's distribution is an equal mixture of the components along it.
     """
 
     mean: Floats
@@ -21,36 +22,39 @@ class UnitDistributions(NamedTuple):
     residuals: Floats | None = None
 
     def take(self, rows: Integers | slice) -> "UnitDistributions":
+        """Return the distributions of some rows."""
         return UnitDistributions(self.mean[rows], self.sd[rows], self.residuals)
 
     def pooled(self) -> "UnitDistributions":
-        """One law for each row, with its mixture's mean and variance."""
-        return self if self.mean.ndim == 1 else UnitDistributions(*moments(self.mean.T, self.sd.T))
+        """Return a single component for each row, with its mixture's mean and variance."""
+        if self.mean.ndim == 1:
+            return self
+        return UnitDistributions(*moments(self.mean.T, self.sd.T))
 
     def moments(self) -> tuple[Floats, Floats]:
+        """Return each row's mean and standard deviation."""
         mean, sd, residuals = self.pooled()
-        return (
-            (mean, sd)
-            if residuals is None
-            else (mean + sd * residuals.mean(), sd * residuals.std())
-        )
+        if residuals is None:
+            return mean, sd
+        return mean + sd * residuals.mean(), sd * residuals.std()
 
     def checks(self, values: Floats) -> tuple[Floats, Floats]:
-        """The means, and the values' standardised distances from them."""
+        """Return each row's mean, and the standardised distance of its value from that mean."""
         mean, sd = self.moments()
         return mean, (values - mean) / np.where(sd > 0, sd, np.inf)
 
     def exceedance(self, limit: float) -> Floats:
-        certain = np.where(self.mean > limit, -np.inf, np.inf)
-        scores = np.divide(limit - self.mean, self.sd, certain, where=self.sd > 0)
+        """Return each row's probability of a value above the limit."""
+        without_spread = np.where(self.mean > limit, -np.inf, np.inf)
+        scores = np.divide(limit - self.mean, self.sd, without_spread, where=self.sd > 0)
         if self.residuals is not None:
-            below = np.searchsorted(np.sort(self.residuals), scores, "right")
-            return np.asarray(1 - below / len(self.residuals))
-        shares = special.ndtr(-scores)
-        return np.asarray(shares if shares.ndim == 1 else shares.mean(axis=1))
+            at_or_below = np.searchsorted(np.sort(self.residuals), scores, "right")
+            return np.asarray(1 - at_or_below / len(self.residuals))
+        probabilities = special.ndtr(-scores)
+        return np.asarray(probabilities if probabilities.ndim == 1 else probabilities.mean(axis=1))
 
 
-# A scenario is a draw of all that rows have in common: parameters, and any spatial field. Given
-# one, they are independent. A batch of scenarios has a mean and an sd of shape (draws, rows), and
-# is a single one if it has residuals.
+# Batches of the rows' distributions given a draw of all that they have in common: the parameters,
+# and any spatial field. Given such a draw the rows are independent. In a batch, `mean` and `sd`
+# have the shape (draws, rows). A batch with residuals holds a single draw.
 ConditionalDraws = Iterator[UnitDistributions]

@@ -30,76 +30,91 @@ _INESSENTIAL = re.compile(
 
 
 def names_in(by: Any) -> list[Any]:
-    """The columns of an argument that may name none, one or several."""
-    return [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+    """Return the columns of an argument that may name none, one or several."""
+    if by is None:
+        return []
+    return list(by) if isinstance(by, list | tuple) else [by]
 
 
 def domains(
     tables: Sequence[Table], by: str | Sequence[str], sort: bool = True
 ) -> tuple[Integers, "pd.Index[Any]"]:
-    """The domain of each row of the tables in turn, as a position in the sorted index."""
+    """Return the domain of each row of the tables in turn, and the domains' labels.
+
+    A domain is a combination of labels in the columns `by`, and is given as its position among
+    the labels.
+    """
     names = names_in(by)
     if not names:
         raise InputError("by must name at least one column.")
     factors = [_factorize(_stack(tables, name), sort) for name in names]
-    codes, levels = factors[0]
+    codes, labels = factors[0]
     if len(names) == 1:
-        return codes, levels.rename(names[0])
-    for more, labels in factors[1:]:
-        _, first, codes = np.unique(
-            codes * len(labels) + more, return_index=True, return_inverse=True
-        )
-    return codes, pd.MultiIndex.from_arrays(
-        [labels[c[first]] for c, labels in factors], names=names
-    )
+        return codes, labels.rename(names[0])
+    for own_codes, own_labels in factors[1:]:
+        combined = codes * len(own_labels) + own_codes
+        _, first_rows, codes = np.unique(combined, return_index=True, return_inverse=True)
+    levels = [own_labels[own_codes[first_rows]] for own_codes, own_labels in factors]
+    return codes, pd.MultiIndex.from_arrays(levels, names=names)
 
 
 def strata(table: Table, by: By) -> tuple[Integers, "pd.Index[Any]"]:
-    """The same for one table, which without `by` is one group."""
-    return (
-        (np.zeros(len(table), dtype=np.intp), pd.Index([0])) if by is None else domains([table], by)
-    )
+    """Return the group of each row of one table, and the groups' labels.
+
+    Without `by`, all rows are in one group.
+    """
+    if by is None:
+        return np.zeros(len(table), dtype=np.intp), pd.Index([0])
+    return domains([table], by)
 
 
 def extend(sample: Table, table: Table, by: By) -> tuple[Integers, "pd.Index[Any]"]:
-    """Codes of the table's rows that agree with the sample's own, and the groups that follow."""
+    """Return the group of each row of a table, and the labels of the groups that the sample lacks.
+
+    The sample's groups keep the numbers that they have in the sample alone. New groups follow them.
+    """
     if by is None:
         return np.zeros(len(table), dtype=np.intp), pd.Index([])
     codes, index = domains([sample, table], by)
-    new = np.bincount(codes[: len(sample)], minlength=len(index)) == 0
-    ranks = np.argsort(np.argsort(new, kind="stable"))
-    return ranks[codes[len(sample) :]], index[new]
+    is_new = np.bincount(codes[: len(sample)], minlength=len(index)) == 0
+    numbers = np.argsort(np.argsort(is_new, kind="stable"))
+    return numbers[codes[len(sample) :]], index[is_new]
 
 
 def split(codes: Integers, size: int = 0) -> list[Integers]:
-    """The positions of each code, for `size` codes at least."""
+    """Return the positions of the rows in each group, for at least `size` groups."""
     ends = np.cumsum(np.bincount(codes, minlength=size))
     return np.split(np.argsort(codes, kind="stable"), ends[:-1])
 
 
 def several(name: str, values: ArrayLike) -> tuple[Floats, "pd.Index[Any] | None"]:
-    """Thresholds or shares, and unless there is just one number, their labels."""
+    """Return a caller's thresholds or shares as an array, and as labels unless it gave a scalar."""
     array = as_floats(name, values)
     if array.ndim != 1 or not array.size:
         raise InputError(f"{name} must be a number, or a list of one or more.")
-    return array, pd.Index(array, name=name) if np.ndim(values) else None
+    labels = pd.Index(array, name=name) if np.ndim(values) else None
+    return array, labels
 
 
 def join(sample: Table, more: Table, name: str) -> pd.DataFrame:
-    """The sample's columns, and those of its rows in `more`, which replace any of the same name."""
-    matched, table = more.take(match(sample, more, name)), sample.to_pandas()
+    """Return the sample with the columns of another table, whose rows the column `name` matches.
+
+    Where both tables have a column, the other table's values are used.
+    """
+    matched = more.take(match(sample, more, name))
+    table = sample.to_pandas()
     for column in matched.names:
         table[column] = matched.column(column).array
     return table
 
 
 def match(sample: Table, frame: Table, name: str) -> Integers:
-    """The position in the frame of each row of the sample."""
+    """Return the position in the frame of each row of the sample, by the ids in column `name`."""
     wanted, offered = _comparable([sample, frame], name)
-    for table, column in ((sample, wanted), (frame, offered)):
-        twice = column.duplicated(keep=False).to_numpy()
-        problem = f"Column {name!r} repeats {listing(column[twice].unique())}"
-        table.refuse(twice, problem, "Give each unit one row and its own id.")
+    for table, ids in ((sample, wanted), (frame, offered)):
+        is_repeated = ids.duplicated(keep=False).to_numpy()
+        problem = f"Column {name!r} repeats {listing(ids[is_repeated].unique())}"
+        table.refuse(is_repeated, problem, "Give each unit one row and its own id.")
     positions = pd.Index(offered).get_indexer(pd.Index(wanted))
     sample.refuse(
         positions < 0,
@@ -118,9 +133,9 @@ def warn_of_spellings(sample: Table, table: Table, by: By) -> None:
         others = {label for label in table.column(name).unique() if isinstance(label, str)}
         by_letters = {_letters(label): label for label in sorted(known)}
         pairs = [
-            f"{by_letters[letters]!r} and {label!r}"
+            f"{by_letters[_letters(label)]!r} and {label!r}"
             for label in sorted(others - known)
-            if (letters := _letters(label)) and letters in by_letters
+            if _letters(label) in by_letters
         ]
         if pairs:
             warn(
@@ -138,11 +153,13 @@ def _letters(label: str) -> str:
 
 
 def _comparable(tables: Sequence[Table], name: str) -> list[Column]:
+    """Return one column of labels from each table, converted to a common type."""
     columns = [table.complete(name) for table in tables]
     return in_one_type(columns, [table.role for table in tables])
 
 
 def _stack(tables: Sequence[Table], name: str) -> Column:
+    """Return the tables' labels end to end. An empty table has no say in their type."""
     columns = _comparable(tables, name)
     return pd.concat([c for c in columns if len(c)] or columns, ignore_index=True)
 

@@ -19,16 +19,20 @@ _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Some rows of a private copy of a table. Messages give rows as positions in the whole."""
+    """Some rows of a private copy of a user's table.
 
-    native: Any
-    role: str  # what messages call it
-    rows: Integers
+    Taking rows copies no data, and messages name rows by their positions in the user's table.
+    """
+
+    native: Any  # the whole table, in its own library's type
+    role: str  # what messages call the table, such as "the frame"
+    rows: Integers  # the positions of this view's rows in the whole table
     is_whole: bool = True
-    omitted: int = 0  # unobserved rows that a saved fit left out
+    omitted: int = 0  # how many unobserved rows a saved fit left out
 
     @classmethod
     def of(cls, data: object, role: str = "the table") -> "Table":
+        """Return a view of all rows of a table or of a dict of columns."""
         native: Any
         if isinstance(data, Table):
             return data
@@ -39,13 +43,14 @@ class Table:
                 native = pd.DataFrame({name: _exact(v) for name, v in data.items()}, copy=True)
             except ValueError as error:
                 raise InputError(f"The columns of {role} do not form a table: {error}.") from None
-        elif isinstance(frame := nw.from_native(data, pass_through=True), nw.DataFrame):
-            native = frame.clone().to_native()
         else:
-            raise InputError(
-                f"Expected a pandas, Polars or Arrow table in memory as {role}, "
-                f"not a {type(data).__name__}."
-            )
+            frame: Any = nw.from_native(data, pass_through=True)
+            if not isinstance(frame, nw.DataFrame):
+                raise InputError(
+                    f"Expected a pandas, Polars or Arrow table in memory as {role}, "
+                    f"not a {type(data).__name__}."
+                )
+            native = frame.clone().to_native()
         return cls(native, role, np.arange(len(native)))
 
     def __len__(self) -> int:
@@ -53,6 +58,7 @@ class Table:
 
     @property
     def names(self) -> list[Any]:
+        """The names of the columns."""
         if isinstance(self.native, pd.DataFrame):
             return list(self.native.columns)
         return list(nw.from_native(self.native, eager_only=True).columns)
@@ -73,28 +79,33 @@ class Table:
         return [name for name, dtype in self.native.dtypes.items() if dtype.name != "geometry"]
 
     def has(self, name: object) -> bool:
+        """Return whether the table has a column, or a level of its index, of this name."""
         return bool(matches(name, self.names) or matches(name, self.index_names))
 
     def take(self, rows: Integers | Booleans) -> "Table":
+        """Return a view of some of these rows, given by position or by a mask."""
         return replace(self, rows=self.rows[rows], is_whole=False)
 
     def to_native(self) -> Any:
+        """Return the rows as a table of the type that the user gave."""
         if isinstance(self.native, pd.DataFrame):
             return self.native.take(self.rows)
         return nw.from_native(self.native, eager_only=True)[self.rows].to_native()
 
     def to_pandas(self) -> pd.DataFrame:
+        """Return the rows as a pandas table."""
         if isinstance(self.native, pd.DataFrame):
             return self.native.take(self.rows)
         return pd.DataFrame({name: self.column(name) for name in self.names})
 
     def index(self) -> "pd.Index[Any]":
-        """The rows' own labels, where the table has any, and otherwise their positions."""
+        """Return the rows' own labels if the table has any, and otherwise their positions."""
         if isinstance(self.native, pd.DataFrame):
             return self.native.index.take(self.rows)
         return pd.Index(self.rows)
 
     def column(self, name: str) -> Column:
+        """Return a column's values for these rows, indexed from 0."""
         own = self._require_column(name)
         whole: Any
         if own in self.index_names:
@@ -108,7 +119,7 @@ class Table:
         )
 
     def complete(self, name: str) -> Column:
-        """A column without missing values."""
+        """Return a column, which must have no missing value."""
         column = self.column(name)
         self.refuse(
             column.isna().to_numpy(),
@@ -118,26 +129,29 @@ class Table:
         return column
 
     def numbers(self, name: str) -> Floats:
+        """Return a column of finite numbers, none of which is missing."""
         column = self.column(name)
         values = column.to_numpy() if column.dtype == np.float64 else np.empty(0)
         if len(values) and -LARGEST <= values.min() <= values.max() <= LARGEST:
-            return values  # the usual case, without a copy
+            return values  # This is the usual case, and it needs no copy.
         return self.as_numbers(self.complete(name))
 
     def probabilities(self, name: str) -> Floats:
+        """Return a column of inclusion probabilities, which are above 0 and at most 1."""
         values = self.numbers(name)
         self.refuse(values <= 0, f"Column {name!r} is zero or negative", "Give probabilities.")
         self.refuse(values > 1, f"Column {name!r} exceeds 1", "Give inclusion probabilities.")
         return values
 
     def as_numbers(self, column: Column) -> Floats:
-        """Finite numbers, and NaN where the column is missing."""
+        """Return a column's values as finite numbers, with NaN where they are missing."""
         subject = f"Column {column.name!r}"
         if column.dtype.kind in "cmM":
             raise InputError(f"{subject} holds {column.dtype} values. Convert it to real numbers.")
         if column.dtype.kind not in "biuf":
             parsed = pd.to_numeric(column.astype(object), errors="coerce")
-            if parsed.isna().all() and (answers := _yes_or_no(column)) is not None:
+            answers = _yes_or_no(column) if parsed.isna().all() else None
+            if answers is not None:
                 parsed = answers
             text = (parsed.isna() & column.notna()).to_numpy()
             self.refuse(
@@ -155,11 +169,12 @@ class Table:
         return values
 
     def refuse(self, bad: Booleans, problem: str, remedy: str) -> None:
-        """Raises an error that names the bad rows, if there are any."""
+        """Raise an error that names the bad rows, if there are any."""
         if bad.any():
             raise InputError(f"{problem} in {name_rows(self.rows[bad])} of {self.role}. {remedy}")
 
     def _require_column(self, name: str) -> Any:
+        """Return the table's own spelling of a column's name, or suggest the nearest one."""
         names = self.names
         found = matches(name, names) or matches(name, self.index_names)
         if len(found) > 1:
@@ -173,11 +188,12 @@ class Table:
 
 
 def matches(name: object, names: Iterable[Any]) -> list[Any]:
-    """The columns of that name, or else those that differ from it in letter case only."""
+    """Return the columns of that name, or else those that differ from it only in letter case."""
     folded = [other for other in names if str(other).casefold() == str(name).casefold()]
-    return [other for other in folded if other == name] or [
-        o for o in folded if isinstance(o, str) and isinstance(name, str)
-    ]
+    exact = [other for other in folded if other == name]
+    if exact or not isinstance(name, str):
+        return exact
+    return [other for other in folded if isinstance(other, str)]
 
 
 def _exact(values: Any) -> Any:
@@ -195,7 +211,7 @@ def _yes_or_no(column: Column) -> "Column | None":
 
 
 def _to_pandas(series: "nw.Series[Any]") -> Column:
-    """Through NumPy, since the libraries' own conversions need pyarrow."""
+    """Convert a column through NumPy, since the libraries' own conversions need pyarrow."""
     if series.dtype == nw.Categorical or series.dtype == nw.Enum:
         series = series.cast(nw.String)
     if series.dtype.is_integer() and series.null_count():
@@ -206,7 +222,7 @@ def _to_pandas(series: "nw.Series[Any]") -> Column:
 
 
 def plain(column: Column) -> Column:
-    """A categorical column's values, without its own order of levels."""
+    """Return a categorical column as plain values, and any other column unchanged."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         dtype = column.dtype.categories.dtype
         return column.astype(object if column.hasnans and dtype.kind in "biu" else dtype)
@@ -214,5 +230,6 @@ def plain(column: Column) -> Column:
 
 
 def holds_numbers(column: Column) -> bool:
+    """Return whether a column holds numbers or true-or-false values, whatever its dtype."""
     kinds = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
     return pd.api.types.infer_dtype(column) in kinds

@@ -8,7 +8,7 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.kernels.groups import group_order
-from fpcore.population.cdf import GroupedMixture, deviation, invert
+from fpcore.population.cdf import GroupedMixture, Moments, invert
 from fpcore.population.in_memory import InMemoryPopulation
 from fpcore.population.quantities import Quantiles, Quantity, Shares
 from fpcore.population.query import Method
@@ -132,7 +132,7 @@ class StreamedDistribution:
         observed = np.array([self._question.sample.totals(deviations**k) for k in (1, 2)])
         step = partial(_moment_sums, origin, self._question.query.method)
         first, second = (observed + sum(self._question.each_chunk(step))) / self._weight_sums[:, 0]
-        return deviation(first, second)
+        return Moments(first, second).standard_deviation()
 
     def _unobserved_masses(self, at: Floats) -> Floats:
         """Return the expected mass of unobserved units up to thresholds of shape (domains, k)."""
