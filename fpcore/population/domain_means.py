@@ -48,6 +48,7 @@ def from_means(
         positions=np.arange(len(rows) + len(means)),
         fitted=sample,
         source="means",
+        rows_of_means=rows,
     )
     return units, holds_means
 

@@ -7,11 +7,12 @@ import pandas as pd
 from pandas.api.types import is_hashable
 
 from fpcore._types import Integers
-from fpcore.errors import InputError, name_rows, warn
+from fpcore.errors import InputError, listing, name_rows, warn
 from fpcore.tables import labels
 from fpcore.tables.table import Column, Table
 
 _MOSTLY = 0.9
+_LEAST_IDS = 20  # Fewer values than this may all differ by chance.
 _DIGITS = 5  # Numbers are compared to a share of 10⁻⁵ of their range, since files round them.
 
 
@@ -72,12 +73,39 @@ def warn_if_counted_twice(
         )
 
 
+def warn_if_listed_twice(sample: Table, nonsample: Table) -> None:
+    """Warn if the nonsample is several copies of one table, in which the units have ids."""
+    ids = [name for name in shared_columns(sample, nonsample) if _is_an_id(sample.column(name))]
+    if not ids or len(nonsample) < 2 * _LEAST_IDS:
+        return
+    column = nonsample.column(ids[0])
+    probes = column.iloc[:: len(column) // _LEAST_IDS]
+    copies = column[column.isin(probes)].value_counts()
+    copies = copies[copies > 0]
+    if len(copies) >= _LEAST_IDS // 2 and copies.min() == copies.max() > 1:
+        warn(
+            f"The values of {ids[0]!r} tell the observed units apart, but those in the nonsample "
+            f"come {copies.max()} times each, as {listing(copies.index[:2])} do. If its rows were "
+            "listed more than once, those units are counted twice."
+        )
+
+
+def _is_an_id(column: Column) -> bool:
+    return (
+        column.dtype.kind in "iuO"
+        and column.dtype.name != "geometry"
+        and len(column) >= _LEAST_IDS
+        and column.is_unique
+    )
+
+
 def _identifies(column: Column, has_response: bool) -> bool:
+    """Return whether a row that equals an observed unit in this column must be that unit."""
     if column.dtype.name == "geometry":
         return has_response
     if not column.is_unique:
         return False
-    return has_response if column.dtype.kind in "iuf" else len(column) >= 20
+    return has_response if column.dtype.kind in "iuf" else len(column) >= _LEAST_IDS
 
 
 def _rounded(own: Column, other: Column) -> np.typing.NDArray[np.float64]:
@@ -88,6 +116,7 @@ def _rounded(own: Column, other: Column) -> np.typing.NDArray[np.float64]:
 
 
 def _is_among(own: Column, other: Column) -> np.typing.NDArray[np.bool_]:
+    """Return which of the other table's numbers equal one of the sample's, after rounding."""
     return pd.Series(_rounded(own, other)).isin(_rounded(own, own)).to_numpy()
 
 

@@ -181,9 +181,10 @@ class InMemoryPopulation(Population):
         """Label results by domain, and mark the domains that have no unobserved unit."""
         estimate = tabulate(results, method, level, units.index, columns)
         source = self._units.source
-        if source not in ("table", "nonsample"):  # A frame or a count declares a census.
+        if source in ("frame", "subset"):  # A frame declares a census, and a stream marks its own.
             return estimate
-        sample_only = units.nonsample.rows_by_domain() == 0
+        # A row whose count leaves no unit unobserved declares a census too, unless all rows do.
+        sample_only = (units.nonsample.rows_by_domain() == 0) | (not units.counts.any())
         # A table that lists unobserved units is a frame too, and a small domain may be complete.
         warned = sample_only & (source == "nonsample" or sample_only.all())
         return mark_sample_only(estimate, sample_only, units.index, warned)

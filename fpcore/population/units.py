@@ -23,6 +23,7 @@ class Units:
     # Which argument listed the units. A "subset" is made by the library, and is not checked again.
     source: Literal["table", "frame", "nonsample", "means", "subset"] = "subset"
     left_out: Table | None = None  # the fitted table's unobserved rows, which a nonsample replaces
+    rows_of_means: Integers | None = None  # the row of `means=` that each observed unit is in
 
 
 def list_units(

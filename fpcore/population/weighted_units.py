@@ -43,6 +43,7 @@ class WeightedUnits:
     @classmethod
     def of(cls, units: Units, by: By, weights: str | None = None) -> "WeightedUnits":
         """Read the domains and the weights from the population's tables."""
+        _require_one_value_per_row(units, [*labels.names_in(by), *labels.names_in(weights)])
         n = len(units.sample)
         if by is None:
             codes: Integers = np.zeros(len(units.positions), dtype=np.intp)
@@ -83,6 +84,19 @@ class WeightedUnits:
         sums = self.sample.totals(1.0) + self.nonsample.totals(self.counts)
         require_positive_sums(sums, self.index)
         return sums
+
+
+def _require_one_value_per_row(units: Units, names: list[str]) -> None:
+    """Refuse weights or domains that differ among the units which one row of `means=` describes."""
+    if units.rows_of_means is None:
+        return
+    for name in filter(units.fitted.has, names):
+        if (units.fitted.column(name).groupby(units.rows_of_means).nunique() > 1).any():
+            raise InputError(
+                f"Column {name!r} differs among the observed units of one row of the means, so it "
+                "cannot weigh or divide those units. Give the units, or cells in which it is "
+                "constant."
+            )
 
 
 def require_positive_sums(sums: Floats, index: "pd.Index[Any] | None") -> None:

@@ -245,3 +245,45 @@ def test_counts_need_not_be_whole(count):
     below = (SAMPLE.z <= SAMPLE.z.mean()).sum()
     assert share.estimate == pytest.approx((below + count / 2) / (80 + count))
     assert share.se > 0
+
+
+@pytest.mark.parametrize("listed", [lambda rest: rest, lambda rest: iter([rest[:50], rest[50:]])])
+def test_a_stratum_that_the_nonsample_leaves_out(listed):
+    fit = fp.Regression("z ~ cover", strata="kind").fit(SAMPLE)
+    with pytest.warns(fp.FpcoreWarning, match="no row in the stratum 'fen'"):
+        fit.population(nonsample=listed(REST[REST.kind != "fen"])).total()
+
+
+def test_a_nonsample_that_is_listed_twice():
+    with pytest.warns(fp.FpcoreWarning, match="come 2 times each"):
+        fp.Regression("z ~ cover").fit(SAMPLE).population(nonsample=pd.concat([REST, REST]))
+
+
+class TestAreaMeans:
+    table = TABLE.assign(zone=[f"z{row % 10}" for row in range(300)], share=50 + 10 * TABLE.cover)
+    table = table.assign(z=table.z + np.arange(300) % 10)
+    means = table.groupby("zone").agg(share=("share", "mean"), n=("x", "size")).reset_index()
+
+    @pytest.fixture
+    def fit(self):
+        return fp.smallarea.NestedError("z ~ share", "zone").fit(self.table[:80], draws=10)
+
+    def test_weights_that_vary_within_an_area_are_refused(self, fit):
+        population = fit.population(means=self.means.assign(cost=2.0), counts="n")
+        with pytest.raises(fp.InputError, match="'share' differs among the observed units"):
+            population.mean(weights="share")
+        assert_same(population.mean(weights="cost"), population.mean())
+
+    def test_a_row_of_totals(self, fit):
+        totals = pd.DataFrame({"zone": ["all"], "share": 50.0, "n": 300})
+        with pytest.warns(fp.FpcoreWarning, match="row 10 .* sum of all the others"):
+            fit.population(means=pd.concat([self.means, totals]), counts="n")
+
+    def test_means_in_another_unit(self, fit):
+        with pytest.warns(fp.FpcoreWarning, match="far outside the sample's"):
+            fit.population(means=self.means.assign(share=self.means.share / 100), counts="n")
+
+    def test_counts_that_are_the_samples_own(self, fit):
+        population = fit.population(means=self.means.assign(n=8), counts="n")
+        with pytest.warns(fp.FpcoreWarning, match="no unobserved unit"):
+            assert population.mean().sample_only

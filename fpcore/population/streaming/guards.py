@@ -16,12 +16,12 @@ import pandas as pd
 from fpcore._types import Booleans, Floats, Integers
 from fpcore.errors import name_rows, warn
 from fpcore.population.double_counting import repeated_units, shared_columns, warn_if_counted_twice
-from fpcore.population.guards import warn_of_far_rows
+from fpcore.population.guards import warn_of_far_rows, warn_of_left_out_strata
 from fpcore.population.inputs import ModelInputs
 from fpcore.population.streaming.chunks import Chunk, Reader
 from fpcore.population.streaming.stacking import extracted, stacked
 from fpcore.population.streaming.stream import Stream
-from fpcore.tables.labels import warn_of_spellings
+from fpcore.tables.labels import names_in, warn_of_spellings
 from fpcore.tables.responses import Responses, response_of
 from fpcore.tables.sentinels import find_sentinels
 from fpcore.tables.table import Table
@@ -44,7 +44,8 @@ def check_stream(stream: Stream, model: Any, overlap_only: bool = False) -> None
     data = stream.data
     inputs = None if overlap_only else ModelInputs.of(model, data.sample)
     responses = list(response_of(model.formula, data.sample).columns)
-    step = partial(_inspect, data.sample, _left_out(data), responses, inputs)
+    strata = names_in(getattr(model, "strata", None))
+    step = partial(_inspect, data.sample, _left_out(data), responses, strata, inputs)
     reader = Reader(stream.fit, stream.counts, None, None)
     columns = [*stream.columns, *data.sample.names]
     findings = list(stream.each_chunk(reader, columns, step, located=True))
@@ -54,6 +55,9 @@ def check_stream(stream: Stream, model: Any, overlap_only: bool = False) -> None
     if inputs is None:
         return
 
+    if strata:
+        listed = stacked([found.strata for found in findings], strata)
+        warn_of_left_out_strata(strata, data.sample, listed)
     for name in inputs.groups:
         spellings = sorted(set().union(*(found.spellings.get(name, ()) for found in findings)))
         warn_of_spellings(data.sample, Table.of({name: spellings}, "the nonsample"), name)
@@ -95,7 +99,8 @@ class _Findings:
     repeats: Integers  # how many rows equal each observed unit
     may_list_left_out: bool  # whether it could hold a row that the fit had without a response
     spellings: dict[str, set[str]]  # the text labels in each column of areas or strata
-    extremes: pd.DataFrame
+    extremes: pd.DataFrame  # a few rows that show whether any is far from the sample
+    strata: pd.DataFrame  # each of the model's strata that has a row
 
 
 def _left_out(data: Responses) -> Table | None:
@@ -109,9 +114,11 @@ def _inspect(
     sample: Table,
     left_out: Table | None,
     responses: list[str],
+    strata: list[str],
     inputs: ModelInputs | None,
     chunk: Chunk,
 ) -> _Findings:
+    """Return what a chunk shows. Without `inputs`, only its overlap with the sample is sought."""
     table = chunk.table
     measured = np.full(len(table), all(map(table.has, responses)))
     for name in filter(table.has, responses):
@@ -129,6 +136,7 @@ def _inspect(
             for name in filter(table.has, inputs.groups if inputs else ())
         },
         extremes=_extremes(inputs, table) if inputs else pd.DataFrame(),
+        strata=extracted(table, strata, None).drop_duplicates() if strata else pd.DataFrame(),
     )
 
 
@@ -148,6 +156,7 @@ def _extremes(inputs: ModelInputs, table: Table) -> pd.DataFrame:
 
 
 def _warn_of_overlap(data: Responses, findings: list[_Findings]) -> None:
+    """Warn of fitted rows that no part lists, and of parts that list the observed units."""
     rows = sum(found.rows for found in findings)
     if len(data.nonsample) < rows and not any(found.may_list_left_out for found in findings):
         warn(
@@ -184,6 +193,7 @@ def _far_rows(inputs: ModelInputs, extremes: pd.DataFrame, chunk: Chunk) -> tupl
 
 
 def _warn_of_far(data: Responses, phrases: list[str], found: list[tuple[_Rows, Floats]]) -> None:
+    """Warn of the far rows of all chunks at once, with their share of the estimated total."""
     rows = [own for own, _ in found]
     if not any(own.count for own in rows):
         return
