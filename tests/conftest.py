@@ -9,6 +9,9 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the long simulations")
+    parser.addoption(
+        "--update-docs", action="store_true", help="write the output of examples into the manual"
+    )
 
 
 def pytest_collection_modifyitems(config, items):
