@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Generic, Literal, cast, overload
 
 import numpy as np
 import pandas as pd
 
+from fpcore._docstrings import shared_parameters
 from fpcore._types import Floats
 from fpcore.covariance import Covariance, Exponential, check_covariance, parameters
 from fpcore.errors import InputError, check_choice, warn
@@ -22,17 +23,56 @@ from fpcore.tables.formula import Observations, observe
 from fpcore.tables.labels import By
 from fpcore.tables.table import Table
 
-_UNBIASED_RANGES = 10  # in a taper's radius
+# A taper biases the estimated covariance unless its radius is at least this many ranges.
+_UNBIASED_RANGES = 10
+
+# To a type checker, the model is generic in what `fit` returns, which depends on `strata`.
+if TYPE_CHECKING:
+    from typing_extensions import TypeVar
+
+    FitT = TypeVar("FitT", covariant=True, default="KrigingFit | StratifiedFit[KrigingFit]")
+else:
+    from typing import TypeVar
+
+    FitT = TypeVar("FitT", covariant=True)
 
 
+@shared_parameters
 @dataclass(frozen=True)
-class Kriging:
-    """y = Xβ + a spatial field + independent noise.
+class Kriging(Generic[FitT]):
+    """A spatial linear model, for finite-population block kriging (Ver Hoef 2008).
 
-    `coords` names 1 to 3 columns; a GeoDataFrame's points serve without it. With a geographic
-    `crs`, they are longitude and latitude, and distances are in km on the globe. The "auto" solver
-    is `Dense()` up to 2,000 observations and `Vecchia()` beyond. With `strata`, each stratum has
-    its own fit.
+    The model is y = Xβ + τ + ε. The field τ is a stationary Gaussian process whose variance is the
+    partial sill, and ε is independent noise whose variance is the nugget.
+
+    Parameters
+    ----------
+    {formula}
+    {coords}
+    covariance : Covariance, default Exponential()
+        The covariance family. Parameters that it gives are fixed, and the others are estimated.
+    solver : Dense, Vecchia, Tapered or "auto", default "auto"
+        How the covariance matrix is factorised. ``"auto"`` is `Dense()` up to 2,000
+        observations, and `Vecchia()` beyond.
+    method : {"reml", "ml"}, default "reml"
+        Whether the covariance is estimated by restricted or by full maximum likelihood.
+    {crs}
+    strata : str or sequence of str, optional
+        Columns whose labels define strata. Each stratum gets an independent fit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import fpcore as fp
+    >>> rng = np.random.default_rng(1)
+    >>> x, y, cover = rng.uniform(0, 10, (3, 400))
+    >>> height = 5 + cover + np.sin(x) + np.cos(y) + rng.normal(0, 0.5, 400)
+    >>> height[100:] = np.nan  # These plots were not observed.
+    >>> plots = {"x": x, "y": y, "cover": cover, "height": height}
+    >>> fit = fp.Kriging("height ~ cover", ("x", "y")).fit(plots)
+    >>> mean = fit.population().mean()
+    >>> print(f"{mean.estimate:.2f} ± {mean.se:.2f}")
+    10.25 ± 0.05
     """
 
     formula: str
@@ -41,29 +81,71 @@ class Kriging:
     covariance: Covariance = field(default_factory=Exponential)
     solver: Solver | Literal["auto"] = "auto"
     method: Literal["reml", "ml"] = "reml"
-    crs: Any = None
+    crs: object = None
     strata: By = None
 
-    def fit(self, table: object) -> "KrigingFit | StratifiedFit[KrigingFit]":
-        """Fits the rows that have a response. The others are the nonsample."""
+    if TYPE_CHECKING:
+
+        @overload
+        def __init__(
+            self: "Kriging[KrigingFit]",
+            formula: str,
+            coords: str | Sequence[str] | None = None,
+            *,
+            covariance: Covariance = ...,
+            solver: Solver | Literal["auto"] = "auto",
+            method: Literal["reml", "ml"] = "reml",
+            crs: object = None,
+            strata: None = None,
+        ) -> None: ...
+
+        @overload
+        def __init__(
+            self: "Kriging[StratifiedFit[KrigingFit]]",
+            formula: str,
+            coords: str | Sequence[str] | None = None,
+            *,
+            covariance: Covariance = ...,
+            solver: Solver | Literal["auto"] = "auto",
+            method: Literal["reml", "ml"] = "reml",
+            crs: object = None,
+            strata: str | Sequence[str],
+        ) -> None: ...
+
+        def __init__(self, *args: Any, **kwargs: Any) -> None: ...
+
+    def fit(self, table: object) -> FitT:
+        """Fit the model to the rows that have a response.
+
+        Parameters
+        ----------
+        table : DataFrame
+            A pandas, Polars, Arrow or GeoPandas table, or a dict of columns. Its rows without a
+            response are the population's unobserved units.
+
+        Returns
+        -------
+        KrigingFit or StratifiedFit
+            With `strata`, the result is a `StratifiedFit` that holds a `KrigingFit` for each.
+        """
         check_covariance(self.covariance)
         check_choice("method", self.method, ("reml", "ml"))
         check_solver(self.solver)
-        return self._restore(Table.of(table), None)
+        return cast(FitT, self._restore(Table.of(table), None))
 
     def _restore(self, table: Table, state: Any) -> "KrigingFit | StratifiedFit[KrigingFit]":
+        """Fit the model, taking the estimates from a saved `state` unless that is None."""
         if self.strata is None:
             return self._fit(table, state)
         states = iter(state or ())
-        return fit_strata(
-            self.formula,
-            table,
-            self.strata,
-            lambda rows: self._fit(rows, next(states, None)),
-            allow_census=True,
-        )
+
+        def fit_stratum(rows: Table) -> KrigingFit:
+            return self._fit(rows, next(states, None))
+
+        return fit_strata(self.formula, table, self.strata, fit_stratum, allow_census=True)
 
     def _fit(self, table: Table, saved: Any) -> "KrigingFit":
+        """Fit one Gaussian process to all observed rows of a table, or of one stratum."""
         data = observe(self.formula, table)
         coordinates = Coordinates.of(data.sample, self.coords, self.crs)
         process = fit_process(
@@ -82,6 +164,7 @@ class Kriging:
 
 
 def check_solver(solver: object) -> Solver | None:
+    """Return the solver that the user chose, or None for "auto"."""
     if isinstance(solver, Solver):
         return solver
     if solver != "auto":
@@ -94,56 +177,80 @@ def check_solver(solver: object) -> Solver | None:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KrigingFit(Fit):
-    """The result of `Kriging.fit`."""
+    """A fitted spatial linear model, as `Kriging.fit` returns it.
 
-    model: Kriging
+    Its attribute `model` is the `Kriging` that was fitted.
+    """
+
+    model: Kriging[Any]
     _data: Observations
     _coordinates: Coordinates
     _process: Process
 
     @property
     def covariance(self) -> Covariance:
-        """The model's covariance, with every parameter filled in."""
+        """The fitted covariance, with every parameter filled in."""
         return self._process.covariance
 
     @property
     def coefficients(self) -> "pd.Series[float]":
-        return pd.Series(self._process.coefficients()[0], self._data.encoding.names)
+        """The generalised least squares estimates of β, by term."""
+        estimates, _ = self._process.coefficients()
+        return pd.Series(estimates, self._data.encoding.names)
 
     @property
     def standard_errors(self) -> "pd.Series[float]":
-        """Those of the coefficients."""
-        variances = np.diagonal(self._process.coefficients()[1])
-        return pd.Series(np.sqrt(variances), self._data.encoding.names)
+        """The standard errors of the coefficients, taking the fitted covariance as known."""
+        _, covariance = self._process.coefficients()
+        return pd.Series(np.sqrt(np.diagonal(covariance)), self._data.encoding.names)
 
     @property
     def log_likelihood(self) -> float:
-        """The maximised criterion with its constants: infinite if the trend fits exactly."""
+        """The maximised REML or ML log-likelihood, with its constants.
+
+        It is infinite if the trend fits the observations exactly.
+        """
         return self._process.log_likelihood
 
     @property
     def aic(self) -> float:
-        """It counts the estimated covariance parameters, and under ML the coefficients too."""
+        """Akaike's information criterion, 2k − 2 × the log-likelihood.
+
+        The count k is of the estimated covariance parameters, and under ML of the coefficients too.
+        """
         estimated = list(parameters(self.model.covariance).values()).count(None)
-        coefficients = len(self._data.encoding.names) if self.model.method == "ml" else 0
-        return 2 * (estimated + coefficients - self.log_likelihood)
+        if self.model.method == "ml":
+            estimated += len(self._data.encoding.names)
+        return 2 * (estimated - self.log_likelihood)
 
     @property
     def converged(self) -> bool:
+        """Whether the search for the covariance parameters converged."""
         return self._process.converged
 
     @property
     def boundary(self) -> tuple[str, ...]:
-        """The estimated parameters that ended at a limit. `summary()` says what each means."""
+        """The names of the estimated parameters that ended at a limit of the search.
+
+        `summary()` says what each such limit means.
+        """
         return self._process.boundary
 
     @property
     def solver(self) -> Solver:
-        """The solver that was used."""
+        """The solver that was used, which shows what ``"auto"`` chose."""
         return self._process.solver
 
     def summary(self) -> Summary:
-        model, criterion = self.model, self.model.method.upper()
+        """Describe the coefficients, the covariance and the likelihood.
+
+        Returns
+        -------
+        str
+            Text that prints without quotes.
+        """
+        model = self.model
+        criterion = model.method.upper()
         lines = [
             f"Kriging of {model.formula} on {len(self._data.response):,} observations",
             f"Solver: {self.solver}",
@@ -157,12 +264,18 @@ class KrigingFit(Fit):
         return Summary("\n".join(lines))
 
     def leave_one_out(self) -> pd.DataFrame:
-        """Each observation against its prediction from the others, under the fitted covariance.
+        """Predict each observation from the others, under the fitted covariance.
 
-        The columns are observed, predicted, residual and se, the residual's standard error. The
-        only observation of a factor level has no prediction, and gets NaN with a warning.
+        The only observation of a factor level cannot be predicted, and gets NaN with a warning.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each observation, with the columns `observed`, `predicted`, `residual` and
+            `se`, which is the residual's standard error.
         """
-        return tabulate_left_out(self._data, *self._process.leave_one_out())
+        errors, variances = self._process.leave_one_out()
+        return tabulate_left_out(self._data, errors, variances)
 
     @property
     def _name(self) -> str:
@@ -170,18 +283,23 @@ class KrigingFit(Fit):
 
     @property
     def _kriging(self) -> Process:
-        """The process of the response less any offset."""
+        """Return the Gaussian process of the response less any offset."""
         return self._process
 
     def _state(self) -> Any:
+        """Return the estimates that a saved fit holds, so that loading needs no search."""
         return self._process.state()
 
     def _predict(self, table: Table) -> tuple[Floats, Floats]:
-        values, variances = self._process.predict(*self._arrays(table))
-        return values + self._data.encoding.offset(table), variances
+        """Return the kriging prediction of a new unit at each row, and its mean squared error."""
+        encoding = self._data.encoding
+        points = self._coordinates.points(table)
+        values, variances = self._process.predict(points, encoding.design(table))
+        return values + encoding.offset(table), variances
 
     def _predictor(self, table: Table, counts: Floats) -> KrigingPredictor:
-        if self._is_biased():
+        """Return the predictor of unobserved rows, each of which stands for `counts` units."""
+        if self._is_taper_too_short():
             warn(
                 "The taper is short beside the range, which biases the estimated covariance and "
                 "makes standard errors of totals too small. Use fp.Vecchia() or a longer radius."
@@ -191,24 +309,22 @@ class KrigingFit(Fit):
             self._process,
             self.model.covariance,
             self._data.response,
-            *self._arrays(table),
+            self._coordinates.points(table),
+            encoding.design(table),
             counts,
             offset=encoding.offset(table) if encoding.has_offset else None,
             sample_offset=self._data.offset,
         )
 
-    def _is_biased(self) -> bool:
-        estimated = None in parameters(self.model.covariance).values()
-        spatial = estimated and self.covariance.partial_sill != 0
-        return spatial and self._process.system.reach < _UNBIASED_RANGES * (
-            self.covariance.range or 0
-        )
-
-    def _arrays(self, table: Table) -> tuple[Floats, Floats]:
-        return self._coordinates.points(table), self._data.encoding.design(table)
+    def _is_taper_too_short(self) -> bool:
+        """Return whether a taper has biased the estimates of a spatial covariance."""
+        is_estimated = None in parameters(self.model.covariance).values()
+        if not is_estimated or self.covariance.partial_sill == 0:
+            return False
+        return self._process.system.reach < _UNBIASED_RANGES * (self.covariance.range or 0)
 
     def _method(self, domains: int) -> str:
-        bound = (
-            " (standard errors are upper bounds)" if self._process.bounds_errors(domains) else ""
-        )
-        return f"block kriging{bound}"
+        """Return the label for `Estimate.method`, for totals of so many domains."""
+        if self._process.bounds_errors(domains):
+            return "block kriging (standard errors are upper bounds)"
+        return "block kriging"

@@ -10,9 +10,11 @@ from fpcore.tables.formula import Responses
 
 def tabulate_left_out(data: Responses, errors: Floats, variances: Floats) -> pd.DataFrame:
     """Return each observation beside its prediction, and warn of those that have none."""
-    if (alone := np.isnan(errors)).any():
+    is_unpredicted = np.isnan(errors)
+    if is_unpredicted.any():
+        rows = name_rows(data.sample.rows[is_unpredicted])
         warn(
-            f"There is no prediction of {name_rows(data.sample.rows[alone])} from the other rows, "
+            f"There is no prediction of {rows} from the other rows, "
             "which cannot estimate all the coefficients. The result holds NaN there. Merge factor "
             "levels or strata that have so few observations."
         )

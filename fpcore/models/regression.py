@@ -1,28 +1,62 @@
 """Regression with independent errors: REG1 and REG2 of Weaver (1996)."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Any, Generic, Literal, cast, overload
 
 import numpy as np
 import pandas as pd
 
+from fpcore._docstrings import shared_parameters
 from fpcore._types import Floats
 from fpcore.errors import check_choice, check_number, warn
 from fpcore.models.base import Fit
 from fpcore.models.stratified import StratifiedFit, fit_strata
 from fpcore.models.summary import Summary, coefficient_table
-from fpcore.solvers.linear.variance_power import MOST_POWER, PowerFit, PowerPredictor
+from fpcore.solvers.linear.variance_power import LARGEST_POWER, PowerFit, PowerPredictor
 from fpcore.tables.formula import Observations, observe
 from fpcore.tables.labels import By
 from fpcore.tables.table import Table
 
+# To a type checker, the model is generic in what `fit` returns, which depends on `strata`.
+if TYPE_CHECKING:
+    from typing_extensions import TypeVar
 
+    FitT = TypeVar("FitT", covariant=True, default="RegressionFit | StratifiedFit[RegressionFit]")
+else:
+    from typing import TypeVar
+
+    FitT = TypeVar("FitT", covariant=True)
+
+
+@shared_parameters
 @dataclass(frozen=True)
-class Regression:
-    """y = Xβ + e by ordinary least squares, with Var(e) = variance × (Xβ)^variance_power.
+class Regression(Generic[FitT]):
+    """A linear regression with independent errors, fitted by ordinary least squares.
 
-    A `variance_power` of None is estimated. With `strata`, each stratum has its own fit. In
-    distribution functions, `errors` are "normal", or "empirical": the standardised residuals.
+    The model is y = Xβ + e, with Var(e) = variance × (Xβ)^variance_power (Weaver 1996,
+    section 1.5).
+
+    Parameters
+    ----------
+    {formula}
+    strata : str or sequence of str, optional
+        Columns whose labels define strata. Each stratum gets an independent fit.
+    variance_power : float or None, default 0
+        The power of the mean to which the variance is proportional, from 0 to 4. With None, it
+        is estimated by regressing the log squared residuals on the log fitted values.
+    errors : {"normal", "empirical"}, default "normal"
+        The errors' distribution in CDFs and quantiles. ``"empirical"`` is that of the
+        standardised residuals.
+
+    Examples
+    --------
+    >>> import fpcore as fp
+    >>> stands = {"area": [1, 2, 3, 4, 5, 6], "volume": [11, 19, 32, 38, None, None]}
+    >>> fit = fp.Regression("volume ~ area").fit(stands)
+    >>> total = fit.population().total()
+    >>> print(f"{total.estimate:.1f} ± {total.se:.1f}")
+    206.4 ± 6.5
     """
 
     formula: str
@@ -31,57 +65,118 @@ class Regression:
     variance_power: float | None = 0
     errors: Literal["normal", "empirical"] = "normal"
 
-    def fit(self, table: object) -> "RegressionFit | StratifiedFit[RegressionFit]":
-        """Fits the rows that have a response. The others are the nonsample."""
-        rows = Table.of(table)
-        return self._fit(rows) if self.strata is None else self._fit_strata(rows, allow_census=True)
+    if TYPE_CHECKING:
 
-    def _restore(self, table: Table, state: None) -> "RegressionFit | StratifiedFit[RegressionFit]":
-        return self.fit(table)
+        @overload
+        def __init__(
+            self: "Regression[RegressionFit]",
+            formula: str,
+            *,
+            variance_power: float | None = 0,
+            errors: Literal["normal", "empirical"] = "normal",
+            strata: None = None,
+        ) -> None: ...
+
+        @overload
+        def __init__(
+            self: "Regression[StratifiedFit[RegressionFit]]",
+            formula: str,
+            *,
+            variance_power: float | None = 0,
+            errors: Literal["normal", "empirical"] = "normal",
+            strata: str | Sequence[str],
+        ) -> None: ...
+
+        def __init__(self, *args: Any, **kwargs: Any) -> None: ...
+
+    def fit(self, table: object) -> FitT:
+        """Fit the model to the rows that have a response.
+
+        Parameters
+        ----------
+        table : DataFrame
+            A pandas, Polars, Arrow or GeoPandas table, or a dict of columns. Its rows without a
+            response are the population's unobserved units.
+
+        Returns
+        -------
+        RegressionFit or StratifiedFit
+            With `strata`, the result is a `StratifiedFit` that holds a `RegressionFit` for each.
+        """
+        return cast(FitT, self._restore(Table.of(table), None))
+
+    def _restore(
+        self, table: Table, state: object
+    ) -> "RegressionFit | StratifiedFit[RegressionFit]":
+        """Fit the model. Least squares is quick, so a saved fit needs no `state`."""
+        if self.strata is None:
+            return self._fit(table)
+        return self._fit_strata(table, allow_census=True)
 
     def _fit_strata(self, table: Table, allow_census: bool) -> "StratifiedFit[RegressionFit]":
+        """Fit each stratum by itself. Without `strata`, all rows form one stratum."""
         return fit_strata(self.formula, table, self.strata, self._fit, allow_census=allow_census)
 
     def _fit(self, table: Table) -> "RegressionFit":
+        """Fit one regression to all observed rows of a table, or of one stratum."""
         check_choice("errors", self.errors, ("normal", "empirical"))
         power = self.variance_power
-        power = None if power is None else check_number("variance_power", power, 0, MOST_POWER)
-        data, empirical = observe(self.formula, table), self.errors == "empirical"
-        core = PowerFit.of(
-            data.design, data.response, data.encoding.names, power, empirical, data.offset
+        if power is not None:
+            power = check_number("variance_power", power, 0, LARGEST_POWER)
+        data = observe(self.formula, table)
+        power_fit = PowerFit.of(
+            data.design,
+            data.response,
+            names=data.encoding.names,
+            power=power,
+            has_empirical_errors=self.errors == "empirical",
+            offset=data.offset,
         )
-        _warn_of_floor(core, core.fitted, "observed units")
-        return RegressionFit(self, data, core)
+        _warn_of_floor(power_fit, power_fit.fitted, "observed units")
+        return RegressionFit(self, data, power_fit)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RegressionFit(Fit):
-    """The result of `Regression.fit`."""
+    """A fitted regression, as `Regression.fit` returns it.
 
-    model: Regression
+    Its attribute `model` is the `Regression` that was fitted.
+    """
+
+    model: Regression[Any]
     _data: Observations
-    _core: PowerFit
+    _power_fit: PowerFit
 
     @property
     def coefficients(self) -> "pd.Series[float]":
-        return pd.Series(self._core.trend.coefficients, self._data.encoding.names)
+        """The ordinary least squares estimates of β, by term."""
+        return pd.Series(self._power_fit.trend.coefficients, self._data.encoding.names)
 
     @property
     def standard_errors(self) -> "pd.Series[float]":
-        """Those of the coefficients, under the fitted variance function."""
-        return pd.Series(np.linalg.norm(self._core.root, axis=1), self._data.encoding.names)
+        """The standard errors of the coefficients, under the fitted variance function."""
+        errors = np.linalg.norm(self._power_fit.covariance_root, axis=1)
+        return pd.Series(errors, self._data.encoding.names)
 
     @property
     def variance(self) -> float:
-        """That of a unit whose mean is 1."""
-        spread, power = self._core.estimates
-        return float((spread / self._core.typical ** (power / 2)) ** 2)
+        """The error variance of a unit whose mean is 1, and of every unit if the power is 0."""
+        typical_sd, power = self._power_fit.variance_function
+        return float((typical_sd / self._power_fit.typical_mean ** (power / 2)) ** 2)
 
     @property
     def variance_power(self) -> float:
-        return self._core.estimates[1]
+        """The power of the mean to which the variance is proportional, as given or estimated."""
+        return self._power_fit.variance_function.power
 
     def summary(self) -> Summary:
+        """Describe the coefficients and the variance function.
+
+        Returns
+        -------
+        str
+            Text that prints without quotes.
+        """
         power = f" × mean^{self.variance_power:.3g}" if self.variance_power else ""
         return Summary(
             f"Regression of {self.model.formula} on {len(self._data.response):,} observations\n\n"
@@ -94,23 +189,30 @@ class RegressionFit(Fit):
         return "regression"
 
     def _predict(self, table: Table) -> tuple[Floats, Floats]:
+        """Return the prediction of a new unit at each row, and its mean squared error."""
         design = self._data.encoding.design(table)
-        mean = self._core.trend.mean(design) + self._data.encoding.offset(table)
-        _warn_of_floor(self._core, mean, f"rows of {table.role}")
-        return mean, self._core.sd(mean) ** 2 + np.square(design @ self._core.root).sum(axis=1)
+        mean = self._power_fit.trend.mean(design) + self._data.encoding.offset(table)
+        _warn_of_floor(self._power_fit, mean, f"rows of {table.role}")
+        trend_variance = np.square(design @ self._power_fit.covariance_root).sum(axis=1)
+        return mean, self._power_fit.sd(mean) ** 2 + trend_variance
 
     def _predictor(self, table: Table, counts: Floats) -> PowerPredictor:
+        """Return the predictor of unobserved rows, each of which stands for `counts` units."""
         encoding = self._data.encoding
         design = encoding.design(table)
-        predictor = PowerPredictor(self._core, design, encoding.offset(table), counts)
-        _warn_of_floor(self._core, predictor.distributions().mean, "unobserved rows")
+        predictor = PowerPredictor(self._power_fit, design, encoding.offset(table), counts)
+        _warn_of_floor(self._power_fit, predictor.distributions().mean, "unobserved rows")
         return predictor
 
 
-def _warn_of_floor(core: PowerFit, means: Floats, what: str) -> None:
-    spread, power = core.estimates
-    if spread and power and (count := np.count_nonzero(means < core.floor)):
+def _warn_of_floor(fit: PowerFit, means: Floats, what: str) -> None:
+    """Warn of means that are too low for a variance that is a power of the mean."""
+    typical_sd, power = fit.variance_function
+    if typical_sd == 0 or power == 0:
+        return
+    count = np.count_nonzero(means < fit.floor)
+    if count:
         warn(
             f"The fitted mean is negative or near 0 for {count:,} {what}. Their variance is that "
-            f"of the mean {core.floor:.3g}. Consider variance_power=0."
+            f"of the mean {fit.floor:.3g}. Consider variance_power=0."
         )

@@ -14,73 +14,94 @@ from fpcore.predictive.predictor import Draw, Predictor
 
 @dataclass(frozen=True, eq=False)
 class ResidualKrigingPredictor:
-    """y = the regression's mean + scale × z.
+    """The `Predictor` of y = the regression's mean + scale × z, where z is a spatial field.
 
-    `kriged` predicts z as if the regression were known. `joint` estimates its coefficients anew
-    with the field, and so measures the errors.
+    The predictions come from `kriged`, which treats the regression as known. Their errors come from
+    `joint`, which estimates the regression's coefficients again together with the field. As `joint`
+    is the best linear unbiased predictor, another linear unbiased predictor's mean squared error is
+    that of `joint` plus the expected square of their difference.
     """
 
-    regression: Predictor
+    regression: Predictor  # the regression, for the unobserved rows
     on_sample: Predictor  # the regression, with the observed units as its rows
     kriged: KrigingPredictor
     joint: KrigingPredictor
     is_scaled: bool
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
-        mean, scale = offset_and_scale(self.regression, self.is_scaled)
-        kriged = self.kriged.totals(weights * scale, domains, size)[0]
-        best, variances = self.joint.totals(weights * scale, domains, size)
+        """Return each domain's predicted weighted total, and its mean squared error."""
+        mean, scale = mean_and_scale(self.regression, self.is_scaled)
+        kriged, _ = self.kriged.totals(weights * scale, domains, size)
+        joint, variances = self.joint.totals(weights * scale, domains, size)
         trend = np.bincount(domains, self.kriged.counts * weights * mean, size)
-        return trend + kriged, variances + (kriged - best) ** 2
+        return trend + kriged, variances + (kriged - joint) ** 2
 
     def simulator(self, neighbors: int) -> Draw:
-        mean, scale = offset_and_scale(self.regression, self.is_scaled)
+        """Return a function that simulates all rows from the joint fit."""
+        mean, scale = mean_and_scale(self.regression, self.is_scaled)
         simulate = self.joint.simulator(neighbors)
         return lambda count, rng: mean + scale * simulate(count, rng)
 
     def distributions(self) -> UnitDistributions:
-        (mean, scale), z = (
-            offset_and_scale(self.regression, self.is_scaled),
-            self.kriged.distributions(),
-        )
+        """Return each row's predictive distribution, treating the regression as known."""
+        mean, scale = mean_and_scale(self.regression, self.is_scaled)
+        z = self.kriged.distributions()
         return UnitDistributions(mean + scale * z.mean, scale * z.sd)
 
     def residual_sd(self) -> Floats:
+        """Return each row's standard deviation about its stratum's regression."""
         return self.regression.residual_sd()
 
     def sample_distributions(self) -> UnitDistributions:
-        (mean, scale), z = (
-            offset_and_scale(self.on_sample, self.is_scaled),
-            self.kriged.sample_distributions(),
-        )
-        shift, sd = np.zeros((2, len(mean)))
-        shift[informative(scale)], sd[informative(scale)] = z.mean, z.sd
-        return UnitDistributions(mean + scale * shift, scale * sd)
+        """Return each observed unit's distribution, with its residual kriged from the others."""
+        mean, scale = mean_and_scale(self.on_sample, self.is_scaled)
+        z = self.kriged.sample_distributions()
+        kriged = is_kriged(scale)
+        z_mean = np.zeros(len(mean))
+        z_mean[kriged] = z.mean
+        z_sd = np.zeros(len(mean))
+        z_sd[kriged] = z.sd
+        return UnitDistributions(mean + scale * z_mean, scale * z_sd)
 
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
     ) -> ConditionalDraws:
-        mean, scale = (v[rows] for v in offset_and_scale(self.regression, self.is_scaled))
-        centre = self.joint.process.predict(self.joint.points[rows], self.joint.design[rows])[0]
-        fitted = self.on_sample.distributions().sd
-        used, own = np.flatnonzero(informative(fitted)), np.random.default_rng(rng.integers(2**63))
-        streams = (
-            self.joint.conditional_draws(rows, batches, rng),
-            self.regression.conditional_draws(rows, batches, copy.deepcopy(own)),
-            self.on_sample.conditional_draws(used, batches, own),  # the same draws
+        """Draw the field and the variance functions, and yield the distributions of `rows`."""
+        mean, scale = mean_and_scale(self.regression, self.is_scaled)
+        mean = mean[rows]
+        scale = scale[rows]
+        predicted_z, _ = self.joint.process.predict(
+            self.joint.points[rows], self.joint.design[rows]
         )
-        for z, at_rows, at_sample in zip(*streams, strict=True):
-            # The field's draws already vary the overall scale. These vary it between units.
-            overall = np.sqrt(np.mean((at_sample.sd / fitted[used]) ** 2, axis=1, keepdims=True))
-            drawn = at_rows.sd / overall if self.is_scaled else scale
-            yield UnitDistributions(mean + scale * centre + drawn * (z.mean - centre), drawn * z.sd)
+        fitted_sd = self.on_sample.distributions().sd
+        kriged = np.flatnonzero(is_kriged(fitted_sd))
+
+        # Two copies of one generator give the rows and the sample the same drawn regressions.
+        regression_rng = np.random.default_rng(rng.integers(2**63))
+        fields = self.joint.conditional_draws(rows, batches, rng)
+        on_rows = self.regression.conditional_draws(rows, batches, copy.deepcopy(regression_rng))
+        on_sample = self.on_sample.conditional_draws(kriged, batches, regression_rng)
+        for z, at_rows, at_sample in zip(fields, on_rows, on_sample, strict=True):
+            drawn_scale = scale
+            if self.is_scaled:
+                # The field's draws already vary the overall scale, so that part is divided out.
+                variance_ratios = (at_sample.sd / fitted_sd[kriged]) ** 2
+                overall = np.sqrt(np.mean(variance_ratios, axis=1, keepdims=True))
+                drawn_scale = at_rows.sd / overall
+            drawn_mean = mean + scale * predicted_z + drawn_scale * (z.mean - predicted_z)
+            yield UnitDistributions(drawn_mean, drawn_scale * z.sd)
 
 
-def offset_and_scale(regression: Predictor, is_scaled: bool) -> tuple[Floats, Floats]:
-    mean, sd, _ = regression.distributions()
-    return mean, sd if is_scaled else np.ones(len(mean))
+def mean_and_scale(regression: Predictor, is_scaled: bool) -> tuple[Floats, Floats]:
+    """Return the regression's mean for each row, and the scale that divides the row's residual."""
+    fitted = regression.distributions()
+    scale = fitted.sd if is_scaled else np.ones(len(fitted.mean))
+    return fitted.mean, scale
 
 
-def informative(scale: Floats) -> Booleans:
-    """The observed units whose residuals are kriged: not those of a stratum that fits exactly."""
+def is_kriged(scale: Floats) -> Booleans:
+    """Mark the observed units whose residuals are kriged.
+
+    The units of a stratum that fits exactly are left out, unless every stratum does.
+    """
     return (scale > 0) | ~scale.any()

@@ -1,8 +1,8 @@
-"""One model, fitted apart in each stratum."""
+"""One model, fitted separately in each stratum."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,9 +20,14 @@ from fpcore.tables.formula import Responses, read_responses
 from fpcore.tables.labels import By
 from fpcore.tables.table import Table
 
+if TYPE_CHECKING:
+    from fpcore.models.kriging import Kriging
+    from fpcore.models.regression import Regression
+
 F = TypeVar("F", bound=Fit)
 
-_FEW = 4  # observations, which may be too few even to build a spline or a polynomial
+# So few observations may not suffice even to build the columns of a spline or a polynomial.
+_FEW_OBSERVATIONS = 4
 
 
 class Unfitted(NamedTuple):
@@ -37,39 +42,61 @@ class Unfitted(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StratifiedFit(Fit, Generic[F]):
-    """The result of a model with `strata`. `fits` maps each stratum to its own fit.
+    """A model that was fitted separately in each stratum, as `fit` returns it given `strata`.
 
-    A stratum that is wholly observed and too small to fit adds its values to totals, and has no
-    entry in `fits`.
+    Its attribute `fits` maps each stratum's label to that stratum's own fit. A stratum that is
+    wholly observed and too small to fit adds its values to totals, and has no entry in `fits`.
+
+    Examples
+    --------
+    >>> import fpcore as fp
+    >>> plots = {"zone": list("aaaabbbb"), "count": [1, 2, 3, None, 10, 20, 30, None]}
+    >>> fit = fp.Regression("count ~ 1", strata="zone").fit(plots)
+    >>> round(fit.fits["b"].variance, 1)
+    100.0
+    >>> round(fit.population().total().estimate, 1)
+    88.0
     """
 
     fits: Mapping[Any, F]
     _data: Responses
     _by: By
-    _parts: Sequence[F | Unfitted]  # every stratum, in the order of `_places`
+    _parts: Sequence[F | Unfitted]  # every sampled stratum, in the order of `_rows_by_stratum`
 
     @property
     def coefficients(self) -> "pd.Series[float]":
-        """By stratum and term."""
-        each = {label: fit.coefficients for label, fit in self.fits.items()}
-        return pd.Series(pd.concat(each), dtype=float)
+        """The estimated coefficients, indexed by stratum and then by term."""
+        by_stratum = {label: fit.coefficients for label, fit in self.fits.items()}
+        return pd.Series(pd.concat(by_stratum), dtype=float)
 
     @property
     def converged(self) -> bool:
+        """Whether the fit converged in every stratum."""
         return all(fit.converged for fit in self.fits.values())
 
     def summary(self) -> Summary:
+        """Describe each stratum's fit in turn.
+
+        Returns
+        -------
+        str
+            Text that prints without quotes.
+        """
         parts = [f"Stratum {listing([label])}\n{fit.summary()}" for label, fit in self.fits.items()]
         parts += [str(part) for part in self._parts if isinstance(part, Unfitted)]
         return Summary("\n\n".join(parts))
 
     def leave_one_out(self) -> pd.DataFrame:
-        """Return each observation against its kriging from the others of its stratum.
+        """Predict each observation by kriging from the others of its stratum.
 
-        The columns are those of `KrigingFit.leave_one_out`, and the rows are in the table's order.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each observation, in the table's order, with the columns `observed`,
+            `predicted`, `residual` and `se`, which is the residual's standard error.
         """
         errors, variances = np.full((2, len(self._data.response)), np.nan)
-        for part, rows in zip(self._parts, self._places(self._data.sample), strict=True):
+        for part, rows in zip(self._parts, self._rows_by_stratum(self._data.sample), strict=True):
             if isinstance(part, Unfitted):
                 continue
             if part._kriging is None:
@@ -79,25 +106,35 @@ class StratifiedFit(Fit, Generic[F]):
 
     @property
     def _name(self) -> str:
-        return f"{next(iter(self.fits.values()))._name} by stratum"
+        return f"{self._first_fit._name} by stratum"
+
+    @property
+    def _first_fit(self) -> F:
+        return next(iter(self.fits.values()))
 
     @property
     def _strata(self) -> By:
         return self._by
 
     @property
-    def model(self) -> Any:
-        return next(iter(self.fits.values()))._settings
+    def model(self) -> "Kriging | Regression":
+        """The model that was fitted in each stratum."""
+        model: Kriging | Regression = self._first_fit._settings
+        return model
 
     def _state(self) -> Any:
+        """Return what a saved fit holds for each stratum."""
         return [None if isinstance(part, Unfitted) else part._state() for part in self._parts]
 
     def _method(self, domains: int) -> str:
-        return f"{max((fit._method(domains) for fit in self.fits.values()), key=len)} by stratum"
+        """Return the label for `Estimate.method`. The longest carries any stratum's caveat."""
+        methods = [fit._method(domains) for fit in self.fits.values()]
+        return f"{max(methods, key=len)} by stratum"
 
     def _predict(self, table: Table) -> tuple[Floats, Floats]:
+        """Return each row's prediction under its stratum's fit, and its mean squared error."""
         values, variances = np.full((2, len(table)), np.nan)
-        for part, rows in zip(self._parts, self._places(table), strict=True):
+        for part, rows in zip(self._parts, self._rows_by_stratum(table), strict=True):
             if not isinstance(part, Unfitted):
                 values[rows], variances[rows] = part._predict(table.take(rows))
             elif len(rows):
@@ -105,28 +142,30 @@ class StratifiedFit(Fit, Generic[F]):
         return values, variances
 
     def _predictor(self, table: Table, counts: Floats) -> StratifiedPredictor:
-        observed = self._places(self._data.sample)
-        unobserved = self._places(table)
+        """Return the predictor of unobserved rows, each of which stands for `counts` units."""
+        observed = self._rows_by_stratum(self._data.sample)
+        unobserved = self._rows_by_stratum(table)
         predictors: list[Predictor] = []
-        for part, seen, rows in zip(self._parts, observed, unobserved, strict=True):
+        for part, sample_rows, rows in zip(self._parts, observed, unobserved, strict=True):
             if not isinstance(part, Unfitted):
                 predictors.append(part._predictor(table.take(rows), counts[rows]))
             elif len(rows):
                 raise InputError(f"Nothing can predict {name_rows(table.rows[rows])}. {part}")
             else:
-                predictors.append(CensusPredictor(self._data.response[seen]))
+                predictors.append(CensusPredictor(self._data.response[sample_rows]))
         return StratifiedPredictor(predictors, observed, unobserved)
 
-    def _places(self, table: Table) -> list[Integers]:
-        """The positions of each stratum's rows."""
+    def _rows_by_stratum(self, table: Table) -> list[Integers]:
+        """Return the positions of each stratum's rows, and refuse rows of an unsampled stratum."""
         if self._by is None:
             return [np.arange(len(table))]
         codes, index = labels.domains([self._data.sample, table], self._by)
-        known, codes = np.split(codes, [len(self._data.sample)])
-        unknown = ~np.isin(codes, known)
+        sample_codes, codes = np.split(codes, [len(self._data.sample)])
+        is_unsampled = ~np.isin(codes, sample_codes)
+        unsampled = index[np.unique(codes[is_unsampled])]
         table.refuse(
-            unknown,
-            f"No observed unit is in the stratum {listing(index[np.unique(codes[unknown])])} named",
+            is_unsampled,
+            f"No observed unit is in the stratum {listing(unsampled)} named",
             "Merge it with another, or observe it.",
         )
         return labels.split(codes, len(index))
@@ -148,16 +187,17 @@ def fit_strata(
     observed = labels.split(codes[data.sample.rows], len(index))
     sampled = np.unique(codes[data.sample.rows]).tolist()
     for code in sampled:
-        size = len(observed[code])
+        sample_size = len(observed[code])
         label = index[code : code + 1].tolist()[0]
         where = "" if by is None else f"In the stratum {listing([label])}: "
         try:
             with gathering_warnings() as messages:
                 fits[label] = fit(table.take(members[code]))
         except InputError as error:
-            is_small = isinstance(error, InestimableError) or size <= _FEW
-            is_last_hope = not fits and code == sampled[-1]
-            if not (allow_census and is_small and size == len(members[code])) or is_last_hope:
+            is_small = isinstance(error, InestimableError) or sample_size <= _FEW_OBSERVATIONS
+            is_census = sample_size == len(members[code])
+            none_can_be_fitted = not fits and code == sampled[-1]
+            if none_can_be_fitted or not (allow_census and is_small and is_census):
                 raise InputError(f"{where}{error}") from None
             parts.append(Unfitted(label, str(error)))
             continue

@@ -1,4 +1,4 @@
-"""Independent predictors of the strata, as one."""
+"""The predictor that combines the independent predictors of the strata."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,9 +12,10 @@ from fpcore.predictive.predictor import Draw, Predictor
 
 @dataclass(frozen=True, eq=False)
 class StratifiedPredictor:
-    """Each stratum has ascending positions in the sample and in the nonsample.
+    """A `Predictor` that hands each row to the predictor of its stratum.
 
-    Residuals are pooled across the strata.
+    `observed` and `unobserved` hold each stratum's ascending positions in the sample and in the
+    nonsample.
     """
 
     parts: Sequence[Predictor]
@@ -22,40 +23,53 @@ class StratifiedPredictor:
     unobserved: Sequence[Integers]
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
-        each = zip(self.parts, self.unobserved, strict=True)
-        totals, variances = np.sum(
-            [p.totals(weights[r], domains[r], size) for p, r in each], axis=0
-        )
+        """Return each domain's total and mean squared error, both summed over the strata."""
+        by_stratum = [
+            part.totals(weights[rows], domains[rows], size)
+            for part, rows in zip(self.parts, self.unobserved, strict=True)
+        ]
+        totals, variances = np.sum(by_stratum, axis=0)
         return totals, variances
 
     def simulator(self, neighbors: int) -> Draw:
+        """Return a function that simulates each stratum independently."""
         simulators = [part.simulator(neighbors) for part in self.parts]
 
         def draw(count: int, rng: np.random.Generator) -> Floats:
-            # Draw by draw, so that the values do not depend on how the draws are batched.
-            each = ([simulate(1, rng)[0] for simulate in simulators] for _ in range(count))
-            return np.array([scatter(values, self.unobserved) for values in each])
+            # One population is drawn at a time, so that the values do not depend on the batches.
+            populations = []
+            for _ in range(count):
+                by_stratum = [simulate(1, rng)[0] for simulate in simulators]
+                populations.append(scatter(by_stratum, self.unobserved))
+            return np.array(populations)
 
         return draw
 
     def distributions(self) -> UnitDistributions:
+        """Return each unobserved row's predictive distribution."""
         return merge([part.distributions() for part in self.parts], self.unobserved)
 
     def residual_sd(self) -> Floats:
+        """Return each unobserved row's standard deviation about its stratum's trend."""
         return scatter([part.residual_sd() for part in self.parts], self.unobserved)
 
     def sample_distributions(self) -> UnitDistributions:
+        """Return each observed unit's distribution under its stratum's model."""
         return merge([part.sample_distributions() for part in self.parts], self.observed)
 
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
     ) -> ConditionalDraws:
-        places, streams = [], []
-        for part, own in zip(self.parts, self.unobserved, strict=True):
-            _, inside, among = np.intersect1d(own, rows, assume_unique=True, return_indices=True)
-            places.append(among)
-            streams.append(part.conditional_draws(inside, batches, rng))
-        return (merge(batch, places) for batch in zip(*streams, strict=True))
+        """Yield the distributions of `rows`, given independent draws for each stratum."""
+        positions = []
+        streams = []
+        for part, members in zip(self.parts, self.unobserved, strict=True):
+            _, in_stratum, in_rows = np.intersect1d(
+                members, rows, assume_unique=True, return_indices=True
+            )
+            positions.append(in_rows)
+            streams.append(part.conditional_draws(in_stratum, batches, rng))
+        return (merge(batch, positions) for batch in zip(*streams, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,18 +99,19 @@ class CensusPredictor:
         return (UnitDistributions(np.empty((count, 0)), np.empty((count, 0))) for count in batches)
 
 
-def scatter(parts: Sequence[Floats], places: Sequence[Integers]) -> Floats:
-    """Joins arrays along their last axis, each at its places."""
-    out = np.empty((*parts[0].shape[:-1], sum(map(len, places))))
-    for part, place in zip(parts, places, strict=True):
-        out[..., place] = part
-    return out
+def scatter(parts: Sequence[Floats], positions: Sequence[Integers]) -> Floats:
+    """Join arrays along their last axis, putting the entries of each at its `positions`."""
+    joined = np.empty((*parts[0].shape[:-1], sum(map(len, positions))))
+    for part, own_positions in zip(parts, positions, strict=True):
+        joined[..., own_positions] = part
+    return joined
 
 
-def merge(parts: Sequence[UnitDistributions], places: Sequence[Integers]) -> UnitDistributions:
+def merge(parts: Sequence[UnitDistributions], positions: Sequence[Integers]) -> UnitDistributions:
+    """Join the strata's distributions into one, and pool any standardised residuals."""
     residuals = [part.residuals for part in parts if part.residuals is not None]
     return UnitDistributions(
-        scatter([part.mean for part in parts], places),
-        scatter([part.sd for part in parts], places),
+        scatter([part.mean for part in parts], positions),
+        scatter([part.sd for part in parts], positions),
         np.concatenate(residuals) if residuals else None,
     )

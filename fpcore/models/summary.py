@@ -1,4 +1,4 @@
-"""Fits in words."""
+"""The pieces of text from which a fit's summary is made."""
 
 import pandas as pd
 
@@ -6,7 +6,7 @@ from fpcore.covariance import Covariance, parameters
 from fpcore.solvers.kriging.parameterization import NUGGET_FLOOR
 from fpcore.solvers.kriging.process import Process
 
-_NOTES = {
+_BOUNDARY_NOTES = {
     "partial_sill": "The partial sill is 0: there is no spatial dependence, so no range.",
     "nugget": f"The nugget is 0, or {NUGGET_FLOOR:g} of the partial sill if 0 is singular.",
     "range": "The range exceeds the sampled region, so the data say little about it.",
@@ -23,23 +23,26 @@ class Summary(str):
 
 
 def coefficient_table(estimates: "pd.Series[float]", errors: "pd.Series[float]") -> str:
+    """Return the coefficients and their standard errors as aligned text."""
     table = pd.DataFrame({"estimate": estimates, "se": errors})
     return table.to_string(float_format="{:.6g}".format) if len(table) else "No coefficients"
 
 
 def describe_covariance(process: Process, template: Covariance) -> list[str]:
-    given, covariance = parameters(template), process.covariance
-    lines = [
-        f"{type(covariance).__name__} covariance",
-        *(
-            f"  {name:<13}{value:.6g}{'' if given[name] is None else ' (fixed)'}"
-            for name, value in parameters(covariance).items()
-        ),
-    ]
-    if (short := covariance.short_range_correlation) > 0:
+    """Return lines that describe a fitted covariance. The `template` shows what was fixed."""
+    given = parameters(template)
+    covariance = process.covariance
+    lines = [f"{type(covariance).__name__} covariance"]
+    for name, value in parameters(covariance).items():
+        note = "" if given[name] is None else " (fixed)"
+        lines.append(f"  {name:<13}{value:.6g}{note}")
+    correlation = covariance.short_range_correlation
+    if correlation > 0:
         lines.append(
-            f"  The correlation is {short:.3g} between near units (d0), and 0.05 or less from a "
-            f"distance of {covariance.effective_range:.6g} (d5)."
+            f"  The correlation is {correlation:.3g} between near units (d0), and 0.05 or less "
+            f"from a distance of {covariance.effective_range:.6g} (d5)."
         )
-    lines += [f"On the boundary. {_NOTES[name]}" for name in process.boundary]
-    return lines if process.converged else [*lines, "The search did not converge."]
+    lines += [f"On the boundary. {_BOUNDARY_NOTES[name]}" for name in process.boundary]
+    if not process.converged:
+        lines.append("The search did not converge.")
+    return lines

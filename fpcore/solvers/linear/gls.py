@@ -1,4 +1,4 @@
-"""Generalised least squares under a diagonal or a supplied covariance, known up to a factor."""
+"""Generalised least squares and prediction, under a covariance σ²V in which V is known."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,28 +15,46 @@ from fpcore.solvers.linear.trend import Trend
 
 @dataclass(frozen=True, eq=False)
 class LinearFit:
-    coefficients: Floats
-    root: Floats  # of the coefficients' covariance, over the scale
-    scale: float
-    design: Floats  # whitened, as are the residuals
-    residuals: Floats
-    freedom: int | None  # of the scale, unless it is known
+    """The estimates of β and σ² from n observations and p coefficients."""
+
+    coefficients: Floats  # β̂, of shape (p,)
+    root: Floats  # a matrix L of shape (p, p), such that Var(β̂) = σ² L L'
+    scale: float  # σ²
+    design: Floats  # the whitened design, of shape (n, p)
+    residuals: Floats  # the whitened residuals, of shape (n,)
+    freedom: int | None  # the degrees of freedom of σ², or None if it is known
 
 
 def least_squares(
     design: Floats, response: Floats, names: list[str], scale: float | None
 ) -> LinearFit:
-    """From whitened arrays. Without a scale, it is the residual mean square."""
-    trend, (n, p) = Trend.of(design, response, names), design.shape
+    """Fit a whitened response to a whitened design.
+
+    If the `scale` σ² is None, it is estimated by the residual mean square.
+    """
+    trend = Trend.of(design, response, names)
+    n, p = design.shape
     residuals = np.zeros(n) if trend.exact else response - trend.mean(design)
-    if scale is None and n == p:
-        raise InputError(f"{n} observations for {p} coefficients leave none for the scale. Fix it.")
-    freedom = n - p if scale is None else None
-    scale = float(residuals @ residuals) / (n - p) if scale is None else scale
-    return LinearFit(trend.coefficients, trend.basis, scale, design, residuals, freedom)
+    degrees_of_freedom = None
+    if scale is None:
+        if n == p:
+            raise InputError(
+                f"{n} observations for {p} coefficients leave none for the scale. Fix it."
+            )
+        degrees_of_freedom = n - p
+        scale = float(residuals @ residuals) / degrees_of_freedom
+    return LinearFit(
+        coefficients=trend.coefficients,
+        root=trend.basis,
+        scale=scale,
+        design=design,
+        residuals=residuals,
+        freedom=degrees_of_freedom,
+    )
 
 
 def whitener(matrix: Floats) -> Floats:
+    """Return the lower Cholesky factor of a covariance matrix that the user supplied."""
     try:
         return linalg.cholesky(matrix, lower=True)
     except linalg.LinAlgError:
@@ -45,70 +63,94 @@ def whitener(matrix: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class LinearPredictor:
-    """Unobserved rows given the sample: y = mean + gaps (θ − θ̂) + noise.
+    """The best linear unbiased predictor of unobserved rows. It is a `Predictor`.
 
-    The noise has covariance scale × `spread`, which is a vector if it is diagonal.
+    Given the sample, y = mean + D (β − β̂) + e, where e has the covariance σ²S. With r for the
+    unobserved rows and s for the sample, D = X_r − V_rs V_ss⁻¹ X_s and S = V_rr − V_rs V_ss⁻¹ V_sr.
     """
 
     fit: LinearFit
-    mean: Floats
-    gaps: Floats
-    spread: Floats
-    counts: Floats
-    sample: UnitDistributions
+    mean: Floats  # the predictions, of shape (rows,)
+    gaps: Floats  # D, of shape (rows, p)
+    spread: Floats  # S, of shape (rows, rows), or (rows,) if it is diagonal
+    counts: Floats  # the number of units that each row stands for
+    sample: UnitDistributions  # the fitted distributions of the observed units
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
+        """Return each domain's total b'mean, and its mean squared error σ² (|b'DL|² + b'Sb)."""
         b = self.counts * weights
-        gaps = np.array([np.bincount(domains, b * g, size) for g in (self.gaps @ self.fit.root).T])
-        if self.spread.ndim == 1:
+        loadings = self.gaps @ self.fit.root
+        total_loadings = np.array([np.bincount(domains, b * column, size) for column in loadings.T])
+        if self._is_independent:
             noise = b * weights * self.spread
         else:
-            noise = b * ((self.spread * np.equal.outer(domains, domains)) @ b)
-        variances = np.square(gaps).sum(axis=0) + np.bincount(domains, noise, size)
-        return np.bincount(domains, b * self.mean, size).astype(float), self.fit.scale * variances
+            is_same_domain = np.equal.outer(domains, domains)
+            noise = b * ((self.spread * is_same_domain) @ b)
+        variances = np.square(total_loadings).sum(axis=0) + np.bincount(domains, noise, size)
+        totals = np.bincount(domains, b * self.mean, size).astype(float)
+        return totals, self.fit.scale * variances
 
     def simulator(self, neighbors: int) -> Draw:
-        p, gaps = self.gaps.shape[1], self.gaps @ self.fit.root
-        if self.spread.ndim == 1:
-            roots = np.sqrt(self.spread / np.maximum(self.counts, 1))
+        """Return a function that simulates the mean of each row's units, with σ² held fixed."""
+        p = self.gaps.shape[1]
+        loadings = self.gaps @ self.fit.root
+        if self._is_independent:
+            noise_root = np.sqrt(self.spread / np.maximum(self.counts, 1))
         else:
-            roots = _root(self.spread)
+            noise_root = _square_root(self.spread)
 
         def draw(count: int, rng: np.random.Generator) -> Floats:
-            trend, noise = np.split(rng.standard_normal((count, p + len(self.mean))), [p], axis=1)
-            noise = noise * roots if roots.ndim == 1 else noise @ roots
-            return np.asarray(self.mean + np.sqrt(self.fit.scale) * (trend @ gaps.T + noise))
+            normals = rng.standard_normal((count, p + len(self.mean)))
+            for_trend, for_noise = np.split(normals, [p], axis=1)
+            noise = for_noise * noise_root if self._is_independent else for_noise @ noise_root
+            errors = for_trend @ loadings.T + noise
+            return np.asarray(self.mean + np.sqrt(self.fit.scale) * errors)
 
         return draw
 
     def distributions(self) -> UnitDistributions:
-        through_trend = np.sqrt(self.fit.scale) * np.linalg.norm(self.gaps @ self.fit.root, axis=1)
-        return UnitDistributions(self.mean, np.hypot(self.residual_sd(), through_trend))
+        """Return each row's normal predictive distribution, which includes the error of β̂."""
+        trend_sd = np.sqrt(self.fit.scale) * np.linalg.norm(self.gaps @ self.fit.root, axis=1)
+        return UnitDistributions(self.mean, np.hypot(self.residual_sd(), trend_sd))
 
     def residual_sd(self) -> Floats:
-        variances = self.spread if self.spread.ndim == 1 else np.diagonal(self.spread)
+        """Return each row's standard deviation given the sample, as if β were known."""
+        variances = self.spread if self._is_independent else np.diagonal(self.spread)
         return np.asarray(np.sqrt(self.fit.scale * np.maximum(variances, 0)))
 
     def sample_distributions(self) -> UnitDistributions:
+        """Return the fitted distributions of the observed units."""
         return self.sample
 
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
     ) -> ConditionalDraws:
-        loadings, freedom = (self.gaps[rows] @ self.fit.root).T, self.fit.freedom
-        if self.spread.ndim == 1:
-            own = np.sqrt(self.spread[rows])
+        """Draw σ², β and any correlated noise, and yield the distributions of `rows` given them."""
+        loadings = (self.gaps[rows] @ self.fit.root).T
+        if self._is_independent:
+            own_sd = np.sqrt(self.spread[rows])
         else:
-            shared = _root(self.spread[np.ix_(rows, rows)])
-            loadings, own = np.concatenate([loadings, shared]), np.zeros(len(rows))
+            # Correlated noise is drawn together with β, so the rows keep no noise of their own.
+            noise_root = _square_root(self.spread[np.ix_(rows, rows)])
+            loadings = np.concatenate([loadings, noise_root])
+            own_sd = np.zeros(len(rows))
+
+        degrees_of_freedom = self.fit.freedom
         for count in batches:
-            factors = freedom / rng.chisquare(freedom, count) if freedom else np.ones(count)
-            roots = np.sqrt(self.fit.scale * factors)[:, np.newaxis]
+            if degrees_of_freedom:
+                variance_ratios = degrees_of_freedom / rng.chisquare(degrees_of_freedom, count)
+            else:
+                variance_ratios = np.ones(count)
+            sigma = np.sqrt(self.fit.scale * variance_ratios)[:, np.newaxis]
             shifts = rng.standard_normal((count, len(loadings))) @ loadings
-            yield UnitDistributions(self.mean[rows] + roots * shifts, roots * own)
+            yield UnitDistributions(self.mean[rows] + sigma * shifts, sigma * own_sd)
+
+    @property
+    def _is_independent(self) -> bool:
+        return self.spread.ndim == 1
 
 
-def _root(matrix: Floats) -> Floats:
-    """R with R'R = matrix, which may be singular."""
-    values, axes = np.linalg.eigh(matrix)
-    return np.asarray((axes * np.sqrt(np.maximum(values, 0))).T)
+def _square_root(matrix: Floats) -> Floats:
+    """Return R such that R'R is the given covariance matrix, which may be singular."""
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+    return np.asarray((eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))).T)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,31 +14,50 @@ from fpcore.predictive.predictor import Draw
 from fpcore.solvers.linear.gls import LinearFit, LinearPredictor
 from fpcore.solvers.linear.trend import Trend
 
-FLOOR = 0.01  # of the mean absolute fitted value: no variance is taken at a lower mean
-MOST_POWER = 4.0
+LARGEST_POWER = 4.0
+
+# A power of a mean near 0 would claim certainty, and a power of a negative mean does not exist. So
+# the variance function raises every mean to this share of the mean absolute fitted value.
+_FLOOR = 0.01
+# Standardised residuals are lowered by this much, so that a unit which is predicted to tie with a
+# threshold counts as at or below it in spite of rounding.
+_TIE_BREAK = 1e-11
+# A residual below this share of the largest is a rounding error, whose logarithm means nothing.
+_NEGLIGIBLE_RESIDUAL = 1e-9
+# Log means whose sum of squares is below this are all equal, and so cannot show a power.
+_NO_VARIATION = 1e-20
+
+
+class VarianceFunction(NamedTuple):
+    """A unit of mean m has the variance typical_sd² × (m / typical mean)^power."""
+
+    typical_sd: float
+    power: float
 
 
 @dataclass(frozen=True, eq=False)
 class PowerFit:
-    """A unit of mean m has an sd of `spread` × (max(m, floor) / typical)^(power/2)."""
+    """A least squares trend, and the variance function that its residuals show."""
 
     trend: Trend
-    rotated: Floats  # the sample's orthonormal design
-    fitted: Floats
-    residuals: Floats
-    given_power: float | None
-    empirical: bool
+    orthonormal_design: Floats  # of shape (n, p)
+    fitted: Floats  # of shape (n,), with any offset
+    residuals: Floats  # of shape (n,)
+    given_power: float | None  # None if the power is estimated
+    has_empirical_errors: bool  # whether errors are distributed as the standardised residuals
 
     @classmethod
     def of(
         cls,
         design: Floats,
         response: Floats,
+        *,
         names: list[str],
         power: float | None,
-        empirical: bool,
+        has_empirical_errors: bool,
         offset: Floats | float = 0.0,
     ) -> "PowerFit":
+        """Fit a response of shape (n,) to a design of shape (n, p), whose columns have `names`."""
         trend = Trend.of(design, response - offset, names)
         n, p = design.shape
         if n == p:
@@ -46,126 +66,188 @@ class PowerFit:
                 "Observe more units, or simplify the formula."
             )
         fitted = trend.mean(design) + offset
-        residuals = np.zeros(n) if trend.exact else response - fitted
-        return cls(trend, trend.rotate(design), fitted, residuals, power, empirical)
+        return cls(
+            trend=trend,
+            orthonormal_design=trend.rotate(design),
+            fitted=fitted,
+            residuals=np.zeros(n) if trend.exact else response - fitted,
+            given_power=power,
+            has_empirical_errors=has_empirical_errors,
+        )
 
     @cached_property
     def floor(self) -> float:
-        return FLOOR * float(np.abs(self.fitted).mean()) or 1.0
+        """Return the lowest mean at which the variance function is evaluated."""
+        return _FLOOR * float(np.abs(self.fitted).mean()) or 1.0
 
     @cached_property
-    def typical(self) -> float:
+    def typical_mean(self) -> float:
+        """Return the geometric mean of the fitted values, by which means are made unitless."""
         return float(np.exp(np.log(np.maximum(self.fitted, self.floor)).mean()))
 
     @cached_property
-    def estimates(self) -> tuple[float, float]:
-        """The spread and the power."""
-        spread, power = self._variance_function(self.fitted, self.residuals)
-        return spread.item(), power.item()
+    def variance_function(self) -> VarianceFunction:
+        """Return the variance function that is estimated from the sample."""
+        typical_sd, power = self._estimate_variance_function(self.fitted, self.residuals)
+        return VarianceFunction(typical_sd.item(), power.item())
 
     @cached_property
-    def root(self) -> Floats:
-        """Of the coefficients' covariance under that variance."""
-        scaled = self.rotated * self.sd(self.fitted)[:, np.newaxis]
+    def covariance_root(self) -> Floats:
+        """Return L such that L L' is Var(β̂) = (X'X)⁻¹ X'VX (X'X)⁻¹, with V the fitted variances."""
+        scaled = self.orthonormal_design * self.sd(self.fitted)[:, np.newaxis]
         return np.asarray(self.trend.basis @ np.transpose(np.linalg.qr(scaled, mode="r")))
 
     def sd(self, mean: Floats) -> Floats:
-        spread, power = self.estimates
-        return spread * self._relative(mean, power)
+        """Return the standard deviations of units that have these means."""
+        typical_sd, power = self.variance_function
+        return typical_sd * self._relative_sd(mean, power)
 
     def distributions(self, mean: Floats) -> UnitDistributions:
-        if not self.empirical or self.trend.exact:
+        """Return the distributions of units that have these means, taking the fit as the truth."""
+        if not self.has_empirical_errors or self.trend.exact:
             return UnitDistributions(mean, self.sd(mean))
-        return UnitDistributions(
-            mean, self.sd(mean), self._standardize(self.residuals, self.sd(self.fitted))
-        )
+        standardized = self._standardize(self.residuals, self.sd(self.fitted))
+        return UnitDistributions(mean, self.sd(mean), standardized)
 
-    def scenario(
-        self, design: Floats, fitted: Floats, count: int, rng: np.random.Generator
+    def bootstrap(
+        self, design: Floats, predicted: Floats, count: int, rng: np.random.Generator
     ) -> UnitDistributions:
-        """Refits simulated samples. With normal errors, each refit's error is taken as a pivot."""
-        (spread, power), (_, sd, standardized) = self.estimates, self.distributions(self.fitted)
-        shape = count, len(sd)
+        """Refit `count` simulated samples, and return the distributions of some rows under each.
+
+        The rows have a `design` of shape (rows, p) and the means `predicted`. The result's arrays
+        have the shape (count, rows).
+        """
+        typical_sd, power = self.variance_function
+        _, sd, standardized = self.distributions(self.fitted)
+        shape = (count, len(sd))
         if standardized is None:
             errors = sd * rng.standard_normal(shape)
         else:
             errors = sd * rng.choice(standardized - standardized.mean(), shape)
-        shifts = errors @ self.rotated
-        moves = shifts @ self.rotated.T
-        spreads, powers = self._variance_function(self.fitted + moves, errors - moves)
-        residuals = None
-        if standardized is not None:
-            sd = spreads * self._relative(self.fitted + moves, powers)
-            residuals = self._standardize(errors - moves, sd).ravel()
-        elif spread > 0:
-            shifts, spreads = -shifts * spread / spreads, spread**2 / spreads
-            powers = np.clip(2 * power - powers, 0, MOST_POWER)
-        mean = fitted + shifts @ self.trend.rotate(design).T
-        return UnitDistributions(mean, spreads * self._relative(mean, powers), residuals)
 
-    def _relative(self, mean: Floats, power: Floats | float) -> Floats:
+        # Least squares on an orthonormal design is a projection.
+        coefficient_errors = errors @ self.orthonormal_design
+        fitted_errors = coefficient_errors @ self.orthonormal_design.T
+        refitted = self.fitted + fitted_errors
+        residuals = errors - fitted_errors
+        typical_sds, powers = self._estimate_variance_function(refitted, residuals)
+
+        pooled_residuals = None
+        if standardized is not None:
+            refitted_sd = typical_sds * self._relative_sd(refitted, powers)
+            pooled_residuals = self._standardize(residuals, refitted_sd).ravel()
+        elif typical_sd > 0:
+            # With normal errors, each refit's error is a pivot: the truth is taken to differ from
+            # the estimate as the estimate differs from the refit.
+            coefficient_errors = -coefficient_errors * typical_sd / typical_sds
+            typical_sds = typical_sd**2 / typical_sds
+            powers = np.clip(2 * power - powers, 0, LARGEST_POWER)
+        mean = predicted + coefficient_errors @ self.trend.rotate(design).T
+        sd = typical_sds * self._relative_sd(mean, powers)
+        return UnitDistributions(mean, sd, pooled_residuals)
+
+    def _relative_sd(self, mean: Floats, power: Floats | float) -> Floats:
+        """Return the standard deviations at these means, divided by that at the typical mean."""
         if self.given_power == 0:
             return np.ones(mean.shape)
-        return np.asarray((np.maximum(mean, self.floor) / self.typical) ** (power / 2))
+        return np.asarray((np.maximum(mean, self.floor) / self.typical_mean) ** (power / 2))
 
-    def _variance_function(self, fitted: Floats, residuals: Floats) -> tuple[Floats, Floats]:
-        """The spread and the power, along the last axis."""
-        fitted, residuals = fitted[..., self._telling], residuals[..., self._telling]
-        power = np.full((*fitted.shape[:-1], 1), self.given_power or 0.0)
+    def _estimate_variance_function(
+        self, fitted: Floats, residuals: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the typical standard deviation and the power, of shape (..., 1), from (..., n)."""
+        fitted = fitted[..., self._informs_variance]
+        residuals = residuals[..., self._informs_variance]
         if self.given_power is None:
-            power = _log_slope(np.maximum(fitted, self.floor), np.abs(residuals))
-        squares = np.mean((residuals / self._relative(fitted, power)) ** 2, axis=-1, keepdims=True)
-        n, p = self.rotated.shape
-        return np.sqrt(squares * n / (n - p)), power
+            power = _estimate_power(np.maximum(fitted, self.floor), np.abs(residuals))
+        else:
+            power = np.full((*fitted.shape[:-1], 1), float(self.given_power))
+        scaled = residuals / self._relative_sd(fitted, power)
+        mean_square = np.mean(scaled**2, axis=-1, keepdims=True)
+        n, p = self.orthonormal_design.shape
+        return np.sqrt(mean_square * n / (n - p)), power
 
     @cached_property
-    def _telling(self) -> Booleans:
-        """The units that estimate the variance: not the floored ones, unless they are most."""
-        above = self.fitted >= self.floor
-        return above | (self.given_power == 0 or above.mean() < 0.5)
+    def _informs_variance(self) -> Booleans:
+        """Mark the units that estimate the variance: those above the floor, if they are most."""
+        is_above = self.fitted >= self.floor
+        if self.given_power == 0 or is_above.mean() < 0.5:
+            return np.ones_like(is_above)
+        return is_above
 
     def _standardize(self, residuals: Floats, sd: Floats) -> Floats:
-        """A hair lower, so that a unit predicted to tie with a threshold counts as at it."""
-        return np.asarray(residuals / np.where(sd > 0, sd, np.inf) - 1e-11)[..., self._telling]
+        """Return the standardised residuals of the units that estimate the variance."""
+        standardized = residuals / np.where(sd > 0, sd, np.inf) - _TIE_BREAK
+        return np.asarray(standardized)[..., self._informs_variance]
 
 
-def _log_slope(means: Floats, sizes: Floats) -> Floats:
-    """Of log squared residuals on log means. Residuals that are rounding errors have no say."""
-    used = sizes > 1e-9 * sizes.max(axis=-1, keepdims=True)
-    count = np.maximum(used.sum(axis=-1, keepdims=True), 1)
-    x, y = np.log(means), 2 * np.log(np.where(used, sizes, 1))
-    x = used * (x - np.sum(used * x, axis=-1, keepdims=True) / count)
-    across, along = (np.sum(x * v, axis=-1, keepdims=True) for v in (y, x))
-    return np.asarray(np.clip(across / np.where(along > 1e-20, along, np.inf), 0, MOST_POWER))
+def _estimate_power(means: Floats, absolute_residuals: Floats) -> Floats:
+    """Return the least squares slope of log squared residuals on log means, along the last axis."""
+    largest = absolute_residuals.max(axis=-1, keepdims=True)
+    is_used = absolute_residuals > _NEGLIGIBLE_RESIDUAL * largest
+    count = np.maximum(is_used.sum(axis=-1, keepdims=True), 1)
+    x = np.log(means)
+    y = 2 * np.log(np.where(is_used, absolute_residuals, 1))
+    x_mean = np.sum(is_used * x, axis=-1, keepdims=True) / count
+    x = is_used * (x - x_mean)
+    sxy = np.sum(x * y, axis=-1, keepdims=True)
+    sxx = np.sum(x * x, axis=-1, keepdims=True)
+    slope = sxy / np.where(sxx > _NO_VARIATION, sxx, np.inf)
+    return np.asarray(np.clip(slope, 0, LARGEST_POWER))
 
 
 class PowerPredictor:
+    """The `Predictor` of unobserved rows under a `PowerFit`.
+
+    The rows have a `design` of shape (rows, p), an `offset`, and `counts` of units.
+    """
+
     def __init__(self, fit: PowerFit, design: Floats, offset: Floats, counts: Floats) -> None:
-        self._fit, self._design = fit, design
-        self._distributions = mean, sd, _ = fit.distributions(fit.trend.mean(design) + offset)
-        linear = LinearFit(fit.trend.coefficients, fit.root, 1.0, fit.rotated, fit.residuals, None)
+        self._fit = fit
+        self._design = design
+        self._distributions = fit.distributions(fit.trend.mean(design) + offset)
+        # The variances are already in the response's units, so the scale is a known 1.
+        linear_fit = LinearFit(
+            coefficients=fit.trend.coefficients,
+            root=fit.covariance_root,
+            scale=1.0,
+            design=fit.orthonormal_design,
+            residuals=fit.residuals,
+            freedom=None,
+        )
         self._linear = LinearPredictor(
-            linear, mean, design, sd**2, counts, self.sample_distributions()
+            fit=linear_fit,
+            mean=self._distributions.mean,
+            gaps=design,
+            spread=self._distributions.sd**2,
+            counts=counts,
+            sample=self.sample_distributions(),
         )
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
+        """Return each domain's predicted weighted total, and its mean squared error."""
         return self._linear.totals(weights, domains, size)
 
     def simulator(self, neighbors: int) -> Draw:
+        """Return a function that simulates all rows with normal errors."""
         return self._linear.simulator(neighbors)
 
     def distributions(self) -> UnitDistributions:
+        """Return each row's distribution, taking the fitted parameters as the truth."""
         return self._distributions
 
     def residual_sd(self) -> Floats:
+        """Return each row's standard deviation about the trend."""
         return self._distributions.sd
 
     def sample_distributions(self) -> UnitDistributions:
+        """Return the fitted distributions of the observed units."""
         return self._fit.distributions(self._fit.fitted)
 
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
     ) -> ConditionalDraws:
+        """Yield the distributions of `rows` under each batch of bootstrapped parameters."""
         design = self._design[rows]
-        fitted = self._distributions.mean[rows]
-        return (self._fit.scenario(design, fitted, count, rng) for count in batches)
+        predicted = self._distributions.mean[rows]
+        return (self._fit.bootstrap(design, predicted, count, rng) for count in batches)
