@@ -1,3 +1,5 @@
+"""The scripts that repeat the papers' studies reach the papers' conclusions."""
+
 import runpy
 from pathlib import Path
 
@@ -9,6 +11,7 @@ def example(name):
 
 
 @pytest.mark.filterwarnings("ignore:The fitted mean is negative")
+@pytest.mark.slow
 def test_weavers_findings():
     table = example("weaver")["compare"]("N2", 12)
     model, naive = table.loc["REG2", "chambers-dunstan"], table.loc["REG2", "naive"]

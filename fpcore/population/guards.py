@@ -37,7 +37,7 @@ def check_population(model: Any, units: Units, response: Floats, predictor: Pred
         warn_of_left_out_rows(units.left_out, sample, rest)
         warn_of_left_out_strata(getattr(model, "strata", None), sample, rest)
     _warn_of_a_row_of_totals(units)
-    warn_of_spellings(sample, rest, inputs.groups)
+    warn_of_spellings(sample, rest, [*inputs.groups, *inputs.factors])
 
     far, phrases = inputs.far_rows(rest)
     if units.rows_of_means is not None and not far.any():

@@ -12,6 +12,7 @@ from fpcore.errors import InputError, listing
 from fpcore.population.units import Units
 from fpcore.tables import labels
 from fpcore.tables.labels import By
+from fpcore.tables.sentinels import warn_of_codes, warn_of_sentinels
 
 
 class WeightedRows(NamedTuple):
@@ -56,6 +57,9 @@ class WeightedUnits:
             np.ones(len(table)) if weights is None else table.numbers(weights)
             for table in (units.sample, units.nonsample)
         )
+        if weights is not None and units.source != "subset":
+            warn_of_sentinels(units.sample, [weights])
+            warn_of_codes(units.nonsample, weights, nonsample_weights, sample_weights)
         return cls(
             sample=WeightedRows(sample_weights, codes[:n], size),
             nonsample=WeightedRows(nonsample_weights, codes[n:], size),

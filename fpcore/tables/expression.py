@@ -30,13 +30,14 @@ _PIECE = re.compile(
       \bQ\(\s*(?P<quote>['"])(?P<quoted>.+?)(?P=quote)\s*\)
     | `(?P<backticked>[^`]+)`
     | (?P<string>'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")
-    | (?P<operator>%in%|\^|&&?|\|\|?|!(?!=))
+    | (?P<operator>%in%|%%|%/%|\^|&&?|\|\|?|!(?!=))
     | (?<![\w.])(?P<name>[^\W\d][\w.]*)(?P<use>\s*(?:\(|=(?!=)))?
     """,
     re.VERBOSE,
 )
 # These words bind as loosely as R's operators do, so `x > 1 & y < 2` means what it does in R.
-_OPERATORS = {"^": "**", "%": " in ", "&": " and ", "|": " or ", "!": " not "}
+_LOGIC = {"%in%": " in ", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not "}
+_OPERATORS = {"^": "**", "%%": "%", "%/%": "//", **_LOGIC}
 _CONNECTIVES = ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.List, ast.Tuple
 
 
@@ -64,15 +65,22 @@ class Expression:
             return f" {_COLUMN_PREFIX}{columns.index(column)}"
 
         def translate(piece: re.Match[str]) -> str:
-            if column := piece["quoted"] or piece["backticked"]:
+            column = piece["quoted"] or piece["backticked"]
+            if column:
                 return alias(column)
             if piece["operator"]:
-                return _OPERATORS[piece["operator"][0]]
+                return _OPERATORS[piece["operator"]]
             if piece["name"]:
                 return _translate_name(piece["name"], piece["use"] or "", names, alias)
             return piece[0]
 
-        tree = ast.parse(f"({_PIECE.sub(translate, text)})", mode="eval")
+        try:
+            tree = ast.parse(f"({_PIECE.sub(translate, text)})", mode="eval")
+        except SyntaxError:
+            raise ValueError(
+                f"{text!r} is not an expression that can be read. Put a column name with spaces or "
+                "signs in backticks, and write a range such as 1:3 as c(1, 2, 3)."
+            ) from None
         return cls(text, ast.unparse(tree), tuple(columns))
 
     @property
@@ -113,6 +121,18 @@ class Expression:
         return any(isinstance(n, ast.Constant) and isinstance(n.value, str) for n in nodes)
 
     @property
+    def compared_labels(self) -> list[tuple[str, str]]:
+        """Each column that is compared with a quoted label, together with that label."""
+        pairs = []
+        for node in ast.walk(_parsed(self.code)):
+            if isinstance(node, ast.Compare) and isinstance(node.left, ast.Name):
+                is_match = isinstance(node.ops[0], ast.Eq | ast.NotEq | ast.In)
+                values = [n.value for n in ast.walk(node) if isinstance(n, ast.Constant)]
+                labels = [value for value in values if is_match and isinstance(value, str)]
+                pairs += [(name, label) for name in self._columns_in(node.left) for label in labels]
+        return pairs
+
+    @property
     def is_harmless(self) -> bool:
         """Whether the expression only applies known functions to columns and constants."""
         return _is_harmless(_parsed(self.code))
@@ -143,6 +163,7 @@ class Expression:
         return eval(_compiled(self.code), scope)
 
     def _columns_in(self, node: ast.AST) -> set[str]:
+        """Return the columns that a part of the code uses."""
         aliases = {f"{_COLUMN_PREFIX}{k}": name for k, name in enumerate(self.columns)}
         return {
             aliases[n.id] for n in ast.walk(node) if isinstance(n, ast.Name) and n.id in aliases
@@ -176,6 +197,7 @@ def _is_summary(value: object, rows: int) -> bool:
 
 
 def _is_harmless(node: ast.AST) -> bool:
+    """Return whether code is made only of known functions, operators, columns and constants."""
     if isinstance(node, ast.Call):
         arguments = [*node.args, *(argument.value for argument in node.keywords)]
         return ast.unparse(node.func) in HARMLESS_NAMES and all(map(_is_harmless, arguments))
@@ -213,6 +235,7 @@ def _parsed(code: str) -> ast.expr:
 
 @lru_cache(maxsize=512)
 def _compiled(code: str) -> CodeType:
+    """Return the code, rewritten to work on whole columns, ready to be evaluated."""
     tree = _RowArithmetic().visit(ast.parse(code, mode="eval"))
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
@@ -275,6 +298,7 @@ class _RowArithmetic(ast.NodeTransformer):
         return super().visit(node)
 
     def _through_memory(self, key: str, node: ast.expr) -> ast.expr:
+        """Wrap code that uses a column, so that its value is kept if it proves to be a summary."""
         if _COLUMN_PREFIX not in key:
             return node
         no_arguments = ast.arguments([], [], None, [], [], None, [])

@@ -17,7 +17,7 @@ from fpcore.tables.responses import Responses as Responses
 from fpcore.tables.responses import has_responses as has_responses
 from fpcore.tables.responses import read_responses as read_responses
 from fpcore.tables.responses import response_of, warn_of_partial_responses
-from fpcore.tables.sentinels import warn_of_sentinels
+from fpcore.tables.sentinels import warn_of_a_total, warn_of_sentinels
 from fpcore.tables.table import Column, Table
 
 _ROWS_PER_CHUNK = 2**19
@@ -90,6 +90,7 @@ class Encoding:
         return total
 
     def _evaluate(self, expressions: tuple[Expression, ...], table: Table) -> dict[str, Any]:
+        """Return the expressions' values on a table's rows, under what the sample has fixed."""
         is_sample = table.native is self.sample.native and np.array_equal(
             table.rows, self.sample.rows
         )
@@ -103,6 +104,7 @@ class Encoding:
         return _values(self.formula, expressions, columns, table, self.memories)
 
     def _require_known_levels(self, values: dict[str, Any], table: Table) -> None:
+        """Refuse a level of a factor that no observed unit has."""
         for part in self.formula.factors:
             state = self.spec.encoder_state.get(part.text, (None, {}))[1]
             if "categories" not in state:
@@ -133,6 +135,7 @@ def observe(formula: str, table: Table) -> Observations:
     data = read_responses(formula, table)
     design, encoding = _encode(parse_model(formula, table), data.sample, table)
     warn_of_partial_responses(formula, data.nonsample)
+    warn_of_a_total(data.sample, data.response)
     numeric = [name for name, is_numeric in encoding.numeric.items() if is_numeric]
     warn_of_sentinels(data.sample, [*response_of(formula, table).columns, *numeric])
     return Observations(
@@ -163,6 +166,7 @@ def formula_columns(formula: str, table: Table) -> list[str]:
 
 
 def _encode(formula: Formula, sample: Table, whole: Table) -> tuple[Floats, Encoding]:
+    """Return the sample's design and its encoding. The `whole` table decides the columns' types."""
     covariates = Covariates.of(formula.covariates, formula.named_as_factors, sample, whole)
     columns = covariates.read(sample)
     expressions = (*formula.factors, *formula.offsets)
@@ -175,6 +179,7 @@ def _encode(formula: Formula, sample: Table, whole: Table) -> tuple[Floats, Enco
         )
         design = np.array(matrix, dtype=np.float64).reshape(len(sample), -1)
     _warn_of_notation(formula, covariates)
+    _warn_of_absent_labels(formula, whole)
     sample_only = tuple(
         part.text
         for part in expressions
@@ -200,6 +205,7 @@ def _values(
 
 
 def _value(expression: Expression, columns: dict[str, Column], rows: int, memory: Memory) -> Any:
+    """Return one expression's value for each row."""
     if not expression.is_column:
         columns = {name: for_arithmetic(columns[name]) for name in expression.columns}
     value = expression.evaluate(columns, rows, memory)
@@ -262,8 +268,11 @@ def _require_room(rows: int, columns: int, copies: int) -> None:
 
 
 def _warn_of_notation(formula: Formula, covariates: Covariates) -> None:
+    """Warn of terms that are valid, but are unlikely to mean what the user intends."""
     for doubt in formula.doubts:
         warn(doubt)
+    if formula.response and any(part.text == formula.response.text for part in formula.factors):
+        warn(f"In {formula.text!r} the response is also a term, so it predicts itself. Remove it.")
     for outer, inner in formula.nested:
         are_numbers = [
             part.is_column and covariates.categories.get(part.text, "") is None
@@ -276,12 +285,25 @@ def _warn_of_notation(formula: Formula, covariates: Covariates) -> None:
             )
 
 
+def _warn_of_absent_labels(formula: Formula, table: Table) -> None:
+    """Warn of a quoted label that its column never holds, as "yes" beside "Yes" and "No"."""
+    for part in formula.expressions:
+        for name, label in part.compared_labels:
+            values = Table.of(table.native).column(name).dropna().unique()  # of all strata
+            if label not in list(values):
+                warn(
+                    f"The formula compares {name!r} with {label!r}, but no row of {table.role} has "
+                    f"that value. The column holds {listing(values, 5)}."
+                )
+
+
 def _no_columns(table: Table) -> pd.DataFrame:
     """Return a frame that tells formulaic the number of rows. The values come as its context."""
     return pd.DataFrame(index=pd.RangeIndex(len(table)))
 
 
 def _finite(table: Table, matrix: Floats, names: list[str]) -> Floats:
+    """Return the matrix, after refusing any row in which a term is not finite."""
     for name, column in zip(names, matrix.T, strict=True):
         problem = f"The formula's term {name!r} is not finite"
         table.refuse(~np.isfinite(column), problem, "Change the term, or correct those rows.")

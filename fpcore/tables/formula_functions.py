@@ -1,5 +1,6 @@
 """The functions and constants that a formula can use, under their names in R and in formulaic."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,11 @@ def _variance(x: Any) -> Any:
     return np.var(x, ddof=1)
 
 
+def _of_one_argument(function: Any) -> Any:
+    """Return a NumPy function that refuses a second argument, into which NumPy would write."""
+    return lambda x: function(x)
+
+
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _OF_FORMULAIC = ("I", "cc", "cr", "cs", "poly", "center", "scale", "standardize", *_CONTRASTS)
 _ELEMENTARY = (
@@ -65,7 +71,8 @@ _ONLY_WITH_PREFIX = (
 # Each of these works row by row, or gives one summary of a column, and has no other effect.
 _HARMLESS: dict[str, Any] = {
     **{name: TRANSFORMS[name] for name in _OF_FORMULAIC},
-    **{name: getattr(np, name) for name in _ELEMENTARY},
+    **{name: _of_one_argument(getattr(np, name)) for name in _ELEMENTARY},
+    "round": np.round,
     "bs": stateful_transform(_spline),
     "C": _factor,
     "factor": _r_factor,
@@ -81,10 +88,11 @@ _HARMLESS: dict[str, Any] = {
     "atan": np.arctan,
     "asin": np.arcsin,
     "ifelse": np.where,
-    "pmin": np.minimum,
-    "pmax": np.maximum,
+    "pmin": lambda *values: reduce(np.minimum, values),
+    "pmax": lambda *values: reduce(np.maximum, values),
     "mean": np.mean,
     "median": np.median,
+    "quantile": lambda x, probs: np.quantile(x, float(probs)),
     "var": _variance,
     "sd": lambda x: np.sqrt(_variance(x)),
     "min": min,

@@ -1,4 +1,4 @@
-"""Numbers such as −9999, which many files use for a missing value."""
+"""Numbers that are not measurements: codes such as −9999 for "missing", and rows of totals."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ _OTHERS = [-32768, -32767, 32767, 65535, -8888, -9998, -(2**31), 2**31 - 1, 2**3
 _CODES = np.array([*(-code for code in _NINES), *_NINES[2:], *_OTHERS], dtype=np.float64)
 _FLOAT32_FILL = (1e20, 3.5e38)  # Rasters and NetCDF files fill with numbers of this size.
 _RANGES_AWAY = 3  # A code lies this many ranges of the other values beyond them.
+_LEAST_SUMMANDS = 8  # With fewer, a small count may equal the sum of the others by chance.
 
 
 def find_sentinels(values: Floats, usual: Floats) -> Booleans:
@@ -52,6 +53,17 @@ def warn_of_codes(table: Table, name: str, values: Floats, usual: Floats) -> Non
             f"{name_rows(table.rows[found])} of {table.role}, and the sample's other values run "
             f"from {usual.min():.6g} to {usual.max():.6g}. It is used as a number. If it is a code "
             "for a missing value, replace it."
+        )
+
+
+def warn_of_a_total(table: Table, values: Floats) -> None:
+    """Warn if the last of a table's values is the sum of the others, as under a spreadsheet."""
+    others = values[:-1]
+    is_sum = np.isclose(values[-1], others.sum(), rtol=1e-9, atol=0)
+    if is_sum and np.count_nonzero(others) >= _LEAST_SUMMANDS and others.min() >= 0:
+        warn(
+            f"The response in {name_rows(table.rows[-1:])} of {table.role} is the sum of all the "
+            "others. It is used as a unit. If that is a row of totals, remove it."
         )
 
 

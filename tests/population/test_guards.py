@@ -287,3 +287,18 @@ class TestAreaMeans:
         population = fit.population(means=self.means.assign(n=8), counts="n")
         with pytest.warns(fp.FpcoreWarning, match="no unobserved unit"):
             assert population.mean().sample_only
+
+
+@pytest.mark.parametrize("listed", [lambda rest: rest, lambda rest: iter([rest[:50], rest[50:]])])
+def test_labels_in_a_comparison_and_codes_among_weights(listed):
+    fit = fp.Regression("z ~ I(kind == 'bog')").fit(SAMPLE)
+    with pytest.warns(fp.FpcoreWarning, match="'bog' and 'BOG'"):
+        fit.population(nonsample=listed(REST.replace("bog", "BOG"))).total()
+    with pytest.warns(fp.FpcoreWarning, match="'area' has -9999.0 in row 19 "):
+        fit.population(nonsample=listed(changed(REST, 99, area=-9999))).total(weights="area")
+
+
+def test_a_row_of_totals_under_a_table_in_memory():
+    table = pd.concat([TABLE, TABLE[["z"]].sum().to_frame().T])
+    with pytest.warns(fp.FpcoreWarning, match="row 300 .* is the sum of all the others"):
+        fp.Regression("z ~ 1").fit(table)

@@ -161,7 +161,7 @@ def test_bad_input_is_named(fit, table):
             pd.concat([table, table[9:10]]), id="site"
         ),
         "both numbers and text": lambda: fit.population(table.assign(site=range(300)), id="site"),
-        "whole number": lambda: fit.population(nonsample=rest, counts="area"),
+        "Counts must be 0 or more": lambda: fit.population(nonsample=rest, counts="cover"),
         "'z' is missing in rows 80, 81": lambda: fit.population().total(weights="z"),
         "'z' is missing.*shrink": lambda: fit.population().total(by="z"),
         "'cover' is negative": lambda: fit.population().mean(weights="cover"),

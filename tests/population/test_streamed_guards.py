@@ -10,6 +10,8 @@ import pytest
 import fpcore as fp
 from fpcore.files.partitions import Partitions
 from fpcore.population.streaming import query as streamed_query
+from fpcore.population.streaming.cells import gathered_cells
+from fpcore.population.streaming.stream import Stream
 
 from common import FIXED, XY, survey
 
@@ -109,7 +111,7 @@ def test_gathered_cells_are_checked_and_keep_one_label():
     table = TABLE.drop(columns="z").assign(zone=np.arange(900) % 2 + 0.1)
     fit = fp.Regression("z ~ 1").fit(SAMPLE)
     parts = Partitions([table[:300].astype({"zone": "float32"}), table[300:]], None)
-    stream = streamed_query.Stream(None, fit._data, ["zone"], None, parts, None, None, None)
+    stream = Stream(fit=fit, partitions=parts, columns=["zone"], counts=None, executor=None)
     with pytest.warns(fp.FpcoreWarning, match="counted twice"):
-        cells, counts = streamed_query.gathered_cells(stream, fit.model)
+        cells, counts = gathered_cells(stream)
     assert dict(zip(cells.zone, cells[counts], strict=True)) == {0.1: 450, 1.1: 450}

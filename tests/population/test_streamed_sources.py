@@ -33,7 +33,7 @@ def route(request, monkeypatch):
     """Small streams are gathered in memory, and large ones summed part by part."""
     if request.param == "thinned":
         monkeypatch.setattr(streamed_query, "ROWS_IN_MEMORY", 500)
-        monkeypatch.setattr(streamed_query, "_LEAST_ROWS", 600)
+        monkeypatch.setattr(streamed_query, "_LEAST_ROWS_PER_DOMAIN", 600)
 
 
 def write(files):

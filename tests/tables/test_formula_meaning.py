@@ -77,6 +77,9 @@ def test_the_left_side_is_arithmetic(left, response):
         ("I(x > 0.3 & y < 0.6 | !wet)", lambda t: [(t.x > 0.3) & (t.y < 0.6) | ~t.wet]),
         ("I(kind %in% c('bog', 'fen'))", lambda t: [t.kind != "marsh"]),
         ("ifelse(wet, x, pmax(y, 0.5))", lambda t: [t.x.where(t.wet, t.y.clip(lower=0.5))]),
+        ("pmax(x, y, cover)", lambda t: [t[["x", "y", "cover"]].max(axis=1)]),
+        ("I(soil %% 2 + area %/% 1)", lambda t: [t.soil % 2 + t.area // 1]),
+        ("I(x > quantile(x, 0.75))", lambda t: [t.x > t.x[:50].quantile(0.75)]),
         ("poly(x, 2, raw=TRUE)", lambda t: [t.x, t.x**2]),
         ("I(x - x.mean())", lambda t: [t.x]),
         ("I((x - mean(x))^2)", lambda t: [(t.x - t.x[:50].mean()) ** 2]),
@@ -212,3 +215,20 @@ def test_a_fit_of_format_1_keeps_the_response_that_it_had(tmp_path):
     with pytest.warns(fp.FpcoreWarning, match="was fitted as"):
         loaded = fp.load(tmp_path / "old")
     np.testing.assert_array_equal(loaded.coefficients, fit.coefficients)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("status == 'Poor' ~ 1", "no row of the table has that value"),
+        ("z ~ x + z", "predicts itself"),
+    ],
+)
+def test_a_formula_that_cannot_be_meant(formula, message):
+    with pytest.warns(fp.FpcoreWarning, match=message):
+        fp.Regression(formula).fit(units())
+
+
+def test_a_function_cannot_write_into_a_column():
+    with pytest.raises(fp.InputError, match="cannot be applied"):
+        fp.Regression("z ~ sqrt(x, y)").fit(units())

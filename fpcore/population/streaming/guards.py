@@ -58,7 +58,7 @@ def check_stream(stream: Stream, model: Any, overlap_only: bool = False) -> None
     if strata:
         listed = stacked([found.strata for found in findings], strata)
         warn_of_left_out_strata(strata, data.sample, listed)
-    for name in inputs.groups:
+    for name in (*inputs.groups, *inputs.factors):
         spellings = sorted(set().union(*(found.spellings.get(name, ()) for found in findings)))
         warn_of_spellings(data.sample, Table.of({name: spellings}, "the nonsample"), name)
     extremes = stacked([found.extremes for found in findings])
@@ -133,7 +133,7 @@ def _inspect(
         may_list_left_out=may_list or bool(left_out and repeated_units(left_out, table).any()),
         spellings={
             name: {label for label in table.column(name).unique() if isinstance(label, str)}
-            for name in filter(table.has, inputs.groups if inputs else ())
+            for name in filter(table.has, (*inputs.groups, *inputs.factors) if inputs else ())
         },
         extremes=_extremes(inputs, table) if inputs else pd.DataFrame(),
         strata=extracted(table, strata, None).drop_duplicates() if strata else pd.DataFrame(),

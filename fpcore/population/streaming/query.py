@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,6 +20,7 @@ from fpcore.population.streaming.stream import Stream
 from fpcore.population.weighted_units import WeightedRows, require_positive_sums
 from fpcore.tables import labels
 from fpcore.tables.labels import names_in
+from fpcore.tables.sentinels import warn_of_codes
 
 T = TypeVar("T")
 
@@ -50,15 +51,15 @@ class StreamedQuery:
         self.columns = list(dict.fromkeys([*stream.columns, *named]))
 
         reader = Reader(stream.fit, stream.counts, query.weights, query.by)
-        counted = list(stream.each_chunk(reader, named, count_rows, warned=self._warned))
+        sample = stream.data.sample
+        weights = np.ones(len(sample)) if query.weights is None else sample.numbers(query.weights)
+        step = partial(_check_and_count, query.weights, weights)
+        counted = list(stream.each_chunk(reader, named, step, warned=self._warned))
         sample_domains, counted_domains, index = self._match_domains(counted)
         sizes = pd.concat(counted or [_NO_ROWS], ignore_index=True).groupby(counted_domains).sum()
         self.sizes = sizes.reindex(range(len(index)), fill_value=0.0)
         self.reader = replace(reader, index=index)
         self.index = None if query.by is None else index
-
-        sample = stream.data.sample
-        weights = np.ones(len(sample)) if query.weights is None else sample.numbers(query.weights)
         self.sample = WeightedRows(weights, sample_domains, len(index))
 
     @property
@@ -111,3 +112,10 @@ class StreamedQuery:
         others = stacked([own.index.to_frame(index=False) for own in counted], names_in(by))
         codes, index = labels.domains([sample, others], by)
         return codes[: len(sample)], codes[len(sample) :], index
+
+
+def _check_and_count(column: str | None, sample_weights: Floats, chunk: Chunk) -> pd.DataFrame:
+    """Warn of codes such as −9999 among a chunk's weights, and count its rows by domain."""
+    if column is not None:
+        warn_of_codes(chunk.table, column, chunk.weights, sample_weights)
+    return count_rows(chunk)
