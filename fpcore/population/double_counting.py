@@ -18,26 +18,33 @@ _DIGITS = 5  # Numbers are compared to a share of 10⁻⁵ of their range, since
 
 def shared_columns(sample: Table, table: Table) -> list[Any]:
     """Return the sample's complete columns that the other table has too, with some value."""
-    return [
-        name
-        for name in sample.names
-        if sample.names.count(name) == 1
-        and table.names.count(name) == 1
-        and not sample.column(name).hasnans
-        and is_hashable(sample.column(name).iloc[0])
-        and table.column(name).notna().any()
-    ]
+    own_names = sample.names
+    other_names = table.names
+    shared = []
+    for name in own_names:
+        if own_names.count(name) == other_names.count(name) == 1:
+            own = sample.column(name).array
+            is_comparable = not own.isna().any() and is_hashable(own[0])
+            if is_comparable and not table.column(name).array.isna().all():
+                shared.append(name)
+    return shared
 
 
-def repeated_units(sample: Table, table: Table) -> Integers:
-    """Return how many rows of the table equal each observed unit, in all the columns they share."""
+def repeated_units(sample: Table, table: Table, names: list[Any] | None = None) -> Integers:
+    """Return how many rows of the table equal each observed unit, in all the columns they share.
+
+    `names` are those columns, if they are known already.
+    """
     repeats = np.zeros(len(sample), dtype=np.intp)
-    names = shared_columns(sample, table)
-    for name in sorted(names, key=lambda name: sample.column(name).dtype.kind != "f"):
+    names = shared_columns(sample, table) if names is None else names
+    for name in names:
+        # Each column of measurements rules out nearly all rows, which is quicker than a join.
         own = sample.column(name)
-        if own.dtype.kind == "f" and len(table):
+        if own.dtype.kind == "f":
             table = table.take(_is_among(own, table.column(name)))
-    if not names or not len(table):
+        if not len(table):
+            return repeats
+    if not names:
         return repeats
     keys = [_keys(sample, own, names) for own in (sample, table)]
     complete = keys[1].notna().all(axis=1).to_numpy()
@@ -73,9 +80,9 @@ def warn_if_counted_twice(
         )
 
 
-def warn_if_listed_twice(sample: Table, nonsample: Table) -> None:
-    """Warn if the nonsample is several copies of one table, in which the units have ids."""
-    ids = [name for name in shared_columns(sample, nonsample) if _is_an_id(sample.column(name))]
+def warn_if_listed_twice(sample: Table, nonsample: Table, names: list[Any]) -> None:
+    """Warn if the nonsample is several copies of one table, in which one of `names` holds ids."""
+    ids = [name for name in names if _is_an_id(sample.column(name))]
     if not ids or len(nonsample) < 2 * _LEAST_IDS:
         return
     column = nonsample.column(ids[0])
@@ -110,14 +117,15 @@ def _identifies(column: Column, has_response: bool) -> bool:
 
 def _rounded(own: Column, other: Column) -> np.typing.NDArray[np.float64]:
     """Return numbers in steps that are small beside the sample's range."""
-    step = (float(own.max() - own.min()) or 1.0) * 10.0**-_DIGITS
-    values = pd.to_numeric(other, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    step = (float(np.ptp(own.to_numpy(dtype=float))) or 1.0) * 10.0**-_DIGITS
+    numbers = other if other.dtype.kind == "f" else pd.to_numeric(other, errors="coerce")
+    values = numbers.to_numpy(dtype=float, na_value=np.nan)
     return np.asarray(np.rint(values / step))
 
 
 def _is_among(own: Column, other: Column) -> np.typing.NDArray[np.bool_]:
     """Return which of the other table's numbers equal one of the sample's, after rounding."""
-    return pd.Series(_rounded(own, other)).isin(_rounded(own, own)).to_numpy()
+    return np.asarray(pd.Index(_rounded(own, other), copy=False).isin(_rounded(own, own)))
 
 
 def _keys(sample: Table, table: Table, names: list[Any]) -> pd.DataFrame:

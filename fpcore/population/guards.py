@@ -108,6 +108,7 @@ def _share_of_total(rows: Booleans, response: Floats, predictor: Predictor) -> f
 
 
 def _check_double_counting(formula: str, sample: Table, nonsample: Table) -> None:
+    """Warn of a nonsample that lists the observed units, or lists its own units twice."""
     names = shared_columns(sample, nonsample)
     measured = _rows_with_a_response(formula, sample, nonsample)
     if measured.any() and not measured.all():
@@ -118,12 +119,13 @@ def _check_double_counting(formula: str, sample: Table, nonsample: Table) -> Non
             "nonsample= the unobserved units only, or give all units as a frame with id=."
         )
     else:
-        repeats = repeated_units(sample, nonsample)
+        repeats = repeated_units(sample, nonsample, names)
         warn_if_counted_twice(sample, names, repeats, has_response=bool(measured.any()))
-        warn_if_listed_twice(sample, nonsample)
+        warn_if_listed_twice(sample, nonsample, names)
 
 
 def _rows_with_a_response(formula: str, sample: Table, table: Table) -> Booleans:
+    """Return which rows of a table have every column of the response."""
     try:
         columns = [table.column(name) for name in response_of(formula, sample).columns]
     except InputError:

@@ -60,7 +60,7 @@ class Table:
     def names(self) -> list[Any]:
         """The names of the columns."""
         if isinstance(self.native, pd.DataFrame):
-            return list(self.native.columns)
+            return self.native.columns.tolist()
         return list(nw.from_native(self.native, eager_only=True).columns)
 
     @property
@@ -114,9 +114,8 @@ class Table:
             whole = self.native[own]
         else:
             whole = _to_pandas(nw.from_native(self.native, eager_only=True)[own])
-        return pd.Series(
-            whole.array if self.is_whole else whole.array.take(self.rows), name=name, copy=False
-        )
+        values = whole.array if self.is_whole else whole.array.take(self.rows)
+        return pd.Series(values, name=name, copy=False)
 
     def complete(self, name: str) -> Column:
         """Return a column, which must have no missing value."""
@@ -189,7 +188,8 @@ class Table:
 
 def matches(name: object, names: Iterable[Any]) -> list[Any]:
     """Return the columns of that name, or else those that differ from it only in letter case."""
-    folded = [other for other in names if str(other).casefold() == str(name).casefold()]
+    wanted = str(name).casefold()
+    folded = [other for other in names if str(other).casefold() == wanted]
     exact = [other for other in folded if other == name]
     if exact or not isinstance(name, str):
         return exact
