@@ -1,16 +1,17 @@
-"""A posterior as the predictor of a nonsample."""
+"""Predicts a nonsample from the posterior of a model with regions and a spatial field."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 
 from fpcore._types import Floats, Integers
-from fpcore.bayes.data import Setup
-from fpcore.bayes.scores import held_out
+from fpcore.bayes.data import ModelData
+from fpcore.bayes.scores import leave_one_out
 from fpcore.estimate import Results
 from fpcore.mcmc.summaries import moments, of_normals
 from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
@@ -19,182 +20,248 @@ from fpcore.runtime.machine import require_memory
 from fpcore.runtime.parallel import in_order
 from fpcore.solvers.regional.conditional_simulation import Simulator
 from fpcore.solvers.regional.factor import Factor
-from fpcore.solvers.regional.layout import Rows
-from fpcore.solvers.regional.posterior import Member, Posterior, is_parallel, typical
-from fpcore.solvers.regional.sums import Nodes
+from fpcore.solvers.regional.layout import Layout, Rows, Theta
+from fpcore.solvers.regional.posterior import Posterior, ThetaDraw, is_parallel, median_theta
+from fpcore.solvers.regional.sums import DecayNodes
 from fpcore.solvers.regional.totals import Totals
 
-_HELD = 2**23  # entries: of unit laws, or of a batch of domains at one decay
-_MOST_FOR_UNITS = 200
+_HELD_ENTRIES = 2**23  # Work is split so that an array has at most about this many entries.
+_SIMULATION_NEIGHBORS = 30
+
+# These are the least and the most draws of θ that stand for the posterior, for each purpose.
 _LEAST_FOR_UNITS = 8
+_MOST_FOR_UNITS = 200
+_LEAST_FOR_SIMULATION = 25
+_LEAST_FOR_TOTALS = 400
+_MOST_FOR_TOTALS = 1000
+
+
+class _Job(NamedTuple):
+    """The simulations that share one draw of θ: one for each scale, from their own generator."""
+
+    theta: Theta
+    scales: Floats
+    rng: np.random.Generator
 
 
 @dataclass(frozen=True, eq=False)
 class RegionalPredictor:
-    setup: Setup
+    """The posterior predictive distribution of some rows: a mixture, over θ, of normal ones."""
+
+    data: ModelData
     posterior: Posterior
     rows: Rows
-    trend: Floats
+    trend: Floats  # each row's offset plus its least squares trend
     counts: Floats
-    unsampled: dict[str, Floats]  # fixed parameters of the regions without observations
-    regions: int
+    unsampled: dict[str, Floats]  # the fixed parameters of the regions without observations
+    regions: int  # the number of regions, sampled or not
 
     def total_results(self, weights: Floats, domains: Integers, size: int, level: float) -> Results:
-        return of_normals(*self._total_laws(weights, domains, size), level)
+        """Return each domain's posterior mean total, its sd and its central credible interval."""
+        means, sds = self._total_mixture(weights, domains, size)
+        return of_normals(means, sds, level)
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
-        mean, sd = moments(*self._total_laws(weights, domains, size))
+        """Return the posterior mean and variance of each domain's weighted total."""
+        means, sds = self._total_mixture(weights, domains, size)
+        mean, sd = moments(means, sds)
         return mean, sd**2
 
     def total_draws(
         self, weights: Floats, domains: Integers, size: int, count: int, rng: np.random.Generator
     ) -> Floats:
-        members = self._members(min(count, self._for_totals))
-        width = self._width(domains, size)
-        need = 8 * 12 * (len(self.setup.order) + width) * width
-        require_memory(need, f"Drawing {size:,} domains jointly", "Ask for fewer domains.")
-        totals = self._totals(
-            members, np.flatnonzero(self.counts * weights), weights, domains, size, True
-        )
+        """Return joint posterior draws of the domains' weighted totals, of shape (count, size)."""
+        thetas = self._representatives(min(count, self._draws_for_totals))
+        width = self._most_domains_in_a_block(domains, size)
+        bytes_needed = 96 * (self._layout.size + width) * width
+        require_memory(bytes_needed, f"Drawing {size:,} domains jointly", "Ask for fewer domains.")
+        rows = np.flatnonzero(self.counts * weights)
+        totals = self._totals(thetas, rows, weights, domains, size, joint=True)
 
-        def draw(job: tuple[Member, Floats, np.random.Generator]) -> Floats:
-            member, scales, own = job
-            factor = Factor(self.posterior.layout, member.theta)
-            means, deviations = totals.deviations(factor, len(scales), own)
-            return np.asarray(means + np.sqrt(scales)[:, np.newaxis] * deviations)
+        def draw(job: _Job) -> Floats:
+            factor = Factor(self._layout, job.theta)
+            means, deviations = totals.deviations(factor, len(job.scales), job.rng)
+            return np.asarray(means + np.sqrt(job.scales)[:, np.newaxis] * deviations)
 
-        jobs = self._shares(members, count, rng)
-        drawn = np.concatenate(
-            list(in_order(draw, jobs, "Drawing", is_parallel(self.posterior.layout)))
-        )
-        return np.asarray(self._trends(weights, domains, size) + rng.permutation(drawn))
+        jobs = self._jobs(thetas, count, rng)
+        drawn = np.concatenate(list(in_order(draw, jobs, "Drawing", is_parallel(self._layout))))
+        return np.asarray(self._trend_totals(weights, domains, size) + rng.permutation(drawn))
 
     def distributions(self, field_only: bool = False) -> UnitDistributions:
-        """With a column for each of a few posterior draws."""
-        layout, size = self.posterior.layout, len(self.trend)
-        most = np.clip(_HELD // max(size, 1), _LEAST_FOR_UNITS, _MOST_FOR_UNITS)
-        members = self._members(self.posterior.affordable(size, _LEAST_FOR_UNITS, most))
-        width = len(layout.residuals) if layout.neighbors is None else 2 * layout.neighbors + 8
-        step = max(_HELD // 2 // width, 1)
-        if layout.neighbors is not None:  # so that factoring anew for each chunk costs little
-            step = max(step, len(layout.residuals))
-        mean, sd = np.empty((2, size, len(members) * len(members[0].scales)))
-        for start in range(0, size, step):
-            chunk = slice(start, start + step)
+        """Return the distribution of a unit of each row, or of the field there, as a mixture."""
+        layout = self._layout
+        size = len(self.trend)
+        most = int(np.clip(_HELD_ENTRIES // max(size, 1), _LEAST_FOR_UNITS, _MOST_FOR_UNITS))
+        thetas = self._representatives(self.posterior.affordable(size, _LEAST_FOR_UNITS, most))
+        if layout.neighbors is None:
+            chunk_size = max(_HELD_ENTRIES // 2 // layout.size, 1)
+        else:
+            # A chunk is at least as large as the sample, so that factoring anew costs little.
+            chunk_size = max(_HELD_ENTRIES // 2 // (2 * layout.neighbors + 8), layout.size)
+
+        components = len(thetas) * len(thetas[0].scales)
+        mean = np.empty((size, components))
+        sd = np.empty((size, components))
+        for start in range(0, size, chunk_size):
+            chunk = slice(start, start + chunk_size)
             rows = self.rows.take(chunk)
-            job = partial(_predict, rows, layout.nearest(rows), field_only)
-            mean[chunk], sd[chunk] = (part.T for part in self.posterior.distributions(job, members))
-        mean += self.trend[:, np.newaxis] * (not field_only)
+            predict = partial(_predict, rows, layout.nearest(rows), field_only)
+            chunk_means, chunk_sds = self.posterior.mixture(predict, thetas)
+            mean[chunk] = chunk_means.T
+            sd[chunk] = chunk_sds.T
+        if not field_only:
+            mean += self.trend[:, np.newaxis]
         return UnitDistributions(mean, sd)
 
     def residual_sd(self) -> Floats:
-        members, has_field = self._members(_MOST_FOR_UNITS), self.posterior.layout.shape is not None
-        variances = [t.nugget + has_field * t.partial_sill + t.region_variance for t, _ in members]
-        return np.asarray(np.sqrt(np.mean(variances, axis=0) * members[0].scales.mean()))[
-            self.rows.regions
-        ]
+        """Return each row's standard deviation about the trend, from the mean variances."""
+        thetas = self._representatives(_MOST_FOR_UNITS)
+        variances = []
+        for theta, _ in thetas:
+            partial_sill = theta.partial_sill if self._layout.has_field else 0.0
+            variances.append(theta.nugget + partial_sill + theta.region_variance)
+        by_region = np.sqrt(np.mean(variances, axis=0) * thetas[0].scales.mean())
+        return np.asarray(by_region[self.rows.regions])
 
     def sample_distributions(self) -> UnitDistributions:
-        errors, sd = moments(*held_out(self.posterior))
-        restore = np.argsort(self.setup.order)
-        return UnitDistributions(self.setup.data.response - errors[restore], sd[restore])
+        """Return each observed unit's distribution, as the other observations predict it."""
+        errors, sds = leave_one_out(self.posterior)
+        error, sd = moments(errors, sds)
+        unsort = np.argsort(self.data.order)
+        return UnitDistributions(self.data.observations.response - error[unsort], sd[unsort])
 
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
     ) -> ConditionalDraws:
-        drawn = self._drawn(rows, self._simulator(rows, 30), sum(batches), rng)
-        for size in batches:
-            yield UnitDistributions(*map(np.array, zip(*islice(drawn, size), strict=True)))
+        """Draw all but the noise, and yield the distributions of `rows` given that, in batches."""
+        simulator = self._simulator(rows, _SIMULATION_NEIGHBORS)
+        drawn = self._simulate(rows, simulator, sum(batches), rng)
+        for batch_size in batches:
+            yield _stacked(islice(drawn, batch_size))
 
     def simulator(self, neighbors: int) -> Draw:
-        rows, sizes = np.arange(len(self.trend)), np.sqrt(np.maximum(self.counts, 1))
+        """Return a function that simulates the mean of each row's units, given the sample."""
+        rows = np.arange(len(self.trend))
+        root_counts = np.sqrt(np.maximum(self.counts, 1))
         simulator = self._simulator(rows, neighbors)
 
         def draw(count: int, rng: np.random.Generator) -> Floats:
-            mean, sd = map(np.array, zip(*self._drawn(rows, simulator, count, rng), strict=True))
-            return rng.permutation(mean + sd / sizes * rng.standard_normal(mean.shape))
+            drawn = _stacked(self._simulate(rows, simulator, count, rng))
+            noise = drawn.sd / root_counts * rng.standard_normal(drawn.mean.shape)
+            return rng.permutation(drawn.mean + noise)
 
         return draw
 
     @property
-    def _for_totals(self) -> int:
-        return self.posterior.affordable(0, 400, 1000)
+    def _layout(self) -> Layout:
+        return self.posterior.layout
 
-    def _members(self, count: int) -> list[Member]:
-        return self.posterior.members(count, self.unsampled, self.regions)
+    @property
+    def _draws_for_totals(self) -> int:
+        return self.posterior.affordable(0, _LEAST_FOR_TOTALS, _MOST_FOR_TOTALS)
+
+    def _representatives(self, count: int) -> list[ThetaDraw]:
+        return self.posterior.representatives(count, self.unsampled, self.regions)
 
     def _simulator(self, rows: Integers, neighbors: int) -> Simulator:
-        decay = float(self.posterior.draws["decay"][0, 0])
-        return Simulator(self.posterior.layout, self.rows.take(rows), neighbors, decay)
+        any_decay = float(self.posterior.draws["decay"][0, 0])
+        return Simulator(self._layout, self.rows.take(rows), neighbors, any_decay)
 
-    def _drawn(
+    def _simulate(
         self, rows: Integers, simulator: Simulator, count: int, rng: np.random.Generator
     ) -> Iterator[tuple[Floats, Floats]]:
-        """Scenarios, one by one. Where factoring is dear, several share a draw of θ."""
-        members = self._members(_MOST_FOR_UNITS)
-        size = min(count, len(members), self.posterior.affordable(2 * len(rows), 25, 200))
-        chosen = [members[k] for k in rng.choice(len(members), size, replace=False)]
-        step = max(_HELD // 4 // (len(rows) + len(self.setup.order)), 1)
-        for (theta, _), scales, own in self._shares(chosen, count, rng):
-            factor, noise = (
-                Factor(self.posterior.layout, theta),
-                theta.nugget[self.rows.regions[rows]],
-            )
-            for part in np.array_split(scales, ceil(len(scales) / step)):
-                for values, scale in zip(simulator(factor, part, own), part, strict=True):
-                    yield self.trend[rows] + values, np.sqrt(scale * noise)
+        """Yield `count` draws of the rows' values without noise, each with the noise's sds.
 
-    def _shares(
-        self, members: list[Member], count: int, rng: np.random.Generator
-    ) -> list[tuple[Member, Floats, np.random.Generator]]:
-        """`count` draws of the scale, shared out among the members, with a stream for each."""
-        scales = np.array_split(self.posterior.draw_scales(count, rng), len(members))
-        streams = map(np.random.default_rng, rng.integers(2**63, size=len(members)))
-        return list(zip(members, scales, streams, strict=True))
+        Where factoring the sample is costly, several of them share a draw of θ.
+        """
+        thetas = self._representatives(_MOST_FOR_UNITS)
+        affordable = self.posterior.affordable(
+            2 * len(rows), _LEAST_FOR_SIMULATION, _MOST_FOR_UNITS
+        )
+        chosen = rng.choice(len(thetas), min(count, len(thetas), affordable), replace=False)
+        batch_size = max(_HELD_ENTRIES // 4 // (len(rows) + self._layout.size), 1)
+        for job in self._jobs([thetas[k] for k in chosen], count, rng):
+            factor = Factor(self._layout, job.theta)
+            nuggets = job.theta.nugget[self.rows.regions[rows]]
+            for scales in np.array_split(job.scales, ceil(len(job.scales) / batch_size)):
+                for values, scale in zip(simulator(factor, scales, job.rng), scales, strict=True):
+                    yield self.trend[rows] + values, np.sqrt(scale * nuggets)
 
-    def _total_laws(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
-        members, rows = self._members(self._for_totals), np.flatnonzero(self.counts * weights)
-        count = len(members) * len(members[0].scales)
+    def _jobs(self, thetas: list[ThetaDraw], count: int, rng: np.random.Generator) -> list[_Job]:
+        """Share `count` simulations out among the draws of θ."""
+        scales = np.array_split(self.posterior.draw_scales(count, rng), len(thetas))
+        seeds = rng.integers(2**63, size=len(thetas))
+        return [
+            _Job(draw.theta, own_scales, np.random.default_rng(seed))
+            for draw, own_scales, seed in zip(thetas, scales, seeds, strict=True)
+        ]
+
+    def _total_mixture(
+        self, weights: Floats, domains: Integers, size: int
+    ) -> tuple[Floats, Floats]:
+        """Return the means and sds (components, domains) of the totals' normal mixtures."""
+        thetas = self._representatives(self._draws_for_totals)
+        components = len(thetas) * len(thetas[0].scales)
         require_memory(
-            48 * count * size,
-            f"Mixing {count:,} draws of {size:,} domains",
+            48 * components * size,
+            f"Mixing {components:,} draws of {size:,} domains",
             "Ask for fewer domains.",
         )
-        fits = _HELD // 2 // max(len(self.setup.order), self.regions)
-        step = size if self._width(domains, size) <= fits else max(fits, 1)
-        parts = []
-        for start in range(0, size, step):
-            batch = rows[(domains[rows] >= start) & (domains[rows] < start + step)]
-            totals = self._totals(members, batch, weights, domains - start, min(step, size - start))
-            parts.append(self.posterior.distributions(totals.marginals, members))
-        means, sds = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
-        return means + self._trends(weights, domains, size), sds
+        most_domains = _HELD_ENTRIES // 2 // max(self._layout.size, self.regions)
+        all_fit = self._most_domains_in_a_block(domains, size) <= most_domains
+        batch_size = size if all_fit else max(most_domains, 1)
 
-    def _width(self, domains: Integers, size: int) -> int:
-        """The most domains that one block has."""
-        cells = np.unique(self.posterior.layout.block_of(self.rows.regions) * size + domains)
+        rows = np.flatnonzero(self.counts * weights)
+        means = np.empty((components, size))
+        sds = np.empty((components, size))
+        for start in range(0, size, batch_size):
+            stop = min(start + batch_size, size)
+            in_batch = rows[(domains[rows] >= start) & (domains[rows] < stop)]
+            totals = self._totals(thetas, in_batch, weights, domains - start, stop - start)
+            mixture = self.posterior.mixture(totals.marginals, thetas)
+            means[:, start:stop], sds[:, start:stop] = mixture
+        return means + self._trend_totals(weights, domains, size), sds
+
+    def _most_domains_in_a_block(self, domains: Integers, size: int) -> int:
+        cells = np.unique(self._layout.block_of(self.rows.regions) * size + domains)
         return int(np.bincount(cells // size).max(initial=1))
 
     def _totals(
         self,
-        members: list[Member],
+        thetas: list[ThetaDraw],
         rows: Integers,
         weights: Floats,
         domains: Integers,
         size: int,
         joint: bool = False,
     ) -> Totals:
-        layout = self.posterior.layout
-        nodes = Nodes(layout, np.array([member.theta.decay for member in members]))
-        units = self.rows.take(rows), self.counts[rows], weights[rows], domains[rows]
-        return Totals(Factor(layout, typical(members)), nodes, *units, size, joint)
+        """Pass over some of the rows, so that their totals can be found under any of `thetas`."""
+        return Totals(
+            typical=Factor(self._layout, median_theta(thetas)),
+            nodes=DecayNodes(self._layout, np.array([draw.theta.decay for draw in thetas])),
+            rows=self.rows.take(rows),
+            counts=self.counts[rows],
+            weights=weights[rows],
+            domains=domains[rows],
+            size=size,
+            joint=joint,
+        )
 
-    def _trends(self, weights: Floats, domains: Integers, size: int) -> Floats:
+    def _trend_totals(self, weights: Floats, domains: Integers, size: int) -> Floats:
         return np.bincount(domains, self.counts * weights * self.trend, size).astype(float)
 
 
 def _predict(
     rows: Rows, nearest: Integers | None, field_only: bool, factor: Factor
 ) -> tuple[Floats, Floats]:
+    """Return the mean and variance of a new unit at each row, or of the field there, given θ."""
     means, variances = factor.predict(rows, nearest, field_only)
-    return means, variances + factor.theta.nugget[rows.regions] * (not field_only)
+    if field_only:
+        return means, variances
+    return means, variances + factor.theta.nugget[rows.regions]
+
+
+def _stacked(draws: Iterator[tuple[Floats, Floats]]) -> UnitDistributions:
+    """Stack the means and the sds of single draws, into arrays of shape (draws, rows)."""
+    means, sds = zip(*draws, strict=True)
+    return UnitDistributions(np.array(means), np.array(sds))

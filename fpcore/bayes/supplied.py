@@ -1,4 +1,4 @@
-"""Reading a covariance matrix that the user supplies for a table's rows."""
+"""Reads a covariance matrix that the user supplies for a table's rows."""
 
 from typing import Any
 
@@ -55,9 +55,9 @@ def _positions(labels: "pd.Index[Any]", table: Table, axis: str) -> Integers:
         problem = "is not labelled like the table's rows"
     else:
         absent = wanted[~wanted.isin(labels)]
-        fault = (
-            f"lacks the labels {listing(absent)}" if len(absent) else "or the table repeats labels"
-        )
+        fault = "or the table repeats labels"
+        if len(absent):
+            fault = f"lacks the labels {listing(absent)}"
         raise InputError(
             f"The variance's {axis} {fault}, so it cannot be matched to the table's rows. Label "
             "both alike, or give an array in the table's order."

@@ -11,47 +11,66 @@ _ENTRIES_PER_BATCH = 2**20
 
 
 def of_draws(draws: Floats, level: float) -> Results:
+    """Return the mean, the standard deviation and the central interval of posterior draws."""
+    mean, sd = moments(draws, np.zeros(1))
     lower, upper = np.quantile(draws, [0.5 - level / 2, 0.5 + level / 2], axis=0, method="weibull")
-    return Results(*moments(draws, np.zeros(1)), lower, upper)
+    return Results(mean, sd, lower, upper)
 
 
 def moments(means: Floats, sds: Floats) -> tuple[Floats, Floats]:
-    """The mean and sd of an equal mixture of laws. Equal means give exactly their value."""
+    """Return the mean and sd of an equally weighted mixture, from those of its components."""
+    # Averaging the differences from the first makes equal means give exactly their value.
     mean = means[0] + (means - means[0]).mean(axis=0)
-    return mean, np.sqrt(np.mean((means - mean) ** 2, axis=0) + np.mean(sds**2, axis=0))
+    between = np.mean((means - mean) ** 2, axis=0)
+    within = np.mean(sds**2, axis=0)
+    return mean, np.sqrt(between + within)
 
 
 def of_normals(means: Floats, sds: Floats, level: float) -> Results:
-    """For each column of (laws, k), as an equal mixture of normal laws."""
-    step = max(_ENTRIES_PER_BATCH // len(means), 1)
-    parts = np.empty((4, means.shape[1]))
-    for start in range(0, means.shape[1], step):
-        columns = slice(start, start + step)
-        parts[:, columns] = _of_normals(means[:, columns], sds[:, columns], level)
-    return Results(*parts)
+    """Summarise k equally weighted mixtures of normals, given as arrays (components, k)."""
+    components, k = means.shape
+    batch_size = max(_ENTRIES_PER_BATCH // components, 1)
+    results = Results(np.empty(k), np.empty(k), np.empty(k), np.empty(k))
+    for start in range(0, k, batch_size):
+        columns = slice(start, start + batch_size)
+        batch = _summarize_mixtures(means[:, columns], sds[:, columns], level)
+        for whole, part in zip(results, batch, strict=True):
+            whole[columns] = part
+    return results
 
 
-def _of_normals(means: Floats, sds: Floats, level: float) -> Results:
+def _summarize_mixtures(means: Floats, sds: Floats, level: float) -> Results:
+    """Summarise one batch of normal mixtures, finding the limits as roots of their CDFs."""
     mean, sd = moments(means, sds)
-    units = np.where(sd > 0, sd, 1.0)
-    centres, spreads = ((means - mean) / units).T, np.maximum(sds / units, 1e-9).T
+    # Each mixture is standardised, so that one tolerance serves them all.
+    scales = np.where(sd > 0, sd, 1.0)
+    centres = ((means - mean) / scales).T
+    spreads = np.maximum(sds / scales, 1e-9).T
 
-    def excess(x: Floats, columns: Integers, share: Floats) -> Floats:
+    def cdf_excess(x: Floats, columns: Integers, share: Floats) -> Floats:
         scores = (x[..., np.newaxis] - centres[columns]) / spreads[columns]
         return np.asarray(special.ndtr(scores).mean(axis=-1) - share)
 
-    limits = []
-    for share in (0.5 - level / 2, 0.5 + level / 2):
-        each = centres + special.ndtri(share) * spreads
-        bracket = each.min(axis=1) - 1e-6, each.max(axis=1) + 1e-6
-        arguments = np.arange(len(mean)), np.full(len(mean), share)
-        root = elementwise.find_root(excess, bracket, args=arguments, tolerances={"xatol": 1e-7})
-        limits.append(mean + sd * root.x)
-    return Results(mean, sd, *limits)
+    def quantile(share: float) -> Floats:
+        # A mixture's quantile lies among those of its components.
+        of_components = centres + special.ndtri(share) * spreads
+        bracket = of_components.min(axis=1) - 1e-6, of_components.max(axis=1) + 1e-6
+        root = elementwise.find_root(
+            cdf_excess,
+            bracket,
+            args=(np.arange(len(mean)), np.full(len(mean), share)),
+            tolerances={"xatol": 1e-7},
+        )
+        return np.asarray(mean + sd * root.x)
+
+    return Results(mean, sd, quantile(0.5 - level / 2), quantile(0.5 + level / 2))
 
 
 def slices(values: Floats, count: int) -> Floats:
-    """The means of `count` equal slices of the sorted values: few numbers with the right mean."""
+    """Return the means of `count` equal slices of the sorted values.
+
+    These few numbers stand for the whole distribution, and keep its mean.
+    """
     edges = np.arange(count + 1) * len(values) // count
     sums = np.add.reduceat(np.sort(values, axis=0), edges[:-1], axis=0)
     return np.asarray((sums.T / np.diff(edges)).T)

@@ -1,4 +1,4 @@
-"""What every fit by posterior draws offers."""
+"""What every fit by posterior draws offers: summaries, diagnostics and export to ArviZ."""
 
 import sys
 import warnings
@@ -19,16 +19,19 @@ from fpcore.models.summary import Summary
 from fpcore.population.posterior import InMemoryPosterior
 from fpcore.population.streaming.population import StreamedPosterior
 
+# Chains count as well mixed within these limits of R-hat and of the effective sample size.
 _MOST_R_HAT = 1.05
-_LEAST_SIZE = 100
-_ROWS_SHOWN = 3  # of a parameter that many regions or levels have
+_LEAST_EFFECTIVE_SIZE = 100
+
+_ROWS_SHOWN = 3  # A summary shows this many values of a parameter that many regions or levels have.
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Values of shape (chains, draws), or (chains, draws, k) for those that have `labels`.
+    """Posterior draws by parameter, with their summaries and diagnostics.
 
-    The `effects` are too many for the table.
+    The `values` have the shape (chains, draws), or (chains, draws, k) for those that have `labels`.
+    The `effects` are kept alike, but are too many to be summarised in the table.
     """
 
     values: dict[str, Floats]
@@ -37,22 +40,39 @@ class Draws:
 
     @cached_property
     def table(self) -> pd.DataFrame:
+        """The summaries and diagnostics, with a row for each scalar parameter."""
         names = [name for key in self.values for name in self.names(key)]
-        values = np.concatenate([np.atleast_3d(v) for v in self.values.values()], axis=2)
-        flat = values.reshape(values.shape[0] * values.shape[1], -1)
-        parts = *moments(flat, np.zeros(1)), *np.quantile(flat, [0.025, 0.5, 0.975], axis=0)
-        columns = "mean", "sd", "lower", "median", "upper", "ess", "r_hat"
-        return pd.DataFrame(dict(zip(columns, (*parts, *diagnose(values)), strict=True)), names)
+        by_chain = np.concatenate([np.atleast_3d(array) for array in self.values.values()], axis=2)
+        chains, draws, _ = by_chain.shape
+        pooled = by_chain.reshape(chains * draws, -1)
+        mean, sd = moments(pooled, np.zeros(1))
+        lower, median, upper = np.quantile(pooled, [0.025, 0.5, 0.975], axis=0)
+        effective_sizes, r_hats = diagnose(by_chain)
+        columns = {
+            "mean": mean,
+            "sd": sd,
+            "lower": lower,
+            "median": median,
+            "upper": upper,
+            "ess": effective_sizes,
+            "r_hat": r_hats,
+        }
+        return pd.DataFrame(columns, index=names)
 
     def names(self, key: str) -> list[str]:
+        """Return the names of one parameter's rows in the table."""
+        if key not in self.labels:
+            return [key]
         if key == "coefficients":
             return list(self.labels[key])
-        return [f"{key}[{label}]" for label in self.labels[key]] if key in self.labels else [key]
+        return [f"{key}[{label}]" for label in self.labels[key]]
 
     @property
     def complaint(self) -> str | None:
-        sizes, r_hats = self.table.ess, self.table.r_hat
-        if not ((sizes < _LEAST_SIZE) | (r_hats > _MOST_R_HAT)).any():
+        """The message that the chains have mixed badly, or None if they have mixed well."""
+        sizes = self.table.ess
+        r_hats = self.table.r_hat
+        if not ((sizes < _LEAST_EFFECTIVE_SIZE) | (r_hats > _MOST_R_HAT)).any():
             return None
         return (
             f"The chains have not mixed well: R-hat is up to {r_hats.max():.3f} "
@@ -61,12 +81,15 @@ class Draws:
         )
 
     def check(self) -> None:
+        """Warn if the chains have mixed badly."""
         if self.complaint:
             warn(self.complaint)
 
     def describe(self) -> list[str]:
-        """Of a parameter with many labels, it shows those that mixed worst."""
-        start, shown, hidden = 0, [], 0
+        """Return a summary's lines. Of a parameter with many labels, the worst mixed are shown."""
+        start = 0
+        shown = []
+        hidden = 0
         for key in self.values:
             rows = self.table.iloc[start : start + len(self.names(key))]
             start += len(rows)
@@ -78,30 +101,39 @@ class Draws:
         lines = [pd.concat(shown).to_string(float_format="{:.5g}".format, formatters=formats)]
         if hidden:
             lines.append(f"{hidden:,} more, which mixed better, are in fit.parameters.")
-        return [*lines, self.complaint] if self.complaint else lines
+        if self.complaint:
+            lines.append(self.complaint)
+        return lines
 
 
 class PosteriorFit(Fit):
+    """A fit that holds draws from the posterior distribution of its parameters."""
+
     _draws: Draws
     _in_memory = InMemoryPosterior
     _streamed = StreamedPosterior
 
     @property
     def draws(self) -> dict[str, Floats]:
-        """By parameter, of shape (chains, draws). Coefficients, regions or levels add an axis."""
-        return {
-            name: values.copy()
-            for name, values in (self._draws.values | self._draws.effects).items()
-        }
+        """The posterior draws by parameter, as arrays of shape (chains, draws).
+
+        Coefficients, and parameters that differ by region or level, have a third axis.
+        """
+        everything = self._draws.values | self._draws.effects
+        return {name: values.copy() for name, values in everything.items()}
 
     @property
     def parameters(self) -> pd.DataFrame:
-        """Each one's mean, sd, 95% interval, median, effective sample size and R-hat."""
+        """A table that summarises each parameter's posterior.
+
+        Its columns are the `mean`, `sd` and `median`, the `lower` and `upper` limits of the central
+        95% interval, the effective sample size `ess`, and `r_hat` (Vehtari et al. 2021).
+        """
         return self._draws.table.copy()
 
     @property
     def coefficients(self) -> "pd.Series[float]":
-        """Their posterior means."""
+        """The coefficients' posterior means."""
         return self._of_coefficients("mean")
 
     @property
@@ -115,12 +147,31 @@ class PosteriorFit(Fit):
         return self._draws.complaint is None
 
     def summary(self) -> Summary:
+        """Describe the model, its priors and the posterior of its parameters.
+
+        Returns
+        -------
+        str
+            The text, which ends with a warning if the chains have not mixed well.
+        """
         chains, draws, _ = self._draws.values["coefficients"].shape
-        count = f"{chains} chain{'s' * (chains > 1)} of {draws:,} draws"
+        noun = "chain" if chains == 1 else "chains"
+        count = f"{chains} {noun} of {draws:,} draws"
         return Summary("\n".join([*self._heading(), count, "", *self._draws.describe()]))
 
     def to_arviz(self, *, log_likelihood: bool = False) -> Any:
-        """An `InferenceData`. For `arviz.loo`, ask for the pointwise `log_likelihood` too."""
+        """Export the draws to ArviZ, for its plots and diagnostics.
+
+        Parameters
+        ----------
+        log_likelihood : bool, default False
+            Whether to add each observation's log-likelihood in each draw, which `arviz.loo` needs.
+
+        Returns
+        -------
+        arviz.InferenceData
+            The posterior draws and the observed responses.
+        """
         if "arviz" not in sys.modules:
             # Its import announces a coming release. Restoring the filters afterwards could undo
             # another thread's, so this narrow one stays.
@@ -137,11 +188,14 @@ class PosteriorFit(Fit):
         )
 
     @abstractmethod
-    def _heading(self) -> list[str]: ...
+    def _heading(self) -> list[str]:
+        """Return the first lines of the summary, which describe the model."""
 
     @abstractmethod
     def _log_likelihoods(self) -> Floats:
-        """(chains, draws, observations)"""
+        """Return the pointwise log-likelihoods, of shape (chains, draws, observations)."""
 
     def _of_coefficients(self, column: str) -> "pd.Series[float]":
-        return self._draws.table[column].iloc[: len(self._draws.names("coefficients"))].rename(None)
+        """Return the coefficients' part of a column of the table, in which they come first."""
+        count = len(self._draws.names("coefficients"))
+        return self._draws.table[column].iloc[:count].rename(None)

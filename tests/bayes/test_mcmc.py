@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import fpcore as fp
 from fpcore.mcmc.diagnostics import diagnose
-from fpcore.solvers.regional.nuggets import NuggetLaw
+from fpcore.solvers.regional.nuggets import NuggetProposal
 
 from common import XY, assert_same, shared, survey
 
@@ -61,7 +61,7 @@ def test_the_lakes_match_pymc(name):
 
 
 @pytest.mark.parametrize(
-    ("solver", "pause", "share"),
+    ("solver", "interval", "share"),
     [
         (fp.Dense(), 1, 0),
         pytest.param(fp.Vecchia(39), 1, 0, marks=pytest.mark.slow),
@@ -70,9 +70,9 @@ def test_the_lakes_match_pymc(name):
     ],
     ids=["sweeps", "Vecchia sweeps", "some joint proposals", "joint proposals"],
 )
-def test_regional_nuggets_under_one_field_match_quadrature(solver, pause, share, monkeypatch):
-    monkeypatch.setattr(NuggetLaw, "pause", pause)
-    monkeypatch.setattr(NuggetLaw, "share", property(lambda _: share, lambda *_: None), False)
+def test_regional_nuggets_under_one_field_match_quadrature(solver, interval, share, monkeypatch):
+    monkeypatch.setattr(NuggetProposal, "sweep_interval", interval)
+    monkeypatch.setattr(NuggetProposal, "share", property(lambda _: share, lambda *_: None), False)
     table = survey(100, 40).assign(half=lambda t: t.x > 0.5)
     priors = {"nugget": B.InverseGamma(2, 1), "partial_sill": 1, "decay": B.Uniform(1, 9)}
     model = B.TwoStageSpatial(

@@ -15,7 +15,8 @@ import numpy as np
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
 from fpcore.mcmc.chains import Run, State
-from fpcore.mcmc.metropolis import Candidates, Metropolis, laplace
+from fpcore.mcmc.laplace import laplace
+from fpcore.mcmc.metropolis import Candidates, Metropolis
 from fpcore.mcmc.priors import Prior
 from fpcore.runtime.parallel import serial_blas
 from fpcore.solvers.latent.model import LatentModel
@@ -129,7 +130,7 @@ class _Sampler:
         rng: np.random.Generator,
     ) -> tuple[Integers, Floats]:
         entries, scales, scores = self._terms(candidates.points[:, 0])
-        terms = entries, scales, scores + candidates.weights[:, 0], candidates.hurdles[:, 0].copy()
+        terms = entries, scales, scores + candidates.log_weights[:, 0], candidates.log_uniforms[:, 0].copy()
         return system.sweep(terms, sweeps, refresh and self._model.binary, rng)
 
     def _terms(self, points: Floats) -> tuple[Floats, Floats, Floats]:

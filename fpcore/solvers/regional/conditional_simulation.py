@@ -1,6 +1,7 @@
-"""Draws of unobserved rows without their noise, given θ and the sample.
+"""Conditional simulation of unobserved rows without their noise, given θ and the sample.
 
-Each is an unconditional draw, plus the kriging of its misfit to the observations.
+Each draw is an unconditional one, plus the kriging of its misfit to the observations (Journel and
+Huijbregts 1978).
 """
 
 from itertools import pairwise
@@ -13,44 +14,63 @@ from fpcore.solvers.kriging.random_field import Sites
 from fpcore.solvers.regional.factor import Factor
 from fpcore.solvers.regional.layout import Layout, Rows, Theta, block_graph
 
-_JITTER = 1e-10  # times the partial sill
-_DENSE_SITES = 300
+_JITTER = 1e-10  # This share of the partial sill is a nugget that lets points coincide.
+_DENSE_SITES = 300  # A field at up to this many sites is drawn by a dense Cholesky factor.
 
 
 class Simulator:
+    """Draws the trend, the region effect and the field at some rows, under any θ.
+
+    The order of the sites and their neighbours do not depend on θ, and are found once. `decay` is
+    any value that the field's decay may take.
+    """
+
     def __init__(self, layout: Layout, rows: Rows, neighbors: int, decay: float) -> None:
-        """`decay` is any that the field may have."""
-        self._layout, self._rows, self._nearest = layout, rows, layout.nearest(rows)
-        self._all = Rows._make(map(np.concatenate, zip(layout.rows, rows, strict=True)))
-        if layout.shape is not None and layout.separate:
-            order = np.argsort(self._all.regions, kind="stable")
-            self._sorted, self._restore = self._all.take(order), np.argsort(order)
-            edges = np.flatnonzero(np.diff(self._sorted.regions, prepend=-1, append=-1)).tolist()
-            blocks = [slice(*ends) for ends in pairwise(edges)]
-            self._graph = block_graph(self._sorted.points, blocks, neighbors)
-        elif layout.shape is not None:
-            self._sites = Sites(layout.kernel(decay), self._all.points, neighbors, _DENSE_SITES)
+        self._layout = layout
+        self._rows = rows
+        self._nearest = layout.nearest(rows)
+        self._all_rows = layout.rows.followed_by(rows)
+        if layout.has_field and layout.separate:
+            by_region = np.argsort(self._all_rows.regions, kind="stable")
+            self._sorted_rows = self._all_rows.take(by_region)
+            self._unsort = np.argsort(by_region)
+            changes = np.diff(self._sorted_rows.regions, prepend=-1, append=-1)
+            edges = np.flatnonzero(changes).tolist()
+            blocks = [slice(start, stop) for start, stop in pairwise(edges)]
+            self._order, self._graph = block_graph(self._sorted_rows.points, blocks, neighbors)
+        elif layout.has_field:
+            kernel = layout.kernel(decay)
+            self._sites = Sites(kernel, self._all_rows.points, neighbors, _DENSE_SITES)
 
     def __call__(self, factor: Factor, scales: Floats, rng: np.random.Generator) -> Floats:
-        """(draws, rows), with a draw for each multiple of θ's variances."""
-        layout, theta, n, count = self._layout, factor.theta, len(factor.nuggets), len(scales)
+        """Return a draw for each multiple of θ's variances in `scales`, of shape (draws, rows)."""
+        layout = self._layout
+        theta = factor.theta
+        n = layout.size
+        count = len(scales)
         effects = factor.delta * rng.standard_normal((len(theta.nugget), count))
-        free = np.sqrt(scales) * (effects[self._all.regions] + self._field(theta, count, rng))
+        field = self._unconditional_field(theta, count, rng)
+        unconditional = np.sqrt(scales) * (effects[self._all_rows.regions] + field)
         noise = np.sqrt(np.outer(factor.nuggets, scales)) * rng.standard_normal((n, count))
         beta = np.column_stack([factor.coefficients.draw(rng, scale) for scale in scales])
-        misfits = layout.residuals[:, np.newaxis] - layout.rows.design @ beta - free[:n] - noise
-        kriged = factor.smooth(self._rows, self._nearest, misfits)
-        return np.asarray(self._rows.design @ beta + free[n:] + kriged).T
 
-    def _field(self, theta: Theta, count: int, rng: np.random.Generator) -> Floats | float:
+        residuals = layout.residuals[:, np.newaxis] - layout.rows.design @ beta
+        kriged = factor.smooth(self._rows, self._nearest, residuals - unconditional[:n] - noise)
+        return np.asarray(self._rows.design @ beta + unconditional[n:] + kriged).T
+
+    def _unconditional_field(
+        self, theta: Theta, count: int, rng: np.random.Generator
+    ) -> Floats | float:
+        """Draw the field at the sample and then the rows, of shape (n + rows, count)."""
         layout = self._layout
-        if layout.shape is None:
+        if not layout.has_field:
             return 0.0
-        normals = rng.standard_normal((len(self._all.regions), count))
+        normals = rng.standard_normal((len(self._all_rows.regions), count))
         if not layout.separate:
-            colour = self._sites.colouring(layout.kernel(theta.decay[0]))
-            return np.asarray(np.sqrt(theta.partial_sill[0]) * colour(normals))
-        (order, graph), smooth = self._graph, theta._replace(nugget=_JITTER * theta.partial_sill)
-        weights, variances = layout.condition(smooth, self._sorted, self._sorted, graph)
+            correlate = self._sites.colouring(layout.kernel(theta.decay[0]))
+            return np.asarray(np.sqrt(theta.partial_sill[0]) * correlate(normals))
+        noiseless = theta._replace(nugget=_JITTER * theta.partial_sill)
+        rows = self._sorted_rows
+        weights, variances = layout.condition(noiseless, rows, rows, self._graph)
         innovations = np.sqrt(variances)[:, np.newaxis] * normals
-        return substitute(order, graph, weights, innovations)[self._restore]
+        return substitute(self._order, self._graph, weights, innovations)[self._unsort]

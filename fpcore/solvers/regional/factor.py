@@ -1,7 +1,7 @@
 """The sample's covariance under one θ, factored, and what follows from it for single units."""
 
 from math import isfinite, log, sqrt
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -13,168 +13,219 @@ from fpcore.kernels.vecchia import SingularError
 from fpcore.solvers.regional.layout import Layout, Rows, Theta
 from fpcore.solvers.vecchia import weight_matrix
 
-Matrix: TypeAlias = Any  # dense or sparse
+Matrix: TypeAlias = Any  # a dense or a sparse array
 
 
 class Coefficients:
-    """β given θ, from the Gram matrix [X y]' V⁻¹ [X y] with the prior's rows added."""
+    """The normal posterior of β given θ.
+
+    It comes from the Cholesky factor of the Gram matrix [X y]' V⁻¹ [X y], to which the prior's
+    pseudo-observations have been added. `residual_squares` is the generalised residual sum of
+    squares, and `logdet` is the log determinant of β's precision.
+    """
 
     def __init__(self, gram: Floats) -> None:
         p = len(gram) - 1
-        lower, failed = lapack.dpotrf(gram, lower=1)
-        if 0 < failed <= p:
+        lower, failed_at = lapack.dpotrf(gram, lower=1)
+        if 0 < failed_at <= p:
             raise SingularError
-        self._lower = lower
-        if failed:  # the fit is exact
+        # A failure in the last column means only that the trend fits y exactly.
+        if failed_at:
             lower[p, :p] = np.linalg.solve(lower[:p, :p], gram[:p, p])
-        self.squares = 0.0 if failed else float(lower[p, p]) ** 2
+        self._lower = lower
+        self.residual_squares = 0.0 if failed_at else float(lower[p, p]) ** 2
         self.logdet = 2 * sum(map(log, lower.diagonal()[:p].tolist()))
 
     @property
     def root(self) -> Floats:
-        """Of its covariance."""
+        """A square root of β's posterior covariance, of shape (p, p)."""
         lower = self._lower[:-1, :-1]
         return np.asarray(lapack.dtrtri(lower, lower=1)[0].T if len(lower) else lower)
 
     @property
     def mean(self) -> Floats:
-        return self._solve(self._lower[-1, :-1])
+        """The posterior mean of β."""
+        return self._unwhiten(self._lower[-1, :-1])
 
     def draw(self, rng: np.random.Generator, scale: float = 1.0) -> Floats:
-        white = self._lower[-1, :-1]
-        return self._solve(white + sqrt(scale) * rng.standard_normal(len(white)))
+        """Draw β, with all variances multiplied by `scale`."""
+        whitened_mean = self._lower[-1, :-1]
+        return self._unwhiten(whitened_mean + sqrt(scale) * rng.standard_normal(len(whitened_mean)))
 
-    def _solve(self, white: Floats) -> Floats:
-        return blas.dtrsv(self._lower[:-1, :-1], white, lower=1, trans=1) if len(white) else white
+    def _unwhiten(self, whitened: Floats) -> Floats:
+        """Solve L'β = whitened, where LL' is β's precision."""
+        if not len(whitened):
+            return whitened
+        return blas.dtrsv(self._lower[:-1, :-1], whitened, lower=1, trans=1)
 
 
 class Factor:
-    """V = Σ + δ²ZZ', where Σ holds the field and the noise, and Σ⁻¹ = W'W.
+    """A factorisation of the sample's covariance V = Σ + δ²ZZ' under one θ.
 
-    The region effects over δ are coefficients with a standard normal prior, on the columns δZ.
+    Σ holds the field and the noise, and Σ⁻¹ = W'W. The region effects, divided by δ, are treated as
+    coefficients of the columns δZ with a standard normal prior. With A = δWZ, their covariance
+    given y and β is C = (I + A'A)⁻¹. `logdet` is log |V|.
     """
 
     def __init__(self, layout: Layout, theta: Theta) -> None:
-        self.layout, self.theta, self.delta = layout, theta, np.sqrt(theta.region_variance)
+        self.layout = layout
+        self.theta = theta
+        self.delta = np.sqrt(theta.region_variance)
         self.nuggets = theta.nugget[layout.rows.regions]
         self._w, self.logdet = self._whitener()
         self._a = self._w @ (self.delta * layout.membership)
         if layout.separate or not self.delta:
-            precisions = 1 + _squares(self._a, 0)
+            # No field links the regions, so C is diagonal.
+            precisions = 1 + _sum_of_squares(self._a, axis=0)
             self._c: Matrix = sparse.diags_array(1 / precisions, format="csr")
             self.logdet += float(np.log(precisions).sum())
         else:
             precision = _as_dense(self._a.T @ self._a) + np.eye(layout.regions)
             self._c = np.linalg.inv(precision)
             self.logdet += float(np.linalg.slogdet(precision)[1])
-        self.white = self.whiten(layout.columns)
-        self.coefficients = Coefficients(self.white.T @ self.white + layout.prior.T @ layout.prior)
+        self.whitened = self.whiten(layout.columns)
+        gram = self.whitened.T @ self.whitened + layout.prior.T @ layout.prior
+        self.coefficients = Coefficients(gram)
 
     def whiten(self, columns: Floats) -> Floats:
-        """Rows for the units and then the regions, whose inner products are columns' V⁻¹ columns.
+        """Return a matrix (n + m, k) whose Gram matrix is columns' V⁻¹ columns.
 
-        Those of the regions are the effects, over δ, that the columns imply.
+        Its last m rows are the region effects that the columns imply, divided by δ.
         """
-        white = self._w @ columns
-        effects = self._c @ (self._a.T @ white)
-        return np.concatenate([white - self._a @ effects, effects])
+        whitened = self._w @ columns
+        effects = self._c @ (self._a.T @ whitened)
+        return np.concatenate([whitened - self._a @ effects, effects])
 
     def solve(self, columns: Floats) -> Floats:
-        return np.asarray(self._w.T @ self.whiten(columns)[: len(columns)])
+        """Return V⁻¹ columns, of shape (n, k)."""
+        return np.asarray(self._w.T @ self.whiten(columns)[: self.layout.size])
 
     def projection(self) -> tuple[Floats, Floats]:
-        """Py and the diagonal of P, the precision of y with β and all effects integrated out."""
-        solved, through_regions = self._w.T @ self.white[: len(self.nuggets)], self._w.T @ self._a
-        diagonal = _squares(self._w, 0) - _forms(through_regions, self._c)
-        diagonal -= _squares(solved[:, :-1] @ self.coefficients.root, 1)
+        """Return Py and the diagonal of P, the precision of y with β integrated out."""
+        solved = self._w.T @ self.whitened[: self.layout.size]
+        diagonal = _sum_of_squares(self._w, axis=0) - _quadratic_forms(self._w.T @ self._a, self._c)
+        diagonal -= _sum_of_squares(solved[:, :-1] @ self.coefficients.root, axis=1)
         return solved @ np.append(-self.coefficients.mean, 1), diagonal
 
     def region_effects(self) -> tuple[Floats, Floats]:
-        """Their means and variances."""
-        effects = self.delta * self.white[len(self.nuggets) :]
+        """Return the posterior means and variances of the sampled regions' effects."""
+        effects = self.delta * self._standardized_effects
         variances = self.delta**2 * self._c.diagonal()
-        return self._with_trend(effects[:, -1], -effects[:, :-1], variances)
+        return self._integrate_beta(effects[:, -1], -effects[:, :-1], variances)
 
     def draw_residuals(self, rng: np.random.Generator) -> Floats:
-        """y less a draw of the trend and the region effects."""
-        contrast = np.append(-self.coefficients.draw(rng), 1)
-        effects = self.white[len(self.nuggets) :] @ contrast
+        """Return y less a posterior draw of the trend and the region effects."""
+        contrast = np.append(-self.coefficients.draw(rng), 1)  # [X y] @ contrast is y − Xβ.
+        effects = self._standardized_effects @ contrast
         effects += np.linalg.cholesky(_as_dense(self._c)) @ rng.standard_normal(len(effects))
-        return np.asarray(
-            self.layout.columns @ contrast - self.delta * effects[self.layout.rows.regions]
-        )
+        layout = self.layout
+        return np.asarray(layout.columns @ contrast - self.delta * effects[layout.rows.regions])
 
     def predict(
         self, rows: Rows, nearest: Integers | None, field_only: bool = False
     ) -> tuple[Floats, Floats]:
-        """The mean and variance of each row's value without its noise, or of its field alone."""
-        layout, (weights, variances) = self.layout, self._kriging(rows, nearest)
-        own = self.delta * (not field_only)
-        gaps = own * layout.indicators(rows.regions) - self.delta * (weights @ layout.membership)
-        fitted = weights @ layout.columns + gaps @ self.white[len(self.nuggets) :]
-        variances = variances + _forms(gaps, self._c) + own**2 * (rows.regions >= layout.regions)
-        design = rows.design * (not field_only)
-        return self._with_trend(fitted[:, -1], design - fitted[:, :-1], variances)
+        """Return the mean and variance of each row's value without its noise, or of its field."""
+        layout = self.layout
+        weights, variances = self._simple_kriging(rows, nearest)
+        effect_sd = 0.0 if field_only else self.delta
+        design = np.zeros_like(rows.design) if field_only else rows.design
+
+        # The kriging error still depends on the region effects, through these loadings.
+        kriged_indicators = weights @ layout.membership
+        loadings = effect_sd * layout.indicators(rows.regions) - self.delta * kriged_indicators
+        kriged = weights @ layout.columns + loadings @ self._standardized_effects
+        is_unsampled = rows.regions >= layout.regions
+        variances = variances + _quadratic_forms(loadings, self._c) + effect_sd**2 * is_unsampled
+        return self._integrate_beta(kriged[:, -1], design - kriged[:, :-1], variances)
 
     def smooth(self, rows: Rows, nearest: Integers | None, columns: Floats) -> Floats:
-        """The region effect and field at the rows, kriged from columns of mean zero."""
+        """Krige the region effect plus the field at the rows, from columns (n, k) of mean zero."""
         layout = self.layout
-        effects = self.delta * self.whiten(columns)[len(columns) :]
-        rest = columns - effects[layout.rows.regions]
-        if layout.shape is not None and nearest is None:
-            field = self._covariances(rows) @ (self._w.T @ (self._w @ rest))
+        effects = self.delta * self.whiten(columns)[layout.size :]
+        remainder = columns - effects[layout.rows.regions]
+        if layout.has_field and nearest is None:
+            field = self._field_covariances(rows) @ (self._w.T @ (self._w @ remainder))
         else:
-            field = self._kriging(rows, nearest)[0] @ rest
+            weights, _ = self._simple_kriging(rows, nearest)
+            field = weights @ remainder
         return np.asarray(layout.indicators(rows.regions) @ effects + field)
 
-    def _with_trend(self, values: Floats, gaps: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    @property
+    def _standardized_effects(self) -> Floats:
+        """The region effects over δ that each column of [X y] implies, of shape (m, p + 1)."""
+        return self.whitened[self.layout.size :]
+
+    def _integrate_beta(
+        self, values: Floats, slopes: Floats, variances: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the moments of quantities that are N(values + slopes @ β, variances) given β."""
         beta = self.coefficients
-        return values + gaps @ beta.mean, variances + _squares(gaps @ beta.root, 1)
+        return values + slopes @ beta.mean, variances + _sum_of_squares(slopes @ beta.root, axis=1)
 
     def _whitener(self) -> tuple[Matrix, float]:
-        layout, theta, n = self.layout, self.theta, len(self.nuggets)
-        if layout.shape is None:
-            root = sparse.diags_array(self.nuggets**-0.5, format="csr")
-            return root, float(np.log(self.nuggets).sum())
+        """Return W, of shape (n, n), and log |Σ|."""
+        layout = self.layout
+        n = layout.size
+        if not layout.has_field:
+            whitener = sparse.diags_array(self.nuggets**-0.5, format="csr")
+            return whitener, float(np.log(self.nuggets).sum())
         if layout.neighbors is None:
-            ((lower, _, logdet),) = dense_factors(layout, [theta._replace(region_variance=0.0)])
-            if not isfinite(logdet):
+            (dense,) = dense_factors(layout, [self.theta._replace(region_variance=0.0)])
+            if not isfinite(dense.logdet):
                 raise SingularError
-            return np.tril(lapack.dtrtri(lower, lower=1, overwrite_c=1)[0]), logdet
-        weights, variances = innovations(layout, theta, slice(None))
+            return np.tril(lapack.dtrtri(dense.lower, lower=1, overwrite_c=1)[0]), dense.logdet
+        weights, variances = innovations(layout, self.theta, slice(None))
         entries = np.column_stack([np.ones(n), -weights]) / np.sqrt(variances)[:, np.newaxis]
-        places = np.column_stack([np.arange(n, dtype=np.int32), layout.graph])
+        columns = np.column_stack([np.arange(n, dtype=np.int32), layout.graph])
         # An absent neighbour must not stand in another block, even with a weight of zero.
-        places = np.where(places < 0, places[:, :1], places)
-        return weight_matrix(entries, places, n), float(np.log(variances).sum())
+        columns = np.where(columns < 0, columns[:, :1], columns)
+        return weight_matrix(entries, columns, n), float(np.log(variances).sum())
 
-    def _covariances(self, rows: Rows) -> Floats:
-        kernel, points = self.layout.kernel(self.theta.decay[0]), self.layout.rows.points
-        return np.asarray(self.theta.partial_sill[0] * kernel.correlations(rows.points, points))
+    def _field_covariances(self, rows: Rows) -> Floats:
+        """Return a shared field's covariances between the rows and the sample, (rows, n)."""
+        kernel = self.layout.kernel(self.theta.decay[0])
+        correlations = kernel.correlations(rows.points, self.layout.rows.points)
+        return np.asarray(self.theta.partial_sill[0] * correlations)
 
-    def _kriging(self, rows: Rows, nearest: Integers | None) -> tuple[Matrix, Floats]:
-        """Simple kriging weights of the field under Σ, and its variance."""
-        layout, shape = self.layout, (len(rows.regions), len(self.nuggets))
-        if layout.shape is None:
-            return sparse.csr_array(shape), np.zeros(shape[0])
+    def _simple_kriging(self, rows: Rows, nearest: Integers | None) -> tuple[Matrix, Floats]:
+        """Return the field's simple kriging weights (rows, n) under Σ, and its variances."""
+        layout = self.layout
+        count = len(rows.regions)
+        if not layout.has_field:
+            return sparse.csr_array((count, layout.size)), np.zeros(count)
         if nearest is None:
-            white = self._covariances(rows) @ self._w.T
-            return white @ self._w, np.maximum(self.theta.partial_sill[0] - _squares(white, 1), 0)
+            whitened = self._field_covariances(rows) @ self._w.T
+            variances = self.theta.partial_sill[0] - _sum_of_squares(whitened, axis=1)
+            return whitened @ self._w, np.maximum(variances, 0)
         weights, variances = layout.condition(self.theta, layout.rows, rows, nearest)
-        return weight_matrix(weights, nearest, shape[1]), variances
+        return weight_matrix(weights, nearest, layout.size), variances
 
 
-def dense_factors(layout: Layout, thetas: list[Theta]) -> list[tuple[Floats, Floats, float]]:
-    """For each θ: L for one block with its region effects, L⁻¹[X y], and log |V| or NaN."""
-    lowers, whites = layout.correlations(thetas), np.array([layout.columns.T] * len(thetas)).T
-    sills, between = np.array([(t.partial_sill[0], t.region_variance) for t in thetas]).T.copy()
+class DenseFactor(NamedTuple):
+    """The Cholesky factorisation V = LL' of a sample under one shared field."""
+
+    lower: Floats  # L
+    whitened: Floats  # L⁻¹[X y]
+    logdet: float  # log |V|, or NaN if V is singular
+
+
+def dense_factors(layout: Layout, thetas: list[Theta]) -> list[DenseFactor]:
+    """Factor the sample's covariance under each θ, in one compiled call."""
+    # The kernel overwrites these two column-major arrays with its results.
+    lowers = layout.correlations(thetas)
+    whitened = np.array([layout.columns.T] * len(thetas)).T
+    sills = np.array([theta.partial_sill[0] for theta in thetas])
     nuggets = np.array([theta.nugget[: layout.regions] for theta in thetas])
-    logdets = factor_covariances(lowers, layout.offsets, sills, nuggets, between, whites)
-    return [(lowers[..., t], whites[..., t], v) for t, v in enumerate(logdets.tolist())]
+    region_variances = np.array([theta.region_variance for theta in thetas], dtype=float)
+    logdets = factor_covariances(lowers, layout.offsets, sills, nuggets, region_variances, whitened)
+    return [
+        DenseFactor(lowers[..., k], whitened[..., k], logdet)
+        for k, logdet in enumerate(logdets.tolist())
+    ]
 
 
 def innovations(layout: Layout, theta: Theta, rows: Integers | slice) -> tuple[Floats, Floats]:
-    """Vecchia's weights of some observations on their neighbours, and the variances left."""
+    """Return some observations' Vecchia weights on their neighbours, and conditional variances."""
     targets = layout.rows.take(rows)
     weights, variances = layout.condition(theta, layout.rows, targets, layout.graph[rows])
     variances += theta.nugget[targets.regions]
@@ -183,12 +234,12 @@ def innovations(layout: Layout, theta: Theta, rows: Integers | slice) -> tuple[F
     return weights, variances
 
 
-def _squares(matrix: Matrix, axis: int) -> Floats:
+def _sum_of_squares(matrix: Matrix, axis: int) -> Floats:
     return np.asarray((matrix * matrix).sum(axis=axis))
 
 
-def _forms(rows: Matrix, matrix: Matrix) -> Floats:
-    """r' matrix r for each row."""
+def _quadratic_forms(rows: Matrix, matrix: Matrix) -> Floats:
+    """Return r' matrix r for each row r."""
     return np.asarray((rows * (rows @ matrix)).sum(axis=1))
 
 

@@ -1,4 +1,4 @@
-"""Draws of θ, and the few of them that stand for all in work that is dear."""
+"""The posterior draws of θ, and the few of them that stand for all in costly calculations."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -6,111 +6,146 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from fpcore._types import Floats
+from fpcore._types import Floats, Integers
 from fpcore.mcmc.priors import Prior
 from fpcore.mcmc.summaries import slices
 from fpcore.runtime.machine import require_memory
 from fpcore.runtime.parallel import in_order
 from fpcore.solvers.regional.factor import Factor
-from fpcore.solvers.regional.layout import Layout, Theta
+from fpcore.solvers.regional.layout import REGIONAL, Layout, Theta
 
 T = TypeVar("T")
 
-REGIONAL = "nugget", "partial_sill", "decay"
-_QUANTILES = 2**14
-_WORK = 1e11  # arithmetic operations
-_PARALLEL_FROM = 150  # observations under a field: below, threads only take turns at the GIL
+_QUANTILES = 2**14  # This many quantiles represent a prior before they are averaged in slices.
+_OPERATIONS = 1e11  # A calculation may take about this much arithmetic, which is a few seconds.
+_PARALLEL_FROM = 150  # With fewer observations, threads would only take turns at the GIL.
 
 
-class Member(NamedTuple):
+class ThetaDraw(NamedTuple):
+    """A draw of θ, which stands for one draw at each of several multiples of its variances."""
+
     theta: Theta
-    scales: Floats  # it stands for a draw at each of these multiples of its variances
+    scales: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
+    """The posterior of θ. Given θ, everything else is normal and is computed exactly."""
+
     layout: Layout
-    draws: dict[str, Floats]  # of θ: (draws, 1 or sampled regions). One draw if θ is fixed.
-    scale: Prior | float  # the law of a common factor of the variances
+    draws: dict[str, Floats]  # by parameter, of shape (draws, 1 or m). A fixed θ has one draw.
+    scale: Prior | float  # the posterior of a factor that multiplies all variances, or its value
     priors: dict[str, Prior]  # of the parameters that each region has for itself
     seed: int
 
-    def members(self, count: int, unsampled: dict[str, Floats], regions: int) -> list[Member]:
-        """About `count` draws, for so many regions.
+    def representatives(
+        self, count: int, unsampled: dict[str, Floats], regions: int
+    ) -> list[ThetaDraw]:
+        """Return up to `count` draws that stand for the posterior, for so many regions in all.
 
-        Parameters of unsampled regions are those given, or else come from their prior. These, and
-        nuggets, are stratified: however few the members, their means are right.
+        The parameters of unsampled regions are those in `unsampled`, or else come from their prior.
+        Those from a prior, and the nuggets, are stratified, so their means are right however few
+        the draws.
         """
-        total, sampled = len(self.draws["nugget"]), self.layout.regions
-        scales = self._stratified(self.scale, count)
-        count, rng = min(count, total), np.random.default_rng(self.seed)
+        available = len(self.draws["nugget"])
+        scales = _stratified(self.scale, count)
+        count = min(count, available)
         require_memory(
             64 * count * regions,
             f"Holding {count:,} draws of the parameters of {regions:,} regions",
             "Predict fewer regions at a time, or keep fewer draws.",
         )
-        ranked, columns = np.argsort(self.draws["nugget"].mean(axis=1), kind="stable"), []
-        chosen = rng.permutation(ranked[(2 * np.arange(count) + 1) * total // (2 * count)])
+        rng = np.random.default_rng(self.seed)
+        by_nugget = np.argsort(self.draws["nugget"].mean(axis=1), kind="stable")
+        midpoints = (2 * np.arange(count) + 1) * available // (2 * count)
+        chosen = rng.permutation(by_nugget[midpoints])
+
+        new_regions = regions - self.layout.regions
+        values = {}
         for name in REGIONAL:
-            values = self.draws[name][chosen]
-            if name == "nugget" and name in self.priors:
-                ranks = values.argsort(axis=0).argsort(axis=0)
-                values = np.take_along_axis(slices(self.draws[name], count), ranks, 0)
+            of_sampled = self._of_sampled_regions(name, chosen)
             if name in self.priors:
-                others = np.tile(self._stratified(self.priors[name], count), (regions - sampled, 1))
-                others = rng.permuted(others, axis=1).T
+                from_prior = np.tile(_stratified(self.priors[name], count), (new_regions, 1))
+                of_unsampled = rng.permuted(from_prior, axis=1).T
             else:
-                others = unsampled.get(name, values[:, :1]) * np.ones((count, regions - sampled))
-            columns.append(np.column_stack([values * np.ones(sampled), others]))
-        rows = zip(*columns, self.draws["region_variance"][chosen, 0], strict=True)
-        return [Member(Theta(*row), scales) for row in rows]
+                fixed = unsampled.get(name, of_sampled[:, :1])
+                of_unsampled = fixed * np.ones((count, new_regions))
+            values[name] = np.column_stack([of_sampled, of_unsampled])
+        thetas = (
+            Theta(values["nugget"][k], values["partial_sill"][k], values["decay"][k], variance)
+            for k, variance in enumerate(self.draws["region_variance"][chosen, 0])
+        )
+        return [ThetaDraw(theta, scales) for theta in thetas]
+
+    def _of_sampled_regions(self, name: str, chosen: Integers) -> Floats:
+        """Return one parameter's values in the chosen draws, of shape (chosen, m)."""
+        values = self.draws[name][chosen]
+        if name == "nugget" and name in self.priors:
+            # Each region's values give way to the means of its posterior's slices, rank for rank.
+            ranks = values.argsort(axis=0).argsort(axis=0)
+            values = np.take_along_axis(slices(self.draws[name], len(chosen)), ranks, axis=0)
+        return np.asarray(values * np.ones(self.layout.regions))
 
     def draw_scales(self, count: int, rng: np.random.Generator) -> Floats:
+        """Draw the factor that multiplies all variances, `count` times."""
         if isinstance(self.scale, Prior):
             return self.scale._quantile(rng.random(count))
         return np.full(count, self.scale)
 
     def affordable(self, rows: int, least: int, most: int) -> int:
-        """How many members can each factor the sample and krige so many rows in a few seconds."""
-        layout, n = self.layout, len(self.layout.residuals)
-        if layout.shape is None:
-            work = 2e3 * (n + rows)
+        """Return for how many draws of θ the sample can be factored, and so many rows kriged."""
+        layout = self.layout
+        n = layout.size
+        # These are rough counts of operations, whose constants allow for the overheads.
+        if not layout.has_field:
+            operations = 2e3 * (n + rows)
         elif layout.neighbors is None:
-            work = n * (n + 300) * (n + rows)
+            operations = n * (n + 300) * (n + rows)
         else:
             width = layout.graph.shape[1] + 8
-            work = 4 * width**3 * (n + 4 * rows)
-        return int(np.clip(_WORK / work, least, most))
+            operations = 4 * width**3 * (n + 4 * rows)
+        return int(np.clip(_OPERATIONS / operations, least, most))
 
-    def map(self, job: Callable[[Factor], T], members: list[Member]) -> Iterator[T]:
-        def run(member: Member) -> T:
-            return job(Factor(self.layout, member.theta))
+    def map(self, job: Callable[[Factor], T], draws: list[ThetaDraw]) -> Iterator[T]:
+        """Yield the job's result for the sample's factorisation under each draw, in order."""
 
-        return in_order(run, members, "Posterior draws", is_parallel(self.layout))
+        def run(draw: ThetaDraw) -> T:
+            return job(Factor(self.layout, draw.theta))
 
-    def distributions(
-        self, job: Callable[[Factor], tuple[Floats, Floats]], members: list[Member]
+        return in_order(run, draws, "Posterior draws", is_parallel(self.layout))
+
+    def mixture(
+        self, job: Callable[[Factor], tuple[Floats, Floats]], draws: list[ThetaDraw]
     ) -> tuple[Floats, Floats]:
-        """From each member's means and variances, the means and sds of a normal mixture."""
-        means, variances = zip(*self.map(job, members), strict=True)
-        scales = members[0].scales
+        """Return the means and sds, of shape (components, k), of a posterior mixture of normals.
+
+        The job returns k means and variances given θ. There is a component for each draw and scale.
+        """
+        means, variances = zip(*self.map(job, draws), strict=True)
+        scales = draws[0].scales
         sds = np.sqrt(np.maximum(variances, 0)[:, np.newaxis] * scales[:, np.newaxis])
         return np.repeat(means, len(scales), axis=0), sds.reshape(len(means) * len(scales), -1)
 
-    @staticmethod
-    def _stratified(law: Prior | float, count: int) -> Floats:
-        if not isinstance(law, Prior):
-            return np.array([law])
-        size = max(_QUANTILES, count)
-        return slices(law._quantile((np.arange(size) + 0.5) / size), count)
+
+def _stratified(distribution: Prior | float, count: int) -> Floats:
+    """Return `count` equally likely values that stand for a distribution, or one fixed value."""
+    if not isinstance(distribution, Prior):
+        return np.array([distribution])
+    size = max(_QUANTILES, count)
+    return slices(distribution._quantile((np.arange(size) + 0.5) / size), count)
 
 
 def is_parallel(layout: Layout) -> bool:
-    return layout.shape is not None and len(layout.residuals) >= _PARALLEL_FROM
+    """Return whether factoring this sample is enough work to gain from threads."""
+    return layout.has_field and layout.size >= _PARALLEL_FROM
 
 
-def typical(members: list[Member]) -> Theta:
-    nugget, sill, decay, variance = (
-        np.median(values, axis=0) for values in zip(*(m.theta for m in members), strict=True)
+def median_theta(draws: list[ThetaDraw]) -> Theta:
+    """Return the θ that has each parameter's median over the draws."""
+    thetas = [draw.theta for draw in draws]
+    return Theta(
+        nugget=np.median([theta.nugget for theta in thetas], axis=0),
+        partial_sill=np.median([theta.partial_sill for theta in thetas], axis=0),
+        decay=np.median([theta.decay for theta in thetas], axis=0),
+        region_variance=float(np.median([theta.region_variance for theta in thetas])),
     )
-    return Theta(nugget, sill, decay, float(variance))

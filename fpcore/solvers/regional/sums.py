@@ -16,102 +16,142 @@ from fpcore.solvers.regional.layout import Layout
 
 _INTERPOLATION_ERROR = 1e-5
 _MOST_NODES = 80
-_EXACT_PAIRS = 1e8
-_DENSE_UP_TO = 2000  # observations in a block, for products with their correlation matrix
+_EXACT_PAIRS = 1e8  # Sums over more pairs of points than this may be approximated on a grid.
+_DENSE_UP_TO = 2000  # The correlation matrix of up to this many observations is held in memory.
 
 
-class Nodes:
-    """Decays from which a function of the decay can be interpolated at all of those given."""
+class DecayNodes:
+    """A few decays, from which a smooth function of the decay is interpolated at all those given.
+
+    They are Chebyshev nodes in the log decay, or the given decays themselves if those are fewer.
+    """
 
     def __init__(self, layout: Layout, decays: Floats) -> None:
         x = np.log(np.unique(decays))
-        if len(x) > 1:  # exp(−d e^x) is analytic in a strip, which sets Chebyshev's rate
-            strip = pi / 4 if isinstance(layout.shape, Gaussian | Spherical) else pi / 2
-            middle, half = (x[-1] + x[0]) / 2, (x[-1] - x[0]) / 2
-            count = min(ceil(-log(_INTERPOLATION_ERROR) / np.arcsinh(strip / half)), _MOST_NODES)
+        if len(x) > 1:
+            # exp(−d eˣ) is analytic in a strip, whose width sets the rate of convergence.
+            strip = pi / 4 if isinstance(layout.family, Gaussian | Spherical) else pi / 2
+            middle = (x[-1] + x[0]) / 2
+            half_width = (x[-1] - x[0]) / 2
+            needed = ceil(-log(_INTERPOLATION_ERROR) / np.arcsinh(strip / half_width))
+            count = min(needed, _MOST_NODES)
             if count < len(x):
-                x = middle + half * np.cos(pi * (np.arange(count) + 0.5) / count)
-        self.decays = np.exp(x) if layout.shape else x[:0]
+                x = middle + half_width * np.cos(pi * (np.arange(count) + 0.5) / count)
+        self.decays = np.exp(x) if layout.has_field else np.empty(0)
         self._basis = BarycentricInterpolator(x, np.eye(len(x)), rng=0) if len(x) > 1 else None
 
     def weights(self, decays: Floats) -> Floats:
-        """(decays, nodes)"""
+        """Return the interpolation weights at these decays, of shape (decays, nodes)."""
         if self._basis is None:
             return np.ones((len(decays), len(self.decays)))
         return np.asarray(self._basis(np.log(decays)))
 
 
 class Block(NamedTuple):
-    """Unobserved rows with weights b, in columns. Column j has offsets[j] to offsets[j + 1]."""
+    """The unobserved rows of one block, with their weights b, sorted into columns by domain.
+
+    In the methods, R is the field's correlation matrix, `observed` holds the points of the block's
+    observations, and `kriging_weights` (observed, columns) holds λ. A column's prediction error has
+    the weights w, which are −λ on the observations and b on the column's rows.
+    """
 
     points: Floats
     b: Floats
-    offsets: Integers
+    offsets: Integers  # Column j has the rows from offsets[j] to offsets[j + 1].
     observed: slice  # the block's part of the sample
 
     def sums(self, kernel: Kernel, observed: Floats) -> Floats:
-        """(observed, columns)"""
-        large = self._large(len(observed))
-        out = np.empty((len(observed), len(large)))
-        if not large.all():
-            out[:, ~large] = group_sums(kernel, *self._only(~large), observed).T
-        for j in np.flatnonzero(large):
-            rows = slice(*self.offsets[j : j + 2])
-            out[:, j] = summation(kernel, self.points[rows], observed, _EXACT_PAIRS)(self.b[rows])
-        return out
+        """Return Rb at the observations, of shape (observed, columns)."""
+        is_large = self._is_large(len(observed))
+        sums = np.empty((len(observed), len(is_large)))
+        if not is_large.all():
+            small = self._with_columns(~is_large)
+            sums[:, ~is_large] = small._exact_sums(kernel, observed)
+        for column in np.flatnonzero(is_large).tolist():
+            rows = self._rows_of(column)
+            correlate = summation(kernel, self.points[rows], observed, _EXACT_PAIRS)
+            sums[:, column] = correlate(self.b[rows])
+        return sums
 
-    def errors(self, kernel: Kernel, observed: Floats, lam: Floats) -> tuple[Floats, Floats]:
-        """Rw at the observations and w'Rw, where each w is a column's b and −λ."""
-        large = self._large(len(observed))
-        cross, forms = np.zeros(lam.shape), np.zeros(len(large))
-        if not large.all():
-            small, own = self._only(~large), lam[:, ~large]
-            forms[~large] = group_forms(kernel, *small)
+    def errors(
+        self, kernel: Kernel, observed: Floats, kriging_weights: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return Rw at the observations, of shape (observed, columns), and each column's w'Rw."""
+        is_large = self._is_large(len(observed))
+        is_small = ~is_large
+        cross = np.zeros(kriging_weights.shape)
+        forms = np.zeros(len(is_large))
+        if is_small.any():
+            small = self._with_columns(is_small)
+            forms[is_small] = group_forms(kernel, small.points, small.b, small.offsets)
             if len(observed):
-                c = group_sums(kernel, *small, observed).T
-                cross[:, ~large] = c - multiplier(kernel, observed)(own)
-                forms[~large] -= np.einsum("nj,nj->j", own, c + cross[:, ~large])
-        for j in np.flatnonzero(
-            large
-        ).tolist():  # all of w on one grid, whose own errors then cancel
-            points, w = self._error(j, observed, lam)
+                weights = kriging_weights[:, is_small]
+                sums = small._exact_sums(kernel, observed)
+                cross[:, is_small] = sums - multiplier(kernel, observed)(weights)
+                forms[is_small] -= np.einsum("nj,nj->j", weights, sums + cross[:, is_small])
+        # A large column puts all of w on one grid, whose own errors then cancel.
+        for column in np.flatnonzero(is_large).tolist():
+            points, w = self._error_weights(column, observed, kriging_weights)
             if len(observed):
-                cross[:, j] = summation(kernel, points, observed, _EXACT_PAIRS)(w)
-            forms[j] = quadratic_form(kernel, points, w, besides=0.0)
+                cross[:, column] = summation(kernel, points, observed, _EXACT_PAIRS)(w)
+            forms[column] = quadratic_form(kernel, points, w, besides=0.0)
         return cross, forms
 
-    def joint_errors(self, kernel: Kernel, observed: Floats, lam: Floats) -> tuple[Floats, Floats]:
-        """The same with the forms between columns, at a pass over all the rows for each."""
-        width, everywhere = lam.shape[1], np.concatenate([observed, self.points])
-        cross, forms = np.zeros(lam.shape), np.zeros((width, width))
+    def joint_errors(
+        self, kernel: Kernel, observed: Floats, kriging_weights: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return Rw at the observations, and w'Rw between all columns, (columns, columns).
+
+        This takes a pass over all the rows for each column.
+        """
+        width = kriging_weights.shape[1]
+        all_points = np.concatenate([observed, self.points])
+        cross = np.zeros(kriging_weights.shape)
+        forms = np.zeros((width, width))
         columns = np.repeat(np.arange(width), np.diff(self.offsets))
-        for j in np.unique(columns):
-            points, w = self._error(j, observed, lam)
-            sums = summation(kernel, points, everywhere, _EXACT_PAIRS)(w)
-            cross[:, j], rest = np.split(sums, [len(observed)])
-            forms[j] = np.bincount(columns, self.b * rest, width) - cross[:, j] @ lam
+        for column in np.unique(columns):
+            points, w = self._error_weights(column, observed, kriging_weights)
+            sums = summation(kernel, points, all_points, _EXACT_PAIRS)(w)
+            cross[:, column], at_unobserved = np.split(sums, [len(observed)])
+            over_unobserved = np.bincount(columns, self.b * at_unobserved, width)
+            forms[column] = over_unobserved - cross[:, column] @ kriging_weights
         return cross, (forms + forms.T) / 2
 
-    def _error(self, j: int, observed: Floats, lam: Floats) -> tuple[Floats, Floats]:
-        rows = slice(*self.offsets[j : j + 2])
-        return np.concatenate([observed, self.points[rows]]), np.append(-lam[:, j], self.b[rows])
+    def _rows_of(self, column: int) -> slice:
+        return slice(self.offsets[column], self.offsets[column + 1])
 
-    def _large(self, n: int) -> Booleans:
+    def _exact_sums(self, kernel: Kernel, observed: Floats) -> Floats:
+        """Return Rb at the observations, summed pair by pair, of shape (observed, columns)."""
+        return group_sums(kernel, self.points, self.b, self.offsets, observed).T
+
+    def _error_weights(
+        self, column: int, observed: Floats, kriging_weights: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the points that one column's prediction error involves, and its weights w."""
+        rows = self._rows_of(column)
+        points = np.concatenate([observed, self.points[rows]])
+        return points, np.append(-kriging_weights[:, column], self.b[rows])
+
+    def _is_large(self, n: int) -> Booleans:
+        """Return whether each column's sums, with n observations, are better made on a grid."""
         sizes = np.diff(self.offsets)
         pairs = sizes * (n + sizes / 2)
-        pays = grid_pays(pairs, n + sizes, self.points.shape[1])
-        return np.asarray(pays & (pairs.sum() > _EXACT_PAIRS))
+        is_quicker = grid_pays(pairs, n + sizes, self.points.shape[1])
+        return np.asarray(is_quicker & (pairs.sum() > _EXACT_PAIRS))
 
-    def _only(self, columns: Booleans) -> tuple[Floats, Floats, Integers]:
-        if columns.all():
-            return self[:3]
+    def _with_columns(self, is_kept: Booleans) -> "Block":
+        """Return the block with only some of its columns."""
+        if is_kept.all():
+            return self
         sizes = np.diff(self.offsets)
-        rows = np.repeat(columns, sizes)
-        return self.points[rows], self.b[rows], np.append(0, np.cumsum(sizes[columns]))
+        rows = np.repeat(is_kept, sizes)
+        offsets = np.append(0, np.cumsum(sizes[is_kept]))
+        return Block(self.points[rows], self.b[rows], offsets, self.observed)
 
 
 def multiplier(kernel: Kernel, points: Floats) -> Callable[[Floats], Floats]:
+    """Return a function that multiplies columns (points, k) by the points' correlation matrix."""
     if len(points) <= _DENSE_UP_TO:
         return kernel.correlations(points, points).__matmul__
-    sums = summation(kernel, points, points, _DENSE_UP_TO**2)
-    return lambda columns: np.column_stack([sums(column) for column in columns.T])
+    correlate = summation(kernel, points, points, _DENSE_UP_TO**2)
+    return lambda columns: np.column_stack([correlate(column) for column in columns.T])
