@@ -1,7 +1,6 @@
 """Unit-level small-area estimation, also under informative sampling."""
 
-from fpcore.smallarea.eblup import NestedErrorFit
-from fpcore.smallarea.fit import MaximumFit, SmallAreaFit
+from fpcore.smallarea.fits import MaximumFit, SmallAreaFit
 from fpcore.smallarea.models import (
     EffectiveBinomial,
     JointModel,
@@ -10,6 +9,7 @@ from fpcore.smallarea.models import (
     WeightRegression,
 )
 from fpcore.smallarea.nested_error import NestedError
+from fpcore.smallarea.nested_error_fit import NestedErrorFit
 from fpcore.smallarea.rao_wu import pseudo_empirical_likelihood
 
 __all__ = [

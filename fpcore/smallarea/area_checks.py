@@ -12,7 +12,6 @@ import pandas as pd
 from fpcore.errors import InputError, listing, warn
 from fpcore.population.units import Units
 from fpcore.smallarea.sample import AreaSample
-from fpcore.tables import labels
 from fpcore.tables.adjacency import Adjacency
 from fpcore.tables.table import Table
 
@@ -49,9 +48,9 @@ def warn_of_stray_neighbors(sample: AreaSample, graph: Adjacency, nonsample: Tab
         return
     areas = sample.areas.append(_unmatched(sample, nonsample)[1])
     has_neighbors = graph.matrix.sum(axis=1) > 0
-    places = graph.find(areas)
-    islands = areas[(places < 0) | ~has_neighbors[places]]
-    strays = graph.areas[has_neighbors & ~np.isin(np.arange(len(graph.areas)), places)]
+    nodes = graph.find(areas)
+    islands = areas[(nodes < 0) | ~has_neighbors[nodes]]
+    strays = graph.areas[has_neighbors & ~np.isin(np.arange(len(graph.areas)), nodes)]
     if len(islands) and len(strays):
         warn(
             f"The adjacency gives the areas {listing(islands, 3)} no neighbours, and it links "
@@ -62,12 +61,13 @@ def warn_of_stray_neighbors(sample: AreaSample, graph: Adjacency, nonsample: Tab
 
 def _unmatched(sample: AreaSample, table: Table) -> tuple["pd.Index[Any]", "pd.Index[Any]"]:
     """Return the sampled areas that the table lacks, and its areas that the sample lacks."""
-    codes, unsampled = labels.extend(sample.data.sample, table, sample.area)
+    codes, unsampled = sample.area_codes(table)
     is_absent = ~np.isin(np.arange(len(sample.areas)), codes) & (sample.area is not None)
     return sample.areas[is_absent], unsampled
 
 
 def _spelling_hint(unsampled: "pd.Index[Any]") -> str:
+    """Return a sentence that names the listed areas which may be misspelt ones, if any."""
     if not len(unsampled):
         return ""
     return (

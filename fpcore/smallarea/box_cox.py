@@ -9,41 +9,43 @@ from fpcore.smallarea.model_matrix import ModelMatrix
 from fpcore.solvers.linear.nested_error import NestedDesign
 from fpcore.solvers.linear.trend import Trend
 
-POWERS = -2.0, 2.0
+POWERS = -2.0, 2.0  # the bounds of the search
 FIRST_RELEASE_POWERS = 0.0, 2.0
 _RESOLUTION = 1e-3  # of an estimated power
 _CEILING = 10  # times the largest observation
 
 
-def box_cox(design: ModelMatrix, power: float, shift: float) -> BoxCox:
+def box_cox(matrix: ModelMatrix, power: float, shift: float) -> BoxCox:
     """Return the transform of that power, scaled and truncated to suit the sample."""
     if power == 0:
         return BoxCox(0.0, shift)
-    shifted = design.sample.data.response + shift
+    shifted = matrix.sample.data.response + shift
     # An offset is on the scale of the transform of y + shift itself, so that must not be rescaled.
-    unit = 1.0 if design.observed_offset.any() else float(np.exp(np.mean(np.log(shifted))))
+    unit = 1.0 if matrix.observed_offset.any() else float(np.exp(np.mean(np.log(shifted))))
     ceiling = _CEILING * float(shifted.max()) if power < 0 else np.inf
     return BoxCox(power, shift, unit, ceiling)
 
 
-def estimate_power(design: ModelMatrix, shift: float, bounds: tuple[float, float]) -> float:
+def estimate_power(matrix: ModelMatrix, shift: float, bounds: tuple[float, float]) -> float:
     """Return the power that maximises the restricted likelihood (Box and Cox 1964)."""
-    y = design.sample.data.response
+    y = matrix.sample.data.response
     if not np.ptp(y) and bounds != FIRST_RELEASE_POWERS:
         return 1.0  # Every power fits a constant.
-    x = design.observed
-    offset = design.observed_offset
-    arrays = NestedDesign(Trend.of(x, y, design.names).rotate(x), design.sample.codes, None, True)
+    x = matrix.observed
+    offset = matrix.observed_offset
+    rotated = Trend.of(x, y, matrix.names).rotate(x)
+    arrays = NestedDesign(rotated, matrix.sample.codes, None, True)  # unweighted, by REML
     geometric_mean = np.exp(np.mean(np.log(y + shift)))
 
     def deviance(power: float) -> float:
-        transform = box_cox(design, power, shift)
+        transform = box_cox(matrix, power, shift)
         # This factor makes the Jacobian the same for every power.
         factor = (geometric_mean / transform.unit) ** -power
         values = factor * (transform.to_model(y) - offset)
         return float(arrays.fit(values[:, np.newaxis]).deviance.item())
 
-    power = float(optimize.minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-4}).x)
+    search = optimize.minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-4})
+    power = float(search.x)
     if min(power - bounds[0], bounds[1] - power) < _RESOLUTION:
         warn(
             f"The search for the Box-Cox power stopped at its bound of {power:.0f}, so no power "

@@ -1,6 +1,10 @@
-"""Model 2's rule for unobserved units whose weights are unknown (Parker et al., equation 29)."""
+"""The rule of `WeightRegression` for unobserved units whose weights are unknown.
 
-from dataclasses import dataclass, replace
+It follows equation 29 of Parker, Janicki and Holan (2019). Like sampled units, the donors, lend
+their weights, and each donor stands for w − 1 unobserved units.
+"""
+
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,18 +13,18 @@ from scipy import sparse
 from fpcore._types import Floats, Integers
 from fpcore.errors import warn
 from fpcore.kernels.groups import group_totals
-from fpcore.smallarea.mixed_model import MixedModelDraws
+from fpcore.smallarea.linear_draws import LinearDraws
+from fpcore.smallarea.mixed_model_draws import MixedModelDraws
 from fpcore.smallarea.model_matrix import covariates
-from fpcore.smallarea.nonsample import Conditional, Plain
+from fpcore.smallarea.nonsample import CellDistributions, FittedDistributions, NonsampleRule
 from fpcore.smallarea.sample import AreaSample, has_weights
-from fpcore.smallarea.terms import Smooth
+from fpcore.smallarea.terms import WeightTerm
 from fpcore.smallarea.within import area_means, centred
 from fpcore.solvers.latent.effects import indicators, spread_over
 from fpcore.solvers.latent.model import distinct
-from fpcore.tables import labels
 from fpcore.tables.table import Table
 
-_WEIGHT_CLASSES = 200
+_WEIGHT_CLASSES = 200  # Donors with nearly equal weights are merged into at most so many classes.
 
 # What a row shares with the sampled units that lend it their weights. The last two pools serve
 # unsampled areas. A kind is one combination of the covariates.
@@ -36,8 +40,18 @@ class _Donors(NamedTuple):
     masses: Floats  # in proportion to the unobserved units that each stands for
 
 
+class _WeightClasses(NamedTuple):
+    """The donors of each pool, merged into classes of nearly equal weight."""
+
+    weights: Floats  # the mean weight of each class
+    sizes: Floats  # its number of donors
+    masses: Floats  # their mean mass
+    of_cells: Integers  # the classes of the first cell's pool, then those of the second, and so on
+    offsets: Integers  # where each cell's classes start in `of_cells`, and where the last end
+
+
 @dataclass(frozen=True, eq=False)
-class ByWeight:
+class ByWeight(NonsampleRule):
     """Rows without a weight have those of like sampled units.
 
     Sampling rates differ between areas, so an area borrows from its own units where that tells
@@ -46,62 +60,65 @@ class ByWeight:
     """
 
     sample: AreaSample
-    smooth: Smooth
+    term: WeightTerm
     pools_areas: bool = False
 
-    @property
-    def is_linear(self) -> bool:
-        return not self.sample.binary
+    def possible_columns(self) -> list[str]:
+        return [self.term.column]
 
     def columns(self, table: Table) -> list[str]:
-        return [self.smooth.column] * has_weights(table, self.smooth.column)
+        return [self.term.column] if has_weights(table, self.term.column) else []
 
-    def __call__(
-        self, drawn: MixedModelDraws, table: Table, design: Floats, chosen: Integers
-    ) -> Conditional:
-        if self.columns(table) or not len(table):
-            return Plain.of(drawn, table, design, chosen, None if len(table) else self.smooth)
+    def limitation(self, nonsample: Table) -> str | None:
+        # A mixture of Bernoulli distributions is still one, but a mixture of normals is not normal.
+        if self.sample.response_model.is_normal and not self.columns(nonsample):
+            return "Without the unobserved units' weights, there are totals and means only."
+        return None
+
+    def distributions(
+        self, drawn: MixedModelDraws, cells: Table, design: Floats, chosen: Integers
+    ) -> CellDistributions:
+        if self.columns(cells):
+            return FittedDistributions.of(drawn, cells, design, chosen)
+        rest = FittedDistributions.of(drawn, cells, design, chosen, without=self.term)
+        if not len(cells):
+            return rest
         sample = self.sample
         sample.require_expansion_weights()
-        areas = labels.extend(sample.data.sample, table, sample.area)[0]
-        donors = self._donors(areas, covariates(sample.data.encoding, table, design))
-        classes = np.searchsorted(spread_over(sample.weights, _WEIGHT_CLASSES), donors.weights)
-        first, member = distinct([donors.pools, classes])
-        sizes = np.bincount(member).astype(float)
-        typical = np.bincount(member, donors.weights) / sizes
-        unobserved = np.maximum(np.bincount(member, donors.masses) / sizes, 1e-9)
+        areas = sample.area_codes(cells)[0]
+        donors = self._donors(areas, covariates(sample.data.encoding, cells, design))
+        classes = _weight_classes(donors, sample.weights)
 
-        offsets = np.searchsorted(donors.pools[first], np.arange(donors.of_rows.max() + 2))
-        lengths = np.diff(offsets)[donors.of_rows]
-        ends = np.append(0, np.cumsum(lengths))
-        pairs = np.arange(ends[-1]) + np.repeat(offsets[donors.of_rows] - ends[:-1], lengths)
-        coordinates = drawn.coordinates(self.smooth, chosen)
-        curve = Plain(self.smooth.component.effect.basis(typical), coordinates, None)
-        rest = Plain.of(drawn, table, design, chosen, self.smooth)
-        if areas.max() >= len(sample.areas) > 1 and not self.pools_areas:
-            rest = self._with_unknown_rates(rest, areas, coordinates, drawn)
-        return _Mixed(rest, curve, sizes, unobserved, pairs, ends, drawn.seed)
+        coordinates = drawn.coordinates_of(self.term, chosen)
+        has_unsampled_areas = areas.max() >= len(sample.areas)
+        if has_unsampled_areas and len(sample.areas) > 1 and not self.pools_areas:
+            rest = rest.plus(self._effects_of_unknown_rates(rest.eta, areas, coordinates, drawn))
+        curve = LinearDraws(self.term.basis(classes.weights), coordinates)
+        return _MixedOverWeights(rest, curve, classes, drawn.seed)
 
     def _donors(self, areas: Integers, design: Floats) -> _Donors:
         """Return the donors of rows in these areas: for each, the closest pool that has any."""
         sample = self.sample
         n = len(sample.codes)
+        # Each of these arrays has an entry for every observation, and then for every row.
         observed = covariates(sample.data.encoding, sample.data.sample, sample.data.design)
-        both = np.append(sample.codes, areas)
-        kinds = distinct([0 * both, *np.vstack([observed, design]).T])[1]
-        pools = np.array([distinct([both, kinds])[1], kinds, both, 0 * both, kinds, 0 * both])
+        all_areas = np.append(sample.codes, areas)
+        everyone = np.zeros_like(all_areas)
+        kinds = distinct([everyone, *np.vstack([observed, design]).T])[1]
+        areas_and_kinds = distinct([all_areas, kinds])[1]
+
+        # There is one row for each way of pooling, and no two rows share a pool's number.
+        pools = np.array([areas_and_kinds, kinds, all_areas, everyone, kinds, everyone])
         pools += (pools.max() + 1) * np.arange(len(pools))[:, np.newaxis]
         members = pools[:, :n].ravel()
-        masses = np.concatenate([*[sample.weights - 1] * 4, *[self._relative_weights] * 2])
-        has_donors = (np.bincount(members, masses, pools.max() + 1) > 1e-6)[pools[:, n:]]
+        masses = np.empty((len(pools), n))
+        masses[:_KIND_OF_ANY_AREA] = sample.weights - 1
+        masses[_KIND_OF_ANY_AREA:] = self._relative_weights
+        pool_masses = np.bincount(members, masses.ravel(), pools.max() + 1)
+        has_donors = (pool_masses > 1e-6)[pools[:, n:]]
 
-        order = np.array([_AREA_AND_KIND, _KIND, _AREA, _ALL])
-        logs = np.log(sample.weights)
-        if not self.pools_areas and _unexplained(logs, sample.codes) < _unexplained(
-            logs, kinds[:n]
-        ):
-            order = np.array([_AREA_AND_KIND, _AREA, _KIND, _ALL])
-        best = order[has_donors[order].argmax(axis=0)]
+        preferences = self._preferences(kinds[:n])
+        best = preferences[has_donors[preferences].argmax(axis=0)]
         if not self.pools_areas:
             anywhere = np.where(has_donors[_KIND_OF_ANY_AREA], _KIND_OF_ANY_AREA, _ANY_AREA)
             best = np.where(areas < len(sample.areas), best, anywhere)
@@ -113,17 +130,26 @@ class ByWeight:
         of_rows = pools[best, n + np.arange(len(best))]
         used = np.isin(members, of_rows)
         weights = np.tile(sample.weights, len(pools))
-        return _Donors(of_rows, members[used], weights[used], masses[used])
+        return _Donors(of_rows, members[used], weights[used], masses.ravel()[used])
+
+    def _preferences(self, kinds: Integers) -> Integers:
+        """Return the ways of pooling for a sampled area, best first, given the sample's kinds."""
+        log_weights = np.log(self.sample.weights)
+        within_areas = _variance_within(log_weights, self.sample.codes)
+        if not self.pools_areas and within_areas < _variance_within(log_weights, kinds):
+            return np.array([_AREA_AND_KIND, _AREA, _KIND, _ALL])
+        return np.array([_AREA_AND_KIND, _KIND, _AREA, _ALL])
 
     @property
     def _relative_weights(self) -> Floats:
+        """Each observation's weight over the mean weight of its area."""
         sample = self.sample
         return np.asarray(sample.weights / area_means(sample.weights, sample.codes)[sample.codes])
 
-    def _with_unknown_rates(
-        self, rest: Plain, areas: Integers, coordinates: Floats, drawn: MixedModelDraws
-    ) -> Plain:
-        """Return the linear predictor with a further effect of each unsampled area.
+    def _effects_of_unknown_rates(
+        self, eta: LinearDraws, areas: Integers, coordinates: Floats, drawn: MixedModelDraws
+    ) -> LinearDraws:
+        """Return a further effect of each unsampled area, whose sampling rate is unknown.
 
         That effect is the departure of the curve's mean in the area from its mean in all areas.
         The area effects may offset it, so it is drawn from its regression on them.
@@ -132,70 +158,97 @@ class ByWeight:
         known = len(sample.areas)
         size = areas.max() + 1
         shares = self._relative_weights / np.bincount(sample.codes)[sample.codes]
-        basis = sparse.diags_array(shares) @ self.smooth.component.effect.basis(sample.weights)
+        basis = sparse.diags_array(shares) @ self.term.basis(sample.weights)
         curves = indicators(sample.codes, known).T @ basis @ coordinates
         curves -= curves.mean(axis=0)
 
-        start = len(drawn.names)  # the area effects follow the coefficients, sampled ones first
-        sampled, unsampled = np.split(rest.coordinates[start : start + size], [known])
+        start = len(drawn.names)  # The area effects follow the coefficients, sampled ones first.
+        sampled, unsampled = np.split(eta.coordinates[start : start + size], [known])
         sampled = sampled - sampled.mean(axis=0)
         slopes = np.sum(curves * sampled, axis=0) / np.maximum(np.sum(sampled**2, axis=0), 1e-300)
-        slopes = np.clip(slopes, -2, 2)  # effects near 0 would give any slope
+        slopes = np.clip(slopes, -2, 2)  # Effects near 0 would give any slope.
         variances = np.var(curves - slopes * sampled, axis=0, ddof=1)
         errors = np.random.default_rng([drawn.seed, 5, 1]).standard_normal(unsampled.shape)
         errors *= np.sqrt(self._share_of_rates * variances)
-        errors -= drawn.centred * errors.mean(axis=1, keepdims=True)
-        effects = self._share_of_rates * slopes * unsampled + errors
-        return replace(
-            rest,
-            basis=sparse.hstack([rest.basis, indicators(areas, size)[:, known:]], "csr"),
-            coordinates=np.vstack([rest.coordinates, effects]),
-        )
+        effects = self._share_of_rates * slopes * unsampled + drawn.centre(errors)
+        return LinearDraws(indicators(areas, size)[:, known:], effects)
 
     @property
     def _share_of_rates(self) -> float:
-        """Return the share of the log weights' variance between areas that is not due to chance."""
+        """The share of the log weights' variance between areas that is not due to chance."""
         areas = self.sample.codes
-        logs = np.log(self.sample.weights)
-        if len(logs) == len(self.sample.areas):
+        log_weights = np.log(self.sample.weights)
+        if len(log_weights) == len(self.sample.areas):
             return 1.0
-        between = np.sum((area_means(logs, areas)[areas] - logs.mean()) ** 2)
-        chance = (len(self.sample.areas) - 1) * _unexplained(logs, areas)
-        return float(1 - chance / between) if between > chance else 0.0
+        between = np.sum((area_means(log_weights, areas)[areas] - log_weights.mean()) ** 2)
+        by_chance = (len(self.sample.areas) - 1) * _variance_within(log_weights, areas)
+        return float(1 - by_chance / between) if between > by_chance else 0.0
 
 
-def _unexplained(values: Floats, codes: Integers) -> float:
+def _variance_within(values: Floats, codes: Integers) -> float:
     """Return the variance within groups, or the whole variance if each group is one value."""
     groups = distinct([codes])[1]
-    freedom = len(values) - groups.max() - 1
-    return float(np.sum(centred(values, groups) ** 2) / freedom if freedom else values.var())
+    degrees_of_freedom = len(values) - groups.max() - 1
+    return float(
+        np.sum(centred(values, groups) ** 2) / degrees_of_freedom
+        if degrees_of_freedom
+        else values.var()
+    )
+
+
+def _weight_classes(donors: _Donors, sample_weights: Floats) -> _WeightClasses:
+    """Merge each pool's donors into classes, and list the classes that each cell draws on."""
+    intervals = np.searchsorted(spread_over(sample_weights, _WEIGHT_CLASSES), donors.weights)
+    first, member = distinct([donors.pools, intervals])
+    sizes = np.bincount(member).astype(float)
+
+    pool_starts = np.searchsorted(donors.pools[first], np.arange(donors.of_rows.max() + 2))
+    lengths = np.diff(pool_starts)[donors.of_rows]
+    offsets = np.append(0, np.cumsum(lengths))
+    jumps = np.repeat(pool_starts[donors.of_rows] - offsets[:-1], lengths)
+    return _WeightClasses(
+        weights=np.bincount(member, donors.weights) / sizes,
+        sizes=sizes,
+        masses=np.maximum(np.bincount(member, donors.masses) / sizes, 1e-9),
+        of_cells=np.arange(offsets[-1]) + jumps,
+        offsets=offsets,
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class _Mixed:
-    """The sample's shares of an area's weights are Dirichlet, and each leaves w − 1 unobserved."""
+class _MixedOverWeights:
+    """Each cell's distribution, as a mixture over the weight classes of its donors.
 
-    rest: Plain
-    curve: Plain
-    sizes: Floats
-    unobserved: Floats
-    pairs: Integers  # the weight classes of each cell in turn
-    ends: Integers
+    The classes' shares of the sample are Dirichlet. Their shares of the nonsample are those times
+    their masses.
+    """
+
+    rest: FittedDistributions  # the cells' distributions without the function of the weight
+    curve: LinearDraws  # that function at the weight of each class
+    classes: _WeightClasses
     seed: int
 
     @property
-    def work(self) -> int:
-        return len(self.pairs) + len(self.sizes)
+    def entries_per_draw(self) -> int:
+        return len(self.classes.of_cells) + len(self.classes.sizes)
 
-    def __call__(self, draws: slice) -> tuple[Floats, Floats]:
-        eta, rng = self.rest.eta(draws), np.random.default_rng([self.seed, draws.start])
-        shares = rng.standard_gamma(self.sizes[:, np.newaxis], (len(self.sizes), eta.shape[1]))
-        shares = (shares * self.unobserved[:, np.newaxis])[self.pairs]
-        eta = np.repeat(eta, np.diff(self.ends), axis=0) + self.curve.eta(draws)[self.pairs]
-        means, variances = self.rest.law(eta, draws)
-        total = group_totals(shares, self.ends)
-        mean = group_totals(shares * means, self.ends) / total
-        if self.rest.variances is None:
-            return mean, mean * (1 - mean)
-        gaps = means - np.repeat(mean, np.diff(self.ends), axis=0)
-        return mean, variances + group_totals(shares * gaps**2, self.ends) / total
+    def moments(self, draws: slice) -> tuple[Floats, Floats]:
+        classes = self.classes
+        lengths = np.diff(classes.offsets)
+        eta = self.rest.eta.at(draws)
+        # Gamma variables are Dirichlet once they are divided by their total.
+        rng = np.random.default_rng([self.seed, draws.start])
+        shape = len(classes.sizes), eta.shape[1]
+        gammas = rng.standard_gamma(classes.sizes[:, np.newaxis], shape)
+        shares = (gammas * classes.masses[:, np.newaxis])[classes.of_cells]
+        totals = group_totals(shares, classes.offsets)
+
+        eta = np.repeat(eta, lengths, axis=0) + self.curve.at(draws)[classes.of_cells]
+        class_means, unit_variance = self.rest.moments_at(eta, draws)
+        mean = group_totals(shares * class_means, classes.offsets) / totals
+        response_model = self.rest.response_model
+        if not response_model.is_normal:
+            return mean, response_model.variance_function(mean)
+        deviations = class_means - np.repeat(mean, lengths, axis=0)
+        between_classes = group_totals(shares * deviations**2, classes.offsets) / totals
+        return mean, unit_variance + between_classes

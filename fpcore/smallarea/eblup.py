@@ -1,167 +1,141 @@
-"""The nested error regression as fitted by REML or ML."""
+"""The estimates of a nested error regression by REML or ML."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from math import sqrt
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from math import log
+from typing import Literal
 
 import numpy as np
-from scipy import sparse
 
-from fpcore._types import Floats, Integers
-from fpcore.estimate import Estimate, check_level, tabulate
-from fpcore.intervals import normal_interval
-from fpcore.mcmc.chains import Run
-from fpcore.predictive.response import BoxCox
-from fpcore.runtime.machine import require_memory
-from fpcore.smallarea.empirical_best import BestPredictor
-from fpcore.smallarea.estimates import Eblup
-from fpcore.smallarea.first_release import is_first_release
-from fpcore.smallarea.fit import PointFit
-from fpcore.smallarea.mixed_model import MixedModelDraws
+from fpcore._types import Floats
 from fpcore.smallarea.model_matrix import ModelMatrix
-from fpcore.smallarea.nonsample import Shifted
-from fpcore.smallarea.pseudo_likelihood_ml import paired_normals, root_of
-from fpcore.smallarea.terms import Term
-from fpcore.solvers.linear.complement import Complement
-from fpcore.tables import labels
-from fpcore.tables.table import Table
+from fpcore.smallarea.weight_model import weight_slope
+from fpcore.solvers.linear.nested_error import Fits, NestedDesign, PrasadRaoTerms
+from fpcore.solvers.linear.trend import Trend
 
-_DRAWN_ENTRIES = 2**24  # beyond which a fit of many areas keeps fewer draws
-_LEAST_DRAWS = 100
+Adjustment = Literal["you-rao", "augmented", "pfeffermann-sverchkov"]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class NestedErrorFit(PointFit):
-    """The result of `NestedError.fit` by REML or ML."""
+@dataclass(frozen=True, eq=False)
+class Eblup:
+    """The estimates that give the empirical best linear unbiased predictor, and its errors.
 
-    _eblup: Eblup
+    The coefficients are those of the least squares residuals, on the trend's rotated design.
+    """
+
+    trend: Trend
+    arrays: NestedDesign
+    baseline: Floats  # each observation's offset and least squares trend
+    response: Floats  # on the model's scale, less the baseline
+    fit: Fits
+    for_errors: Fits  # the same, with its area variance kept away from zero
+    errors: PrasadRaoTerms
+    weight_slope: float  # Pfeffermann and Sverchkov's slope a of the log weight on y, or 0
+    weight_slope_se: float
+    log_likelihood: float
+    is_you_rao: bool
+    uses_complement: bool  # whether the weights correct the predictions of a nonsample
 
     @classmethod
     def of(
         cls,
-        model: Any,
-        title: str,
-        eblup: Eblup,
-        design: ModelMatrix,
-        terms: Sequence[Term],
-        transform: BoxCox | None,
-        run: Run,
-    ) -> "NestedErrorFit":
-        drawn, rule = _draws(eblup, design, terms, run)
-        notes = [f"Fitted by {model.method.upper()}"]
-        if transform:
-            notes.append(transform.describe()[0])
-        if eblup.tilt_se:
-            notes.append(f"The weights go as exp({eblup.tilt:.4g} y), ± {eblup.tilt_se:.2g}")
-        if eblup.error_variance > eblup.area_variance:
-            notes.append(
-                "The area variance is too near 0 to be resolved, so the errors take it as "
-                f"{eblup.error_variance:.6g}"
-            )
-        basis = eblup.trend.basis
+        matrix: ModelMatrix,
+        adjustment: Adjustment | None,
+        *,
+        restricted: bool,
+        first_release: bool,
+    ) -> "Eblup":
+        """Fit the sample by REML if `restricted`, and otherwise by ML.
+
+        The first release evaluated the errors at the estimates, and had no complement.
+        """
+        y = matrix.sample.on_model_scale - matrix.observed_offset
+        slope = 0.0
+        slope_se = 0.0
+        if adjustment == "pfeffermann-sverchkov":
+            slope, slope_se = weight_slope(matrix.sample, y)
+
+        x = matrix.observed
+        trend = Trend.of(x, y, matrix.names).oriented()
+        is_you_rao = adjustment == "you-rao"
+        weights = matrix.sample.weights if is_you_rao else None
+        arrays = NestedDesign(trend.rotate(x), matrix.sample.codes, weights, restricted)
+        standardised = trend.columns(x, y)[:, -1:]
+        fit = arrays.fit(standardised)
+        # The search ran on residuals of variance 1, so the estimates go back to the model's scale.
+        scale = 0.0 if trend.exact else trend.spread
+        fit = fit._replace(
+            area_variance=scale**2 * fit.area_variance,
+            unit_variance=scale**2 * fit.unit_variance,
+            coefficients=scale * fit.coefficients,
+            effects=scale * fit.effects,
+        )
+
+        degrees_of_freedom = len(y) - len(matrix.names) if restricted else len(y)
+        log_likelihood = -fit.deviance.item() / 2 - degrees_of_freedom * log(trend.spread)
+        if restricted:
+            log_likelihood += float(np.log(np.abs(np.diagonal(trend.basis))).sum())
+
+        for_errors = fit if first_release else arrays.away_from_zero(fit)
+        fits_population = adjustment in ("you-rao", "pfeffermann-sverchkov")
+        uses_complement = fits_population and not first_release and not trend.exact
+        noise_factor = 1.0
+        if is_you_rao and uses_complement:
+            residuals = scale * standardised[:, 0] - arrays.design @ fit.coefficients[0]
+            noise_factor = arrays.noise_factor(residuals, matrix.sample.weights)
         return cls(
-            model=model,
-            _title=title,
-            _notes=notes,
-            _design=design,
-            _drawn=drawn,
-            _rule=rule,
-            _transform=transform,
-            _run=run,
-            _coefficients=eblup.trend.coefficients + basis @ eblup.fit.coefficients[0],
-            _covariance=basis @ eblup.errors.covariance @ basis.T,
-            _variances={"area_variance": eblup.area_variance, "unit_variance": eblup.unit_variance},
-            log_likelihood=eblup.log_likelihood,
-            _eblup=eblup,
+            trend=trend,
+            arrays=arrays,
+            baseline=matrix.observed_offset + trend.mean(x),
+            response=scale * standardised,
+            fit=fit,
+            for_errors=for_errors,
+            errors=arrays.errors(for_errors, None, noise_factor),
+            weight_slope=slope,
+            weight_slope_se=slope_se,
+            log_likelihood=np.inf if trend.exact else log_likelihood,
+            is_you_rao=is_you_rao,
+            uses_complement=uses_complement,
         )
 
     @property
-    def power(self) -> float | None:
-        """The power of the Box-Cox transform, which is 0 for the logarithm."""
-        return None if self._transform is None else self._transform.power
-
-    def area_effects(self, *, level: float = 0.95) -> Estimate:
-        """Return each sampled area's departure from the regression, on the model's scale."""
-        eblup = self._eblup
-        areas = self._design.sample.areas
-        no_trend = np.zeros(eblup.errors.pulled.shape)
-        errors = eblup.errors.of(no_trend, sparse.eye_array(len(areas), format="csr"))
-        level = check_level(level)
-        results = normal_interval(eblup.fit.effects[0], errors, level)
-        return tabulate(results, self._name, level, areas, None)
+    def area_variance(self) -> float:
+        """The estimated variance of the area effects."""
+        return self.fit.area_variance.item()
 
     @property
-    def _is_outdated(self) -> bool:
-        if not is_first_release(self._run):
-            return False
-        eblup = self._eblup
-        stopped_at_zero = self.model._is_revised and self.power == 0
-        is_weighted = self.model.weights is not None and self._design.augment is None
-        is_near_zero = eblup.arrays.away_from_zero(eblup.fit) is not eblup.fit
-        return bool(stopped_at_zero or is_weighted or is_near_zero)
+    def area_variance_for_errors(self) -> float:
+        """The area variance at which the errors are evaluated."""
+        return self.for_errors.area_variance.item()
 
-    def _predictor(self, table: Table, counts: Floats | None) -> BestPredictor:
-        """Return the rows' predictor. `counts` are given if the rows are a whole nonsample."""
-        eblup = self._eblup
-        sample = self._design.sample
-        cells, design, cell = self._cells(table, counts)
-        common = self._cell_predictor(cells, design, cell, counts)
-        areas, unsampled = labels.extend(sample.data.sample, cells, sample.area)
-        predictor = BestPredictor(
-            **{field.name: getattr(common, field.name) for field in fields(common)},
-            eblup=eblup,
-            trend=eblup.trend.mean(design) + self._design.offset(cells),
-            design=eblup.trend.rotate(design),
-            areas=areas,
-            unsampled=len(unsampled),
-            replicates=self._run.chains * self._run.draws if self.model.mse == "bootstrap" else 0,
-            complement=self._complement(areas[cell], counts),
-        )
-        if predictor.complement is None:
-            return predictor
-        return replace(predictor, conditional=predictor.shifted_conditional)
+    @property
+    def unit_variance(self) -> float:
+        """The estimated variance of a sampled unit's error."""
+        return self.fit.unit_variance.item()
 
-    def _complement(self, areas: Integers, counts: Floats | None) -> Complement | None:
-        """Return what the weights say of a whole nonsample, whose rows lie in those areas."""
-        eblup = self._eblup
-        if counts is None or not eblup.uses_complement:
-            return None
-        sample = self._design.sample
-        size = len(sample.areas)
-        unobserved = np.bincount(areas, counts, size)[:size].astype(float)
-        return Complement.of(sample.codes, sample.weights, unobserved, eblup.is_you_rao)
+    @cached_property
+    def population_variance(self) -> float:
+        """The unit variance of the population, which may not be that of the sample."""
+        return self.population_variances(self.fit, self.response).item()
 
+    @property
+    def shift(self) -> float:
+        """Pfeffermann and Sverchkov's shift of the unobserved units, a σ²."""
+        return self.weight_slope * self.unit_variance
 
-def _draws(
-    eblup: Eblup, design: ModelMatrix, terms: Sequence[Term], run: Run
-) -> tuple[MixedModelDraws, Shifted]:
-    """Return draws of the coefficients and effects, and the rule for unobserved units.
+    @property
+    def shift_variance(self) -> float:
+        """The variance of the estimated `shift`, by the delta method."""
+        through_slope = self.unit_variance * self.weight_slope_se
+        through_variance = self.weight_slope * self.errors.unit_variance_se
+        return through_slope**2 + through_variance**2
 
-    Quantiles and simulation use them. They spread as Prasad and Rao's errors do.
-    """
-    errors = eblup.errors
-    p = len(design.names)
-    size = p + len(errors.effect) + 1
-    count = run.chains * run.draws
-    if not is_first_release(run):
-        count = min(count, max(_DRAWN_ENTRIES // size, _LEAST_DRAWS))
-    require_memory(
-        40 * count * size,
-        f"Holding {count:,} draws of {len(errors.effect):,} area effects",
-        "Ask for fewer draws or chains.",
-    )
-    normals = paired_normals((count, size), run.generator())
-    gaps = normals[:, :p] @ root_of(errors.covariance).T
-    sds = np.sqrt(np.maximum(errors.effect + errors.estimation, 0))
-    effects = sds * normals[:, p:-1] - gaps @ errors.pulled.T
-    latent = np.hstack([eblup.fit.coefficients + gaps, eblup.fit.effects + effects])
-    values = {
-        "area_variance": np.full((1, count), eblup.error_variance),
-        "unit_variance": np.full((1, count), eblup.population_variance),
-    }
-    drawn = MixedModelDraws(
-        eblup.trend, design.names, terms, latent[np.newaxis], values, run.seed, offset=design.offset
-    )
-    shifts = eblup.tilt * eblup.unit_variance + sqrt(eblup.shift_variance) * normals[:, -1]
-    return drawn, Shifted(shifts, True)
+    def population_variances(self, fits: Fits, responses: Floats) -> Floats:
+        """Return the unit variance of the population under each fit of those responses."""
+        if not self.uses_complement:
+            return fits.unit_variance
+        return fits.unit_variance * self.arrays.dispersions(self.residuals(fits, responses))
+
+    def residuals(self, fits: Fits, responses: Floats) -> Floats:
+        """Return y − Xβ, of shape (observations, fits)."""
+        return responses - self.arrays.design @ fits.coefficients.T

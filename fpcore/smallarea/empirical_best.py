@@ -1,10 +1,14 @@
-"""Empirical best prediction under the nested error regression, and its mean squared error."""
+"""Empirical best prediction under the nested error regression, and its mean squared error.
+
+Where survey weights adjust the fit, it describes the whole population. The `Complement` then gives
+contrasts of the sample's residuals, which correct the predictions for the unobserved units.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import sqrt
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -14,12 +18,18 @@ from fpcore._types import Floats, Integers
 from fpcore.estimate import Results
 from fpcore.intervals import normal_interval
 from fpcore.predictive.distributions import UnitDistributions
-from fpcore.predictive.expectations import Expectations, Indicator, unit_variances
-from fpcore.smallarea.estimates import Eblup
+from fpcore.predictive.expectations import (
+    Indicator,
+    expectations_for,
+    unit_expectations,
+    unit_variances,
+)
+from fpcore.predictive.unit_groups import UnitGroups
+from fpcore.smallarea.eblup import Eblup
 from fpcore.smallarea.indicator_residuals import IndicatorResiduals, noise_factors
-from fpcore.smallarea.nonsample import Conditional
-from fpcore.smallarea.predictor import ENTRIES_PER_BATCH, CellPredictor, Groups
-from fpcore.solvers.latent.effects import indicators
+from fpcore.smallarea.nonsample import CellDistributions
+from fpcore.smallarea.predictor import ENTRIES_PER_BATCH, CellMoments, CellPredictor
+from fpcore.solvers.latent.effects import Sparse, indicators
 from fpcore.solvers.linear.complement import Complement
 from fpcore.solvers.linear.nested_error import Fits, PrasadRaoTerms
 
@@ -41,98 +51,114 @@ class BestPredictor(CellPredictor):
     """The empirical best predictor of a nonsample's cells (Molina and Rao 2010)."""
 
     eblup: Eblup
-    trend: Floats  # this and the next two are by cell
-    design: Floats
-    areas: Integers
-    unsampled: int  # the number of areas without observations
+    baseline: Floats  # each cell's offset and least squares trend
+    design: Floats  # the cells' matrix X, in the trend's basis
+    areas: Integers  # each cell's area, with the unsampled ones numbered last
+    unsampled_count: int  # the number of areas without observations
     replicates: int  # for totals, or 0 for Prasad and Rao's formula
     complement: Complement | None
 
     def total_results(self, weights: Floats, domains: Integers, size: int, level: float) -> Results:
-        return normal_interval(*self.totals(weights, domains, size), level)
+        totals, mean_squared_errors = self.totals(weights, domains, size)
+        return normal_interval(totals, mean_squared_errors, level)
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
+        """Return each domain's predicted total, and its mean squared error.
+
+        The error is the unobserved units' own noise, plus that of estimating the cells' means. The
+        second part comes from Prasad and Rao's (1990) formula or from a parametric bootstrap.
+        """
         groups = self.groups(weights, domains, size)
         masses = self._masses(groups)
-        noise = self.eblup.population_variance * groups.totals(np.ones((1, 1)), 2)[:, 0]
+        noise = self.eblup.population_variance * groups.totals(np.ones((1, 1)), power=2)[:, 0]
         estimates = masses @ self._means
         if not self.replicates:
-            return estimates, noise + self._errors(masses, self._parts)
+            return estimates, noise + self._mean_squared_errors(masses, self._error_terms)
         squares = np.zeros(size)
         rng = np.random.default_rng(self.seed)
-        for predicted, truths in self._bootstrap(self.replicates, rng, 0):
+        for predicted, truths in self._bootstrap(self.replicates, rng, entries=0):
             errors = masses @ (predicted.mean + predicted.shifts - truths)
             squares += np.square(errors).sum(axis=1)
         if self._noise_factor != 1:
             squares *= 1 + (self._noise_factor - 1) * self._noise_shares(masses)
         return estimates, noise + squares / self.replicates
 
-    def additive(
+    def indicator_totals(
         self,
         indicator: Indicator,
-        groups: Groups,
-        draws: int,
+        groups: UnitGroups,
+        replicates: int,
         level: float,
         rng: np.random.Generator,
-    ) -> list[Floats]:
+    ) -> Results:
         """Return each domain's Σ weight × h(y), with errors from a parametric bootstrap.
 
         The bootstrap is that of González-Manteiga et al. (2008). Given a replicate's effects, its
         true total has a known mean and variance, so no unobserved unit is simulated.
         """
         eblup = self.eblup
-        v = eblup.error_variance
-        e = eblup.unit_variance
-        centres = self._synthetic(eblup.fit.coefficients, np.array([eblup.tilt * e]))[:, 0]
-        variance = max(e, eblup.population_variance)
-        widths = np.sqrt(v + self._moments[1] ** 2 + variance)
-        first, second = self._prepare(indicator, centres, widths, sqrt(e))
+        area_variance = eblup.area_variance_for_errors
+        sample_sd = sqrt(eblup.unit_variance)
+        centres = self._synthetic(eblup.fit.coefficients, np.array([eblup.shift]))[:, 0]
+        # The quadrature must reach as far as any bootstrap replicate's units do.
+        unit_variance = max(eblup.unit_variance, eblup.population_variance)
+        widths = np.sqrt(area_variance + self._cell_moments.mean_sd**2 + unit_variance)
+        expectations = expectations_for(indicator, centres, widths, sample_sd)
         unit_sd = sqrt(eblup.population_variance)
-        noise = groups.totals(
-            unit_variances(Expectations(first, second), centres, sqrt(v), unit_sd), 2
-        )
+        variances = unit_variances(expectations, centres, sqrt(area_variance), unit_sd)
+        noise = groups.totals(variances, power=2)
         residuals = None if self.complement is None else self._indicator_residuals(indicator)
         by_area = self._by_sampled_area(groups)
 
         def estimate(predicted: _Predicted) -> tuple[Floats, Floats]:
             """Return the totals, and the sandwich sums that the weights give them."""
-            totals = groups.expected(first, predicted.mean, predicted.sd)
+            totals = groups.expected_totals(expectations.first, predicted.mean, predicted.sd)
             if residuals is None:
                 return totals, np.zeros(0)
-            contrasts, sandwiches = residuals(predicted.observed, predicted.fitted)
+            contrasts, sandwiches = residuals.contrasts_and_sandwiches(
+                predicted.observed, predicted.fitted
+            )
             return totals + np.array([by_area @ each for each in contrasts]), sandwiches
 
         estimates, sandwich = estimate(self._predicted)
         squares = np.zeros(noise.shape)
-        by_chance = []
-        entries = max(len(groups.cells), 0 if residuals is None else self._sampled * noise.shape[1])
-        for predicted, truths in self._bootstrap(draws if e else 0, rng, entries):
+        replicate_sandwiches = []
+        entries = len(groups.cells)
+        if residuals is not None:
+            entries = max(entries, self._sampled_count * noise.shape[1])
+        if not sample_sd:  # The model fits exactly, so every replicate would be the sample.
+            replicates = 0
+        for predicted, truths in self._bootstrap(replicates, rng, entries):
             totals, sandwiches = estimate(predicted)
-            errors = totals - groups.expected(first, truths, np.sqrt(e))
-            squares += np.square(errors).sum(axis=0) / draws
-            by_chance.append(sandwiches)
-        if residuals is not None and eblup.is_you_rao and by_chance:
-            factors = noise_factors(sandwich[0], np.concatenate(by_chance))
+            errors = totals - groups.expected_totals(
+                expectations.first, truths, np.array(sample_sd)
+            )
+            squares += np.square(errors).sum(axis=0) / replicates
+            replicate_sandwiches.append(sandwiches)
+        if residuals is not None and eblup.is_you_rao and replicate_sandwiches:
+            factors = noise_factors(sandwich[0], np.concatenate(replicate_sandwiches))
             squares *= 1 + np.outer(self._noise_shares(self._masses(groups)), factors - 1)
         return normal_interval(estimates[0], noise + squares, level)
 
-    def predictions(self, level: float) -> list[Floats]:
-        mean, sd = self.unit_moments()
-        return normal_interval(mean, sd**2, level)
+    def predictions(self, level: float) -> Results:
+        cells = self._cell_moments
+        return normal_interval(cells.mean[self.cell], cells.sd[self.cell] ** 2, level)
 
     def distributions(self) -> UnitDistributions:
+        """Return each row's normal distribution given the sample, at the estimated parameters."""
         return UnitDistributions(self._means[self.cell], self._predicted.sd[self.cell, 0])
 
     def population_distributions(self) -> UnitDistributions:
         """Return each cell's distribution before the complement's contrasts are applied."""
         return UnitDistributions(self._predicted.mean[:, 0], self._predicted.sd[:, 0])
 
-    def cdf_correction(self, groups: Groups) -> Callable[[Floats], Floats]:
+    def cdf_correction(self, groups: UnitGroups) -> Callable[[Floats], Floats]:
         """Return the mass that the complement adds at or below thresholds of shape (domains, k).
 
-        It is the correction of `additive` for a share, where each domain has its own thresholds.
+        This is how `indicator_totals` corrects a share, but each domain has its own thresholds.
         """
         assert self.complement is not None
+        # The rows are domains, and the columns are the observations that correct them.
         pairs = (self._by_sampled_area(groups) @ self.complement.contrasts).tocoo()
         observed = self._predicted.observed[pairs.col, 0]
         fitted = self._predicted.fitted[pairs.col, 0]
@@ -148,102 +174,118 @@ class BestPredictor(CellPredictor):
 
         return masses
 
-    def shifted_conditional(self, chosen: Integers, seed: int | None) -> Conditional:
+    def corrected_distributions(self, chosen: Integers, seed: int | None) -> CellDistributions:
         """Return draws of the cells' distributions, moved to the complement's means."""
         eblup = self.eblup
-        plain = self._synthetic(eblup.fit.coefficients, eblup.tilt * eblup.fit.unit_variance)
-        plain += self._by_cell(eblup.fit.effects.T)
-        added_variances = np.maximum(self._parts.effect - eblup.errors.effect, 0)
-        return _Moved(
-            inner=self.conditional(chosen, seed),
-            shifts=self._means[:, np.newaxis] - plain,
-            area_sds=np.pad(np.sqrt(added_variances), (0, self.unsampled)),
+        uncorrected = self._synthetic(
+            eblup.fit.coefficients, eblup.weight_slope * eblup.fit.unit_variance
+        )
+        uncorrected += self._by_cell(eblup.fit.effects.T)
+        added_variances = np.maximum(self._error_terms.effect - eblup.errors.effect, 0)
+        return _CorrectedDistributions(
+            inner=self.cell_distributions(chosen, seed),
+            shifts=self._means[:, np.newaxis] - uncorrected,
+            area_sds=np.pad(np.sqrt(added_variances), (0, self.unsampled_count)),
             areas=self.areas,
             seed=self.seed if seed is None else seed,
         )
 
     @cached_property
     def _predicted(self) -> _Predicted:
+        """What the real sample predicts."""
         eblup = self.eblup
-        return self._predict(eblup.fit, eblup.response, np.array([eblup.tilt]))
+        return self._predict(eblup.fit, eblup.response, np.array([eblup.weight_slope]))
 
     @property
     def _means(self) -> Floats:
+        """The predicted mean of a unit of each cell."""
         return np.asarray(self._predicted.mean + self._predicted.shifts)[:, 0]
 
     @cached_property
-    def _moments(self) -> tuple[Floats, Floats, Floats]:
+    def _cell_moments(self) -> CellMoments:
         size = len(self.areas)
-        errors = np.maximum(self._errors(sparse.eye_array(size, format="csr"), self._parts), 0)
-        return self._means, np.sqrt(errors), np.full(size, sqrt(self.eblup.population_variance))
+        errors = self._mean_squared_errors(sparse.eye_array(size, format="csr"), self._error_terms)
+        return CellMoments(
+            mean=self._means,
+            mean_sd=np.sqrt(np.maximum(errors, 0)),
+            unit_sd=np.full(size, sqrt(self.eblup.population_variance)),
+        )
 
     @cached_property
-    def _parts(self) -> PrasadRaoTerms:
+    def _error_terms(self) -> PrasadRaoTerms:
+        """The terms of Prasad and Rao's mean squared error for this nonsample."""
         if self.complement is None:
             return self.eblup.errors
-        return self._parts_under(self._noise_factor)
+        return self._error_terms_under(self._noise_factor)
 
     @cached_property
     def _noise_factor(self) -> float:
-        """Return the sandwich factor for the weights with which the nonsample is predicted."""
+        """The sandwich factor for the weights with which the nonsample is predicted."""
         eblup = self.eblup
         complement = self.complement
         if complement is None or not eblup.is_you_rao:
             return 1.0
         weights = complement.shares @ (complement.means + complement.contrasts)
-        return eblup.arrays.noise_factor(eblup.residuals(eblup.fit, eblup.response)[:, 0], weights)
+        residuals = eblup.residuals(eblup.fit, eblup.response)[:, 0]
+        return eblup.arrays.noise_factor(residuals, weights)
 
-    def _parts_under(self, noise_factor: float) -> PrasadRaoTerms:
+    def _error_terms_under(self, noise_factor: float) -> PrasadRaoTerms:
+        """Return the terms with the variance of the sample's noise multiplied by that factor."""
         return self.eblup.arrays.errors(self.eblup.for_errors, self.complement, noise_factor)
 
     @property
-    def _sampled(self) -> int:
-        """Return the number of areas with observations."""
+    def _sampled_count(self) -> int:
+        """The number of areas with observations."""
         return int(self.eblup.fit.effects.shape[1])
 
-    def _masses(self, groups: Groups) -> Any:
+    def _masses(self, groups: UnitGroups) -> Sparse:
         """Return the mass of each cell in each domain, as a sparse (domains, cells) array."""
         shape = len(groups.offsets) - 1, len(self.areas)
         return sparse.csr_array((groups.masses, groups.cells, groups.offsets), shape)
 
-    def _by_area(self, masses: Any) -> Any:
-        return masses @ indicators(self.areas, self._sampled + self.unsampled)
+    def _by_area(self, masses: Sparse) -> Sparse:
+        """Sum masses of shape (domains, cells) to the shape (domains, areas)."""
+        return masses @ indicators(self.areas, self._sampled_count + self.unsampled_count)
 
-    def _by_sampled_area(self, groups: Groups) -> Any:
-        return self._by_area(self._masses(groups))[:, : self._sampled]
+    def _by_sampled_area(self, groups: UnitGroups) -> Sparse:
+        """Return each domain's mass in each sampled area."""
+        return self._by_area(self._masses(groups))[:, : self._sampled_count]
 
     def _by_cell(self, values: Floats) -> Floats:
         """Return each cell's row of values by sampled area, or zeros if its area is unsampled."""
-        return np.asarray(np.pad(values, ((0, self.unsampled), (0, 0)))[self.areas])
+        return np.asarray(np.pad(values, ((0, self.unsampled_count), (0, 0)))[self.areas])
 
-    def _errors(self, masses: Any, parts: PrasadRaoTerms) -> Floats:
+    def _mean_squared_errors(self, masses: Sparse, terms: PrasadRaoTerms) -> Floats:
         """Return Prasad and Rao's mean squared errors of sums of the cells' means."""
         eblup = self.eblup
         by_area = self._by_area(masses)
-        sampled = by_area[:, : self._sampled]
+        sampled = by_area[:, : self._sampled_count]
         trends = masses @ self.design
         if self.complement is not None:  # The benchmark shift is a coefficient of sampled areas.
             trends = np.column_stack([trends, sampled.sum(axis=1)])
-        unsampled = eblup.error_variance * (by_area[:, self._sampled :] ** 2).sum(axis=1)
+        unsampled = eblup.area_variance_for_errors * (by_area[:, self._sampled_count :] ** 2).sum(
+            axis=1
+        )
         shift = eblup.shift_variance * masses.sum(axis=1) ** 2
-        return np.asarray(parts.of(trends, sampled) + unsampled + shift)
+        return np.asarray(terms.of(trends, sampled) + unsampled + shift)
 
-    def _noise_shares(self, masses: Any) -> Floats:
+    def _noise_shares(self, masses: Sparse) -> Floats:
         """Return the share of each sum's mean squared error that is due to the sample's noise."""
-        whole = self._errors(masses, self._parts_under(1.0))
-        rest = self._errors(masses, self._parts_under(0.0))
+        whole = self._mean_squared_errors(masses, self._error_terms_under(1.0))
+        rest = self._mean_squared_errors(masses, self._error_terms_under(0.0))
         return np.asarray(np.divide(whole - rest, whole, np.zeros(len(whole)), where=whole > 0))
 
     def _synthetic(self, coefficients: Floats, shifts: Floats) -> Floats:
-        return np.asarray(self.trend[:, np.newaxis] + self.design @ coefficients.T + shifts)
+        """Return x'β + shift, without area effects, of shape (cells, fits)."""
+        return np.asarray(self.baseline[:, np.newaxis] + self.design @ coefficients.T + shifts)
 
-    def _predict(self, fits: Fits, responses: Floats, tilts: Floats) -> _Predicted:
+    def _predict(self, fits: Fits, responses: Floats, weight_slopes: Floats) -> _Predicted:
         """Return the predictions from fits of responses that are less the baseline."""
         eblup = self.eblup
-        tilted = tilts * fits.unit_variance
-        leftover = fits.area_variance * (1 - self._by_cell(fits.shrinkage.T))
-        sd = np.sqrt(eblup.population_variances(fits, responses) + leftover)
-        synthetic = self._synthetic(fits.coefficients, tilted)
+        shifts = weight_slopes * fits.unit_variance
+        effect_variances = fits.area_variance * (1 - self._by_cell(fits.shrinkage.T))
+        sd = np.sqrt(eblup.population_variances(fits, responses) + effect_variances)
+        synthetic = self._synthetic(fits.coefficients, shifts)
         if self.complement is None:
             nothing = np.zeros((1, 1))
             mean = synthetic + self._by_cell(fits.effects.T)
@@ -256,7 +298,7 @@ class BestPredictor(CellPredictor):
             sd=sd,
             shifts=self._by_cell(self.complement.contrasts @ residuals),
             observed=observed,
-            fitted=observed - residuals + effects[eblup.arrays.areas] + tilted,
+            fitted=observed - residuals + effects[eblup.arrays.areas] + shifts,
         )
 
     def _indicator_residuals(self, indicator: Indicator) -> IndicatorResiduals:
@@ -264,11 +306,10 @@ class BestPredictor(CellPredictor):
         assert self.complement is not None
         fitted = self._predicted.fitted
         sd = sqrt(self.eblup.population_variance)
-        margin = 5 * sqrt(self.eblup.error_variance) + sd
+        margin = 5 * sqrt(self.eblup.area_variance_for_errors) + sd
         nodes = np.linspace(fitted.min() - margin, fitted.max() + margin, _NODES)
-        sds = np.full(_NODES, sd)
-        expectation = self._prepare(indicator, nodes, sds, sd)[0]
-        table = expectation(nodes, sds, np.ones(_NODES), np.arange(_NODES + 1))
+        expectations = expectations_for(indicator, nodes, np.full(_NODES, sd), sd)
+        table = unit_expectations(expectations.first, nodes, sd)
         return IndicatorResiduals(indicator, nodes, table.T, self.complement)
 
     def _bootstrap(
@@ -283,35 +324,35 @@ class BestPredictor(CellPredictor):
         beta = eblup.fit.coefficients
         n = len(arrays.areas)
         step = max(4 * ENTRIES_PER_BATCH // max(n, entries, len(self.areas)), 1)
-        synthetic = self._synthetic(beta, np.array([eblup.tilt * eblup.unit_variance]))
+        synthetic = self._synthetic(beta, np.array([eblup.shift]))
         for start in progress(range(0, count, step), "Bootstrap"):
             size = min(step, count - start)
-            shape = self._sampled + self.unsampled, size
-            effects = rng.normal(0, sqrt(eblup.error_variance), shape)
+            shape = self._sampled_count + self.unsampled_count, size
+            effects = rng.normal(0, sqrt(eblup.area_variance_for_errors), shape)
             responses = rng.normal(0, sqrt(eblup.unit_variance), (n, size))
             responses += effects[arrays.areas]
             responses += arrays.design @ beta.T
-            tilts = rng.normal(eblup.tilt, eblup.tilt_se, size)
-            predicted = self._predict(arrays.fit(responses), responses, tilts)
+            weight_slopes = rng.normal(eblup.weight_slope, eblup.weight_slope_se, size)
+            predicted = self._predict(arrays.fit(responses), responses, weight_slopes)
             yield predicted, synthetic + effects[self.areas]
 
 
 @dataclass(frozen=True, eq=False)
-class _Moved:
+class _CorrectedDistributions:
     """Draws of the cells' distributions, moved by shifts that have an error in each area."""
 
-    inner: Conditional
+    inner: CellDistributions
     shifts: Floats
     area_sds: Floats
     areas: Integers
     seed: int
 
     @property
-    def work(self) -> int:
-        return max(self.inner.work, len(self.area_sds))
+    def entries_per_draw(self) -> int:
+        return max(self.inner.entries_per_draw, len(self.area_sds))
 
-    def __call__(self, draws: slice) -> tuple[Floats, Floats]:
-        mean, variance = self.inner(draws)
+    def moments(self, draws: slice) -> tuple[Floats, Floats]:
+        mean, variance = self.inner.moments(draws)
         rng = np.random.default_rng([self.seed, 2, draws.start])
         normals = rng.standard_normal((len(self.area_sds), mean.shape[1]))
         errors = self.area_sds[:, np.newaxis] * normals

@@ -11,9 +11,13 @@ import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.mcmc.chains import Run
-from fpcore.smallarea.mixed_model import MixedModel, MixedModelDraws
-from fpcore.smallarea.nonsample import Conditional, Plain, _Tilted
+from fpcore.predictive.response import Identity
+from fpcore.smallarea.linear_draws import LinearDraws
+from fpcore.smallarea.mixed_model import MixedModel
+from fpcore.smallarea.mixed_model_draws import MixedModelDraws
+from fpcore.smallarea.nonsample import CellDistributions, FittedDistributions, NonsampleRule
 from fpcore.smallarea.sample import AreaSample
+from fpcore.smallarea.tilted import TiltedDistributions
 from fpcore.tables.formula import Encoding
 from fpcore.tables.table import Table
 
@@ -42,12 +46,13 @@ def run_from_state(state: dict[str, Any]) -> Run:
 
 
 @dataclass(frozen=True, eq=False)
-class PooledLogWeightModel:
-    """Model 3's regression of the log weight without area intercepts, and its nonsample rule."""
+class PooledLogWeightModel(NonsampleRule):
+    """The joint model's regression of the log weight with no area intercepts, and its rule."""
 
     regression: MixedModelDraws  # whose last coefficient is the response's
     encoding: Encoding
-    is_linear: bool = False
+
+    is_linear = False
 
     @classmethod
     def of(cls, sample: AreaSample, encoding: Encoding, run: Run) -> "PooledLogWeightModel":
@@ -59,26 +64,32 @@ class PooledLogWeightModel:
             "coefficients": np.stack([run.saved[name] for name in names], axis=2),
             "unit_variance": run.saved["log_weight_variance"],
         }
-        regression = MixedModel.of(np.log(sample.weights), design, names, [])
+        regression = MixedModel.of(
+            np.log(sample.weights), design, names, [], response_model=Identity()
+        )
         return cls(regression.sample(replace(run, seed=run.seed ^ 1, saved=saved)), encoding)
 
     @property
     def draws(self) -> dict[str, Floats]:
+        """The draws as the fit reports them, each of shape (chains, draws)."""
         coefficients = np.moveaxis(self.regression.coefficients, 2, 0)
         named = dict(zip(self.regression.names, coefficients, strict=True))
-        return named | {"log_weight_variance": self.regression.values["unit_variance"]}
+        return named | {"log_weight_variance": self.regression.hyperparameters["unit_variance"]}
 
-    def columns(self, table: Table) -> list[str]:
+    def possible_columns(self) -> list[str]:
         return list(self.encoding.numeric)
 
-    def __call__(
-        self, drawn: MixedModelDraws, table: Table, design: Floats, chosen: Integers
-    ) -> Conditional:
+    def distributions(
+        self, drawn: MixedModelDraws, cells: Table, design: Floats, chosen: Integers
+    ) -> CellDistributions:
         coefficients = self.regression.coefficients.reshape(drawn.count, -1)[chosen].T
-        half_variances = self.regression.hyperparameters(chosen)["unit_variance"] / 2
-        basis = np.column_stack([self.encoding.design(table), np.ones(len(table))])
-        logs = Plain(basis, np.vstack([coefficients[:-1], half_variances]), None)
-        return _Tilted(Plain.of(drawn, table, design, chosen), logs, coefficients[-1])
+        half_variances = self.regression.hyperparameters_at(chosen)["unit_variance"] / 2
+        basis = np.column_stack([self.encoding.design(cells), np.ones(len(cells))])
+        return TiltedDistributions(
+            fitted=FittedDistributions.of(drawn, cells, design, chosen),
+            intercepts=LinearDraws(basis, np.vstack([coefficients[:-1], half_variances])),
+            slopes=coefficients[-1],
+        )
 
 
 def pooled_malec_shifts(sample: AreaSample, groups: Integers) -> Floats:
@@ -86,8 +97,11 @@ def pooled_malec_shifts(sample: AreaSample, groups: Integers) -> Floats:
     y = sample.data.response
     if y.min() == y.max():
         return np.zeros(len(y))
-    n0, n1 = (np.bincount(groups, side) for side in (1 - y, y))
-    w0, w1 = (np.bincount(groups, sample.weights * side) for side in (1 - y, y))
+    # These are the numbers of 0s and 1s in each group, and their total weights.
+    n0 = np.bincount(groups, 1 - y)
+    n1 = np.bincount(groups, y)
+    w0 = np.bincount(groups, sample.weights * (1 - y))
+    w1 = np.bincount(groups, sample.weights * y)
     overall = w0.sum() * n1.sum() / (w1.sum() * n0.sum())
     ratios = np.divide(w0 * n1, w1 * n0, np.full(len(n0), overall), where=n0 * n1 > 0)
     return np.asarray(np.log(ratios)[groups])

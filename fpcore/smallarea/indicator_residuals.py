@@ -16,14 +16,17 @@ from fpcore.solvers.linear.nested_error import shrunk_to_one
 
 @dataclass(frozen=True, eq=False)
 class IndicatorResiduals:
-    """`table` holds E h(y), of shape (functions, nodes), for units whose means are the `nodes`."""
+    """The residuals h(y) − E h(y) of observed units, for any number of bootstrap samples.
+
+    `table` holds E h(y), of shape (functions, nodes), for units whose means are the `nodes`.
+    """
 
     indicator: Indicator
     nodes: Floats
     table: Floats
     complement: Complement
 
-    def __call__(self, observed: Floats, fitted: Floats) -> tuple[Floats, Floats]:
+    def contrasts_and_sandwiches(self, observed: Floats, fitted: Floats) -> tuple[Floats, Floats]:
         """Return the contrasts of the residuals, and the sandwich sums of the linearised totals.
 
         The arguments have shape (observations, samples). The contrasts have shape (samples, areas,
@@ -45,6 +48,7 @@ class IndicatorResiduals:
         return np.array(contrasts), np.array(sandwiches)
 
     def _interpolated(self, table: Floats, means: Floats) -> Floats:
+        """Return a table's values at those means, of shape (units, functions)."""
         return np.column_stack([np.interp(means, self.nodes, row) for row in table])
 
 

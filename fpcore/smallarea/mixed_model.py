@@ -1,56 +1,45 @@
-"""A linear predictor with effects, and draws of it. Every small-area model has one."""
+"""The mixed model η = Xβ + random effects that every small-area model has, and its posterior."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from math import sqrt
-from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from fpcore._types import Floats, Integers
-from fpcore.errors import InputError, check_number
+from fpcore._types import Floats
+from fpcore.errors import InputError
 from fpcore.mcmc.chains import Run
-from fpcore.mcmc.priors import (
-    MOST,
-    HalfCauchy,
-    Prior,
-    Root,
-    Uniform,
-    UniformSd,
-    check_names,
-    check_range,
-    coefficient_priors,
-)
-from fpcore.models.posterior import Draws
+from fpcore.mcmc.priors import Prior
+from fpcore.predictive.response import Response
 from fpcore.runtime.machine import require_memory
-from fpcore.smallarea.terms import Term, Values
+from fpcore.smallarea.mixed_model_draws import MixedModelDraws
+from fpcore.smallarea.priors import (
+    LOGIT_COEFFICIENT_SD,
+    Hyperprior,
+    coefficient_prior,
+    given_priors,
+    hyperprior,
+)
+from fpcore.smallarea.terms import Term
 from fpcore.solvers.latent import sampler, sandwich
-from fpcore.solvers.latent.effects import Sparse
 from fpcore.solvers.latent.model import LatentModel
 from fpcore.solvers.linear.trend import Trend
-from fpcore.tables.table import Table
-
-_CORRELATIONS = "spatial_correlation", "autocorrelation"
-_OF_OTHER_MODELS = (
-    *_CORRELATIONS,
-    *(f"{name}_variance" for name in ("unit", "area", "spatial", "weight")),
-    "weight_range",
-)
 
 
 @dataclass(frozen=True, eq=False)
 class MixedModel:
-    """The model's design is the trend's rotated one, and its response the trend's residual."""
+    """A generalised linear mixed model with its priors, ready to be sampled.
 
-    model: LatentModel
+    The sampler works on `latent_model`, which is well conditioned whatever the data's units: its
+    design is rotated by the `trend`'s basis, and a normal response is the residual from the trend.
+    """
+
+    latent_model: LatentModel
     trend: Trend
-    names: list[str]
+    names: list[str]  # of the coefficients
     terms: Sequence[Term]
-    settings: dict[str, Prior | float]
-    guesses: dict[str, float]
+    hyperpriors: dict[str, Hyperprior]
+    response_model: Response
 
     @classmethod
     def of(
@@ -60,192 +49,140 @@ class MixedModel:
         names: list[str],
         terms: Sequence[Term],
         *,
-        binary: bool = False,
+        response_model: Response,
         weights: Floats | None = None,
         offsets: Floats | None = None,
-        priors: Mapping[str, Any] | None = None,
-        transformed: bool = False,
+        priors: Mapping[str, object] | None = None,
     ) -> "MixedModel":
-        """Return the regression of a response. The `offsets` add to its linear predictor."""
+        """Return the regression of a response, which is on the model's scale.
+
+        Each observation's log-likelihood counts `weights` times, and `offsets` add to its η.
+        """
         n, p = design.shape
-        if offsets is not None and not binary:
+        if weights is None:
+            weights = np.ones(n)
+        if offsets is None:
+            offsets = np.zeros(n)
+        if response_model.is_normal:
             response = response - offsets
-            offsets = None
+            offsets = np.zeros(n)
+        # Least squares also refuses collinear terms, so it is run for every family.
         trend = Trend.of(design, response, names).oriented()
-        wanted = [name for term in terms for name in term.component.parameters]
-        if len(set(wanted)) < len(wanted):
-            raise InputError("A group is given twice.")
-        wanted += ["unit_variance"] * (not binary)
-        given = check_names(
-            "priors", priors, dict.fromkeys([*wanted, *_OF_OTHER_MODELS, "coefficients"])
-        )
-        if binary:
-            trend = Trend(np.zeros(p), _standardising(design), 1.0, False)
+        parameters = hyperparameter_names(terms, response_model)
+        given = given_priors(priors, parameters)
+        if not response_model.is_normal:
+            trend = Trend(np.zeros(p), _standardising_basis(design), 1.0, False)
         elif n == p:
             raise InputError(f"{n} observations for {p} coefficients leave none for the variances.")
-        means, inverse_sds = coefficient_priors(given.get("coefficients"), names)
-        prior = (
-            np.column_stack([trend.basis, means - trend.coefficients]) * inverse_sds[:, np.newaxis]
-        )
-        if binary:  # equation 27
-            prior[inverse_sds == 0] = np.eye(p, p + 1)[inverse_sds == 0] / sqrt(10)
-        model = LatentModel(
-            (response - trend.mean(design)) * (not trend.exact),
-            trend.rotate(design),
-            np.ones(n) if weights is None else weights,
-            np.zeros(n) if offsets is None else offsets,
-            binary,
-            prior,
-            [term.component for term in terms],
-        )
-        settings, guesses = {}, {}
-        for name in wanted:
-            default, guesses[name] = _default(name, model, trend.spread)
-            if transformed and name == "area_variance":  # or an unsampled area would have no mean
-                default = UniformSd(0, 2 * trend.spread)
-            settings[name] = _setting(name, given.get(name, default))
-        return cls(model, trend, names, terms, settings, guesses)
 
-    def sample(self, run: Run, corrected: bool = False) -> "MixedModelDraws":
+        components = [term.component for term in terms]
+        latent_model = LatentModel(
+            response=np.zeros(n) if trend.exact else response - trend.mean(design),
+            design=trend.rotate(design),
+            weights=weights,
+            offsets=offsets,
+            binary=not response_model.is_normal,
+            prior=coefficient_prior(given.get("coefficients"), names, trend, response_model),
+            components=components,
+        )
+        hyperpriors = {
+            name: hyperprior(name, given, components, response_model, trend.spread)
+            for name in parameters
+        }
+        return cls(latent_model, trend, names, terms, hyperpriors, response_model)
+
+    def sample(self, run: Run, corrected: bool = False) -> MixedModelDraws:
+        """Return draws from the posterior, or those that the run of a loaded fit holds.
+
+        If `corrected`, the draws are stretched to the spread of a sandwich estimator.
+        """
         if run.saved is not None:
-            return self._restored(run.saved, run.seed)
-        require_draws_fit(run, self.model.edges[-1])
-        if self.trend.exact:  # there is no variance left
-            latent = np.zeros((run.chains, run.draws, self.model.edges[-1]))
-            values = {name: np.zeros(latent.shape[:2]) for name in self.settings}
-        else:
-            latent, values = sampler.sample(self.model, self.settings, self.guesses, run)
-        if corrected and not self.trend.exact:
-            latent = sandwich.corrected(self.model, latent, values)
-        return MixedModelDraws(self.trend, self.names, self.terms, latent, values, run.seed)
+            return self._from_saved(run.saved, run.seed)
+        size = self.latent_model.edges[-1]
+        require_memory_for_draws(run, size)
+        if self.trend.exact:  # The trend fits every observation, so no variance is left.
+            zeros = {name: np.zeros((run.chains, run.draws)) for name in self.hyperpriors}
+            return self._draws(np.zeros((run.chains, run.draws, size)), zeros, run.seed)
+        priors = {name: each.prior for name, each in self.hyperpriors.items()}
+        starts = {name: each.start for name, each in self.hyperpriors.items()}
+        latent, hyperparameters = sampler.sample(self.latent_model, priors, starts, run)
+        if corrected:
+            latent = sandwich.corrected(self.latent_model, latent, hyperparameters)
+        return self._draws(latent, hyperparameters, run.seed)
 
-    def _restored(self, draws: Values, seed: int) -> "MixedModelDraws":
-        """The inverse of `Drawn.kept`."""
-        shape = draws["coefficients"].shape[:2]
-        parts = [
-            (draws["coefficients"] - self.trend.coefficients) @ np.linalg.inv(self.trend.basis).T
-        ]
+    def describe_priors(self) -> list[str]:
+        """Return the lines that a fit's summary shows about the priors."""
+        lines = []
+        if not self.response_model.is_normal:
+            lines.append(
+                f"  coefficients ~ Normal(0, {LOGIT_COEFFICIENT_SD:.4g}) unless given, "
+                "with covariates standardised"
+            )
+        for name, (prior, _) in self.hyperpriors.items():
+            is_fixed = not isinstance(prior, Prior)
+            lines.append(f"  {name} = {prior:.6g}" if is_fixed else f"  {name} ~ {prior}")
+        return lines
+
+    def _from_saved(self, saved: dict[str, Floats], seed: int) -> MixedModelDraws:
+        """Recover the latent vector from the draws that `MixedModelDraws.reported` gave."""
+        chains, draws, _ = saved["coefficients"].shape
+        departures = saved["coefficients"] - self.trend.coefficients
+        parts = [departures @ np.linalg.inv(self.trend.basis).T]
         for term in self.terms:
-            basis, effects = (
-                term.reported(),
-                draws[f"{term.name}_effects"].reshape(-1, len(term.index)),
-            )
-            parts.append(
-                splu((basis.T @ basis).tocsc()).solve(basis.T @ effects.T).T.reshape(*shape, -1)
-            )
-        values = {name: draws[name] for name in self.settings}
+            # The effects are basis @ coordinates exactly, so least squares recovers the latter.
+            basis = term.reported_basis()
+            effects = saved[f"{term.name}_effects"].reshape(-1, len(term.index))
+            coordinates = splu((basis.T @ basis).tocsc()).solve(basis.T @ effects.T)
+            parts.append(coordinates.T.reshape(chains, draws, -1))
+        hyperparameters = {name: saved[name] for name in self.hyperpriors}
+        return self._draws(np.concatenate(parts, axis=2), hyperparameters, seed)
+
+    def _draws(
+        self, latent: Floats, hyperparameters: dict[str, Floats], seed: int
+    ) -> MixedModelDraws:
         return MixedModelDraws(
-            self.trend, self.names, self.terms, np.concatenate(parts, axis=2), values, seed
+            trend=self.trend,
+            names=self.names,
+            terms=self.terms,
+            response_model=self.response_model,
+            latent=latent,
+            hyperparameters=hyperparameters,
+            seed=seed,
         )
 
-    def describe(self) -> list[str]:
-        standard = "  coefficients ~ Normal(0, 3.162) unless given, with covariates standardised"
-        return [standard] * self.model.binary + [
-            f"  {name} ~ {value}" if isinstance(value, Prior) else f"  {name} = {value:.6g}"
-            for name, value in self.settings.items()
-        ]
+
+def hyperparameter_names(terms: Sequence[Term], response_model: Response) -> list[str]:
+    """Return the names of the terms' parameters, and then that of any unit variance."""
+    names = [name for term in terms for name in term.component.parameters]
+    if len(set(names)) < len(names):
+        raise InputError("A group is given twice.")
+    if response_model.is_normal:
+        names.append("unit_variance")
+    return names
 
 
-def require_draws_fit(run: Run, size: int) -> None:
+def require_memory_for_draws(run: Run, size: int) -> None:
     """Refuse a run whose draws of `size` variables, with their working copies, exceed memory."""
     count = run.chains * run.draws
     what = f"Holding {count:,} draws of {size:,} coefficients and effects"
     require_memory(32 * count * (int(size) + 2), what, "Ask for fewer draws or chains.")
 
 
-def _standardising(design: Floats) -> Floats:
-    """A basis that leaves dummies sparse, and centres and scales all other columns."""
-    dummies, basis = np.all((design == 0) | (design == 1), axis=0), np.eye(design.shape[1])
-    if dummies.all():
+def _standardising_basis(design: Floats) -> Floats:
+    """Return B such that `design @ B` has its dummies as they were, and the rest standardised.
+
+    The dummies then stay sparse. The other columns can be centred only if the dummies span a
+    constant, and otherwise they are just scaled.
+    """
+    is_dummy = np.all((design == 0) | (design == 1), axis=0)
+    basis = np.eye(design.shape[1])
+    if is_dummy.all():
         return basis
-    ones = np.linalg.lstsq(design[:, dummies], np.ones(len(design)))[0]
-    centres = design[:, ~dummies].mean(axis=0) * np.allclose(design[:, dummies] @ ones, 1)
-    basis[np.ix_(dummies, ~dummies)] = -np.outer(ones.round(9), centres)
-    basis[:, ~dummies] /= np.sqrt(np.mean((design[:, ~dummies] - centres) ** 2, axis=0))
+    dummies = design[:, is_dummy]
+    others = design[:, ~is_dummy]
+    to_constant = np.linalg.lstsq(dummies, np.ones(len(design)))[0]
+    spans_constant = np.allclose(dummies @ to_constant, 1)
+    centres = others.mean(axis=0) if spans_constant else np.zeros(others.shape[1])
+    basis[np.ix_(is_dummy, ~is_dummy)] = -np.outer(to_constant.round(9), centres)
+    basis[:, ~is_dummy] /= np.sqrt(np.mean((others - centres) ** 2, axis=0))
     return basis
-
-
-def _default(name: str, model: LatentModel, spread: float) -> tuple[Prior, float]:
-    if name in _CORRELATIONS:
-        return Uniform(-1, 1), 0.3
-    if name == "weight_range":
-        sd = next(float(np.std(c.levels)) for c in model.components if name in c.parameters)
-        return HalfCauchy(sd), sd
-    return HalfCauchy(5 if model.binary else spread), spread**2 * (
-        1 if name == "unit_variance" else 0.2
-    )
-
-
-def _setting(name: str, value: object) -> Prior | float:
-    if name in _CORRELATIONS:
-        if isinstance(value, Prior):
-            return check_range(name, value, -1, 1)
-        return check_number(name, value, -1 + 1e-9, 1 - 1e-9)
-    if isinstance(value, HalfCauchy) and name == "weight_range":
-        return Root(value)
-    if isinstance(value, Prior):
-        return check_range(name, value)
-    return check_number(f"Unless it has a prior, {name}", value, 1 / MOST, MOST)
-
-
-@dataclass(frozen=True, eq=False)
-class MixedModelDraws:
-    """Draws of the latent vector (chains, draws, size) and of the hyperparameters."""
-
-    trend: Trend
-    names: list[str]
-    terms: Sequence[Term]
-    latent: Floats
-    values: Values
-    seed: int
-    centred: bool = True  # draws of new levels, so that estimates are not left to chance
-    offset: Callable[[Table], Floats] | None = None  # the formula's, for any rows
-
-    @property
-    def count(self) -> int:
-        return int(self.latent.shape[0] * self.latent.shape[1])
-
-    @property
-    def coefficients(self) -> Floats:
-        rotated = self.latent[..., : len(self.names)]
-        return np.asarray(self.trend.coefficients + rotated @ self.trend.basis.T)
-
-    def kept(self) -> Draws:
-        effects, labels = {}, {"coefficients": pd.Index(self.names)}
-        for term, coordinates in zip(self.terms, self._coordinates(slice(None)), strict=True):
-            key = f"{term.name}_effects"
-            effects[key] = (term.reported() @ coordinates).T.reshape(*self.latent.shape[:2], -1)
-            labels[key] = term.index
-        return Draws({"coefficients": self.coefficients} | self.values, labels, effects)
-
-    def hyperparameters(self, chosen: Integers) -> Values:
-        return {name: values.ravel()[chosen] for name, values in self.values.items()}
-
-    def linear(
-        self, table: Table, design: Floats, chosen: Integers, without: Term | None = None
-    ) -> tuple[Sparse, Floats]:
-        """Return a basis and coordinates whose product is the rows' linear predictors.
-
-        The product has shape (rows, chosen draws), and includes the formula's offset.
-        """
-        values, rng = self.hyperparameters(chosen), np.random.default_rng(self.seed)
-
-        def fresh(count: int, variances: Floats) -> Floats:
-            draws = np.sqrt(variances) * rng.standard_normal((count, len(variances)))
-            return np.asarray(draws - self.centred * draws.mean(axis=1, keepdims=True))
-
-        parts = [(sparse.csr_array(design), self.coefficients.reshape(self.count, -1)[chosen].T)]
-        for term, coordinates in zip(self.terms, self._coordinates(chosen), strict=True):
-            if term is not without:
-                parts.append(term.extend(table, coordinates, values, fresh))
-        if self.offset is not None and (offsets := self.offset(table)).any():
-            parts.append((sparse.csr_array(offsets[:, np.newaxis]), np.ones((1, len(chosen)))))
-        bases, draws = zip(*parts, strict=True)
-        return sparse.hstack(bases, format="csr"), np.vstack(draws)
-
-    def coordinates(self, term: Term, chosen: Integers) -> Floats:
-        return self._coordinates(chosen)[list(self.terms).index(term)]
-
-    def _coordinates(self, chosen: Integers | slice) -> list[Floats]:
-        edges = np.cumsum([len(self.names), *(term.component.effect.size for term in self.terms)])
-        return np.split(self.latent.reshape(self.count, -1)[chosen].T, edges)[1:-1]

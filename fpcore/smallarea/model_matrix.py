@@ -1,20 +1,32 @@
-"""The design matrix of a small-area model, and the cells of a nonsample."""
+"""The matrix X of a small-area model, for the sample and for any other rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from fpcore._types import Floats
 from fpcore.errors import InputError, check_choice
 from fpcore.smallarea.sample import AreaSample, has_weights, read_weights
-from fpcore.tables import labels
 from fpcore.tables.formula import Encoding
 from fpcore.tables.table import Table
 
 Augment = Literal["probability", "log", "weight"]
-_OF_WEIGHTS = {"probability": lambda w: 1 / w, "log": lambda w: -np.log(w), "weight": lambda w: w}
-_NAMES = {"probability": "1 / {}", "log": "log(1 / {})", "weight": "{}"}
+
+
+class _Augmentation(NamedTuple):
+    """A covariate that is a function of the survey weight."""
+
+    label: str  # with a place for the name of the weights' column
+    of_weights: Callable[[Floats], Floats]
+
+
+_AUGMENTATIONS = {
+    "probability": _Augmentation("1 / {}", lambda weights: 1 / weights),
+    "log": _Augmentation("log(1 / {})", lambda weights: -np.log(weights)),
+    "weight": _Augmentation("{}", lambda weights: weights),
+}
 
 
 def covariates(encoding: Encoding, table: Table, design: Floats | None = None) -> Floats:
@@ -26,7 +38,10 @@ def covariates(encoding: Encoding, table: Table, design: Floats | None = None) -
 
 @dataclass(frozen=True, eq=False)
 class ModelMatrix:
-    """The formula's columns, and the function of the weights that Verret et al. (2015) add."""
+    """The formula's columns, and in an augmented model one more (Verret et al. 2015).
+
+    That column is the function `augment` of the survey weights in the column `weights`.
+    """
 
     sample: AreaSample
     weights: str | None = None
@@ -34,55 +49,65 @@ class ModelMatrix:
 
     def __post_init__(self) -> None:
         if self.augment is not None:
-            check_choice("augment", self.augment, _OF_WEIGHTS)
+            check_choice("augment", self.augment, _AUGMENTATIONS)
 
     @property
     def names(self) -> list[str]:
-        added = [] if self.augment is None else [_NAMES[self.augment].format(self.weights)]
-        return [*self.sample.data.encoding.names, *added]
+        """The names of the columns."""
+        names = list(self.sample.data.encoding.names)
+        if self.augment is not None:
+            names.append(_AUGMENTATIONS[self.augment].label.format(self.weights))
+        return names
 
     @property
     def observed(self) -> Floats:
+        """The sample's matrix, of shape (observations, columns)."""
         design = self.sample.data.design
-        return (
-            design
-            if self.augment is None
-            else np.column_stack([design, _OF_WEIGHTS[self.augment](self.sample.weights)])
-        )
+        if self.augment is None:
+            return design
+        added = _AUGMENTATIONS[self.augment].of_weights(self.sample.weights)
+        return np.column_stack([design, added])
 
     @property
     def observed_offset(self) -> Floats:
-        """Return the formula's offset for each observation, or zeros if it has none."""
+        """The formula's offset for each observation, or zeros if it has none."""
         return self.sample.data.offset
 
     def offset(self, table: Table) -> Floats:
         """Return the formula's offset for each row, on the scale of the linear predictor."""
         return self.sample.data.encoding.offset(table)
 
-    def knows_weights(self, table: Table) -> bool:
+    def reads_weights_of(self, table: Table) -> bool:
+        """Return whether the model is augmented and the table has the weights for that."""
         return self.augment is not None and has_weights(table, self.weights)
 
-    def __call__(self, table: Table, counts: Floats | None) -> Floats:
-        """`counts` are given if the rows are a whole nonsample."""
+    def for_rows(self, table: Table, counts: Floats | None) -> Floats:
+        """Return the matrix of a table's rows. `counts` are given if they are a whole nonsample."""
         design = self.sample.data.encoding.design(table)
         if self.augment is None:
             return design
-        if self.knows_weights(table) or not len(table):
-            weights = read_weights(table, str(self.weights)) if len(table) else np.ones(0)
-            return np.column_stack([design, _OF_WEIGHTS[self.augment](weights)])
-        if self.augment != "probability" or counts is None:
+        if not len(table):
+            added = np.ones(0)
+        elif self.reads_weights_of(table):
+            added = _AUGMENTATIONS[self.augment].of_weights(read_weights(table, str(self.weights)))
+        elif self.augment == "probability" and counts is not None:
+            added = self._mean_probabilities(table, counts)
+        else:
             raise InputError(f"The augmented model needs column {self.weights!r} in {table.role}.")
-        return np.column_stack([design, self._spare_probabilities(table, counts)])
+        return np.column_stack([design, added])
 
-    def _spare_probabilities(self, table: Table, counts: Floats) -> Floats:
-        """An area's probabilities sum to its sample size, which gives the nonsample's mean."""
+    def _mean_probabilities(self, nonsample: Table, counts: Floats) -> Floats:
+        """Return, for each row, the mean inclusion probability of its area's unobserved units.
+
+        An area's probabilities sum to its sample size. So those of its unobserved units sum to
+        Σ (1 − π) over its sample. An unsampled area takes the mean of the sampled areas' units.
+        """
         sample = self.sample
         sample.require_expansion_weights()
-        codes, new = labels.extend(sample.data.sample, table, sample.area)
-        size = len(sample.areas) + len(new)
-        spare = np.bincount(sample.codes, 1 - 1 / sample.weights, size)
-        sizes = np.bincount(codes, counts, size)
-        spare[len(sample.areas) :] = (
-            sizes[len(sample.areas) :] * spare.sum() / max(sizes[: len(sample.areas)].sum(), 1)
-        )
-        return np.asarray((spare / np.maximum(sizes, 1))[codes])
+        codes, unsampled = sample.area_codes(nonsample)
+        sampled = len(sample.areas)
+        area_count = sampled + len(unsampled)
+        totals = np.bincount(sample.codes, 1 - 1 / sample.weights, area_count)
+        sizes = np.bincount(codes, counts, area_count)
+        totals[sampled:] = sizes[sampled:] * totals.sum() / max(sizes[:sampled].sum(), 1)
+        return np.asarray((totals / np.maximum(sizes, 1))[codes])

@@ -1,139 +1,84 @@
-"""The unit-level models of Parker, Janicki and Holan, for samples that may be informative.
+"""Models for samples that may be informative (Parker, Janicki and Holan 2019)."""
 
-Each is a likelihood, some effects and a use of the weights. One sampler serves them all.
-"""
-
-from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 
-from fpcore._types import Floats, Seed
 from fpcore.errors import InputError, check_choice
 from fpcore.mcmc.chains import Run
-from fpcore.predictive.response import BoxCox
 from fpcore.smallarea.by_weight import ByWeight
+from fpcore.smallarea.docstrings import small_area_parameters
 from fpcore.smallarea.first_release import (
     PooledLogWeightModel,
     is_first_release,
     pooled_malec_shifts,
-    run_from_state,
 )
-from fpcore.smallarea.fit import AreaFit, MaximumFit, SmallAreaFit
-from fpcore.smallarea.mixed_model import MixedModel
+from fpcore.smallarea.fits import MaximumFit, SmallAreaFit
+from fpcore.smallarea.model import FitT, SmallAreaModel
 from fpcore.smallarea.model_matrix import ModelMatrix
-from fpcore.smallarea.nonsample import Ignorable, Rule
-from fpcore.smallarea.pseudo_likelihood_ml import maximise
-from fpcore.smallarea.remainder import remainder
-from fpcore.smallarea.sample import AreaSample, Family, Scaling, constant_within, scaled
-from fpcore.smallarea.terms import Grouped, Neighboring, Serial, Smooth, Term, group_name
+from fpcore.smallarea.pseudo_likelihood_ml import maximum_fit
+from fpcore.smallarea.remainder import remainder_rule
+from fpcore.smallarea.sample import (
+    AreaSample,
+    Family,
+    Scaling,
+    scaled_weights,
+    value_of_each_group,
+)
+from fpcore.smallarea.terms import Autoregression, SerialTerm, WeightTerm, area_terms, group_term
 from fpcore.smallarea.weight_model import LogWeightModel, malec_shifts
 from fpcore.tables import labels
 from fpcore.tables.formula import encode
 from fpcore.tables.labels import By, names_in
 
-Spatial = Literal["car", "icar"]
-F = TypeVar("F", bound=AreaFit)
 
-
+@small_area_parameters
 @dataclass(frozen=True, eq=False)
-class Model(ABC):
-    """`priors` maps a parameter's name to a prior from `fp.bayes`, or to a number that fixes it."""
+class PseudoLikelihood(SmallAreaModel[FitT]):
+    """Survey-weighted pseudo-likelihood model (Parker, Janicki and Holan 2019, equation 27).
 
-    formula: str
-    area: By
-    _: KW_ONLY
-    priors: Mapping[str, Any] | None = None
+    Each unit's likelihood is raised to the power of its scaled weight, Π f(y | η)^w, where η is
+    x'β plus the effect of the unit's area. The fit describes the population. Unobserved units
+    follow what is left of it once the sample is taken away.
 
-    def fit(
-        self,
-        table: object,
-        *,
-        draws: int = 1000,
-        chains: int = 2,
-        warmup: int = 300,
-        rng: Seed = None,
-    ) -> Any:
-        """Fits the rows that have a response. Each chain tunes itself and then keeps `draws`."""
-        fit = self._fit(table, Run.of(draws, chains, warmup, rng))
-        if isinstance(fit, SmallAreaFit):
-            fit._draws.check()
-        return fit
+    Parameters
+    ----------
+    {formula}
+    {optional_area}
+    weights : str, optional
+        The column of survey weights. Without it, the model is multilevel regression and
+        poststratification.
+    {area_priors}
+    {area_family}
+    scaling : {"sample", "area", "effective", "none"}, default "sample"
+        The weights are scaled to sum to the size of the sample, to each area's sample size or to
+        each area's effective size, or are used as they are.
+    groups : str or sequence, optional
+        Columns, or lists of columns to cross, each of which adds an independent effect.
+    {area_adjacency}
+    {area_spatial}
+    corrected : bool, default False
+        Whether to stretch the posterior to the spread that unequal weights give an estimator.
+    method : {"bayes", "ml"}, default "bayes"
+        Sample the posterior, or maximise the pseudo-likelihood and use sandwich errors. ``"ml"``
+        takes no `groups`, `adjacency` or `priors`.
+    area_weights : str, optional
+        For ``method="ml"``, a column with the weight of each row's area. `weights` are then those
+        within the areas (equation 11).
 
-    def _restore(self, table: object, state: dict[str, Any]) -> Any:
-        return self._fit(table, run_from_state(state))
-
-    @property
-    def _is_revised(self) -> bool:
-        """Return whether the first release gave other results under these settings."""
-        return getattr(self, "weights", None) is not None
-
-    @abstractmethod
-    def _fit(self, table: object, run: Run) -> Any: ...
-
-    def _posterior(
-        self,
-        title: str,
-        design: ModelMatrix,
-        terms: Sequence[Term],
-        run: Run,
-        *,
-        weights: Floats | None = None,
-        offsets: Floats | None = None,
-        rule: Rule | None = None,
-        corrected: bool = False,
-        transform: BoxCox | None = None,
-        others: dict[str, Floats] | None = None,
-    ) -> SmallAreaFit:
-        """Sample the posterior. The `offsets` shift the sample's linear predictor alone."""
-        y = design.sample.data.response
-        binary = design.sample.binary
-        if offsets is None:
-            offsets = np.zeros(len(y))
-        regression = MixedModel.of(
-            transform.to_model(y) if transform else y,
-            design.observed,
-            design.names,
-            terms,
-            binary=binary,
-            weights=weights,
-            offsets=design.observed_offset + offsets,
-            priors=self.priors,
-            transformed=transform is not None,
-        )
-        drawn = replace(regression.sample(run, corrected), offset=design.offset)
-        notes = [*(transform.describe() if transform else []), *regression.describe()]
-        known = title, notes, design, drawn, rule or Ignorable(not binary), transform, run
-        return SmallAreaFit(self, *known, regression.model.weights, offsets, others or {})
-
-
-def _with_remainder(fit: F, area: By, logit_sd: float = 0.0) -> F:
-    """Return a fit of the population's distribution with the rule for its nonsample."""
-    if is_first_release(fit._run):  # where unobserved units followed the population's
-        return fit
-    return replace(fit, _rule=remainder(fit._design.sample, area, fit._drawn, logit_sd))
-
-
-def area_terms(
-    sample: AreaSample, adjacency: object = None, spatial: Spatial = "car"
-) -> list[Term]:
-    """An independent effect of each area, and a spatial one if there is an adjacency."""
-    terms: list[Term] = (
-        [] if sample.area is None else [Grouped(sample.data.sample, sample.area, "area")]
-    )
-    return terms if adjacency is None else [*terms, Neighboring(sample, adjacency, spatial)]
-
-
-@dataclass(frozen=True, eq=False)
-class PseudoLikelihood(Model):
-    """Model 1 (equation 27): each unit's likelihood is raised to the power of its scaled weight.
-
-    Scaled weights sum to the size of the "sample", of each "area", or to each area's "effective"
-    size. Each of the `groups` adds an independent effect. `corrected` stretches the posterior to
-    the spread that the design gives. `method="ml"` maximises instead, with sandwich errors; then
-    `area_weights` may weigh the areas, and `weights` are those within them (equation 11).
+    Examples
+    --------
+    >>> import fpcore as fp
+    >>> sample = {
+    ...     "area": list("aaaabbbbcccc"),
+    ...     "y": [1, 2, 3, 2, 5, 6, 4, 6, 9, 8, 7, 9],
+    ...     "w": [10, 20, 10, 15] * 3,
+    ... }
+    >>> fit = fp.smallarea.PseudoLikelihood("y ~ 1", "area", "w", method="ml").fit(sample, rng=1)
+    >>> fit.coefficients.round(2).to_dict()
+    {'Intercept': 5.24}
     """
 
     weights: str | None = None
@@ -141,11 +86,49 @@ class PseudoLikelihood(Model):
     family: Family = "gaussian"
     scaling: Scaling = "sample"
     groups: Sequence[By] | str = ()
-    adjacency: Any = None
-    spatial: Spatial = "car"
+    adjacency: object = None
+    spatial: Autoregression = "car"
     corrected: bool = False
     method: Literal["bayes", "ml"] = "bayes"
     area_weights: str | None = None
+
+    if TYPE_CHECKING:  # These tell a type checker which fit each `method` gives.
+
+        @overload
+        def __init__(
+            self: "PseudoLikelihood[SmallAreaFit]",
+            formula: str,
+            area: By,
+            weights: str | None = ...,
+            *,
+            priors: Mapping[str, object] | None = ...,
+            family: Family = ...,
+            scaling: Scaling = ...,
+            groups: Sequence[By] | str = ...,
+            adjacency: object = ...,
+            spatial: Autoregression = ...,
+            corrected: bool = ...,
+            method: Literal["bayes"] = ...,
+            area_weights: str | None = ...,
+        ) -> None: ...
+        @overload
+        def __init__(
+            self: "PseudoLikelihood[MaximumFit]",
+            formula: str,
+            area: By,
+            weights: str | None = ...,
+            *,
+            priors: Mapping[str, object] | None = ...,
+            family: Family = ...,
+            scaling: Scaling = ...,
+            groups: Sequence[By] | str = ...,
+            adjacency: object = ...,
+            spatial: Autoregression = ...,
+            corrected: bool = ...,
+            method: Literal["ml"],
+            area_weights: str | None = ...,
+        ) -> None: ...
+        def __init__(self, *arguments: Any, **settings: Any) -> None: ...
 
     @property
     def _is_revised(self) -> bool:
@@ -154,136 +137,207 @@ class PseudoLikelihood(Model):
     def _fit(self, table: object, run: Run) -> SmallAreaFit | MaximumFit:
         check_choice("method", self.method, ("bayes", "ml"))
         sample = AreaSample.of(table, self.formula, self.area, self.weights, self.family)
-        weights, rows = scaled(sample.weights, sample.codes, self.scaling), sample.data.sample
-        terms = area_terms(sample, self.adjacency, self.spatial)
-        terms += [Grouped(rows, by, group_name(by)) for by in names_in(self.groups)]
         if self.method == "bayes":
-            if self.area_weights is not None:
-                raise InputError(
-                    "Only method='ml' takes area_weights=. Multiply them into weights."
-                )
-            title = "pseudo-likelihood model" if self.weights else "multilevel regression"
-            title += " (corrected for the design)" * bool(self.corrected)
-            fit = self._posterior(
-                title, ModelMatrix(sample), terms, run, weights=weights, corrected=self.corrected
-            )
-            return _with_remainder(fit, self.area)
-        if len(terms) > (self.area is not None) or self.priors:
-            raise InputError("method='ml' takes no groups, adjacency or priors.")
-        outer: Floats = np.ones(len(sample.areas))
+            return _with_remainder(self._fit_posterior(sample, run), self.area)
+        return _with_remainder(self._fit_maximum(sample, run), self.area)
+
+    def _fit_posterior(self, sample: AreaSample, run: Run) -> SmallAreaFit:
         if self.area_weights is not None:
-            outer = constant_within(rows, self.area_weights, sample.codes)
-        return _with_remainder(maximise(self, sample, terms, weights, outer, run), self.area)
+            raise InputError("Only method='ml' takes area_weights=. Multiply them into weights.")
+        weights = scaled_weights(sample.weights, sample.codes, self.scaling)
+        terms = area_terms(sample, self.adjacency, self.spatial)
+        terms += [group_term(sample, by) for by in names_in(self.groups)]
+        title = "pseudo-likelihood model" if self.weights else "multilevel regression"
+        if self.corrected:
+            title += " (corrected for the design)"
+        matrix = ModelMatrix(sample)
+        return self._posterior(
+            title, matrix, terms, run, likelihood_weights=weights, corrected=self.corrected
+        )
+
+    def _fit_maximum(self, sample: AreaSample, run: Run) -> MaximumFit:
+        if names_in(self.groups) or self.adjacency is not None or self.priors:
+            raise InputError("method='ml' takes no groups, adjacency or priors.")
+        weights = scaled_weights(sample.weights, sample.codes, self.scaling)
+        if self.area_weights is None:
+            area_weights = np.ones(len(sample.areas))
+        else:
+            area_weights = value_of_each_group(sample.data.sample, self.area_weights, sample.codes)
+        return maximum_fit(self, sample, weights, area_weights, run)
 
 
+@small_area_parameters
 @dataclass(frozen=True, eq=False)
-class WeightRegression(Model):
-    """Model 2 (equation 28): a Gaussian process ("gp") or a "spline" on the weights.
+class WeightRegression(SmallAreaModel[SmallAreaFit]):
+    """Regression on the survey weights (Parker, Janicki and Holan 2019, equation 28).
 
-    Unobserved rows with a value in the column `weights` use it. If none has one, the weights'
-    shares in each area come from the multinomial model of equation 29.
+    The linear predictor is x'β + f(w) + the effect of the unit's area, where f is a smooth function
+    of the weight. Unobserved rows use their own weights if the column `weights` holds any.
+    Otherwise the weights' shares in each area come from the multinomial model of equation 29, for
+    which the weights must be the inverses of the inclusion probabilities.
+
+    Parameters
+    ----------
+    {formula}
+    {optional_area}
+    {survey_weights}
+    {area_priors}
+    {area_family}
+    smoother : {"gp", "spline"}, default "gp"
+        The function f is a Gaussian process, or a penalised spline.
+    {area_adjacency}
+    {area_spatial}
     """
 
     weights: str
     _: KW_ONLY
     family: Family = "gaussian"
     smoother: Literal["gp", "spline"] = "gp"
-    adjacency: Any = None
-    spatial: Spatial = "car"
+    adjacency: object = None
+    spatial: Autoregression = "car"
 
     def _fit(self, table: object, run: Run) -> SmallAreaFit:
         sample = AreaSample.of(table, self.formula, self.area, self.weights, self.family)
-        smooth = Smooth(sample, self.weights, self.smoother)
-        terms = [*area_terms(sample, self.adjacency, self.spatial), smooth]
-        rule = ByWeight(sample, smooth, pools_areas=is_first_release(run))
-        return self._posterior(
-            "regression on the weights", ModelMatrix(sample), terms, run, rule=rule
-        )
+        weight_term = WeightTerm(sample, self.weights, self.smoother)
+        terms = [*area_terms(sample, self.adjacency, self.spatial), weight_term]
+        rule = ByWeight(sample, weight_term, pools_areas=is_first_release(run))
+        title = "regression on the weights"
+        return self._posterior(title, ModelMatrix(sample), terms, run, rule=rule)
 
 
+@small_area_parameters
 @dataclass(frozen=True, eq=False)
-class JointModel(Model):
+class JointModel(SmallAreaModel[SmallAreaFit]):
     """Joint model of response and weight (Parker, Janicki and Holan 2019, equation 30).
 
-    One regression describes the sample's response. A second describes its log weight, given the
-    response and with an intercept for each area (equation 21). `weight_formula` has that one's
-    covariates, as in "~ age", which by default are the formula's. Unobserved units follow the
-    nonsample's distribution (equation 20).
+    One regression describes the sample's response. A second describes its log weight, as
+    k + x'α + a y + ε with an intercept k for each area (equation 21). Unobserved units follow the
+    sample's distribution weighted by E[w | y] − 1 (equation 20).
+
+    Parameters
+    ----------
+    {formula}
+    {optional_area}
+    weights : str
+        The column of survey weights, which must be the inverses of the inclusion probabilities.
+    {area_priors}
+    {area_family}
+    weight_formula : str, optional
+        The covariates of the log weight, as in ``"~ age"``. By default they are the formula's.
+    {area_adjacency}
+    {area_spatial}
     """
 
     weights: str
     _: KW_ONLY
     family: Family = "gaussian"
     weight_formula: str | None = None
-    adjacency: Any = None
-    spatial: Spatial = "car"
+    adjacency: object = None
+    spatial: Autoregression = "car"
 
     def _fit(self, table: object, run: Run) -> SmallAreaFit:
         sample = AreaSample.of(table, self.formula, self.area, self.weights, self.family)
         sample.require_expansion_weights()
+        matrix = ModelMatrix(sample)
         terms = area_terms(sample, self.adjacency, self.spatial)
         title = "joint model of response and weight"
         encoding = sample.data.encoding
         if self.weight_formula is not None:
             encoding = encode(self.weight_formula, sample.data.sample)[1]
-        if not np.ptp(sample.data.response):  # it says nothing of the weights
-            return self._posterior(title, ModelMatrix(sample), terms, run)
+
+        if not np.ptp(sample.data.response):  # A constant response cannot explain the weights.
+            return self._posterior(title, matrix, terms, run)
         if is_first_release(run):
             pooled = PooledLogWeightModel.of(sample, encoding, run)
             return self._posterior(
-                title, ModelMatrix(sample), terms, run, rule=pooled, others=pooled.draws
+                title, matrix, terms, run, rule=pooled, weight_model_draws=pooled.draws
             )
-        weights = LogWeightModel.of(sample, encoding, run)
-        rule = weights if weights.is_informative else None
+        weight_model = LogWeightModel.of(sample, encoding, run)
+        rule = weight_model if weight_model.is_informative else None
         return self._posterior(
-            title, ModelMatrix(sample), terms, run, rule=rule, others=weights.draws
+            title, matrix, terms, run, rule=rule, weight_model_draws=weight_model.draws
         )
 
 
+@small_area_parameters
 @dataclass(frozen=True, eq=False)
-class EffectiveBinomial(Model):
-    """A binomial model of each area's effective number of cases (section 6).
+class EffectiveBinomial(SmallAreaModel[SmallAreaFit]):
+    """Binomial model of effective sample sizes (Parker, Janicki and Holan 2019, section 6).
 
-    The effective size is Kish's, or the sample size over the column `design_effects`. With `time`,
-    a column of whole periods, each area has an AR(1) effect, and a size for each period.
+    The response is 0 or 1. An area's weighted share of 1s counts as if it came from a simple random
+    sample of the area's effective size, which by default is Kish's (Σ w)² / Σ w².
+
+    Parameters
+    ----------
+    {formula}
+    {area}
+    {survey_weights}
+    {area_priors}
+    design_effects : str, optional
+        A column with the design effect of each row's area. The effective size is then the sample
+        size divided by it.
+    time : str, optional
+        A column of whole periods, such as years. Each area then has an AR(1) effect over them
+        (Franco and Bell 2015), and an effective size in each.
+    {area_adjacency}
+    spatial : {"icar", "car"}, default "icar"
+        The spatial effect is an intrinsic conditional autoregression, or a proper one.
     """
 
     weights: str
     _: KW_ONLY
     design_effects: str | None = None
     time: str | None = None
-    adjacency: Any = None
-    spatial: Spatial = "icar"
+    adjacency: object = None
+    spatial: Autoregression = "icar"
 
     def _fit(self, table: object, run: Run) -> SmallAreaFit:
         sample = AreaSample.of(table, self.formula, self.area, self.weights, "bernoulli")
-        terms, rows = area_terms(sample, self.adjacency, self.spatial), sample.data.sample
+        terms = area_terms(sample, self.adjacency, self.spatial)
         if self.area is None:
             raise InputError("Name the column of areas with area=.")
         if self.time is not None:
-            terms[0] = Serial(sample, self.time)
-        groups = labels.strata(rows, terms[0].columns)[0]
-        weights = scaled(sample.weights, groups, "area" if self.design_effects else "effective")
+            terms[0] = SerialTerm(sample, self.time)
+
+        # Each area, or each area in each period, has its own effective size.
+        group_columns = terms[0].columns
+        groups = labels.strata(sample.data.sample, group_columns)[0]
         if self.design_effects:
-            weights = weights / constant_within(rows, self.design_effects, groups)[groups]
+            design_effects = value_of_each_group(sample.data.sample, self.design_effects, groups)
+            weights = scaled_weights(sample.weights, groups, "area") / design_effects[groups]
+        else:
+            weights = scaled_weights(sample.weights, groups, "effective")
         title = "effective binomial model"
-        fit = self._posterior(title, ModelMatrix(sample), terms, run, weights=weights)
-        return _with_remainder(fit, terms[0].columns)
+        fit = self._posterior(title, ModelMatrix(sample), terms, run, likelihood_weights=weights)
+        return _with_remainder(fit, group_columns)
 
 
+@small_area_parameters
 @dataclass(frozen=True, eq=False)
-class Malec(Model):
-    """The sample-adjusted binomial likelihood of Malec, Davis and Cao (equation 25).
+class Malec(SmallAreaModel[SmallAreaFit]):
+    """Sample-adjusted binomial likelihood of Malec, Davis and Cao (1999).
 
-    It compares the mean weights of the 0s and the 1s in each group of the `demographics` columns,
-    after taking out what the areas and the formula's covariates explain.
+    The response is 0 or 1. Selection adds log(w̄₀ / w̄₁) to a sampled unit's logit, where w̄₀ and w̄₁
+    are the mean weights of the 0s and the 1s in its demographic group (Parker, Janicki and Holan
+    2019, equation 25). What the areas and the covariates explain is first taken out of the weights.
+
+    Parameters
+    ----------
+    {formula}
+    {optional_area}
+    {survey_weights}
+    {area_priors}
+    demographics : str or sequence of str, optional
+        The columns that define the demographic groups. Without them, the sample is one group.
+    {area_adjacency}
+    {area_spatial}
     """
 
     weights: str
     _: KW_ONLY
     demographics: By = None
-    adjacency: Any = None
-    spatial: Spatial = "car"
+    adjacency: object = None
+    spatial: Autoregression = "car"
 
     def _fit(self, table: object, run: Run) -> SmallAreaFit:
         sample = AreaSample.of(table, self.formula, self.area, self.weights, "bernoulli")
@@ -291,7 +345,19 @@ class Malec(Model):
         terms = area_terms(sample, self.adjacency, self.spatial)
         if is_first_release(run):
             shifts = pooled_malec_shifts(sample, groups)
-            return self._posterior("Malec model", ModelMatrix(sample), terms, run, offsets=shifts)
-        shifts, error = malec_shifts(sample, groups)
-        fit = self._posterior("Malec model", ModelMatrix(sample), terms, run, offsets=shifts)
-        return _with_remainder(fit, self.area, error)
+            shift_se = 0.0
+        else:
+            shifts, shift_se = malec_shifts(sample, groups)
+        matrix = ModelMatrix(sample)
+        fit = self._posterior("Malec model", matrix, terms, run, selection_offsets=shifts)
+        return _with_remainder(fit, self.area, logit_sd=shift_se)
+
+
+def _with_remainder(fit: FitT, area: By, logit_sd: float = 0.0) -> FitT:
+    """Give a fit of the population's distribution the rule for the units that were not selected.
+
+    In the first release, those units followed the population's distribution.
+    """
+    if is_first_release(fit._run):
+        return fit
+    return replace(fit, _rule=remainder_rule(fit._matrix.sample, area, fit._drawn, logit_sd))

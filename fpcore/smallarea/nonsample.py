@@ -1,49 +1,70 @@
-"""The law of an unobserved unit given a draw, which is where the models' predictions differ."""
+"""Rules for the distribution of an unobserved unit, given a draw of a model's parameters.
 
+Under informative sampling that is not the fitted distribution, and this is where the models'
+predictions differ. Unobserved units with the same distribution form a cell.
+"""
+
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import sparse, special, stats
 
 from fpcore._types import Floats, Integers
-from fpcore.smallarea.mixed_model import MixedModelDraws
-from fpcore.smallarea.terms import Smooth
-from fpcore.solvers.latent.effects import Sparse
+from fpcore.predictive.response import Response
+from fpcore.smallarea.linear_draws import LinearDraws
+from fpcore.smallarea.mixed_model_draws import MixedModelDraws
+from fpcore.smallarea.terms import Term
 from fpcore.tables.table import Table
 
 
-class Conditional(Protocol):
-    @property
-    def work(self) -> int:
-        """The entries that one draw takes."""
-
-    def __call__(self, draws: slice) -> tuple[Floats, Floats]:
-        """The mean and variance of a unit of each cell, broadcasting to (cells, draws)."""
-
-
-class Rule(Protocol):
-    """How a model predicts cells."""
+class CellDistributions(Protocol):
+    """The distribution of a unit of each cell, under each of some draws."""
 
     @property
-    def is_linear(self) -> bool: ...
+    def entries_per_draw(self) -> int:
+        """The size of the arrays that one draw needs, by which batches are sized."""
+
+    def moments(self, draws: slice) -> tuple[Floats, Floats]:
+        """Return the means, of shape (cells, draws), and variances that broadcast to them."""
+
+
+class NonsampleRule(ABC):
+    """How a model turns draws of its parameters into distributions of unobserved units."""
+
+    # Whether the rule keeps a mean that is linear in the covariates linear in them.
+    is_linear: ClassVar[bool] = True
+
+    @abstractmethod
+    def distributions(
+        self, drawn: MixedModelDraws, cells: Table, design: Floats, chosen: Integers
+    ) -> CellDistributions:
+        """Return the distributions under the chosen draws. `design` is the cells' matrix X."""
+
+    def possible_columns(self) -> list[str]:
+        """Return the columns that the rule may read, besides the formula's and the effects'."""
+        return []
 
     def columns(self, table: Table) -> list[str]:
-        """What tells cells apart, besides the formula's columns and the effects' labels."""
+        """Return those of the `possible_columns` that tell this table's cells apart."""
+        return self.possible_columns()
 
-    def __call__(
-        self, drawn: MixedModelDraws, table: Table, design: Floats, chosen: Integers
-    ) -> Conditional: ...
+    def for_nonsample(self, counts: Floats) -> "NonsampleRule":
+        """Return the rule for cells that make up a whole nonsample, and have these counts."""
+        return self
+
+    def limitation(self, nonsample: Table) -> str | None:
+        """Return why the rule gives only totals and means for this nonsample, if it does."""
+        return None
 
 
 @dataclass(frozen=True, eq=False)
-class Plain:
-    """Unobserved units follow the fitted law."""
+class FittedDistributions:
+    """The distributions of units that follow the fitted model."""
 
-    basis: Sparse
-    coordinates: Floats
-    variances: Floats | None  # None for a binary response
+    eta: LinearDraws
+    response_model: Response
+    dispersions: Floats  # each draw's unit variance, or ones for a family that has none
 
     @classmethod
     def of(
@@ -52,95 +73,51 @@ class Plain:
         table: Table,
         design: Floats,
         chosen: Integers,
-        without: Smooth | None = None,
-    ) -> "Plain":
-        variances = drawn.hyperparameters(chosen).get("unit_variance")
-        return cls(*drawn.linear(table, design, chosen, without), variances)
+        without: Term | None = None,
+    ) -> "FittedDistributions":
+        """Return the distributions of a table's rows, with the term `without` left out of η."""
+        return cls(
+            eta=drawn.linear_predictor(table, design, chosen, without),
+            response_model=drawn.response_model,
+            dispersions=drawn.hyperparameters_at(chosen).get("unit_variance", np.ones(len(chosen))),
+        )
 
     @property
-    def work(self) -> int:
-        return int(self.basis.shape[0])
+    def entries_per_draw(self) -> int:
+        return self.eta.rows
 
-    def __call__(self, draws: slice) -> tuple[Floats, Floats]:
-        return self.law(self.eta(draws), draws)
+    def moments(self, draws: slice) -> tuple[Floats, Floats]:
+        return self.moments_at(self.eta.at(draws), draws)
 
-    def eta(self, draws: slice) -> Floats:
-        return np.asarray(self.basis @ self.coordinates[:, draws])
+    def moments_at(self, eta: Floats, draws: slice) -> tuple[Floats, Floats]:
+        """Return the means and variances at other linear predictors, under those draws."""
+        return self.response_model.moments(eta, self.dispersions[np.newaxis, draws])
 
-    def law(self, eta: Floats, draws: slice) -> tuple[Floats, Floats]:
-        if self.variances is not None:
-            return eta, self.variances[np.newaxis, draws]
-        p = 1 / (1 + np.exp(np.minimum(-eta, 700)))
-        return p, p * (1 - p)
+    def plus(self, addition: LinearDraws) -> "FittedDistributions":
+        """Return the distributions with something added to their linear predictors."""
+        return replace(self, eta=self.eta.plus(addition))
 
 
-@dataclass(frozen=True, eq=False)
-class Ignorable:
-    is_linear: bool
+class Ignorable(NonsampleRule):
+    """The rule of an ignorable design: unobserved units follow the fitted model."""
 
-    def columns(self, table: Table) -> list[str]:
-        return []
-
-    def __call__(
-        self, drawn: MixedModelDraws, table: Table, design: Floats, chosen: Integers
-    ) -> Conditional:
-        return Plain.of(drawn, table, design, chosen)
+    def distributions(
+        self, drawn: MixedModelDraws, cells: Table, design: Floats, chosen: Integers
+    ) -> CellDistributions:
+        return FittedDistributions.of(drawn, cells, design, chosen)
 
 
 @dataclass(frozen=True, eq=False)
-class _Tilted:
-    """The sample's distribution weighted by E[w | y] − 1, or by 0 if that is less (equation 20).
+class Shifted(NonsampleRule):
+    """The rule of Pfeffermann and Sverchkov (2007): unobserved units lie a σ² above the fit.
 
-    E[w | y] is exp(c + a y), where a is 0 for the cells that are not `informative`.
+    This is equation 22 of Parker, Janicki and Holan (2019), where a is called b.
     """
 
-    fitted: Plain
-    c: Plain
-    a: Floats
-    informative: NDArray[np.bool_] | bool = True
+    shifts: Floats  # a σ², in each draw
 
-    @property
-    def work(self) -> int:
-        return self.fitted.work
-
-    def __call__(self, draws: slice) -> tuple[Floats, Floats]:
-        mean, variance = self.fitted(draws)
-        c = self.c.eta(draws)
-        a = self.a[draws] * self.informative
-        if self.fitted.variances is None:
-            no, yes = (np.expm1(np.clip(c + a * y, 0, 300)) for y in (0, 1))
-            total = yes * mean + no * (1 - mean)
-            p = np.divide(yes * mean, total, mean.copy(), where=total > 0)
-            return p, p * (1 - p)
-        # In standard units z the weight is exp(k (z − t)) − 1 beyond t, and the moments are closed.
-        sd = np.sqrt(variance)
-        k = np.maximum(np.abs(a) * sd, 1e-9)
-        t = -(c + a * mean) / k
-        log_main = k * (k / 2 - t) + special.log_ndtr(k - t)
-        mass = -np.expm1(np.minimum(special.log_ndtr(-t) - log_main, 0))
-        usable = (t < 8) & (mass > 1e-9)  # else every such unit is sampled, and the law stays
-        first = np.divide(k, mass, np.zeros(mass.shape), where=usable)
-        second = 1 + first * (k + np.exp(np.minimum(stats.norm.logpdf(t) - log_main, 50)))
-        return mean + np.sign(a) * sd * first, variance * np.maximum(second - first**2, 0)
-
-
-@dataclass(frozen=True, eq=False)
-class Shifted:
-    """Pfeffermann and Sverchkov's equation 22: unobserved units lie a σ² above the fitted mean."""
-
-    shifts: Floats  # for each draw
-    is_linear: bool
-
-    def columns(self, table: Table) -> list[str]:
-        return []
-
-    def __call__(
-        self, drawn: MixedModelDraws, table: Table, design: Floats, chosen: Integers
-    ) -> Conditional:
-        plain = Plain.of(drawn, table, design, chosen)
-        basis = sparse.hstack(
-            [plain.basis, sparse.csr_array(np.ones((len(table), 1)))], format="csr"
-        )
-        return replace(
-            plain, basis=basis, coordinates=np.vstack([plain.coordinates, self.shifts[chosen]])
-        )
+    def distributions(
+        self, drawn: MixedModelDraws, cells: Table, design: Floats, chosen: Integers
+    ) -> CellDistributions:
+        shifts = LinearDraws(np.ones((len(cells), 1)), self.shifts[np.newaxis, chosen])
+        return FittedDistributions.of(drawn, cells, design, chosen).plus(shifts)

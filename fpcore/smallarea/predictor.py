@@ -1,4 +1,8 @@
-"""Draws of a small-area model as the predictor of a nonsample, which it gathers into cells."""
+"""Predictions of a nonsample from draws of a small-area model.
+
+Rows with the same predictive distribution share a cell, so the work grows with the number of cells
+and not with the number of units. Given a draw, units are independent.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -10,189 +14,178 @@ import numpy as np
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
 from fpcore.estimate import Results
-from fpcore.kernels.groups import group_totals
 from fpcore.mcmc.summaries import moments, of_draws, of_normals
 from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
-from fpcore.predictive.expectations import Expectations, ExpectedSums, Indicator, unit_variances
+from fpcore.predictive.expectations import (
+    ExpectedSums,
+    Indicator,
+    expectations_for,
+    unit_variances,
+)
 from fpcore.predictive.predictor import Draw
-from fpcore.predictive.response import BoxCox
+from fpcore.predictive.response import Response
+from fpcore.predictive.unit_groups import UnitGroups
 from fpcore.runtime.parallel import in_order
-from fpcore.smallarea.nonsample import Conditional
+from fpcore.smallarea.nonsample import CellDistributions
 from fpcore.solvers.latent.model import distinct
 
 T = TypeVar("T")
 
 ENTRIES_PER_BATCH = 2**20
-_ENTRIES = 3 * 10**8  # in all the draws that a prediction uses
+# An estimate uses all draws that fit in this many entries, but never fewer than the least number.
+_ENTRIES_PER_ESTIMATE = 3 * 10**8
 _LEAST_DRAWS = 400
-_REACH = 10  # standard deviations
+# `predictions` holds all its draws at once, so it uses fewer.
+_ENTRIES_PER_PREDICTION = 2**24
+_DRAWS_PER_PREDICTION = 100, 4000
+# A row's predictive distribution is a mixture of a few draws.
+_ENTRIES_IN_MIXTURES = 2**22
+_MOST_COMPONENTS = 32
 
 
-class Groups(NamedTuple):
-    """Units alike in domain, cell and weight, sorted by domain."""
+class CellMoments(NamedTuple):
+    """The predictive moments of a unit of each cell, on the model's scale."""
 
-    cells: Integers
-    counts: Floats
-    weights: Floats
-    offsets: Integers
+    mean: Floats
+    mean_sd: Floats  # the uncertainty of the cell's mean
+    unit_sd: Floats  # the spread of a unit about that mean
 
     @property
-    def masses(self) -> Floats:
-        return self.counts * self.weights
+    def sd(self) -> Floats:
+        """The whole predictive standard deviation."""
+        return np.hypot(self.mean_sd, self.unit_sd)
 
-    def totals(self, values: Floats, power: int = 1) -> Floats:
-        """Σ count × weight^power × its cell's row of values, by domain."""
-        own = values if len(values) == 1 else values[self.cells]
-        return group_totals((self.counts * self.weights**power)[:, np.newaxis] * own, self.offsets)
 
-    def cases(self, chances: Floats, rng: np.random.Generator) -> Floats:
-        """Draw the number of 1s in each group, from chances of shape (groups, draws).
+class _TotalsByDraw(NamedTuple):
+    """The distribution of each domain's total under each draw, of shape (draws, domains)."""
 
-        A fractional count takes the share of 1s among the nearest whole number of units. Groups of
-        less than one unit are laid end to end in their domain, and those that fall in one unit
-        share its uniform variable. So the mean is count × chance, the variance is near the
-        binomial one, and no draw exceeds the count.
-        """
-        trials = np.maximum(np.rint(self.counts), 1)[:, np.newaxis]
-        cases = rng.binomial(trials.astype(np.int64), chances).astype(float)
-        if len(small := np.flatnonzero(self.counts < 1)):
-            domains = np.searchsorted(self.offsets, small, "right")
-            middles = np.cumsum(self.counts[small]) - self.counts[small] / 2
-            starts = (middles - self.counts[small] / 2)[np.searchsorted(domains, domains)]
-            units = distinct([domains, np.floor(middles - starts)])[1]
-            uniforms = rng.random((units.max() + 1, chances.shape[1]))
-            cases[small] = uniforms[units] < chances[small]
-        return np.asarray(cases * (self.counts[:, np.newaxis] / trials))
-
-    def totals_variance(self, variances: Floats, binary: bool) -> Floats:
-        """Return the variance of each domain's total, from those of a unit of each cell.
-
-        A binary domain of less than one unit varies as that fraction of one unit does, since a
-        share cannot vary more.
-        """
-        totals = self.totals(variances, 2)
-        if not binary:
-            return totals
-        return totals * np.minimum(group_totals(self.counts[:, np.newaxis], self.offsets), 1)
-
-    def expected(self, sums: ExpectedSums, mean: Floats, sd: Floats) -> Floats:
-        """(draws, domains, functions), from laws (cells, draws)."""
-        count, size = mean.shape[1], len(self.cells)
-        distributions = (np.broadcast_to(v, mean.shape)[self.cells].T.ravel() for v in (mean, sd))
-        offsets = np.append(np.add.outer(size * np.arange(count), self.offsets[:-1]), size * count)
-        mean, sd = distributions
-        return sums(mean, sd, np.tile(self.masses, count), offsets).reshape(
-            count, len(self.offsets) - 1, -1
-        )
+    means: Floats
+    sds: Floats
+    simulated: Floats  # one total from each of those distributions, or empty
 
 
 @dataclass(frozen=True, eq=False)
 class CellPredictor:
-    conditional: Callable[[Integers, int | None], Conditional]  # for some draws, and any new seed
-    available: int
+    """The posterior predictor of a nonsample's rows. It is a `Predictor` that `HasPosterior`.
+
+    `cell_distributions(chosen, seed)` gives the cells' distributions under the chosen draws. With
+    no seed it always gives the same ones, for estimates. With a seed it draws anew whatever the
+    fit's draws lack, for simulation.
+    """
+
+    cell_distributions: Callable[[Integers, int | None], CellDistributions]
+    draw_count: int  # the number of draws that the fit has
     cell: Integers  # of each row
-    counts: Floats
-    binary: bool
+    counts: Floats  # the number of units that each row stands for
+    response_model: Response
     seed: int
 
-    def total_results(self, weights: Floats, domains: Integers, size: int, level: float) -> Results:
-        """A binary response's limits come from simulated totals, and all else is exact."""
-        means, sds, *totals = self._total_laws(self.groups(weights, domains, size), self.binary)
-        if not totals:
-            return of_normals(means, sds, level)
-        (mean, sd), (_, _, lower, upper) = moments(means, sds), of_draws(totals[0], level)
-        return Results(mean, sd, np.minimum(lower, mean), np.maximum(upper, mean))
+    def groups(self, weights: Floats, domains: Integers, size: int) -> UnitGroups:
+        """Gather rows that share a domain, a cell and a weight, and omit those of no mass."""
+        rows = np.flatnonzero(self.counts * weights)
+        first, group = distinct([domains[rows], self.cell[rows], weights[rows]])
+        first = rows[first]
+        return UnitGroups(
+            cells=self.cell[first],
+            counts=np.bincount(group, self.counts[rows]).astype(float),
+            weights=weights[first],
+            offsets=np.searchsorted(domains[first], np.arange(size + 1)),
+        )
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
-        mean, sd = moments(*self._total_laws(self.groups(weights, domains, size), False))
+        by_draw = self._totals_by_draw(self.groups(weights, domains, size), simulate=False)
+        mean, sd = moments(by_draw.means, by_draw.sds)
         return mean, sd**2
+
+    def total_results(self, weights: Floats, domains: Integers, size: int, level: float) -> Results:
+        """Return each domain's posterior mean total, its sd and a credible interval.
+
+        A normal response's total is a mixture of normals. Any other takes its limits from
+        simulated totals, though its mean and sd are still exact given the draws.
+        """
+        groups = self.groups(weights, domains, size)
+        if self.response_model.is_normal:
+            by_draw = self._totals_by_draw(groups, simulate=False)
+            return of_normals(by_draw.means, by_draw.sds, level)
+        by_draw = self._totals_by_draw(groups, simulate=True)
+        mean, sd = moments(by_draw.means, by_draw.sds)
+        limits = of_draws(by_draw.simulated, level)
+        return Results(mean, sd, np.minimum(limits.lower, mean), np.maximum(limits.upper, mean))
 
     def total_draws(
         self, weights: Floats, domains: Integers, size: int, count: int, rng: np.random.Generator
     ) -> Floats:
-        groups, found = self.groups(weights, domains, size), []
-        for mean, variance in self._at_random(count, rng, len(groups.cells)):
-            found.append(self._realized(groups, mean, variance, rng).T)
-        return np.concatenate(found)
+        return self._draw_totals(self.groups(weights, domains, size), count, rng)
 
-    def additive(
+    def indicator_totals(
         self,
         indicator: Indicator,
-        groups: Groups,
-        draws: int,
+        groups: UnitGroups,
+        replicates: int,
         level: float,
         rng: np.random.Generator,
-    ) -> list[Floats]:
-        """Each domain's Σ weight × h(y), its standard error and limits: (domains, functions)."""
-        first, noise = self._sums_and_noise(indicator, groups)
+    ) -> Results:
+        """Estimate each domain's Σ weight × h(y), in arrays of shape (domains, functions).
 
-        def job(draws: slice) -> Floats:
-            mean, variance = self._usual(draws)
-            return groups.expected(first, mean, np.sqrt(variance))
+        Given a draw, the sum is taken as normal. Only a bootstrap needs `replicates` and `rng`.
+        """
+        expected_sums, noise_sds = self._sums_and_noise(indicator, groups)
 
-        means = np.concatenate(list(self._over_draws(job)))
-        flat = means.reshape(len(means), -1)
-        return [
-            part.reshape(noise.shape)
-            for part in of_normals(flat, np.broadcast_to(noise.ravel(), flat.shape), level)
-        ]
+        def expected_totals(draws: slice) -> Floats:
+            mean, variance = self._for_estimates.moments(draws)
+            return groups.expected_totals(expected_sums, mean, np.sqrt(variance))
 
-    def additive_draws(
-        self, indicator: Indicator, groups: Groups, count: int, rng: np.random.Generator
+        means = np.concatenate(list(self._over_batches(expected_totals)))
+        means = means.reshape(len(means), -1)
+        results = of_normals(means, np.broadcast_to(noise_sds.ravel(), means.shape), level)
+        return Results._make(part.reshape(noise_sds.shape) for part in results)
+
+    def indicator_draws(
+        self, indicator: Indicator, groups: UnitGroups, count: int, rng: np.random.Generator
     ) -> Floats:
-        """(count, domains), for one function. Given a draw, the units' sum is taken as normal."""
-        first, noise = self._sums_and_noise(indicator, groups)
-        distributions = self._at_random(count, rng, len(groups.cells))
-        means = np.concatenate(
-            [groups.expected(first, mean, np.sqrt(v)) for mean, v in distributions]
-        )
-        return rng.normal(means, noise)[..., 0]
+        """Draw each domain's Σ weight × h(y) for one function h, of shape (count, domains)."""
+        expected_sums, noise_sds = self._sums_and_noise(indicator, groups)
+        means = [
+            groups.expected_totals(expected_sums, mean, np.sqrt(variance))
+            for mean, variance in self._random_batches(count, rng, len(groups.cells))
+        ]
+        return rng.normal(np.concatenate(means), noise_sds)[..., 0]
 
-    def _sums_and_noise(self, indicator: Indicator, groups: Groups) -> tuple[ExpectedSums, Floats]:
-        centres, spreads, sds = self._moments
-        spread, sd = float(np.median(spreads)), float(np.median(sds))
-        first, second = self._prepare(indicator, centres, np.hypot(spreads, sds), sd)
-        return first, np.sqrt(
-            groups.totals(unit_variances(Expectations(first, second), centres, spread, sd), 2)
-        )
+    def predictions(self, level: float) -> Results:
+        """Predict a new unit of each row on the model's scale, or its mean if it is not normal."""
+        affordable = _ENTRIES_PER_PREDICTION // max(self._entries_per_draw, 1)
+        mean, sd = self._some_draws(int(np.clip(affordable, *_DRAWS_PER_PREDICTION)))
+        if self.response_model.is_normal:
+            by_cell = of_normals(mean, sd, level)
+        else:
+            by_cell = of_draws(mean, level)
+        return Results._make(part[self.cell] for part in by_cell)
 
-    def groups(self, weights: Floats, domains: Integers, size: int) -> Groups:
-        rows = np.flatnonzero(self.counts * weights)
-        first, member = distinct([domains[rows], self.cell[rows], weights[rows]])
-        first, counts = rows[first], np.bincount(member, self.counts[rows]).astype(float)
-        offsets = np.searchsorted(domains[first], np.arange(size + 1))
-        return Groups(self.cell[first], counts, weights[first], offsets)
-
-    def predictions(self, level: float) -> list[Floats]:
-        """Of a new unit in each row, or of its probability."""
-        mean, variance = self._few(max(min(2**24 // max(self._work, 1), 4000), 100))
-        parts = (
-            of_draws(mean.T, level)
-            if self.binary
-            else of_normals(mean.T, np.sqrt(variance.T), level)
-        )
-        return [part[self.cell] for part in parts]
-
-    def unit_moments(self, transform: BoxCox | None = None) -> tuple[Floats, Floats]:
-        centres, spreads, sds = self._moments
-        mean, sd = centres[self.cell], np.hypot(spreads, sds)[self.cell]
-        if transform is None:
-            return mean, sd
-        return transform.data_moments(*self.distributions().moments())[0], transform.data_moments(
-            mean, sd
-        )[1]
+    def data_moments(self) -> tuple[Floats, Floats]:
+        """Return the predictive mean and sd of a unit of each row, on the data's scale."""
+        by_cell = self._cell_moments
+        mean, sd = self.response_model.data_moments(by_cell.mean[self.cell], by_cell.sd[self.cell])
+        if self.response_model.is_transformed:
+            # The best predictor takes the parameters as known, and the means must add up to its
+            # totals. So only the sd allows for their errors.
+            mean = self.response_model.data_moments(*self.distributions().moments())[0]
+        return mean, sd
 
     def distributions(self) -> UnitDistributions:
-        """Each row's law keeps its mean and variance, and the shape that a few draws give."""
-        count = int(np.clip(2**22 // max(len(self.cell), 1), 1, 32))
-        (mean, variance), (centres, spreads, sds) = self._few(count), self._moments
-        own_mean, own_sd = moments(mean.T, np.sqrt(variance.T))
-        stretch = np.divide(np.hypot(spreads, sds), own_sd, np.ones(len(sds)), where=own_sd > 0)
-        mean = centres + stretch * (mean.T - own_mean)
-        return UnitDistributions(mean.T[self.cell], (stretch * np.sqrt(variance.T)).T[self.cell])
+        """Return each row's distribution as a mixture of a few draws.
+
+        The mixture is shifted and stretched to the mean and variance that all the draws give.
+        """
+        components = np.clip(_ENTRIES_IN_MIXTURES // max(len(self.cell), 1), 1, _MOST_COMPONENTS)
+        means, sds = self._some_draws(int(components))
+        mixture_mean, mixture_sd = moments(means, sds)
+        target = self._cell_moments
+        stretch = np.divide(target.sd, mixture_sd, np.ones(len(mixture_sd)), where=mixture_sd > 0)
+        means = target.mean + stretch * (means - mixture_mean)
+        return UnitDistributions(means.T[self.cell], (stretch * sds).T[self.cell])
 
     def residual_sd(self) -> Floats:
-        return self._moments[2][self.cell]
+        return self._cell_moments.unit_sd[self.cell]
 
     def sample_distributions(self) -> UnitDistributions:
         raise InputError("Small-area models have no difference estimator. Use fp.Design for one.")
@@ -200,108 +193,120 @@ class CellPredictor:
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
     ) -> ConditionalDraws:
-        for size in batches:
-            parts = [
-                [
-                    np.broadcast_to(v, mean.shape)[self.cell[rows]].T
-                    for v in (mean, np.sqrt(variance))
-                ]
-                for mean, variance in self._at_random(size, rng, len(rows))
-            ]
-            yield UnitDistributions._make([*map(np.concatenate, zip(*parts, strict=True)), None])
+        cells = self.cell[rows]
+        for count in batches:
+            means = []
+            sds = []
+            for mean, variance in self._random_batches(count, rng, len(rows)):
+                means.append(mean[cells].T)
+                sds.append(np.broadcast_to(np.sqrt(variance), mean.shape)[cells].T)
+            yield UnitDistributions(np.concatenate(means), np.concatenate(sds))
 
     def simulator(self, neighbors: int) -> Draw:
-        sizes, rows = np.maximum(self.counts, 1), np.arange(len(self.cell) + 1)
-        groups = Groups(self.cell, sizes, 1 / sizes, rows)
+        # Each row is a domain of its own, weighted so that its total is the mean of its units.
+        sizes = np.maximum(self.counts, 1)
+        groups = UnitGroups(self.cell, sizes, 1 / sizes, np.arange(len(self.cell) + 1))
+        return lambda count, rng: self._draw_totals(groups, count, rng)
 
-        def draw(count: int, rng: np.random.Generator) -> Floats:
-            distributions = self._at_random(count, rng, len(sizes))
-            return np.concatenate([self._realized(groups, *law, rng).T for law in distributions])
+    def _draw_totals(self, groups: UnitGroups, count: int, rng: np.random.Generator) -> Floats:
+        """Draw the domains' totals on the model's scale, of shape (count, domains)."""
+        totals = [
+            self.response_model.draw_totals(groups, mean, variance, rng).T
+            for mean, variance in self._random_batches(count, rng, len(groups.cells))
+        ]
+        return np.concatenate(totals)
 
-        return draw
+    def _totals_by_draw(self, groups: UnitGroups, simulate: bool) -> _TotalsByDraw:
+        """Return the totals' mean and sd under each draw, and if asked a simulated value too."""
+
+        def of_batch(draws: slice) -> tuple[Floats, Floats, Floats]:
+            mean, variance = self._for_estimates.moments(draws)
+            sds = np.sqrt(self.response_model.total_variances(groups, variance))
+            simulated = np.empty((0, 0))
+            if simulate:
+                # Each batch has its own seed, so that the threads' order does not matter.
+                rng = np.random.default_rng([self.seed, 1, draws.start])
+                simulated = self.response_model.draw_totals(groups, mean, variance, rng)
+            return groups.totals(mean), sds, simulated
+
+        means, sds, simulated = zip(*self._over_batches(of_batch), strict=True)
+        return _TotalsByDraw(np.hstack(means).T, np.hstack(sds).T, np.hstack(simulated).T)
+
+    def _sums_and_noise(
+        self, indicator: Indicator, groups: UnitGroups
+    ) -> tuple[ExpectedSums, Floats]:
+        """Return the expected sums of h, and the sd of each domain's Σ weight × h(y) given a draw.
+
+        That sd is averaged over the draws, and has shape (domains, functions).
+        """
+        cells = self._cell_moments
+        mean_sd = float(np.median(cells.mean_sd))
+        unit_sd = float(np.median(cells.unit_sd))
+        expectations = expectations_for(indicator, cells.mean, cells.sd, unit_sd)
+        variances = unit_variances(expectations, cells.mean, mean_sd, unit_sd)
+        return expectations.first, np.sqrt(groups.totals(variances, power=2))
 
     @cached_property
-    def _work(self) -> int:
-        return self._usual_of(1).work
+    def _cell_moments(self) -> CellMoments:
+        # Sums about the first draw's means lose no digits when the spread is small.
+        origin = self._for_estimates.moments(slice(0, 1))[0]
 
-    @cached_property
-    def _used(self) -> int:
-        return min(self.available, max(_ENTRIES // max(self._work, 1), _LEAST_DRAWS))
-
-    @cached_property
-    def _usual(self) -> Conditional:
-        return self._usual_of(self._used)
-
-    @cached_property
-    def _moments(self) -> tuple[Floats, Floats, Floats]:
-        """Each cell's mean, the sd of that over the draws, and a unit's sd about it."""
-        origin = self._usual(slice(0, 1))[0]
-
-        def job(draws: slice) -> Floats:
-            mean, variance = self._usual(draws)
-            parts = mean - origin, (mean - origin) ** 2, np.broadcast_to(variance, mean.shape)
+        def sums_of_batch(draws: slice) -> Floats:
+            mean, variance = self._for_estimates.moments(draws)
+            deviations = mean - origin
+            parts = deviations, deviations**2, np.broadcast_to(variance, mean.shape)
             return np.array([part.sum(axis=1) for part in parts])
 
-        first, second, variance = (
-            sum(self._over_draws(job), np.zeros((3, len(origin)))) / self._used
+        sums = sum(self._over_batches(sums_of_batch), np.zeros((3, len(origin))))
+        first, second, variance = sums / self._draws_used
+        return CellMoments(
+            mean=origin[:, 0] + first,
+            mean_sd=np.sqrt(np.maximum(second - first**2, 0)),
+            unit_sd=np.sqrt(variance),
         )
-        return origin[:, 0] + first, np.sqrt(np.maximum(second - first**2, 0)), np.sqrt(variance)
 
-    def _usual_of(self, count: int) -> Conditional:
-        return self.conditional(np.arange(count) * self.available // count, None)
+    @cached_property
+    def _entries_per_draw(self) -> int:
+        return self._thinned_to(1).entries_per_draw
 
-    def _few(self, count: int) -> tuple[Floats, Floats]:
-        count = min(count, self.available)
-        mean, variance = self._usual_of(count)(slice(0, count))
-        return mean, np.broadcast_to(variance, mean.shape)
+    @cached_property
+    def _draws_used(self) -> int:
+        """The number of draws that an estimate averages over."""
+        affordable = _ENTRIES_PER_ESTIMATE // max(self._entries_per_draw, 1)
+        return min(self.draw_count, max(affordable, _LEAST_DRAWS))
 
-    def _over_draws(self, job: Callable[[slice], T]) -> Iterator[T]:
-        """The batches do not depend on the question, so that answers add up."""
-        step = max(ENTRIES_PER_BATCH // max(self._work, len(self.cell), 1), 1)
-        self._usual  # noqa: B018  (made once, before the threads)
-        return in_order(job, [slice(s, s + step) for s in range(0, self._used, step)], "Predicting")
+    @cached_property
+    def _for_estimates(self) -> CellDistributions:
+        """The cells' distributions under the draws that every estimate shares."""
+        return self._thinned_to(self._draws_used)
 
-    def _at_random(
+    def _thinned_to(self, count: int) -> CellDistributions:
+        """Return the cells' distributions under so many evenly spaced draws."""
+        return self.cell_distributions(np.arange(count) * self.draw_count // count, None)
+
+    def _some_draws(self, count: int) -> tuple[Floats, Floats]:
+        """Return the means and sds under at most so many draws, each of shape (draws, cells)."""
+        count = min(count, self.draw_count)
+        mean, variance = self._thinned_to(count).moments(slice(0, count))
+        return mean.T, np.broadcast_to(np.sqrt(variance), mean.shape).T
+
+    def _batches(self, count: int, rows: int) -> list[slice]:
+        """Split so many draws into batches, for a caller that holds `rows` entries for each."""
+        step = max(ENTRIES_PER_BATCH // max(self._entries_per_draw, rows, 1), 1)
+        return [slice(start, start + step) for start in range(0, count, step)]
+
+    def _over_batches(self, job: Callable[[slice], T]) -> Iterator[T]:
+        """Run a job on each batch of the shared draws, in threads, and yield the results in order.
+
+        The batches do not depend on the question, so that answers by different domains add up.
+        """
+        self._for_estimates  # noqa: B018  (This caches it before the threads could each build it.)
+        return in_order(job, self._batches(self._draws_used, len(self.cell)), "Predicting")
+
+    def _random_batches(
         self, count: int, rng: np.random.Generator, rows: int
     ) -> Iterator[tuple[Floats, Floats]]:
-        chosen = np.resize(rng.permutation(self.available), count)
-        conditional, step = (
-            self.conditional(chosen, int(rng.integers(2**63))),
-            max(ENTRIES_PER_BATCH // max(self._work, rows, 1), 1),
-        )
-        return (conditional(slice(start, start + step)) for start in range(0, count, step))
-
-    def _total_laws(self, groups: Groups, simulated: bool) -> list[Floats]:
-        def job(draws: slice) -> list[Floats]:
-            mean, variance = self._usual(draws)
-            parts = [groups.totals(mean), np.sqrt(groups.totals_variance(variance, self.binary))]
-            if simulated:
-                rng = np.random.default_rng([self.seed, 1, draws.start])
-                parts.append(self._realized(groups, mean, variance, rng))
-            return parts
-
-        batches = self._over_draws(job)
-        return [np.hstack(parts).T for parts in zip(*batches, strict=True)]
-
-    def _realized(
-        self, groups: Groups, mean: Floats, variance: Floats, rng: np.random.Generator
-    ) -> Floats:
-        if not self.binary:
-            return rng.normal(groups.totals(mean), np.sqrt(groups.totals(variance, 2)))
-        cases = groups.cases(np.minimum(mean[groups.cells], 1), rng)
-        return group_totals(groups.weights[:, np.newaxis] * cases, groups.offsets)
-
-    @staticmethod
-    def _prepare(
-        indicator: Indicator, centres: Floats, widths: Floats, sd: float
-    ) -> tuple[ExpectedSums, ExpectedSums]:
-        if not sd:  # the model fits exactly
-
-            def exact(power: int) -> ExpectedSums:
-                return lambda mean, sd, mass, offsets: group_totals(
-                    mass[:, np.newaxis] * indicator.values(mean) ** power, offsets
-                )
-
-            return exact(1), exact(2)
-        low, high = (centres - _REACH * widths).min(), (centres + _REACH * widths).max()
-        return indicator.expectations(float(low), float(high), sd)
+        """Choose `count` draws at random, and yield the cells' means and variances in batches."""
+        chosen = np.resize(rng.permutation(self.draw_count), count)
+        distributions = self.cell_distributions(chosen, int(rng.integers(2**63)))
+        return map(distributions.moments, self._batches(count, rows))

@@ -16,12 +16,18 @@ import pandas as pd
 from scipy import sparse
 
 from fpcore._types import Floats, Integers
-from fpcore.smallarea.mixed_model import MixedModelDraws
+from fpcore.smallarea.linear_draws import LinearDraws
+from fpcore.smallarea.mixed_model_draws import MixedModelDraws
 from fpcore.smallarea.model_matrix import covariates
-from fpcore.smallarea.nonsample import Conditional, Ignorable, Plain, Rule
+from fpcore.smallarea.nonsample import (
+    CellDistributions,
+    FittedDistributions,
+    Ignorable,
+    NonsampleRule,
+)
 from fpcore.smallarea.sample import AreaSample
 from fpcore.smallarea.within import Contrasts, area_means
-from fpcore.solvers.latent.effects import indicators
+from fpcore.solvers.latent.effects import Sparse, indicators
 from fpcore.tables import labels
 from fpcore.tables.labels import By
 from fpcore.tables.table import Table
@@ -29,7 +35,7 @@ from fpcore.tables.table import Table
 _ROUNDING = 1e-9
 _LIGHT = 0.1  # the quantile of an area's weights that stands for its least one
 _HIGHEST_RATE = 0.8  # that covariates alone may give a cell
-_LEAST_SHARE = 1e-3  # of the population's chance of a 0 or a 1 that the nonsample keeps
+_LEAST_SHARE = 1e-3  # of the population's probability of a 0 or a 1 that the nonsample keeps
 _LEAST_VARIANCE = 0.1  # of the nonsample, as a share of the population's
 
 
@@ -66,40 +72,43 @@ class Bias:
         # The design variance of a weighted mean, beyond that of an unweighted one.
         excess = max(relative * (relative - 1) @ statistic**2, 0) / total
 
+        # The areas' departures are shrunk as random effects are, with the variance `between`.
         common = terms.sum() / total
         scores = np.bincount(areas, terms) - common * information
-        seen = information > _ROUNDING * total
-        chi_square = np.sum(scores[seen] ** 2 / information[seen])
-        freedom = seen.sum() - 1
-        between = max(chi_square - freedom * dispersion, 0) / total
-        between *= _signal_share(chi_square, dispersion, freedom)
-        gains = between / (between * information + dispersion) if between else 0 * information
+        is_informed = information > _ROUNDING * total
+        chi_square = np.sum(scores[is_informed] ** 2 / information[is_informed])
+        degrees_of_freedom = is_informed.sum() - 1
+        between = max(chi_square - degrees_of_freedom * dispersion, 0) / total
+        between *= _signal_share(chi_square, dispersion, degrees_of_freedom)
+        gains = np.zeros(len(information))
+        if between:
+            gains = between / (between * information + dispersion)
         own_share = gains * information @ information / total
 
         slopes = z.T @ terms
         slope_share = _signal_share(float(slopes @ slopes), dispersion, (scales @ z**2).sum())
         return cls(
-            common * _signal_share(common**2 * total, dispersion, 1),
-            gains * scores,
-            slope_share * slopes,
-            float(np.sqrt((1 - own_share) * excess / total)),
-            np.sqrt(gains * excess),
-            float(np.sqrt(slope_share * excess)),
+            common=common * _signal_share(common**2 * total, dispersion, 1),
+            departures=gains * scores,
+            slopes=slope_share * slopes,
+            common_sd=float(np.sqrt((1 - own_share) * excess / total)),
+            departure_sds=np.sqrt(gains * excess),
+            slope_sd=float(np.sqrt(slope_share * excess)),
         )
 
 
-def _signal_share(squares: float, dispersion: float, freedom: float) -> float:
+def _signal_share(squares: float, dispersion: float, degrees_of_freedom: float) -> float:
     """Return the factor that shrinks estimates with this sum of squares.
 
     Without a bias, the sum is `dispersion` times a chi-square. The factor is 0 up to two of its
     standard deviations above its mean, and then rises quickly to 1.
     """
-    limit = dispersion * (freedom + 2 * np.sqrt(2 * freedom))
+    limit = dispersion * (degrees_of_freedom + 2 * np.sqrt(2 * degrees_of_freedom))
     return float(1 - (limit / squares) ** 2) if squares > limit else 0.0
 
 
 @dataclass(frozen=True, eq=False)
-class Remainder:
+class Remainder(NonsampleRule):
     """The rule for unobserved units under a model of the population.
 
     Their mean follows the module's formula. So does the variance of a normal response, whose
@@ -109,48 +118,41 @@ class Remainder:
 
     sample: AreaSample
     area: By  # the columns within which weights are compared
-    sizes: Floats  # this and the next two are by area
-    weight_variances: Floats
-    highest_fractions: Floats
+    sizes: Floats  # each area's sample size
+    weight_variances: Floats  # each area's variance of relative weights
+    highest_fractions: Floats  # the largest sampling fraction that each area's weights allow
     rate_slopes: Floats  # of the log weight on the covariates
     centres: Floats  # each area's means of the covariates
-    whitening: Floats
-    mean_bias: Bias
-    square_bias: Bias | None  # None for a binary response
+    whitening: Floats  # turns centred covariates into the contrasts that `Bias.slopes` multiply
+    mean_bias: Bias  # of the residuals
+    square_bias: Bias | None  # of their squares, for a normal response
     unit_variance: float
     logit_sd: float  # an error that all of a binary population's logits share
     counts: Floats | None = None  # of each cell
 
-    @property
-    def is_linear(self) -> bool:
-        return not self.sample.binary
-
-    def columns(self, table: Table) -> list[str]:
-        return []
-
-    def among(self, counts: Floats) -> "Remainder":
-        """Return the rule for a whole nonsample, whose cells have these counts."""
+    def for_nonsample(self, counts: Floats) -> "Remainder":
         return replace(self, counts=counts)
 
-    def __call__(
-        self, drawn: MixedModelDraws, table: Table, design: Floats, chosen: Integers
-    ) -> Conditional:
-        population = Plain.of(drawn, table, design, chosen)
-        if self.counts is None or not len(table):
+    def distributions(
+        self, drawn: MixedModelDraws, cells: Table, design: Floats, chosen: Integers
+    ) -> CellDistributions:
+        population = FittedDistributions.of(drawn, cells, design, chosen)
+        if self.counts is None or not len(cells):
             return population
         known = len(self.sizes)
-        areas = labels.extend(self.sample.data.sample, table, self.area)[0]
+        areas = labels.extend(self.sample.data.sample, cells, self.area)[0]
         is_sampled = areas < known
         areas = np.minimum(areas, known - 1)
         counts = self.counts * is_sampled
         unobserved = np.bincount(areas, counts, known).astype(float)
         fractions = np.minimum(self.sizes / (self.sizes + unobserved), self.highest_fractions)
-        fractions *= unobserved > 0
+        fractions[unobserved == 0] = 0
         # An area's nonsample mean moves by this much for each unit of `Bias`.
         leverages = self.weight_variances * fractions / (1 - fractions)
 
-        x = covariates(self.sample.data.encoding, table, design) - self.centres[areas]
-        shares = is_sampled * self._shares(x, areas, counts, fractions)
+        # A cell takes more of its area's shift the likelier its units were to be selected.
+        x = covariates(self.sample.data.encoding, cells, design) - self.centres[areas]
+        shares = is_sampled * self._relative_odds(x, areas, counts, fractions)
         totals = indicators(areas, known).T @ ((counts * shares)[:, np.newaxis] * x)
         z = (x - totals[areas] / _positive(unobserved)[areas, np.newaxis]) @ self.whitening
         loadings = -leverages[areas] * shares
@@ -159,30 +161,38 @@ class Remainder:
 
         # The bias's error is part of the fit's too. With that covariance, f² becomes f (2 − f).
         loadings *= np.sqrt((2 - fractions) / _positive(fractions))[areas]
-        errors = [sparse.csr_array(bias.common_sd * loadings[:, np.newaxis])]
-        errors.append(sparse.csr_array(np.full((len(table), 1), self.logit_sd)))
-        if bias.departure_sds.any():
-            own = sparse.diags_array(loadings * bias.departure_sds[areas])
-            errors.append(own @ indicators(areas, known))
-        if bias.slope_sd:
-            errors.append(sparse.csr_array(bias.slope_sd * loadings[:, np.newaxis] * z))
-        basis = sparse.hstack([sparse.csr_array(means[:, np.newaxis]), *errors], format="csr")
+        errors = self._error_basis(loadings, areas, z)
         rng = np.random.default_rng([drawn.seed, 3])
-        normals = rng.standard_normal((basis.shape[1] - 1, len(chosen)))
-        normals -= drawn.centred * normals.mean(axis=1, keepdims=True)
-        shifts = Plain(basis, np.vstack([np.ones(len(chosen)), normals]), None)
+        normals = drawn.centre(rng.standard_normal((errors.shape[1], len(chosen))))
+        expected_shifts = LinearDraws(means[:, np.newaxis], np.ones((1, len(chosen))))
+        shifts = expected_shifts.plus(LinearDraws(errors, normals))
         ratios = np.where(is_sampled, self._variance_ratios(leverages)[areas], 1)
-        return _Moved(population, shifts, ratios[:, np.newaxis])
+        return _RemainderDistributions(population, shifts, ratios[:, np.newaxis])
 
-    def _shares(self, x: Floats, areas: Integers, counts: Floats, fractions: Floats) -> Floats:
+    def _error_basis(self, loadings: Floats, areas: Integers, z: Floats) -> Sparse:
+        """Return the matrix that turns standard normals into the errors of the cells' shifts."""
+        bias = self.mean_bias
+        parts = [
+            sparse.csr_array(bias.common_sd * loadings[:, np.newaxis]),
+            sparse.csr_array(np.full((len(areas), 1), self.logit_sd)),
+        ]
+        if bias.departure_sds.any():
+            cell_sds = sparse.diags_array(loadings * bias.departure_sds[areas])
+            parts.append(cell_sds @ indicators(areas, len(self.sizes)))
+        if bias.slope_sd:
+            parts.append(sparse.csr_array(bias.slope_sd * loadings[:, np.newaxis] * z))
+        return sparse.hstack(parts, format="csr")
+
+    def _relative_odds(
+        self, x: Floats, areas: Integers, counts: Floats, fractions: Floats
+    ) -> Floats:
         """Return each cell's odds of selection, over their mean in its area's nonsample."""
         rates = fractions[areas] * np.exp(-np.clip(x @ self.rate_slopes, -20, 20))
         rates = np.minimum(rates, np.maximum(fractions[areas], _HIGHEST_RATE))
         odds: Floats = rates / (1 - rates)
         totals = np.bincount(areas, counts * odds).astype(float)
-        return np.asarray(
-            odds * (np.bincount(areas, counts).astype(float) / _positive(totals))[areas]
-        )
+        sizes = np.bincount(areas, counts).astype(float)
+        return np.asarray(odds * (sizes / _positive(totals))[areas])
 
     def _variance_ratios(self, leverages: Floats) -> Floats:
         """Return each area's variance in the nonsample over that in the population."""
@@ -199,25 +209,28 @@ def _positive(values: Floats) -> Floats:
     return np.where(values > 0, values, 1)
 
 
-def remainder(sample: AreaSample, area: By, drawn: MixedModelDraws, logit_sd: float = 0.0) -> Rule:
+def remainder_rule(
+    sample: AreaSample, area: By, drawn: MixedModelDraws, logit_sd: float = 0.0
+) -> NonsampleRule:
     """Return the rule for unobserved units, given draws of a model of the population."""
     rows = sample.data.sample
     y = sample.data.response
     areas = labels.strata(rows, area)[0]
     relative = sample.weights / area_means(sample.weights, areas)[areas]
     if np.ptp(relative) <= _ROUNDING or drawn.trend.exact or not np.ptp(y):
-        return Ignorable(not sample.binary)
+        return Ignorable()
 
-    fitted, variances = _fitted(sample, drawn)
+    eta = drawn.linear_predictor(rows, sample.data.design, np.arange(drawn.count)).mean()
+    fitted = sample.response_model.inverse_link(eta)
     residuals = y - fitted
     weight_variances = area_means((relative - 1) ** 2, areas)
-    scales = weight_variances[areas] * variances
+    scales = weight_variances[areas] * sample.response_model.variance_function(fitted)
     x = covariates(sample.data.encoding, rows, sample.data.design)
     contrasts = Contrasts.of(x, areas, scales)
     z = contrasts.columns @ contrasts.root
     unit_variance = float(np.average(residuals**2, weights=relative))
     square_bias = None
-    if not sample.binary:
+    if sample.response_model.is_normal:
         square_bias = Bias.of(residuals**2 / unit_variance - 1, relative, scales, areas, z)
     # No probability exceeds 1, so the sampling fraction is at most the least relative weight.
     lightest = pd.Series(relative).groupby(areas).quantile(_LIGHT).to_numpy()
@@ -237,29 +250,23 @@ def remainder(sample: AreaSample, area: By, drawn: MixedModelDraws, logit_sd: fl
     )
 
 
-def _fitted(sample: AreaSample, drawn: MixedModelDraws) -> tuple[Floats, Floats]:
-    """Return the observations' fitted means, and p (1 − p) if they are binary or else ones."""
-    law = Plain.of(drawn, sample.data.sample, sample.data.design, np.arange(drawn.count))
-    eta = law.basis @ law.coordinates.mean(axis=1)
-    return law.law(eta, slice(None)) if sample.binary else (eta, np.ones(len(eta)))
-
-
 @dataclass(frozen=True, eq=False)
-class _Moved:
-    """The population's distribution, with its mean shifted and its variance scaled."""
+class _RemainderDistributions:
+    """The population's distributions, with their means shifted and their variances scaled."""
 
-    population: Plain
-    shifts: Plain  # for a binary response, in units of p (1 − p)
-    variance_ratios: Floats
+    population: FittedDistributions
+    shifts: LinearDraws  # for a binary response, in units of p (1 − p)
+    variance_ratios: Floats  # for a normal response
 
     @property
-    def work(self) -> int:
-        return self.population.work
+    def entries_per_draw(self) -> int:
+        return self.population.entries_per_draw
 
-    def __call__(self, draws: slice) -> tuple[Floats, Floats]:
-        mean, variance = self.population(draws)
-        shifts = self.shifts.eta(draws)
-        if self.population.variances is not None:
+    def moments(self, draws: slice) -> tuple[Floats, Floats]:
+        mean, variance = self.population.moments(draws)
+        shifts = self.shifts.at(draws)
+        response_model = self.population.response_model
+        if response_model.is_normal:
             return mean + shifts, variance * self.variance_ratios
         p = np.clip(mean + variance * shifts, _LEAST_SHARE * mean, 1 - _LEAST_SHARE * (1 - mean))
-        return p, p * (1 - p)
+        return p, response_model.variance_function(p)

@@ -1,6 +1,6 @@
 """Models of a sampled unit's weight given its response.
 
-Both have the area intercept of Parker, Janicki and Holan (2019, equation 21), which their equations
+All have the area intercept of Parker, Janicki and Holan (2019, equation 21), which their equations
 25 and 30 lack. Without it, sampling rates that differ between areas pass for informative sampling.
 """
 
@@ -13,27 +13,30 @@ from numpy.typing import NDArray
 from fpcore._types import Floats, Integers
 from fpcore.errors import warn
 from fpcore.mcmc.chains import Run
-from fpcore.smallarea.mixed_model import MixedModelDraws, require_draws_fit
+from fpcore.smallarea.linear_draws import LinearDraws
+from fpcore.smallarea.mixed_model import require_memory_for_draws
+from fpcore.smallarea.mixed_model_draws import MixedModelDraws
 from fpcore.smallarea.model_matrix import covariates
-from fpcore.smallarea.nonsample import Conditional, Plain, _Tilted
+from fpcore.smallarea.nonsample import CellDistributions, FittedDistributions, NonsampleRule
 from fpcore.smallarea.sample import AreaSample
+from fpcore.smallarea.tilted import TiltedDistributions
 from fpcore.smallarea.within import Contrasts, area_means, centred, equal_probability_areas
+from fpcore.solvers.latent.effects import indicators
 from fpcore.solvers.latent.model import distinct
-from fpcore.tables import labels
 from fpcore.tables.formula import Encoding
 from fpcore.tables.table import Table
 
 _NEVER_SAMPLED = 40.0  # a log weight so large that w − 1 is w
-_LEAST_FREEDOM = 3  # for the slopes' posterior to have a variance
+_LEAST_FREEDOM = 3  # degrees of freedom, for the slopes' posterior to have a variance
 _ROUNDING = 1e-9
 _MOST_STEPS = 200
 
 
 @dataclass(frozen=True, eq=False)
-class LogWeightModel:
+class LogWeightModel(NonsampleRule):
     """The posterior of log w = k_i + x'α + a y + ε, with flat priors on k, α, a and log σ.
 
-    It is also Model 3's rule for unobserved units. By equation 20 their distribution is the
+    It is also `JointModel`'s rule for unobserved units. By equation 20 their distribution is the
     sample's, weighted by E[w | y] − 1. No unit of an unsampled area could have been selected, so
     there the weighting is by E[w | y], which gives the population's distribution.
     """
@@ -44,7 +47,8 @@ class LogWeightModel:
     slopes: Floats  # α and then a, of shape (coefficients, all draws)
     centres: Floats  # each area's means of the covariates and the response
     equal_probability: NDArray[np.bool_]  # of each area
-    is_linear: bool = False
+
+    is_linear = False
 
     @classmethod
     def of(cls, sample: AreaSample, encoding: Encoding, run: Run) -> "LogWeightModel":
@@ -52,9 +56,13 @@ class LogWeightModel:
         response = sample.data.response
         design = np.column_stack([covariates(encoding, sample.data.sample), response])
         equal = equal_probability_areas(sample.weights, response, sample.codes)
-        used = 1.0 * ~equal[sample.codes]
+        # An area that was sampled with equal probabilities says nothing of the others' slopes.
+        used = (~equal[sample.codes]).astype(float)
         contrasts = Contrasts.of(design, sample.codes, used)
-        terms = [*encoding.names, *["offset"] * encoding.has_offset, "response"]
+        terms = list(encoding.names)
+        if encoding.has_offset:
+            terms.append("offset")
+        terms.append("response")
         names = [f"log_weight[{term}]" for term in terms]
         if run.saved is None:
             slopes, variances = _draw_slopes(sample, design, contrasts, used, run)
@@ -65,37 +73,45 @@ class LogWeightModel:
             draws = {name: run.saved[name] for name in [*names, "log_weight_variance"]}
         slopes = np.array([draws[name].ravel() for name in names])
         slopes[contrasts.absorbed] = 0
-        return cls(sample, encoding, draws, slopes, area_means(design, sample.codes), equal)
+        return cls(
+            sample=sample,
+            encoding=encoding,
+            draws=draws,
+            slopes=slopes,
+            centres=area_means(design, sample.codes),
+            equal_probability=equal,
+        )
 
     @property
     def is_informative(self) -> bool:
-        """Return whether the weights depend on the response by more than rounding."""
+        """Whether the weights depend on the response by more than rounding."""
         return bool(np.abs(self.slopes[-1]).max() * np.ptp(self.sample.data.response) > _ROUNDING)
 
-    def columns(self, table: Table) -> list[str]:
+    def possible_columns(self) -> list[str]:
         return list(self.encoding.numeric)
 
-    def __call__(
-        self, drawn: MixedModelDraws, table: Table, design: Floats, chosen: Integers
-    ) -> Conditional:
+    def distributions(
+        self, drawn: MixedModelDraws, cells: Table, design: Floats, chosen: Integers
+    ) -> CellDistributions:
         sample = self.sample
-        areas = labels.extend(sample.data.sample, table, sample.area)[0]
-        areas = np.minimum(areas, len(sample.areas))  # the unsampled ones share the last place
+        # All unsampled areas share one last entry in the arrays by area.
+        areas = np.minimum(sample.area_codes(cells)[0], len(sample.areas))
         centres = np.vstack([self.centres, self.centres.mean(axis=0)])[areas]
         levels = np.append(area_means(np.log(sample.weights), sample.codes), _NEVER_SAMPLED)
         is_informative = np.append(~self.equal_probability, True)[areas]
 
-        ones = np.ones(len(table))
-        at_zero_response = np.column_stack([covariates(self.encoding, table), 0 * ones]) - centres
+        # At y = 0, log E[w] is the area's mean log weight, plus the slopes times the departures
+        # from the area's centre, plus the lognormal's σ² / 2.
+        at_zero = np.column_stack([covariates(self.encoding, cells), np.zeros(len(cells))])
         half_variances = self.draws["log_weight_variance"].ravel()[chosen] / 2
-        basis = np.column_stack([at_zero_response, ones, levels[areas]])
+        basis = np.column_stack([at_zero - centres, np.ones(len(cells)), levels[areas]])
         basis[~is_informative, :-1] = 0
         coordinates = np.vstack([self.slopes[:, chosen], half_variances, np.ones(len(chosen))])
-        return _Tilted(
-            Plain.of(drawn, table, design, chosen),
-            Plain(basis, coordinates, None),
-            self.slopes[-1, chosen],
-            is_informative[:, np.newaxis],
+        return TiltedDistributions(
+            fitted=FittedDistributions.of(drawn, cells, design, chosen),
+            intercepts=LinearDraws(basis, coordinates),
+            slopes=self.slopes[-1, chosen],
+            is_informative=is_informative[:, np.newaxis],
         )
 
 
@@ -103,16 +119,16 @@ def _draw_slopes(
     sample: AreaSample, design: Floats, contrasts: Contrasts, used: Floats, run: Run
 ) -> tuple[Floats, Floats]:
     """Return draws of the slopes (coefficients, draws), and of the variance (draws,)."""
-    require_draws_fit(run, design.shape[1])
+    require_memory_for_draws(run, design.shape[1])
     count = run.chains * run.draws
-    logs = used * centred(np.log(sample.weights), sample.codes)
+    log_weights = used * centred(np.log(sample.weights), sample.codes)
     freedom = used.sum() - len(np.unique(sample.codes[used > 0])) - contrasts.rank
     is_estimable = contrasts.rank > Contrasts.of(design[:, :-1], sample.codes, used).rank
     if not is_estimable or freedom < _LEAST_FREEDOM:
         _warn_if_unknown(sample)
         return np.zeros((design.shape[1], count)), np.zeros(count)
-    estimates = contrasts.slopes(logs)
-    residuals = logs - used * (contrasts.columns @ estimates)
+    estimates = contrasts.slopes(log_weights)
+    residuals = log_weights - used * (contrasts.columns @ estimates)
     rng = np.random.default_rng([run.seed, 2])
     variances = residuals @ residuals / rng.chisquare(freedom, count)
     errors = np.sqrt(variances) * (contrasts.root @ rng.standard_normal((len(estimates), count)))
@@ -136,9 +152,9 @@ def _with_absorbed(
 
 def _warn_if_unknown(sample: AreaSample) -> None:
     """Warn that the weights go unused, unless the sample shows that they are not needed."""
-    logs = np.log(sample.weights)
+    log_weights = np.log(sample.weights)
     has_pairs = len(sample.codes) > len(sample.areas)
-    varying = centred(logs, sample.codes) if has_pairs else logs
+    varying = centred(log_weights, sample.codes) if has_pairs else log_weights
     if np.ptp(varying) > _ROUNDING and np.ptp(sample.data.response):
         warn(
             "Too few sampled units share an area and differ in their response to show how the "
@@ -162,7 +178,8 @@ def malec_shifts(sample: AreaSample, groups: Integers) -> MalecShifts:
     shift of the whole sample.
     """
     y = sample.data.response
-    used = 1.0 * ~equal_probability_areas(sample.weights, y, sample.codes)[sample.codes]
+    equal = equal_probability_areas(sample.weights, y, sample.codes)
+    used = (~equal[sample.codes]).astype(float)
     design = np.column_stack([covariates(sample.data.encoding, sample.data.sample), y])
     contrasts = Contrasts.of(design, sample.codes, used)
     if contrasts.rank == Contrasts.of(design[:, :-1], sample.codes, used).rank:
@@ -170,12 +187,14 @@ def malec_shifts(sample: AreaSample, groups: Integers) -> MalecShifts:
         return MalecShifts(np.zeros(len(y)), 0.0)
     slope, ratios = _fit_mean_weight(sample, groups, contrasts, used)
 
+    # What is left of the weights is compared between the 0s and the 1s of each group.
     cells = 2 * groups + y.astype(np.intp)
     counts = np.bincount(cells, used, 2 * groups.max() + 2).reshape(-1, 2)
     totals = np.bincount(cells, used * ratios, counts.size).reshape(-1, 2)
     means = np.divide(totals, counts, np.ones(counts.shape), where=counts > 0)
-    departures = np.log(means[:, 1] / means[:, 0]) * counts.all(axis=1)
+    departures = np.where(counts.all(axis=1), np.log(means[:, 1] / means[:, 0]), 0)
 
+    # The slope's sandwich error is inflated for the degrees of freedom that the fit has used.
     residuals = used * (ratios / means.ravel()[cells] - 1)
     influences = contrasts.columns @ (contrasts.root @ contrasts.root[-1])
     parameters = len(distinct([sample.codes[used > 0]])[0]) + contrasts.rank
@@ -199,7 +218,7 @@ def _fit_mean_weight(
         factors = np.divide(totals, sizes, np.ones(len(sizes)), where=sizes > 0)
         ratios = ratios / factors[groups]
         ratios /= area_means(ratios, sample.codes)[sample.codes]
-        step = contrasts.slopes(used * (ratios - 1)) / 2  # half steps do not overshoot
+        step = contrasts.slopes(used * (ratios - 1)) / 2  # Half steps do not overshoot.
         slope += step[-1]
         change = used * (contrasts.columns @ step)
         ratios *= np.exp(-change)
@@ -207,3 +226,31 @@ def _fit_mean_weight(
         if max(np.abs(change).max(), np.abs(factors - 1).max()) < _ROUNDING:
             break
     return slope, ratios
+
+
+def weight_slope(sample: AreaSample, y: Floats) -> tuple[float, float]:
+    """Return a of E[w] = k_i exp(x'b + a y), and its sandwich standard error.
+
+    This is the weight model of Pfeffermann and Sverchkov (2007), fitted by gamma quasi-likelihood
+    from the least squares slopes of log w. `y` is on the model's scale.
+    """
+    if not np.ptp(y):
+        return 0.0, 0.0
+    areas = sample.codes
+    averaging = indicators(areas, len(sample.areas)).T / np.bincount(areas)[:, np.newaxis]
+    # Centring the columns within areas takes out the k_i.
+    columns = np.column_stack([sample.data.design, y])
+    lengths = np.linalg.norm(columns - columns.mean(axis=0), axis=0)
+    z = (columns - (averaging @ columns)[areas]) / np.where(lengths > 0, lengths, np.inf)
+    inverse = np.linalg.pinv(z.T @ z, 1e-10, hermitian=True)
+
+    slopes = inverse @ (z.T @ np.log(sample.weights))
+    for _ in range(_MOST_STEPS):
+        ratios = sample.weights * np.exp(-z @ slopes)
+        residuals = ratios / (averaging @ ratios)[areas] - 1
+        step = inverse @ (z.T @ residuals)
+        slopes += step / 2  # Half steps do not overshoot.
+        if np.abs(z @ step).max() < 1e-10:
+            break
+    standard_error = np.linalg.norm(residuals * (z @ inverse[-1]))
+    return float(slopes[-1] / lengths[-1]), float(standard_error / lengths[-1])

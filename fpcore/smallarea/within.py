@@ -10,7 +10,7 @@ from fpcore.solvers.latent.effects import indicators
 from fpcore.solvers.latent.model import distinct
 
 _ROUNDING = 1e-9
-_COINCIDENCE = 0.01  # the largest chance at which equal weights count as a design's own
+_COINCIDENCE = 0.01  # the largest probability at which equal weights count as a design's own
 
 
 def area_means(values: Floats, areas: Integers) -> Floats:
@@ -47,9 +47,9 @@ class Contrasts:
         absorbed = lengths <= _ROUNDING * np.sqrt(used @ overall**2)
         scales = np.divide(1, lengths, np.zeros(len(lengths)), where=~absorbed)
         standard = columns * scales
-        values, axes = np.linalg.eigh(standard.T @ (used[:, np.newaxis] * standard))
-        kept = values > _ROUNDING
-        root = (axes[:, kept] / np.sqrt(values[kept])) @ axes[:, kept].T
+        eigenvalues, axes = np.linalg.eigh(standard.T @ (used[:, np.newaxis] * standard))
+        kept = eigenvalues > _ROUNDING
+        root = (axes[:, kept] / np.sqrt(eigenvalues[kept])) @ axes[:, kept].T
         return cls(columns, scales[:, np.newaxis] * root, int(kept.sum()), absorbed)
 
     def slopes(self, weighted_response: Floats) -> Floats:
@@ -69,8 +69,9 @@ def equal_probability_areas(
     first, member = distinct([areas, np.log(weights).round(9)])
     has_one_weight = np.bincount(areas[first]) == 1
     has_one_response = np.bincount(areas[distinct([areas, response])[0]]) == 1
+    # Among the areas with several weights, this finds the share of pairs whose weights are equal.
     ties = np.bincount(member)[~has_one_weight[areas[first]]]
     others = sizes[~has_one_weight]
-    chance_of_a_tie = (ties @ (ties - 1)) / max(others @ (others - 1), 1)
-    is_no_coincidence = chance_of_a_tie ** (sizes - 1) < _COINCIDENCE
+    tie_probability = (ties @ (ties - 1)) / max(others @ (others - 1), 1)
+    is_no_coincidence = tie_probability ** (sizes - 1) < _COINCIDENCE
     return np.asarray(has_one_weight & ~has_one_response & is_no_coincidence)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 import fpcore as fp
-from fpcore.smallarea.predictor import Groups
+from fpcore.predictive.unit_groups import UnitGroups
 
 from common import assert_same
 from smallarea.cases import BINARY, SHORT, cells, means, small, unmixed
@@ -97,15 +97,18 @@ def test_a_domain_of_less_than_one_unit_has_a_possible_share():
 @given(st.lists(st.floats(0.01, 3), min_size=1, max_size=8))
 def test_cases_among_fractional_counts_are_unbiased_and_possible(counts):
     counts = np.array(counts)
-    groups = Groups(np.arange(len(counts)), counts, counts * 0 + 1, np.array([0, len(counts)]))
-    shares = groups.cases(np.full((len(counts), 4000), 0.3), np.random.default_rng(0)).T / counts
+    groups = UnitGroups(np.arange(len(counts)), counts, counts * 0 + 1, np.array([0, len(counts)]))
+    shares = (
+        groups.draw_successes(np.full((len(counts), 4000), 0.3), np.random.default_rng(0)).T
+        / counts
+    )
     assert 0 <= shares.min() <= shares.max() <= 1 + 1e-12
     np.testing.assert_allclose(shares.mean(axis=0), 0.3, atol=0.04)
 
 
 def test_many_small_counts_vary_as_whole_units_do():
-    groups = Groups(np.arange(200), np.full(200, 0.2), np.ones(200), np.array([0, 200]))
-    totals = groups.cases(np.full((200, 4000), 0.3), np.random.default_rng(0)).sum(axis=0)
+    groups = UnitGroups(np.arange(200), np.full(200, 0.2), np.ones(200), np.array([0, 200]))
+    totals = groups.draw_successes(np.full((200, 4000), 0.3), np.random.default_rng(0)).sum(axis=0)
     assert totals.var() == pytest.approx(40 * 0.3 * 0.7, rel=0.08)
 
 

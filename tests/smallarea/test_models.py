@@ -6,6 +6,10 @@ import pytest
 from scipy import special, stats
 
 import fpcore as fp
+from fpcore.predictive.response import Identity
+from fpcore.smallarea.linear_draws import LinearDraws
+from fpcore.smallarea.nonsample import FittedDistributions
+from fpcore.smallarea.tilted import TiltedDistributions
 
 from smallarea.cases import BINARY, PAIRS, SHORT, cells, means, small, unmixed
 
@@ -50,16 +54,13 @@ def test_models_2_and_3_match_pymc(name):
 
 @pytest.mark.parametrize(("level", "slope"), [(2.0, 0.4), (0.3, -0.5), (0.1, 0.3)])
 def test_a_normal_nonsample_follows_equation_20(level, slope):
-    from fpcore.smallarea.nonsample import Plain, _Tilted
-
     one = np.ones((1, 1))
-    law = _Tilted(
-        Plain(one, 0.5 * one, np.array([4.0])), Plain(one, level * one, None), np.array([slope])
-    )
+    fitted = FittedDistributions(LinearDraws(one, 0.5 * one), Identity(), np.array([4.0]))
+    tilted = TiltedDistributions(fitted, LinearDraws(one, level * one), np.array([slope]))
     y = np.linspace(-20, 20, 200_001)
     density = stats.norm.pdf(y, 0.5, 2) * np.maximum(np.expm1(level + slope * y), 0)
     mean = np.average(y, weights=density)
-    assert np.ravel(law(slice(0, 1))) == pytest.approx(
+    assert np.ravel(tilted.moments(slice(0, 1))) == pytest.approx(
         [mean, np.average((y - mean) ** 2, weights=density)], rel=1e-6
     )
 

@@ -72,7 +72,7 @@ def test_normal_posteriors_with_crossed_effects_match_dense_algebra():
 
 @given(st.integers(0, 99))
 def test_scaled_weights_have_their_sums(seed):
-    from fpcore.smallarea.sample import scaled
+    from fpcore.smallarea.sample import scaled_weights
 
     rng = np.random.default_rng(seed)
     w, areas = pd.Series(rng.lognormal(3, 1, 30)), np.arange(30) % 4
@@ -82,7 +82,8 @@ def test_scaled_weights_have_their_sums(seed):
         wanted | {"effective": by.sum() ** 2 / (w**2).groupby(areas).sum()}
     ).items():
         np.testing.assert_allclose(
-            scaled(w.to_numpy(), areas, scaling), w / by.transform("sum") * sums[areas].to_numpy()
+            scaled_weights(w.to_numpy(), areas, scaling),
+            w / by.transform("sum") * sums[areas].to_numpy(),
         )
 
 

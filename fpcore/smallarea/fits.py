@@ -1,0 +1,118 @@
+"""Fits of small-area models, by a posterior distribution or by a likelihood's maximum."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from fpcore._types import Floats
+from fpcore.errors import InputError
+from fpcore.models.posterior import Draws, PosteriorFit
+from fpcore.models.summary import Summary, coefficient_table
+from fpcore.runtime.machine import require_memory
+from fpcore.smallarea.area_fit import AreaFit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SmallAreaFit(AreaFit, PosteriorFit):
+    """The posterior distribution of a small-area model.
+
+    Its `draws` include the random effects, and `parameters` summarises the rest.
+
+    Attributes
+    ----------
+    model : object
+        The model that was fitted.
+    """
+
+    _likelihood_weights: Floats  # the power to which each observation's likelihood was raised
+    _selection_offsets: Floats  # what selection adds to each observation's linear predictor
+    _weight_model_draws: dict[str, Floats]  # of a second regression, of the log weights
+
+    @cached_property
+    def _draws(self) -> Draws:  # type: ignore[override]
+        reported = self._drawn.reported()
+        return Draws(reported.values | self._weight_model_draws, reported.labels, reported.effects)
+
+    def _log_likelihoods(self) -> Floats:
+        drawn = self._drawn
+        values = self._matrix.sample.on_model_scale[:, np.newaxis]
+        require_memory(32 * drawn.count * len(values), "The log-likelihood", "Keep fewer draws.")
+        if drawn.trend.exact:
+            raise InputError("The model fits exactly, so the observations have no density.")
+        fitted = self._fitted_distributions(np.arange(drawn.count))
+        eta = fitted.eta.at(slice(None)) + self._selection_offsets[:, np.newaxis]
+        log_densities = self._response_model.log_density(values, eta, fitted.dispersions)
+        chains, draws, _ = drawn.latent.shape
+        return np.asarray(self._likelihood_weights * log_densities.T).reshape(chains, draws, -1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PointFit(AreaFit):
+    """A fit by a likelihood's maximum. Its draws are normal ones about that maximum."""
+
+    _coefficients: Floats
+    _covariance: Floats  # of the coefficients
+    _variances: dict[str, float]  # those of "area_variance" and "unit_variance" that the model has
+    log_likelihood: float
+
+    @property
+    def coefficients(self) -> "pd.Series[float]":
+        """The estimated regression coefficients, by term."""
+        return pd.Series(self._coefficients, self._matrix.names)
+
+    @property
+    def standard_errors(self) -> "pd.Series[float]":
+        """The standard errors of the coefficients, by term."""
+        return pd.Series(np.sqrt(np.diag(self._covariance)), self._matrix.names)
+
+    @property
+    def area_variance(self) -> float | None:
+        """The variance of the area effects, or None if the model has no areas."""
+        return self._variances.get("area_variance")
+
+    @property
+    def unit_variance(self) -> float | None:
+        """The variance of a unit's error, or None for a binary response."""
+        return self._variances.get("unit_variance")
+
+    def summary(self) -> Summary:
+        """Describe the model, its coefficients, its variances and its log-likelihood.
+
+        Returns
+        -------
+        Summary
+            Text to print.
+        """
+        lines = self._heading()
+        lines += ["", coefficient_table(self.coefficients, self.standard_errors), ""]
+        lines += [f"{name:<15}{value:.6g}" for name, value in self._variances.items()]
+        if self.area_variance == 0:
+            lines.append("On the boundary. The areas differ no more than their units explain.")
+        lines.append(f"Log-likelihood {self.log_likelihood:.3f}")
+        if not self.converged:
+            lines.append("The search did not converge.")
+        return Summary("\n".join(lines))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MaximumFit(PointFit):
+    """The maximum of a pseudo-likelihood, with sandwich standard errors.
+
+    `PseudoLikelihood.fit` returns one under ``method="ml"``.
+
+    Attributes
+    ----------
+    model : PseudoLikelihood
+        The model that was fitted.
+    log_likelihood : float
+        The weighted log-likelihood at the maximum.
+    """
+
+    _converged: bool
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search reached the maximum."""
+        return self._converged
