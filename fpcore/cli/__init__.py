@@ -19,7 +19,11 @@ class _Terminated(KeyboardInterrupt):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command, and return its exit status."""
+    """Run one command, and return its exit status.
+
+    The status is 0 for success, 2 for wrong input, 1 if memory runs out, and 128 plus the signal's
+    number after a signal or a closed pipe.
+    """
     options = _parser().parse_args(arguments)
     options.caught = []
     try:
@@ -43,19 +47,39 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="fpcore", description="Finite-population inference.")
-    parser.add_argument("--version", action="version", version=f"fpcore {__version__}")
+    """Build the parser. Each command is a module, whose docstring is its help."""
+    parser = argparse.ArgumentParser(
+        prog="fpcore",
+        description="Draw samples, and estimate the totals, means and distributions of a finite "
+        "population. Each command has its own --help.",
+        add_help=False,
+    )
+    _add_help(parser)
+    parser.add_argument(
+        "--version",
+        action="version",
+        version=f"fpcore {__version__}",
+        help="Show the version and exit.",
+    )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in (demo, sample, estimate, fit, predict, study, info):
         name = command.__name__.rpartition(".")[2]
         text = command.__doc__
-        subparser = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        subparser = commands.add_parser(
+            name, help=text, description=text, allow_abbrev=False, add_help=False
+        )
+        _add_help(subparser)
         command.configure(subparser)
         subparser.set_defaults(run=command.run, command=name)
     return parser
 
 
+def _add_help(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-h", "--help", action="help", help="Show this help and exit.")
+
+
 def _finish(options: argparse.Namespace, status: int, error: str | None = None) -> int:
+    """Print the command's warnings and any error, and return the exit status."""
     for message in records.warnings_so_far(options):
         print(f"fpcore: warning: {message}", file=sys.stderr)
     if error is not None:

@@ -15,9 +15,11 @@ class FormulaColumns(NamedTuple):
 
     @classmethod
     def of(cls, formula: str | None, names: list[str]) -> "FormulaColumns":
+        """Sort the columns that a formula uses, given the `names` that the file has."""
         if formula is None:
             return cls()
         parsed = parse_with_names(formula, names)
         factors = sorted(parsed.named_as_factors)
         covariates = [name for name in parsed.covariates if name not in factors]
-        return cls(() if parsed.response is None else parsed.response.columns, factors, covariates)
+        response = () if parsed.response is None else parsed.response.columns
+        return cls(response, factors, covariates)

@@ -14,21 +14,40 @@ _OBSERVED = 1000
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("--units", type=int, default=100_000, help="default: 100000")
-    parser.add_argument("--seed", type=int, default=1, help="default: 1")
-    parser.add_argument(
-        "-o", "--output", type=Path, metavar="FILE", help="for the plots, to try on"
+    """Add the command's arguments to its parser."""
+    add = parser.add_argument
+    add(
+        "--units",
+        type=int,
+        default=100_000,
+        help="The number of plots in the generated forest. The default is 100000.",
+    )
+    add(
+        "--seed",
+        type=int,
+        default=1,
+        help="The seed from which the forest is generated. The default is 1.",
+    )
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="Write the forest's plots to this file, on which the other commands can be tried.",
     )
 
 
 def run(options: Namespace) -> str:
+    """Generate a forest, krige its mean height, and return the text to print."""
     from fpcore.models.kriging import Kriging
     from fpcore.simulate import random_field
 
     units = check_integer("--units", options.units, _OBSERVED, 10**7)
     rng = np.random.default_rng(check_integer("--seed", options.seed, 0, 2**63))
-    points, cover = rng.uniform(0, 100, (units, 2)), rng.uniform(0, 1, units)
-    truth = 10 + 8 * cover + random_field(Exponential(9, 15, 2), points, rng=rng)
+    points = rng.uniform(0, 100, (units, 2))
+    cover = rng.uniform(0, 1, units)
+    covariance = Exponential(partial_sill=9, range=15, nugget=2)
+    truth = 10 + 8 * cover + random_field(covariance, points, rng=rng)
     height = np.where(np.arange(units) < _OBSERVED, truth, np.nan)
     forest = {"x": points[:, 0], "y": points[:, 1], "cover": cover, "height": height}
 

@@ -9,49 +9,103 @@ from fpcore.cli.options import add_files, add_location, flag, given, names
 from fpcore.cli.units import require_no_sample
 from fpcore.errors import InputError, warn
 
-_OF_DESIGNS = "weights", "strata", "clusters", "sizes", "variance", "lonely", "missing"
-_OF_UNITS = "frame", "nonsample", "means", "id", "counts"
-_OF_BOTH = "weights", "strata", "coords", "crs", "probabilities"
-_OF_MODELS_ONLY = sorted({*models.OF_MODELS, *questions.OF_DISTRIBUTIONS, *_OF_UNITS} - {*_OF_BOTH})
+_DESIGN_OPTIONS = "weights", "strata", "clusters", "sizes", "variance", "lonely", "missing"
+_POPULATION_OPTIONS = "frame", "nonsample", "means", "id", "counts"
+_SHARED_OPTIONS = "weights", "strata", "coords", "crs", "probabilities"
+_MODEL_ONLY_OPTIONS = sorted(
+    {*models.MODEL_OPTIONS, *questions.DISTRIBUTION_OPTIONS, *_POPULATION_OPTIONS}
+    - {*_SHARED_OPTIONS}
+)
 
 
 def configure(parser: ArgumentParser) -> None:
+    """Add the command's arguments to its parser."""
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="every unit for a model; the sample for a design")
-    add("--formula", required=True, help='such as "total ~ strat"; for a design, "total ~ 1"')
+    add(
+        "file",
+        type=Path,
+        metavar="FILE",
+        help="For a design, a table of the sample. For a model, a table of every unit, in which "
+        "the unobserved ones have no response.",
+    )
+    add(
+        "--formula",
+        required=True,
+        help='The response and its covariates, such as "height ~ cover". A design has no '
+        'covariates, so give "height ~ 1".',
+    )
     questions.configure(parser, "total")
     add_location(parser)
     models.configure(parser)
     add = parser.add_argument_group("a model's population, if FILE is only the sample").add_argument
-    add("--frame", type=Path, metavar="FILE", help="every unit, matched by --id")
+    add(
+        "--frame",
+        type=Path,
+        metavar="FILE",
+        help="A file of every unit, in which --id finds the sampled ones.",
+    )
     add(
         "--nonsample",
         type=Path,
         metavar="FILE",
-        help="unobserved units or cells; a folder of Parquet files is streamed",
+        help="A file of the unobserved units only. A folder of Parquet files is read in parts, "
+        "and so may be larger than memory.",
     )
     add(
         "--means",
         type=Path,
         metavar="FILE",
-        help="a row for each area or cell, with its covariate means; --counts include the sample",
+        help="A file with one row for each area or cell, holding its covariate means. Its "
+        "--counts include the sampled units.",
     )
-    add("--id", metavar="COLUMN", help="matches the sample to the --frame")
+    add(
+        "--id",
+        metavar="COLUMN",
+        help="The column that identifies a unit in both FILE and the --frame.",
+    )
     add(
         "--counts",
         metavar="COLUMN",
-        help="the units that a row of --nonsample or --means stands for",
+        help="The column that says how many units a row of --nonsample or --means stands for.",
     )
     add = parser.add_argument_group("designs").add_argument
-    add("--clusters", type=names, metavar="COLUMN", help="one for each stage")
-    add("--sizes", type=names, metavar="COLUMN", help="population sizes, one for each stage")
-    add("--variance", help="linearization, srs, local, poisson or bootstrap")
-    add("--lonely", help="for a stratum with one unit: adjust, average or certainty")
-    add("--missing", help="exclude: rows without a response lie outside every domain")
-    add_files(parser, "for the result as a table", "the result, or a map of the predictions")
+    add(
+        "--clusters",
+        type=names,
+        metavar="COLUMNS",
+        help="The columns that identify the clusters, one for each stage of sampling.",
+    )
+    add(
+        "--sizes",
+        type=names,
+        metavar="COLUMNS",
+        help="The columns of population sizes, one for each stage. They give the finite "
+        "population correction.",
+    )
+    add(
+        "--variance",
+        help="The variance estimator is linearization, srs, local, poisson or bootstrap. The "
+        "default is local with --coords, and otherwise linearization.",
+    )
+    add(
+        "--lonely",
+        help="Say how to treat a stratum with one sampled unit or cluster: adjust, average or "
+        "certainty.",
+    )
+    add(
+        "--missing",
+        help="Give exclude to treat rows without a response as lying outside every domain. By "
+        "default they are an error.",
+    )
+    add_files(
+        parser,
+        output_help="Write the result to this file as a table.",
+        plotted="the result, or a map of the predictions",
+    )
 
 
 def run(options: Namespace) -> str:
+    """Estimate the quantity from the design or by a model, and return the text to print."""
     if "~" not in options.formula:
         options.formula += " ~"
     if options.formula.rstrip().endswith("~"):
@@ -67,8 +121,8 @@ def _is_by_design(table: Any, options: Namespace) -> bool:
     """Choose between the design and a model, and say so where the options would suit either."""
     if options.model is not None:
         return False
-    described = given(options, _OF_DESIGNS)
-    needs_model = bool(given(options, _OF_MODELS_ONLY)) or _has_terms(table, options)
+    described = given(options, _DESIGN_OPTIONS)
+    needs_model = bool(given(options, _MODEL_ONLY_OPTIONS)) or _has_terms(table, options)
     is_sample = options.probabilities is not None or drawn.has_record(table)
     if is_sample and not needs_model:
         return True
@@ -94,6 +148,7 @@ def _is_by_design(table: Any, options: Namespace) -> bool:
 
 
 def _has_terms(table: Any, options: Namespace) -> bool:
+    """Return whether the formula has any covariate or factor."""
     from fpcore.cli.columns import FormulaColumns
 
     columns = FormulaColumns.of(options.formula, list(table))
@@ -101,6 +156,7 @@ def _has_terms(table: Any, options: Namespace) -> bool:
 
 
 def _has_unobserved(table: Any, options: Namespace) -> bool:
+    """Return whether any row lacks a response."""
     from fpcore.tables.formula import read_responses
     from fpcore.tables.table import Table
 
@@ -108,15 +164,16 @@ def _has_unobserved(table: Any, options: Namespace) -> bool:
 
 
 def _by_model(table: Any, options: Namespace) -> str:
-    own = Namespace(**vars(options))
-    if models.chosen(options).is_drawn and options.draws:
-        own.draws = None  # They are the chains' draws.
-    settings = questions.settings(own)
-    units = given(options, _OF_UNITS)
+    """Fit the model, join it to the population, and answer the question."""
+    question = Namespace(**vars(options))
+    if models.chosen(options).has_chains and options.draws:
+        question.draws = None  # Here --draws is the length of the chains.
+    settings = questions.settings(question)
+    units = given(options, _POPULATION_OPTIONS)
     for name, path in units.items():
         if isinstance(path, Path) and not (name == "nonsample" and path.is_dir()):
             units[name] = files.read(path, options)
-    fit = models.fit(table, options, _OF_DESIGNS)
+    fit = models.fit(table, options, _DESIGN_OPTIONS)
     if options.nonsample is not None and not options.nonsample.is_dir():
         remedy = f"Give {options.nonsample} as FILE without --nonsample, or as --frame with --id."
         require_no_sample(units["nonsample"], fit, remedy)
@@ -126,6 +183,7 @@ def _by_model(table: Any, options: Namespace) -> str:
 
 
 def _from_design(table: Any, options: Namespace) -> str:
+    """Build the design from the options and the file's own record, and answer the question."""
     from fpcore.design import Design
 
     if _has_terms(table, options):
@@ -133,9 +191,10 @@ def _from_design(table: Any, options: Namespace) -> str:
             'A design-based estimate has no model. Use a --formula that ends in "~ 1", '
             "or name one, as in --model kriging."
         )
-    for name in given(options, _OF_MODELS_ONLY):
-        raise InputError(f"A design-based estimate has no model, so no {flag(name)}.")
-    stated = given(options, (*_OF_DESIGNS, *_OF_BOTH))
+    misplaced = list(given(options, _MODEL_ONLY_OPTIONS))
+    if misplaced:
+        raise InputError(f"A design-based estimate has no model, so no {flag(misplaced[0])}.")
+    stated = given(options, (*_DESIGN_OPTIONS, *_SHARED_OPTIONS))
     missing = stated.pop("missing", "error")
     settings = drawn.recorded_options(table, stated)
     table = _with_labels(table, settings, options)
@@ -146,8 +205,9 @@ def _from_design(table: Any, options: Namespace) -> str:
     settings.pop("geometry", None)
     design = Design(rows, rng=options.seed, **settings)
     result = questions.asked(design, options)(response, *questions.at(options), missing=missing)
-    is_local = settings.get("variance", "local" if "coords" in settings else None) == "local"
-    if not is_local and (unused := [flag(name) for name in ("coords", "crs") if name in stated]):
+    default_variance = "local" if "coords" in settings else "linearization"
+    unused = [flag(name) for name in ("coords", "crs") if name in stated]
+    if unused and settings.get("variance", default_variance) != "local":
         warn(
             f"Only --variance local uses {' and '.join(unused)}, and it was not the variance here."
         )
@@ -157,7 +217,8 @@ def _from_design(table: Any, options: Namespace) -> str:
 def _with_labels(table: Any, settings: dict[str, Any], options: Namespace) -> Any:
     """Read the file again if the recorded labels, such as 1.1 and 1.10, may have merged."""
     labels = [] if options.strata else list(settings.get("strata", ()))
-    labels += [] if options.clusters else settings.get("clusters", ())
+    if not options.clusters:
+        labels += settings.get("clusters", ())
     if not options.file.is_file() or not {*labels} & {*table.select_dtypes("float")}:
         return table
     return files.read(options.file, Namespace(**vars(options), recorded_labels=labels))

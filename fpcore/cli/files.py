@@ -6,8 +6,10 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
+from fpcore.cli.options import given
 from fpcore.errors import InputError, require, warn
 
+# The options that name columns of labels, columns of numbers, and input files.
 _LABELS = (
     "by",
     "strata",
@@ -42,7 +44,7 @@ def check_outputs(options: Namespace) -> None:
         return
     from fpcore.files.writing import require_format, require_own_suffix, require_writable
 
-    inputs = [path for name in _INPUTS if (path := getattr(options, name, None)) and path.exists()]
+    inputs = [path for path in given(options, _INPUTS).values() if path.exists()]
     for path in filter(None, (output, plot)):
         require_writable(path)
         if path.is_file() and any(map(path.samefile, inputs)):
@@ -94,11 +96,8 @@ def read_with_cells(
     table = contents.table
     terms = FormulaColumns.of(formula, list(table.columns))
     for name in table:
-        if (
-            matches(name, terms.covariates)
-            and table[name].dtype == "string"
-            and not matches(name, codes)
-        ):
+        is_text_covariate = matches(name, terms.covariates) and table[name].dtype == "string"
+        if is_text_covariate and not matches(name, codes):
             table[name] = _padded_covariate(table[name])
     return contents
 

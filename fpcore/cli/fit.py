@@ -9,17 +9,33 @@ from fpcore.errors import InputError
 
 
 def configure(parser: ArgumentParser) -> None:
+    """Add the command's arguments to its parser."""
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="the sample, and any rows without a response")
-    add("--formula", required=True, help='such as "total ~ strat"')
-    add("--draws", type=int, help="of each chain")
+    add(
+        "file",
+        type=Path,
+        metavar="FILE",
+        help="A table that holds the sample. Rows without a response are not fitted.",
+    )
+    add(
+        "--formula",
+        required=True,
+        help='The response and its covariates, such as "height ~ cover".',
+    )
+    add("--draws", type=int, help="The number of draws that each chain of a Bayesian model keeps.")
     add_location(parser)
     models.configure(parser)
-    add_files(parser, "for the fit", "the residuals", required=True)
+    add_files(
+        parser,
+        output_help="Save the fit to this file, for fpcore predict.",
+        plotted="the residuals",
+        required=True,
+    )
 
 
 def run(options: Namespace) -> str:
-    if options.draws is not None and not models.chosen(options).is_drawn:
+    """Fit and save the model, and return its summary."""
+    if options.draws is not None and not models.chosen(options).has_chains:
         raise InputError("This model has no chains, so no --draws.")
     fit = models.fit(files.read(options.file, options), options)
     fit.save(options.output)

@@ -9,50 +9,90 @@ from fpcore.cli.options import add_files, flag, given
 from fpcore.cli.units import beyond_sample, require_no_sample
 from fpcore.errors import InputError
 
-_OF_QUANTITIES = "at", "by", "interval", "id", "counts", "rows", *questions.OF_DISTRIBUTIONS
+_QUANTITY_OPTIONS = "at", "by", "interval", "id", "counts", "rows", *questions.DISTRIBUTION_OPTIONS
 
 
 def configure(parser: ArgumentParser) -> None:
+    """Add the command's arguments to its parser."""
     add = parser.add_argument
-    add("fit", type=Path, metavar="FIT", help="from fpcore fit")
-    add("file", type=Path, metavar="FRAME")
+    add("fit", type=Path, metavar="FIT", help="A fit that fpcore fit saved.")
+    add(
+        "file",
+        type=Path,
+        metavar="FRAME",
+        help="A table of the units to predict, with the model's covariates and coordinates.",
+    )
     questions.configure(parser, None)
-    add("--id", metavar="COLUMN", help="finds the sample in a frame of every unit")
-    add("--rows", choices=["nonsample", "means"], help="what the frame's rows are, without --id")
-    add("--counts", metavar="COLUMN", help="the units that each such row stands for")
-    add("--seed", type=int, help="makes random steps repeatable")
-    add("--trusted", action="store_true", help="runs a formula that is Python code")
-    add_files(parser, "default: print the result", "a map of the predictions, or the result")
+    add(
+        "--id",
+        metavar="COLUMN",
+        help="The column that finds the sampled units in a FRAME of every unit.",
+    )
+    add(
+        "--rows",
+        choices=["nonsample", "means"],
+        help="Without --id, say whether FRAME holds the unobserved units only (nonsample) or the "
+        "covariate means of areas or cells (means).",
+    )
+    add(
+        "--counts",
+        metavar="COLUMN",
+        help="The column that says how many units a row stands for. It goes with --rows.",
+    )
+    add("--seed", type=int, help="A whole number that makes every random step repeatable.")
+    add(
+        "--trusted",
+        action="store_true",
+        help="Open a fit whose formula holds Python code, and run that code. Use it only if you "
+        "trust whoever made the file.",
+    )
+    add_files(
+        parser,
+        output_help="Write the predictions, or the result of a --quantity, to this file.",
+        plotted="a map of the predictions, or the result",
+    )
 
 
 def run(options: Namespace) -> str:
+    """Load the fit, apply it to the frame, and return the text to print."""
     from pandas.api.types import infer_dtype
 
     from fpcore._loading import load
-    from fpcore.files.reading import write_table
-    from fpcore.files.writing import to_csv
     from fpcore.tables.table import plain
 
-    fit = load(options.fit, trusted=options.trusted)
-    sample = fit._data.sample
+    fit: Any = load(options.fit, trusted=options.trusted)
     # The frame's columns are read as those of the fitted file were.
     options.formula = fit.model.formula
     for name in ("coords", "strata", "region", "area", "groups", "demographics"):
         setattr(options, name, getattr(fit.model, name, None))
+    sample = fit._data.sample
     codes = [name for name in sample.names if infer_dtype(plain(sample.column(name))) == "string"]
-    if options.quantity is not None:
-        at, settings = questions.at(options), questions.settings(options)
-        if options.file.is_dir() and options.rows == "nonsample":
-            units = {"nonsample": options.file} | given(options, ("id", "counts"))
-        else:
-            units = _units(files.read(options.file, options, codes), fit, options)
-        population = fit.population(**units)
-        return questions.answer(
-            questions.asked(population, options)(*at, **settings), options, "", population
-        )
+    if options.quantity is None:
+        return _predict_rows(fit, options, codes)
+    return _estimate_quantity(fit, options, codes)
 
-    for name in given(options, _OF_QUANTITIES):
-        raise InputError(f"{flag(name)} goes with a --quantity.")
+
+def _estimate_quantity(fit: Any, options: Namespace, codes: list[str]) -> str:
+    """Estimate a quantity of the frame's population. The columns `codes` are read as text."""
+    at = questions.at(options)
+    settings = questions.settings(options)
+    if options.file.is_dir() and options.rows == "nonsample":
+        units = {"nonsample": options.file} | given(options, ("id", "counts"))
+    else:
+        units = _units(files.read(options.file, options, codes), fit, options)
+    population = fit.population(**units)
+    result = questions.asked(population, options)(*at, **settings)
+    return questions.answer(result, options, population=population)
+
+
+def _predict_rows(fit: Any, options: Namespace, codes: list[str]) -> str:
+    """Predict each row of the frame. The columns `codes` are read as text."""
+    from fpcore.files.reading import write_table
+    from fpcore.files.writing import to_csv
+
+    misplaced = list(given(options, _QUANTITY_OPTIONS))
+    if misplaced:
+        raise InputError(f"{flag(misplaced[0])} goes with a --quantity.")
     if not hasattr(fit, "predict"):
         raise InputError("This fit gives quantities only. Name a --quantity.")
     frame = files.read(options.file, options, codes)
@@ -74,7 +114,10 @@ def run(options: Namespace) -> str:
 
 
 def _units(frame: Any, fit: Any, options: Namespace) -> dict[str, Any]:
-    """Without --id or --rows, the frame must have the sample's responses."""
+    """Return the arguments of `fit.population` that say how the frame lists the units.
+
+    Without --id or --rows, the frame must have the sample's responses.
+    """
     if options.id is not None and options.rows is None:
         return {"frame": frame} | given(options, ("id", "counts"))
     if not len(frame) and options.rows is None:
@@ -83,10 +126,10 @@ def _units(frame: Any, fit: Any, options: Namespace) -> dict[str, Any]:
         require_no_sample(frame, fit, "Leave out --rows.")
     if options.rows is not None:
         return {options.rows: frame} | given(options, ("id", "counts"))
-    rest = beyond_sample(frame, fit)
-    if rest is None:
+    nonsample = beyond_sample(frame, fit)
+    if nonsample is None:
         raise InputError(
             "Say how the frame lists the units: --id COLUMN if it has them all, or else --rows "
             "nonsample or --rows means."
         )
-    return {"nonsample": rest} | given(options, ["counts"])
+    return {"nonsample": nonsample} | given(options, ["counts"])

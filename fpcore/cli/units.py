@@ -6,7 +6,7 @@ from fpcore.errors import InputError
 
 
 def beyond_sample(frame: Any, fit: Any) -> Any:
-    """Return the rows without a response if the others have just the sample's, and else None."""
+    """Return the frame's unobserved rows if its responses are the fit's sample, or else None."""
     import numpy as np
 
     from fpcore.tables.formula import has_responses, read_responses

@@ -1,3 +1,5 @@
+"""A fixture that runs command lines."""
+
 import json
 import shlex
 from types import SimpleNamespace

@@ -1,3 +1,5 @@
+"""The commands give the library's answers for models, and explain wrong input."""
+
 import gzip
 import json
 import re

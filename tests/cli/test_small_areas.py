@@ -1,3 +1,5 @@
+"""The command line fits each small-area model as the library does."""
+
 import json
 
 import pandas as pd

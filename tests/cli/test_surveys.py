@@ -1,3 +1,5 @@
+"""The commands draw samples and estimate from designs as the library does."""
+
 import io
 import json
 
