@@ -1,3 +1,5 @@
+"""Each plot draws the numbers that it was given."""
+
 import matplotlib
 import numpy as np
 import pytest
@@ -95,3 +97,11 @@ def test_the_command_line_draws(tmp_path, monkeypatch):
         assert main([*command.split(), "--plot", f"{number}.png"]) == 0
         assert pyplot.imread(f"{number}.png").std() > 0.02
     assert main([*commands[0].split(), "--plot", "t.csv"]) == 2
+
+
+def test_a_map_of_a_streamed_population_is_refused():
+    fit = kriging(covariance=FIXED).fit(TABLE.dropna(subset="z"))
+    unobserved = TABLE[TABLE.z.isna()]
+    population = fit.population(nonsample=[unobserved[:100], unobserved[100:]])
+    with pytest.raises(fp.InputError, match="read in parts cannot be mapped"):
+        fp.plot.map(population, "mean", XY)
