@@ -21,26 +21,30 @@ from fpcore.errors import InputError, listing, require, warn
 from fpcore.files.reading import write_bytes
 from fpcore.runtime.machine import require_memory
 
-FORMAT = 2
+FORMAT = 2  # the newest version of the format, which is the one that is written
 
 
 def write_archive(path: FileName, content: dict[str, Any]) -> None:
+    """Write named values to a file, with the arrays as .npy members and the rest as JSON."""
     arrays: list[Any] = []
-    strays: set[str] = set()
-    body = {name: _encode(value, arrays, strays) for name, value in content.items()}
-    if strays:
-        warn(f"Values of type {listing(sorted(strays))} are saved as text, and load as text.")
-    with zipfile.ZipFile(out := io.BytesIO(), "w") as archive:
+    unknown_types: set[str] = set()
+    body = {name: _encode(value, arrays, unknown_types) for name, value in content.items()}
+    if unknown_types:
+        warn(
+            f"Values of type {listing(sorted(unknown_types))} are saved as text, and load as text."
+        )
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
         head = {"format": "fpcore fit", "version": FORMAT, "fpcore": __version__}
         archive.writestr(zipfile.ZipInfo("fit.json"), json.dumps(head | body), zipfile.ZIP_DEFLATED)
         for number, array in enumerate(arrays):
             with archive.open(zipfile.ZipInfo(f"{number}.npy"), "w", force_zip64=True) as file:
                 np.save(file, array, allow_pickle=False)
-    write_bytes(Path(path), out.getvalue())
+    write_bytes(Path(path), packed.getvalue())
 
 
 def read_archive(path: FileName, classes: Mapping[str, type]) -> dict[str, Any]:
-    """Only these `classes` are ever made."""
+    """Return the named values of a file. No object is made of any class but the `classes`."""
     with zipfile.ZipFile(path) as archive:
         size = sum(entry.file_size for entry in archive.infolist())
         require_memory(2 * size, f"Loading {path}", "Use a larger machine.")
@@ -54,25 +58,27 @@ def read_archive(path: FileName, classes: Mapping[str, type]) -> dict[str, Any]:
             )
 
         def array(number: int) -> Any:
-            return np.lib.format.read_array(
-                io.BytesIO(archive.read(f"{number}.npy")), allow_pickle=False
-            )
+            content = io.BytesIO(archive.read(f"{number}.npy"))
+            return np.lib.format.read_array(content, allow_pickle=False)
 
         return {name: _decode(value, array, classes) for name, value in body.items()}
 
 
-def _encode(value: Any, arrays: list[Any], strays: set[str]) -> Any:
-    """Every JSON object that it makes has one key, which names the kind of value.
+def _encode(value: Any, arrays: list[Any], unknown_types: set[str]) -> Any:
+    """Return a value in a form that JSON can hold.
 
-    `strays` gets the types that it can only write as text.
+    Every JSON object in the result has one key, which names the kind of value. Arrays are appended
+    to `arrays`, and are referred to by position. Types that can only be written as text are added
+    to `unknown_types`.
     """
 
     def each(*values: Any) -> list[Any]:
-        return [_encode(part, arrays, strays) for part in values]
+        return [_encode(part, arrays, unknown_types) for part in values]
 
     if isinstance(value, np.generic):
         value = pd.Index([value])[0] if value.dtype.kind in "mM" else value.item()
-    value = float(value) if isinstance(value, Decimal) else value
+    if isinstance(value, Decimal):
+        value = float(value)
     if isinstance(value, float) and not isfinite(value):
         return {"float": str(value)}
     if value is None or isinstance(value, bool | int | float | str):
@@ -94,9 +100,9 @@ def _encode(value: Any, arrays: list[Any], strays: set[str]) -> Any:
     if isinstance(value, bytes):
         return {"bytes": value.hex()}
     if isinstance(value, pd.DataFrame):
-        return {"table": each(*_table(value))}
+        return {"table": each(*_table_parts(value))}
     if isinstance(value, pd.Series):
-        return _encode(value.to_dict(), arrays, strays)
+        return _encode(value.to_dict(), arrays, unknown_types)
     if sparse.issparse(value):
         entries: Any = sparse.coo_array(value)  # type: ignore[call-overload]
         return {"sparse": each(entries.data, entries.row, entries.col, entries.shape)}
@@ -110,20 +116,25 @@ def _encode(value: Any, arrays: list[Any], strays: set[str]) -> Any:
         return {"object": each(getattr(value, "_saved_as", type(value).__name__), fields)}
     if hasattr(value, "to_wkt"):
         return value.to_wkt()
-    strays.add(type(value).__name__)
+    unknown_types.add(type(value).__name__)
     return str(value)
 
 
-def _table(table: Any) -> tuple[Any, ...]:
-    columns = [_column(table.iloc[:, k]) for k in range(table.shape[1])]
+def _table_parts(table: Any) -> tuple[Any, ...]:
+    """Return a table's column names, columns, index names, index levels and geometry's name."""
+    columns = [_column_parts(table.iloc[:, k]) for k in range(table.shape[1])]
     index = [
-        _column(table.index.get_level_values(k).to_series()) for k in range(table.index.nlevels)
+        _column_parts(table.index.get_level_values(k).to_series())
+        for k in range(table.index.nlevels)
     ]
-    geometry = getattr(table, "active_geometry_name", None) if hasattr(type(table), "crs") else None
+    geometry = None
+    if hasattr(type(table), "crs"):
+        geometry = getattr(table, "active_geometry_name", None)
     return list(table.columns), columns, list(table.index.names), index, geometry
 
 
-def _column(column: Any) -> tuple[Any, ...]:
+def _column_parts(column: Any) -> tuple[Any, ...]:
+    """Return the name of a column's kind, followed by the values from which it can be rebuilt."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return (
             "category",
@@ -137,12 +148,13 @@ def _column(column: Any) -> tuple[Any, ...]:
         return "values", column.to_numpy()
     try:
         codes, labels = pd.factorize(column)
-    except TypeError:  # cells such as lists, which no model can use
+    except TypeError:  # Cells such as lists cannot be hashed, but no model can use them.
         codes, labels = pd.factorize(column.astype(str))
     return "labels", codes, labels.tolist()
 
 
 def _decode(value: Any, array: Callable[[int], Any], classes: Mapping[str, type]) -> Any:
+    """Undo `_encode`, given a function that reads an array by its position."""
     if isinstance(value, list):
         return [_decode(part, array, classes) for part in value]
     if not isinstance(value, dict):
@@ -155,38 +167,47 @@ def _decode(value: Any, array: Callable[[int], Any], classes: Mapping[str, type]
         "date": date.fromisoformat,
         "time": pd.Timestamp,
         "duration": pd.Timedelta,
-        "period": lambda v: pd.Period(ordinal=v[0], freq=v[1]),
-        "interval": lambda v: pd.Interval(*v),
+        "period": lambda parts: pd.Period(ordinal=parts[0], freq=parts[1]),
+        "interval": lambda parts: pd.Interval(*parts),
         "bytes": bytes.fromhex,
         "array": array,
-        "sparse": lambda v: sparse.coo_array((v[0], (v[1], v[2])), shape=v[3]),
-        "table": lambda v: _frame(*v),
-        "object": lambda v: classes[v[0]](**v[1]),
+        "sparse": lambda parts: _sparse_matrix(*parts),
+        "table": lambda parts: _frame(*parts),
+        "object": lambda parts: classes[parts[0]](**parts[1]),
     }
     return makers[kind](_decode(content, array, classes))
+
+
+def _sparse_matrix(entries: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Any:
+    return sparse.coo_array((entries, (rows, columns)), shape=shape)
 
 
 def _frame(
     names: list[Any], columns: list[Any], levels: list[Any], index: list[Any], geometry: Any
 ) -> Any:
-    table = pd.DataFrame(dict(enumerate(_values(*column) for column in columns))).set_axis(
-        names, axis=1
-    )
-    labels = pd.MultiIndex.from_arrays([_values(*level) for level in index], names=levels)
+    """Rebuild a table from what `_table_parts` returned."""
+    by_position = {position: _column(*parts) for position, parts in enumerate(columns)}
+    table = pd.DataFrame(by_position).set_axis(names, axis=1)
+    labels = pd.MultiIndex.from_arrays([_column(*parts) for parts in index], names=levels)
     table.index = labels if len(levels) > 1 else labels.get_level_values(0)
-    return (
-        table
-        if geometry is None
-        else require("geopandas", "geo").GeoDataFrame(table, geometry=geometry)
-    )
+    if geometry is None:
+        return table
+    return require("geopandas", "geo").GeoDataFrame(table, geometry=geometry)
 
 
-def _values(kind: str, *parts: Any) -> Any:
+def _column(kind: str, *parts: Any) -> Any:
+    """Rebuild a column's values from what `_column_parts` returned."""
     if kind == "category":
-        return pd.Categorical.from_codes(parts[0], parts[1], parts[2])
+        codes, categories, is_ordered = parts
+        return pd.Categorical.from_codes(codes, categories, is_ordered)
     if kind == "geometry":
-        crs = parts[1] and require("pyproj", "geo").CRS.from_wkt(parts[1])
-        return require("geopandas", "geo").GeoSeries.from_wkb(parts[0], crs=crs).array
+        shapes, crs_text = parts
+        crs = require("pyproj", "geo").CRS.from_wkt(crs_text) if crs_text else None
+        return require("geopandas", "geo").GeoSeries.from_wkb(shapes, crs=crs).array
     if kind == "labels":
-        return pd.Series([*parts[1], None], dtype=object).take(parts[0]).infer_objects().array
-    return {"values": parts[0]}[kind]
+        codes, labels = parts
+        # A missing value has the code −1, and so takes the last entry.
+        return pd.Series([*labels, None], dtype=object).take(codes).infer_objects().array
+    if kind != "values":
+        raise KeyError(kind)
+    return parts[0]

@@ -26,12 +26,14 @@ from fpcore.runtime.machine import require_memory
 from fpcore.tables.table import matches
 
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
-_SNIFFED = 2**18  # characters
+_SNIFFED = 2**18  # The separator is guessed from this many characters.
 _LONG_CELL = 2**15  # characters, a quarter of the limit of the csv module
+# Before version 3.1, pandas reads the last digit of a number rightly only on request.
 _EXACTLY: dict[str, Any] = {} if _PANDAS >= (3, 1) else {"float_precision": "round_trip"}
-_CODE = re.compile(r'[,\n][ "]*(?:0\d|-?\d{16})')  # which pandas would spoil as a number
+# Pandas would spoil a code with a leading zero, or one of 16 digits, by reading it as a number.
+_CODE = re.compile(r'[,\n][ "]*(?:0\d|-?\d{16})')
 _QUOTED = r'(?<![^,;\t|\n\r ])"[^"]*(?:""[^"]*)*"'
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -63,7 +65,8 @@ def read_delimited(
     In a plain file with commas, pandas types the other columns.
     """
     text = _with_newlines(_decode(raw, encoding).lstrip("\ufeff").rstrip("\x1a"))
-    if stated := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
+    stated = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
+    if stated:
         text = text[stated.end() - 1 :]
     abridged = _abridged(text)
     separator = stated[1] if stated else _separator(abridged[:_SNIFFED])
@@ -103,12 +106,16 @@ def _abridged(text: str) -> str:
     def shortened(found: re.Match[str]) -> str:
         if len(found[0]) < _LONG_CELL:
             return found[0]
-        return '"text' + "\n" * found[0].count("\n") + '"' if found[0][0] == '"' else "text"
+        if not found[0].startswith('"'):
+            return "text"
+        line_breaks = "\n" * found[0].count("\n")
+        return f'"text{line_breaks}"'
 
     return re.sub(rf"{_QUOTED}|[^,;\t|\n\"]+", shortened, text)
 
 
 def _lines(text: str, separator: str) -> Iterator[_Line]:
+    """Split the text into rows of cells, each with the number of the line on which it ends."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     return (_Line(row, reader.line_num) for row in reader)
 
@@ -198,11 +205,14 @@ def _parsed(
 
 
 def _decode(raw: bytes, encoding: str | None) -> str:
-    if encoding := encoding or next(
-        (name for mark, name in _MARKS.items() if raw.startswith(mark)), None
-    ):
+    """Decode by the given encoding or a byte order mark, or else as UTF-16, UTF-8 or cp1252."""
+    if encoding:
         return raw.decode(encoding)
+    for mark, name in _BYTE_ORDER_MARKS.items():
+        if raw.startswith(mark):
+            return raw.decode(name)
     if b"\0" in raw:
+        # In UTF-16, every second byte of a Latin letter or a digit is zero.
         for first, name in enumerate(("utf-16-be", "utf-16-le")):
             if 3 * raw[first:200:2].count(0) > len(raw[:200]):
                 return raw.decode(name)
@@ -236,10 +246,13 @@ def _separator(text: str) -> str:
         is_named = any(re.search(r"[^\W\d]", name) for name in header) and len(header) > 1
         has_others = mark == "," and any(other in "".join(header) for other in ";\t")
         widths = Counter(map(len, rows))
-        return is_named * widths[len(header)] - has_others, not first, len(header)
+        fitting_rows = widths[len(header)] if is_named else 0
+        penalty = 1 if has_others else 0
+        return fitting_rows - penalty, first == 0, len(header)
 
     best = max(",;\t|", key=merit)
-    if merit(best)[2] == 1 and _is_spaced(top_rows(" "), text.startswith('"')):
+    _, _, width = merit(best)
+    if width == 1 and _is_spaced(top_rows(" "), text.startswith('"')):
         return " "
     return best
 

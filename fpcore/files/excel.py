@@ -60,11 +60,13 @@ class _Workbook:
         with self._reader.archive.open(self._parts[sheet]) as source:
             for _, element in iterparse(source):
                 if element.tag == f"{_MAIN}row":
-                    if row := self._row(element, is_strict):
+                    row = self._row(element, is_strict)
+                    if row:
                         yield row
                     element.clear()
 
     def _row(self, element: Element, is_strict: bool) -> Row:
+        """Return the filled cells of a row's XML element."""
         row = {}
         column = 0
         for cell in element:
@@ -78,6 +80,7 @@ class _Workbook:
         return row
 
     def _text(self, cell: Element) -> str:
+        """Return a cell's value as text, whichever way the workbook stores it."""
         kind = cell.get("t", "n")
         if kind == "inlineStr":
             runs = cell.findall(f"{_MAIN}is/{_MAIN}t") + cell.findall(f".//{_MAIN}r/{_MAIN}t")
@@ -135,6 +138,7 @@ def read_workbook(raw: bytes, sheet: str | None) -> Cells:
 
 
 def _chosen_sheet(book: _Workbook, sheet: str | None) -> str:
+    """Return the name of the sheet to read, and warn of hidden sheets that also have data."""
     filled = [name for name in book.states if sheet in (None, name) and book.has_data(name)]
     candidates = [name for name in filled if book.states[name] == "visible"] or filled
     if len(candidates) != 1:
@@ -142,7 +146,8 @@ def _chosen_sheet(book: _Workbook, sheet: str | None) -> str:
             f"choose a sheet with data among {listing(book.states)}, with sheet= or --sheet"
         )
     # A "veryHidden" sheet belongs to a macro or an add-in, and Excel's user cannot see it.
-    if unread := [n for n in filled if n not in candidates and book.states[n] == "hidden"]:
+    unread = [name for name in filled if name not in candidates and book.states[name] == "hidden"]
+    if unread:
         warn(f"The sheet {candidates[0]!r} was read, and not the hidden {listing(unread)}.")
     return candidates[0]
 

@@ -181,4 +181,5 @@ def _has_lone_gap(table: pd.DataFrame) -> bool:
 
 
 def _agree(stated: Floats, computed: Floats) -> Booleans:
+    """Mark the nonzero stated values that equal the computed ones, up to a printer's rounding."""
     return np.asarray((stated != 0) & (np.abs(stated - computed) <= _ROUNDING * np.abs(stated)))

@@ -45,6 +45,7 @@ class RowGroups:
                 yield frame
 
     def _converted(self, table: Any, name: str) -> Any:
+        """Return a column of an Arrow table in the form that pandas or GeoPandas holds it."""
         arrow = require("pyarrow", "parquet")
         column = table[name]
         if name in self.geometries:
@@ -129,6 +130,7 @@ def gathered(batches: Iterable[Any], least: int) -> Iterator[Any]:
 
 
 def _runs(fragment: Any, size: int) -> list[RowGroups]:
+    """Divide one file's row groups into consecutive runs of about `size` rows."""
     schema = fragment.physical_schema
     geo = json.loads((schema.metadata or {}).get(b"geo", "{}"))
     keys = folder_keys(fragment.path)
@@ -158,6 +160,7 @@ def _common_type(types: set[Any]) -> Any:
 
 
 def _typed(texts: "pd.Series[str]", sample: Table) -> list[Any]:
+    """Return one key's values from folders' names, in the type of the sample's column."""
     name = str(texts.name)
     if len(texts) and sample.has(name):
         known = sample.column(name).dropna().drop_duplicates()
@@ -180,6 +183,7 @@ def _shapes(column: Any, description: dict[str, Any]) -> Any:
 
 @contextmanager
 def _reading(source: str) -> Iterator[None]:
+    """Turn whatever a missing or damaged file raises into an error that names the file."""
     arrow = require("pyarrow", "parquet")
     try:
         yield

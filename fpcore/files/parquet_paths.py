@@ -52,8 +52,10 @@ def parquet_files(source: str) -> list[str]:
 
 
 def warn_of_repeats(files: Iterable[str]) -> None:
+    """Warn of files that are listed more than once, under any of their names."""
     counts = Counter(map(os.path.realpath, files))
-    if repeated := [path for path, count in counts.items() if count > 1]:
+    repeated = [path for path, count in counts.items() if count > 1]
+    if repeated:
         warn(
             f"The nonsample includes {listing(repeated, 3)} more than once, and the units count "
             "each time. List each file once."
@@ -81,6 +83,7 @@ def _matches(source: str) -> list[tuple[str, bool]]:
 
 
 def _in_hidden_folder(match: str, named: set[str]) -> bool:
+    """Return whether a path passes through a hidden folder that the pattern has not `named`."""
     path = Path(match)
     folders = path.parts if path.is_dir() else path.parent.parts
     return any(_is_hidden(name) and name not in named for name in folders)
@@ -91,7 +94,8 @@ def _files_under(path: str, ancestors: tuple[str, ...] = ()) -> Iterator[tuple[s
     if not os.path.isdir(path):
         yield os.path.normpath(path) if ".." not in path else path, True
         return
-    if (real := os.path.realpath(path)) in ancestors:  # a link back to a folder above
+    real = os.path.realpath(path)
+    if real in ancestors:  # This is a link back to a folder above.
         return
     for name in os.listdir(path):
         for file, is_visible in _files_under(os.path.join(path, name), (*ancestors, real)):
@@ -103,6 +107,7 @@ def _is_hidden(name: str) -> bool:
 
 
 def _has_parquet_rows(path: str) -> bool:
+    """Return whether a file is Parquet, and is more than a summary of other files."""
     if os.path.basename(path) in _SUMMARIES or not os.path.isfile(path):
         return False
     try:

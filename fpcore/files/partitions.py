@@ -21,6 +21,7 @@ ROWS_PER_CHUNK = 2**19
 
 
 def is_partitioned(source: object) -> bool:
+    """Return whether a source is read in parts: a path, several tables, or a Dask DataFrame."""
     return isinstance(source, str | PathLike | Iterator | list | tuple) or _is_dask(source)
 
 
@@ -33,6 +34,7 @@ class Part:
     columns: Sequence[str] = ()
 
     def chunks(self) -> Iterator[Table]:
+        """Yield the part's rows as tables of at most `ROWS_PER_CHUNK` rows."""
         role = _role(self.number)
         if not isinstance(self.source, RowGroups):
             table = Table.of(self.source, role)
@@ -63,9 +65,8 @@ class Partitions:
             return
 
         file = UnnamedFile(scratch) if isinstance(source, Iterator) else None
-        for item in _with_batches_joined(
-            [source] if isinstance(source, str | PathLike) else source
-        ):
+        items = [source] if isinstance(source, str | PathLike) else source
+        for item in _with_batches_joined(items):
             if isinstance(item, str | PathLike):
                 self._runs += row_groups(fspath(item), 2 * ROWS_PER_CHUNK)
             elif file is None:
@@ -127,10 +128,12 @@ class Partitions:
 
 
 def _role(number: int) -> str:
+    """Return what a message calls a part."""
     return f"part {number} of the nonsample"
 
 
 def _chosen(names: Sequence[str], wanted: Sequence[str | None]) -> list[str]:
+    """Return the names that are wanted, in the table's own order."""
     given = [name for name in wanted if name is not None]
     return [name for name in names if matches(name, given)]
 

@@ -151,6 +151,7 @@ def _read(
     encoding: str | None,
     text_columns: Callable[[list[str]], list[str]],
 ) -> Cells | pd.DataFrame:
+    """Tell a file's format, and return its table if the format has types, or else its cells."""
     if path.suffix.lower() in formats.MAP_SUFFIXES:
         return formats.read_map(path, sheet)
     raw = compression.read_unpacked(path)

@@ -24,6 +24,7 @@ class Spooled:
 
     @classmethod
     def of(cls, table: Table, file: UnnamedFile) -> "Spooled":
+        """Store a table's columns, and any named levels of its index, in the file."""
         columns = {}
         for name in [*table.names, *table.index_names]:
             try:
@@ -40,6 +41,7 @@ class Spooled:
         return list(self.columns)
 
     def load(self, names: Sequence[str]) -> pd.DataFrame:
+        """Read the named columns back as a table."""
         columns = {name: pickle.loads(self.columns[name].read()) for name in names}
         frame = pd.DataFrame(columns, pd.RangeIndex(self.rows), copy=False)
         if self.geometry in names:

@@ -21,13 +21,13 @@ from fpcore.tables.table import matches
 
 MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "."]
 SIGNS = "=+-@\t\r"  # with which a spreadsheet's formula can start
-TITLE_ROWS = 40
+TITLE_ROWS = 40  # The header is looked for among this many rows.
 
 _INFINITIES = [sign + word for sign in ("", "+", "-") for word in ("inf", "Inf", "INF", "Infinity")]
 
 
 class Cells(NamedTuple):
-    """`table` has text, or numbers where there is no doubt about them."""
+    """A file's cells below its header, as text, or as numbers where those are not in doubt."""
 
     table: pd.DataFrame
     separator: str | None
@@ -46,28 +46,38 @@ class Roles(NamedTuple):
 
 
 def header_of(rows: Sequence[Sequence[str]]) -> int:
-    """The first of these rows that is no title: one of few cells above a table of many."""
+    """Return the position of the header among a file's first rows.
+
+    It is the first row that is not a title, which is a row of few cells above a table of many.
+    """
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    numeric = [any(map(_is_value, row)) for row in rows]
+    has_values = [any(map(_is_value, row)) for row in rows]
     for number, row in enumerate(rows):
-        widest, below = max(filled[number:]), numeric[number + 1 :]
-        is_short = len(row) < Counter(map(len, rows[number:])).most_common(1)[0][0]
+        widest = max(filled[number:])
+        below = has_values[number + 1 :]
+        # The names are a full row of words, under which every row has a value.
         is_above_names = (
             len(below) > 1 and not below[0] and all(below[1:]) and filled[number + 1] == widest
         )
-        is_title = filled[number] == 1 < widest or (
-            is_above_names and (numeric[number] or filled[number] < widest)
-        )
-        is_sparse = 2 * filled[number] <= widest * (is_short or widest > 4)
-        if not ((is_title and row[0].strip()) or is_sparse):
+        is_lone_cell = filled[number] == 1 and widest > 1
+        is_unlike_names = has_values[number] or filled[number] < widest
+        is_title = (is_lone_cell or (is_above_names and is_unlike_names)) and row[0].strip()
+
+        usual_length, _ = Counter(map(len, rows[number:])).most_common(1)[0]
+        # In a narrow table, a header may well leave half of its columns without a name.
+        most_if_sparse = widest / 2 if len(row) < usual_length or widest > 4 else 0
+        if not is_title and filled[number] > most_if_sparse:
             return number
     return 0
 
 
 def column_names(header: Sequence[str]) -> list[str]:
+    """Return the header's names, trimmed, and with a name made up for each blank cell."""
     names = [name.strip().lstrip("\ufeff") for name in header]
+    # A writer may have put an apostrophe before a name that a spreadsheet would run.
     names = [name[1:] if name.startswith(tuple(f"'{s}" for s in SIGNS)) else name for name in names]
-    if twice := [name for name, count in Counter(names).items() if name and count > 1]:
+    twice = [name for name, count in Counter(names).items() if name and count > 1]
+    if twice:
         raise ValueError(f"it has two columns named {twice[0]!r}")
     return [name or f"Unnamed: {number}" for number, name in enumerate(names)]
 
@@ -89,10 +99,7 @@ def typed(cells: Cells, decimal: str | None, roles: Roles) -> pd.DataFrame:
         if name in marks:
             is_exact = pd.Series(False, text.index) if cells.exact is None else cells.exact[name]
             column = _column(text, marks[name], is_exact)
-            if (
-                not matches(name, roles.labels)
-                or column.nunique() >= text.str.replace(r"[.,]0*$", "", regex=True).nunique()
-            ):
+            if not (matches(name, roles.labels) and _merges_labels(column, text)):
                 table[name] = column
     return table
 
@@ -104,13 +111,22 @@ def has_letter_codes(column: "pd.Series[Any]") -> bool:
 
 
 def decimal_mark(cells: Cells, table: pd.DataFrame) -> str:
-    """The one that the file uses, given the table that `typed` made of it."""
-    fractions = (name for name in table.select_dtypes("float") if (table[name] % 1 > 0).any())
-    shown = (cells.table[name][table[name] % 1 > 0].iloc[0] for name in fractions)
-    return next((re.findall("[.,]", cell)[-1] for cell in shown if re.search("[.,]", cell)), ".")
+    """Return the decimal mark that a file uses, given the table that `typed` made of its cells."""
+    for name in table.select_dtypes("float"):
+        fractions = cells.table[name][table[name] % 1 > 0]
+        marks = re.findall("[.,]", fractions.iloc[0]) if len(fractions) else []
+        if marks:
+            return str(marks[-1])
+    return "."
+
+
+def _merges_labels(numbers: "pd.Series[Any]", text: Text) -> bool:
+    """Return whether distinct labels, such as 1.1 and 1.10, have become the same number."""
+    return numbers.nunique() < text.str.replace(r"[.,]0*$", "", regex=True).nunique()
 
 
 def _is_value(cell: str) -> bool:
+    """Return whether a cell is a number or a mark of a missing value, and so is no name."""
     return cell.strip() in MISSING[1:] or is_numeral(cell.strip())
 
 
@@ -143,9 +159,8 @@ def _amounts(name: str, text: Text) -> Text:
     bare = without_units(text)
     unmarked = bare[(bare == text).fillna(False)]
     # Beside 20%, a bare 0.2 could mean the same or a hundredth of it.
-    if len(named) > 1 or (
-        named <= {"%", "‰"} and unmarked.str.fullmatch(r"0?[.,]\d*[1-9]\d*").any()
-    ):
+    is_ambiguous = named <= {"%", "‰"} and unmarked.str.fullmatch(r"0?[.,]\d*[1-9]\d*").any()
+    if len(named) > 1 or is_ambiguous:
         warn(
             f"Column {name!r} has numbers in different units, {listing(sorted(units))}, so it "
             "stays text and is a factor in a formula. Convert them to one unit."
@@ -162,6 +177,7 @@ def _amounts(name: str, text: Text) -> Text:
 
 
 def _marks(cells: Cells, texts: dict[str, Text], decimal: str | None) -> dict[str, str]:
+    """Return each column's decimal mark, which is `decimal` if the user gave one."""
     if decimal is not None:
         return dict.fromkeys(texts, decimal)
     if cells.exact is not None:
@@ -170,7 +186,11 @@ def _marks(cells: Cells, texts: dict[str, Text], decimal: str | None) -> dict[st
 
 
 def _column(text: Text, mark: str, is_exact: "pd.Series[bool]") -> "pd.Series[Any]":
-    """Numbers or truth values if all cells are such. Numbers among stray cells are made plain."""
+    """Return a column as numbers or truth values if all its cells are such, and else as text.
+
+    Where a few cells are not numbers, the numbers among the text get a decimal point. `is_exact`
+    marks the cells that a workbook holds as numbers.
+    """
     present = text.dropna()
     if len(present) and present.str.lower().isin(["true", "false"]).all():
         return (text.str.lower() == "true").astype("boolean")
@@ -185,6 +205,6 @@ def _column(text: Text, mark: str, is_exact: "pd.Series[bool]") -> "pd.Series[An
     if plain.dropna().str.fullmatch(r"[+-]?\d+").all():
         if len(present) == len(text):
             return plain.astype(object).astype("int64")
-        if present.str.fullmatch(r"[+-]?\d{16,}").any():  # floats would merge such ids
+        if present.str.fullmatch(r"[+-]?\d{16,}").any():  # Floats would merge such long ids.
             return pd.Series([None if pd.isna(v) else int(v) for v in plain], text.index, "Int64")
     return plain.astype(object).where(plain.notna(), "nan").astype("float64")

@@ -87,6 +87,7 @@ def index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _read_parquet(raw: bytes) -> pd.DataFrame:
+    """Read a Parquet file as a DataFrame, or a GeoParquet file as a GeoDataFrame."""
     file = require("pyarrow.parquet", "parquet").ParquetFile(io.BytesIO(raw))
     rows = file.metadata.num_rows
     size = 8 * rows * file.metadata.num_columns

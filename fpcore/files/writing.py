@@ -146,7 +146,8 @@ def write_bytes(path: Path, content: bytes) -> None:
             path.write_bytes(content)
             return
         with TemporaryDirectory(prefix=".fpcore-", dir=path.resolve().parent) as folder:
-            with open(draft := Path(folder) / "draft", "wb") as file:
+            draft = Path(folder) / "draft"
+            with open(draft, "wb") as file:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
@@ -158,6 +159,7 @@ def write_bytes(path: Path, content: bytes) -> None:
 
 
 def _defused(text: "pd.Series[str]") -> "pd.Series[str]":
+    """Put an apostrophe before each cell that a spreadsheet would run as a formula."""
     risky = text.str.lstrip(" \n").str[:1].isin(list(SIGNS))
     is_number = text.str.fullmatch(r"\s*[+-]?[\d.,]+(?:[eE][+-]?\d+)?\s*").fillna(False)
     return text.mask(risky & ~is_number, "'" + text)
@@ -171,6 +173,7 @@ def _to_parquet(table: pd.DataFrame) -> bytes:
 
 
 def _to_map(table: pd.DataFrame, path: Path) -> bytes:
+    """Return a GeoDataFrame as a GeoPackage or as GeoJSON, whichever the suffix names."""
     content = io.BytesIO()
     driver = "GPKG" if kind_of(path) == ".gpkg" else "GeoJSON"
     require("geopandas", "geo").GeoDataFrame.to_file(

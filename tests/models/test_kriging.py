@@ -1,3 +1,5 @@
+"""Kriging agrees with dense algebra and with reference values, under every solver."""
+
 import pickle
 from dataclasses import FrozenInstanceError, replace
 

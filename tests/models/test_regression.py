@@ -1,3 +1,5 @@
+"""Regression, stratified fits and residual kriging agree with dense NumPy."""
+
 import numpy as np
 import pandas as pd
 import pytest

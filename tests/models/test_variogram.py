@@ -1,3 +1,5 @@
+"""Empirical variograms agree with sums over pairs, and least squares recovers a covariance."""
+
 from dataclasses import replace
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""Tables are read and written without loss in each format."""
+
 import gzip
 import subprocess
 import sys
