@@ -19,9 +19,8 @@ def in_row_order(table: Table, values: Any, what: str) -> Any:
         return values.to_numpy()[label_positions(table, values.index, what)]
     if isinstance(values, pd.DataFrame):
         rows = label_positions(table, values.index, what)
-        if values.columns.equals(values.index) or not _are_same_labels(values):
-            columns = rows
-        else:
+        columns = rows
+        if not values.columns.equals(values.index) and _are_same_labels(values):
             columns = values.columns.get_indexer(values.index[rows])
         if values.shape[0] == values.shape[1]:
             return values.to_numpy()[np.ix_(rows, columns)]
@@ -34,34 +33,35 @@ def label_positions(table: Table, labels: "pd.Index[Any]", what: str) -> Integer
     Labels that do not match the table's are taken in order, with a warning, if there is one for
     each row. Otherwise they are refused.
     """
-    own = table.index()
+    row_labels = table.index()
     in_order = np.arange(len(table))
-    if labels.equals(own):
+    if labels.equals(row_labels):
         return in_order
 
     if not isinstance(table.native, pd.DataFrame):
         problem = f"{table.role} has no index"
     elif not labels.is_unique:
         problem = f"it repeats {listing(labels[labels.duplicated()].unique())}"
-    elif labels.nlevels != own.nlevels:
+    elif labels.nlevels != row_labels.nlevels:
         problem = "the two have different numbers of levels"
     else:
-        positions = labels.get_indexer(own)
+        positions = labels.get_indexer(row_labels)
         if positions.min() < 0:
-            problem = f"it lacks {listing(own[positions < 0])}"
-        elif len(labels) == len(own) and not own.is_unique:
-            problem = f"{table.role} repeats {listing(own[own.duplicated()].unique())}"
+            problem = f"it lacks {listing(row_labels[positions < 0])}"
+        elif len(labels) == len(row_labels) and not row_labels.is_unique:
+            repeated = row_labels[row_labels.duplicated()].unique()
+            problem = f"{table.role} repeats {listing(repeated)}"
         else:
-            if len(labels) > len(own) and own.equals(pd.RangeIndex(len(own))):
+            if len(labels) > len(row_labels) and row_labels.equals(pd.RangeIndex(len(row_labels))):
                 warn(
-                    f"{what} has {len(labels):,} values, and those labelled 0 to {len(own) - 1:,} "
-                    f"are used. That is wrong if the index of {table.role} was reset. To be safe, "
-                    "make them a column before choosing rows."
+                    f"{what} has {len(labels):,} values, and those labelled 0 to "
+                    f"{len(table) - 1:,} are used. That is wrong if the index of {table.role} was "
+                    "reset. To be safe, make them a column before choosing rows."
                 )
             return positions
 
     mismatch = f"The index of {what} cannot be matched to the rows of {table.role}: {problem}."
-    if len(labels) != len(own):
+    if len(labels) != len(row_labels):
         raise InputError(f"{mismatch} Give one value for each row, with the row's label.")
     warn(f"{mismatch} The values are taken in order. If that is meant, pass .to_numpy().")
     return in_order

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fpcore._types import Booleans, Floats, Integers
-from fpcore.design.base import sums
+from fpcore.design.base import group_sums
 from fpcore.errors import InputError, listing
 from fpcore.kernels.inputs import as_floats
 from fpcore.solvers.linear.trend import Trend
@@ -16,29 +16,38 @@ from fpcore.tables import labels
 from fpcore.tables.formula import Encoding, encode
 from fpcore.tables.table import Table
 
-_ENTRIES_PER_CHUNK = 2**24
+_ENTRIES_PER_CHUNK = 2**24  # This keeps a chunk of the frame's model matrix to 128 MB.
 _SHARES_SLACK = 0.011  # Published shares are rounded, so their sum may miss 1 by this much.
 
 
 class Calibration(Protocol):
+    """An adjustment that makes the weights reproduce what is known of the population."""
+
     @property
     def columns(self) -> list[str]:
-        """Return the columns whose totals or shares it fixes."""
+        """The columns whose totals or shares it fixes."""
 
     @property
     def sets_size(self) -> bool:
-        """Return whether it scales the weights to the population, whatever their scale before."""
+        """Whether it scales the weights to the population, whatever their scale before."""
 
-    def adjust(self, weights: Floats) -> Floats: ...
+    def adjust(self, weights: Floats) -> Floats:
+        """Return the calibrated weights that correspond to these, one for each row."""
 
     def residuals(self, z: Floats, before: Floats, after: Floats) -> Floats:
-        """From values times the weights `after`, the same of their residuals."""
+        """Return the weighted residuals whose total has the variance of the calibrated total.
+
+        `before` and `after` are the weights that `adjust` took and gave. z holds values times the
+        weights `after`, of shape (rows, columns), and the result has that shape too.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Greg:
-    design: Floats  # orthonormal
-    totals: Floats
+    """Linear calibration, whose totals are generalised regression (GREG) estimates."""
+
+    x: Floats  # the model matrix in an orthonormal basis, of shape (rows, terms)
+    totals: Floats  # the population's totals of those columns
     columns: list[str]
     sets_size: bool = True
 
@@ -55,41 +64,43 @@ class Greg:
         if (frame is None) == (totals is None):
             raise InputError("Calibrate to either a frame of all units or known totals=.")
         sample = table.take(counted)
-        design, encoding = encode(formula, sample)
+        matrix, encoding = encode(formula, sample)
         if totals is None:
-            known = _column_totals(encoding, _frame(frame, sample))
-        elif set(totals.keys()) != set(encoding.names):
-            raise InputError(f"totals must have exactly the keys {listing(encoding.names, 50)}.")
+            known_totals = _column_totals(encoding, _checked_frame(frame, sample))
         else:
-            known = as_floats("totals", [totals[name] for name in encoding.names])
-            if "Intercept" in encoding.names and totals["Intercept"] < len(sample):
-                raise InputError(
-                    "The total of 'Intercept', the population size, is below the sample's."
-                )
-        trend = Trend.of(design, np.zeros(len(design)), encoding.names)
-        rotated = np.zeros((len(table), design.shape[1]))
-        rotated[counted] = trend.rotate(design)
-        return cls(rotated, trend.rotate(known), list(encoding.numeric))
+            known_totals = _given_totals(totals, encoding.names, len(sample))
+
+        # The basis does not change the weights, and an orthonormal one keeps their digits.
+        basis = Trend.of(matrix, np.zeros(len(matrix)), encoding.names)
+        x = np.zeros((len(table), matrix.shape[1]))
+        x[counted] = basis.rotate(matrix)
+        return cls(x, basis.rotate(known_totals), list(encoding.numeric))
 
     def adjust(self, weights: Floats) -> Floats:
-        shortfall = self.totals - weights @ self.design
-        return weights * (1 + self.design @ self._solve(weights, shortfall))
+        """Return w (1 + x'λ), with λ chosen so that they reproduce the known totals."""
+        shortfall = self.totals - weights @ self.x
+        return weights * (1 + self.x @ self._solve(weights, shortfall))
 
     def residuals(self, z: Floats, before: Floats, after: Floats) -> Floats:
-        shrink = np.divide(before, after, out=np.zeros_like(before), where=after != 0)
-        coefficients = self._solve(before, self.design.T @ (shrink[:, None] * z))
-        return z - after[:, None] * (self.design @ coefficients)
+        """Return after × (y − x'B), where B is the regression of y on x weighted by `before`."""
+        to_before = np.divide(before, after, out=np.zeros_like(before), where=after != 0)
+        coefficients = self._solve(before, self.x.T @ (to_before[:, None] * z))
+        return z - after[:, None] * (self.x @ coefficients)
 
-    def _solve(self, weights: Floats, right: Floats) -> Floats:
-        # By least squares, for a replicate may leave a factor's level without weight.
-        return np.linalg.lstsq((self.design.T * weights) @ self.design, right, rcond=1e-13)[0]
+    def _solve(self, weights: Floats, right_side: Floats) -> Floats:
+        """Solve X'WX b = right_side.
+
+        A replicate may leave a factor's level without weight, so the matrix can be singular.
+        """
+        cross_products = (self.x.T * weights) @ self.x
+        return np.linalg.lstsq(cross_products, right_side, rcond=1e-13)[0]
 
 
 @dataclass(frozen=True, eq=False)
 class Poststrata:
     """Weights that sum to a known size in each poststratum, or to a known share of their total."""
 
-    groups: Integers
+    groups: Integers  # the poststratum of each row
     counts: Floats  # the sizes, or if not `sets_size` the shares
     columns: list[str]
     sets_size: bool
@@ -110,42 +121,57 @@ class Poststrata:
         groups = np.zeros(len(table), dtype=np.intp)
         groups[counted], names = labels.domains([sample], by)
         if counts is None:
-            codes, levels = labels.domains([_frame(frame, sample)], by)
+            codes, levels = labels.domains([_checked_frame(frame, sample)], by)
             counts = dict(zip(levels, np.bincount(codes).tolist(), strict=True))
         known = pd.Series(dict(counts))
-        if len(unseen := known.index[known != 0].difference(names)):
-            raise InputError(f"No sampled unit is in poststratum {listing(unseen)}. Merge it.")
+        unsampled = known.index[known != 0].difference(names)
+        if len(unsampled):
+            raise InputError(f"No sampled unit is in poststratum {listing(unsampled)}. Merge it.")
+
         sizes = as_floats("counts", known.reindex(names, fill_value=0))
-        too_small = sizes < np.bincount(groups[counted])
         sums_to_whole = any(abs(sizes.sum() / whole - 1) < _SHARES_SLACK for whole in (1, 100))
         are_shares = frame is None and sums_to_whole and sizes.sum() < len(sample)
-        if len(short := names[sizes <= 0 if are_shares else too_small]):
+        is_too_small = sizes <= 0 if are_shares else sizes < np.bincount(groups[counted])
+        if is_too_small.any():
             raise InputError(
-                f"Poststratum {listing(short)} has fewer units in the population than in the "
-                "sample. Check its label and its count, or give shares that sum to 1."
+                f"Poststratum {listing(names[is_too_small])} has fewer units in the population "
+                "than in the sample. Check its label and its count, or give shares that sum to 1."
             )
         if are_shares:
             sizes = sizes / sizes.sum()
-        return cls(groups, sizes, labels.names_in(by), not are_shares)
+        return cls(groups, sizes, labels.names_in(by), sets_size=not are_shares)
 
     def adjust(self, weights: Floats) -> Floats:
+        """Return the weights, scaled in each poststratum so that they sum to its size."""
         estimated = np.bincount(self.groups, weights)
         factors = self._sizes(weights) / np.where(estimated != 0, estimated, 1)
         return weights * factors[self.groups]
 
     def residuals(self, z: Floats, before: Floats, after: Floats) -> Floats:
-        means = sums(self.groups, z, len(self.counts)) / self._sizes(before)[:, None]
+        """Return the weighted residuals from each poststratum's mean."""
+        means = group_sums(self.groups, z, len(self.counts)) / self._sizes(before)[:, None]
         residuals = z - after[:, None] * means[self.groups]
         if not self.sets_size:  # The population's size is still estimated, and adds its error.
             residuals += np.outer(before, z.sum(axis=0) / before.sum())
         return residuals
 
     def _sizes(self, weights: Floats) -> Floats:
+        """Return each poststratum's size. Shares are taken of the sum of these weights."""
         return self.counts if self.sets_size else self.counts * weights.sum()
 
 
+def _given_totals(totals: Mapping[str, float], names: list[str], sample_size: int) -> Floats:
+    """Return the checked totals in the order of the model matrix's columns."""
+    if set(totals.keys()) != set(names):
+        raise InputError(f"totals must have exactly the keys {listing(names, 50)}.")
+    values = as_floats("totals", [totals[name] for name in names])
+    if "Intercept" in names and totals["Intercept"] < sample_size:
+        raise InputError("The total of 'Intercept', the population size, is below the sample's.")
+    return values
+
+
 def _column_totals(encoding: Encoding, frame: Table) -> Floats:
-    """Return the frame's total of each column of the design matrix, which is never held whole."""
+    """Return the frame's total of each column of the model matrix, which is never held whole."""
     step = max(_ENTRIES_PER_CHUNK // max(len(encoding.names), 1), 1)
     totals = np.zeros(len(encoding.names))
     for start in range(0, len(frame), step):
@@ -154,7 +180,8 @@ def _column_totals(encoding: Encoding, frame: Table) -> Floats:
     return totals
 
 
-def _frame(frame: object, sample: Table) -> Table:
+def _checked_frame(frame: object, sample: Table) -> Table:
+    """Return the sampling frame as a table, unless it is too short to hold the sample."""
     table = Table.of(frame, "the frame")
     if len(table) < len(sample):
         raise InputError("The frame has fewer rows than the sample. It must list every unit.")

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from pandas.api.types import is_list_like
 
 from fpcore._types import Booleans, Floats, Seed
-from fpcore.design import variance_methods as methods
+from fpcore.design import variance_methods
 from fpcore.design.calibration import Calibration, Greg, Poststrata
-from fpcore.design.domains import Domains, Missing, Undrawn
-from fpcore.design.estimators import Question
+from fpcore.design.docstrings import design_parameters
+from fpcore.design.domains import Missing, SampleDomains, Undrawn
+from fpcore.design.estimators import DomainEstimator
 from fpcore.design.linearization import LONELY_POLICIES
-from fpcore.design.skew import unbiased
+from fpcore.design.skew import with_unbiased_variance
+from fpcore.design.standard_errors import CheckedTotals
 from fpcore.design.structure import Size, Structure, Values
 from fpcore.errors import InputError, check_choice, listing, warn
 from fpcore.estimate import Estimate, check_level, complement
 from fpcore.intervals import INTERVALS, Interval
-from fpcore.kernels.inputs import as_floats
 from fpcore.runtime.machine import require_memory
 from fpcore.tables import labels
 from fpcore.tables.coordinates import Coordinates
@@ -30,17 +30,60 @@ from fpcore.tables.table import Table, matches
 _TABLE_COPIES = 6  # the arrays with a column for each result that are alive at once
 
 
+@design_parameters
 class Design:
-    """Design-based estimates from a table with a row for each sampled unit.
+    """A sample and the way that it was drawn, from which design-based estimates follow.
 
-    Weights are `weights`, or 1 / `probabilities`, or follow from `sizes`: the numbers of units
-    that each stage was drawn from. `clusters` names the stages' units, the first stage first.
-    `lonely` is what to do about a stratum with one unit. docs/surveys.md describes each `variance`;
-    by default it follows from `replicates`, `joint_probabilities` or `coords`.
+    The weights are `weights`, or 1 / `probabilities`, or else they follow from `sizes`. Each of
+    those names a column, or gives a value for each row. A pandas Series is matched to the rows by
+    its index.
 
-    In every estimator, `by` names the columns of domains, and `missing="exclude"` treats rows
-    without a value or a domain as outside every domain. They stay in the design, as do rows of
-    weight zero. A pandas Series given for the rows is matched to them by its index.
+    Parameters
+    ----------
+    {table}
+    weights : str or array_like, optional
+        The survey weights. A row of weight zero is outside every domain, but stays in the design.
+    probabilities : str or array_like, optional
+        The inclusion probabilities. In a sample of one stage, they also give the finite population
+        correction.
+    strata : str or sequence of str, optional
+        The columns whose labels define the strata.
+    clusters : str or sequence of str, optional
+        The column that labels each stage's units, beginning with the first stage.
+    sizes : str, float, array_like or a sequence of them, optional
+        For each stage, the number of units in the stratum or cluster that it was drawn from. A
+        stage without one counts as drawn with replacement.
+    variance : str, optional
+        The variance estimator. ``"linearization"`` serves stratified multistage designs, and
+        ``"srs"`` ignores the strata and clusters. ``"local"`` is for spatially balanced samples,
+        and ``"poisson"`` for units drawn independently. ``"sen-yates-grundy"`` and
+        ``"horvitz-thompson"`` use joint probabilities. ``"bootstrap"`` makes replicate weights, and
+        ``"replicate"`` reads them. By default it follows from `replicates`, `joint_probabilities`
+        or `coords`, and without those it is ``"linearization"``.
+    lonely : {"error", "adjust", "average", "certainty"}, default "error"
+        What to do about a stratum with one sampled unit: refuse it, measure it from the overall
+        mean, give it the mean variance of the others, or give it none.
+    {coords}
+    {crs}
+    joint_probabilities : array_like of shape (n, n), optional
+        The probability that both units of each pair are sampled, with the inclusion probabilities
+        on the diagonal.
+    replicates : int or sequence of str, optional
+        The number of bootstrap replicates, 500 by default, or the columns of replicate weights.
+    replicate_scale : float or array_like, optional
+        The multiplier of each supplied replicate's squared deviation. By default it is 1 / R for R
+        replicates, or a jackknife's own if the weights look like one.
+    {rng}
+
+    Examples
+    --------
+    >>> import fpcore as fp
+    >>> sample = {"y": [3, 7, 4, 9, 6, 1], "zone": list("aaabbb"), "N": [30] * 3 + [60] * 3}
+    >>> design = fp.Design(sample, strata="zone", sizes="N")
+    >>> design.weights
+    array([10., 10., 10., 20., 20., 20.])
+    >>> round(design.total("y").estimate)
+    460
     """
 
     def __init__(
@@ -64,41 +107,50 @@ class Design:
         rows = Table.of(table, "the sample")
         joint = None
         if joint_probabilities is not None:
-            joint = methods.read_joint(rows, joint_probabilities)
+            joint = variance_methods.read_joint(rows, joint_probabilities)
         if joint is not None and weights is None and probabilities is None:
             probabilities = np.diag(joint)
-        structure = Structure.of(rows, weights, probabilities, strata, clusters, sizes)
-        variance = _implied(replicates, joint, coords) if variance is None else variance
-        check_choice("variance", variance, methods.METHODS)
+        structure = Structure.of(
+            rows,
+            weights=weights,
+            probabilities=probabilities,
+            strata=strata,
+            clusters=clusters,
+            sizes=sizes,
+        )
+        if variance is None:
+            variance = variance_methods.implied_method(replicates, joint, coords)
+        check_choice("variance", variance, variance_methods.METHODS)
         check_choice("lonely", lonely, LONELY_POLICIES)
 
         if replicate_scale is not None and variance != "replicate":
             warn(f"replicate_scale is not used by variance={variance!r}. Leave it out.")
 
         if variance == "linearization":
-            engine = methods.linearization(structure, lonely)
+            totals = variance_methods.linearization(structure, lonely)
         elif variance == "srs":
-            engine = methods.simple_random(structure, lonely)
+            totals = variance_methods.simple_random(structure, lonely)
         elif variance == "local":
             points = Coordinates.of(rows, coords, crs).points(rows)
-            engine = methods.local(structure, lonely, points, sizes is not None)
+            totals = variance_methods.local(structure, lonely, points, has_sizes=sizes is not None)
         elif variance == "poisson":
-            engine = methods.poisson(structure)
+            totals = variance_methods.poisson(structure)
         elif variance == "bootstrap":
-            engine = methods.bootstrap(structure, lonely, replicates, rng)
+            totals = variance_methods.bootstrap(structure, lonely, replicates, rng)
         elif variance == "replicate":
-            engine = methods.supplied(structure, replicates, replicate_scale)
+            totals = variance_methods.supplied(structure, replicates, replicate_scale)
         else:
-            engine = methods.from_joint(structure, variance, joint)
+            totals = variance_methods.from_joint(structure, variance, joint)
         self._table = rows
-        self._engine = engine
+        self._totals = totals
         self._undrawn: Undrawn | None = None  # A sampler supplies the rest of its frame.
 
     @property
     def weights(self) -> Floats:
         """Each row's weight, after any calibration."""
-        return self._engine.weights.copy()
+        return self._totals.weights.copy()
 
+    @design_parameters
     def total(
         self,
         variable: str,
@@ -108,11 +160,28 @@ class Design:
         level: float = 0.95,
         interval: Interval = "standard",
     ) -> Estimate:
-        """The Horvitz-Thompson total."""
-        self._require_weights()
-        question, (y,) = self._ask([variable], by, missing, level, interval)
-        return question.total(y)
+        """Estimate the total by the Horvitz-Thompson estimator, Σ w y.
 
+        After calibration, this is the generalised regression (GREG) estimator.
+
+        Parameters
+        ----------
+        {variable}
+        {by}
+        {missing}
+        {level}
+        {interval}
+
+        Returns
+        -------
+        Estimate
+            The total, or one for each domain.
+        """
+        self._require_weights()
+        estimator = self._estimator([variable], by, missing, level, interval)
+        return estimator.total(self._values(variable, estimator))
+
+    @design_parameters
     def mean(
         self,
         variable: str,
@@ -123,17 +192,41 @@ class Design:
         level: float = 0.95,
         interval: Interval = "standard",
     ) -> Estimate:
-        """The Hájek mean, or the total over a known `size`: a number, or one for each domain.
+        """Estimate the mean by Hájek's estimator, Σ w y / Σ w.
 
-        The "standard" `interval` is Student's. An "adjusted" one also allows for skew, and for the
-        local variance's bias.
+        A mean of zeros and ones gets a proportion's interval, unless `interval` is ``"normal"``.
+
+        Parameters
+        ----------
+        {variable}
+        {by}
+        size : float or mapping, optional
+            The known number of units in the population, or with `by` in each domain. The estimate
+            is then Σ w y / size.
+        {missing}
+        {level}
+        {interval}
+
+        Returns
+        -------
+        Estimate
+            The mean, or one for each domain.
+
+        Examples
+        --------
+        >>> import fpcore as fp
+        >>> sample = {"y": [3, 7, 4, 9, 6, 1], "zone": list("aaabbb")}
+        >>> fp.Design(sample, sizes=60).mean("y", by="zone").estimate.round(2)
+        array([4.67, 5.33])
         """
-        question, (y,) = self._ask([variable], by, missing, level, interval)
+        estimator = self._estimator([variable], by, missing, level, interval)
+        y = self._values(variable, estimator)
         if size is None:
-            return question.ratio(y)
+            return estimator.mean(y)
         self._require_weights()
-        return question.total(y, _domain_sizes(size, question))
+        return estimator.total(y, divisors=estimator.domains.known_sizes(size))
 
+    @design_parameters
     def ratio(
         self,
         numerator: str,
@@ -143,19 +236,56 @@ class Design:
         missing: Missing = "error",
         level: float = 0.95,
     ) -> Estimate:
-        """The ratio of two totals."""
-        question, (y, x) = self._ask([numerator, denominator], by, missing, level)
-        return question.ratio(y, x)
+        """Estimate the ratio of two totals, Σ w y / Σ w x.
 
+        Parameters
+        ----------
+        numerator : str
+            The column of values y.
+        denominator : str
+            The column of values x.
+        {by}
+        {missing}
+        {level}
+
+        Returns
+        -------
+        Estimate
+            The ratio, or one for each domain.
+        """
+        estimator = self._estimator([numerator, denominator], by, missing, level)
+        y = self._values(numerator, estimator)
+        x = self._values(denominator, estimator)
+        return estimator.ratio(y, x)
+
+    @design_parameters
     def proportion(
         self, variable: str, *, by: By = None, missing: Missing = "error", level: float = 0.95
     ) -> Estimate:
-        """The share of units at each level of a column."""
-        question = self._question([variable], by, missing, level)
-        codes, levels = labels.domains([self._table.take(question.members.rows)], variable)
-        _require_room(question, len(levels), f"levels of {variable!r}")
-        return question.shares(1.0 * np.equal.outer(codes, np.arange(len(levels))), levels)
+        """Estimate the share of the units at each level of a column.
 
+        The intervals are those of Korn and Graubard (1998), which lie within [0, 1].
+
+        Parameters
+        ----------
+        variable : str
+            A column of labels.
+        {by}
+        {missing}
+        {level}
+
+        Returns
+        -------
+        Estimate
+            A share for each domain and level.
+        """
+        estimator = self._estimator([variable], by, missing, level)
+        codes, levels = labels.domains([self._table.take(estimator.members.rows)], variable)
+        _require_room(estimator.domains, len(levels), f"levels of {variable!r}")
+        indicators = np.equal.outer(codes, np.arange(len(levels)))
+        return estimator.shares(indicators.astype(float), levels)
+
+    @design_parameters
     def cdf(
         self,
         variable: str,
@@ -165,12 +295,38 @@ class Design:
         missing: Missing = "error",
         level: float = 0.95,
     ) -> Estimate:
-        """The share of units at or below each value."""
-        question, (y,) = self._ask([variable], by, missing, level)
-        limits, columns = labels.several("at", at)
-        _require_room(question, len(limits), "values of at")
-        return question.shares(1.0 * np.less_equal.outer(y, limits), columns)
+        """Estimate the share of the units at or below each value, Σ w [y ≤ t] / Σ w.
 
+        The intervals are those of Korn and Graubard (1998), which lie within [0, 1].
+
+        Parameters
+        ----------
+        {variable}
+        {at}
+        {by}
+        {missing}
+        {level}
+
+        Returns
+        -------
+        Estimate
+            A share for each domain and threshold.
+
+        Examples
+        --------
+        >>> import fpcore as fp
+        >>> sample = {"y": [3, 7, 4, 9, 6, 1], "zone": list("aaabbb")}
+        >>> fp.Design(sample, sizes=60).cdf("y", [3, 6]).estimate.round(2)
+        array([0.33, 0.67])
+        """
+        estimator = self._estimator([variable], by, missing, level)
+        y = self._values(variable, estimator)
+        thresholds, columns = labels.several("at", at)
+        _require_room(estimator.domains, len(thresholds), "values of at")
+        indicators = np.less_equal.outer(y, thresholds)
+        return estimator.shares(indicators.astype(float), columns)
+
+    @design_parameters
     def exceedance(
         self,
         variable: str,
@@ -180,16 +336,45 @@ class Design:
         missing: Missing = "error",
         level: float = 0.95,
     ) -> Estimate:
-        """The share of units above each value."""
+        """Estimate the share of the units above each value, which is one minus the `cdf`.
+
+        Parameters
+        ----------
+        {variable}
+        {at}
+        {by}
+        {missing}
+        {level}
+
+        Returns
+        -------
+        Estimate
+            A share for each domain and threshold.
+        """
         return complement(self.cdf(variable, at, by=by, missing=missing, level=level))
 
+    @design_parameters
     def standard_deviation(
         self, variable: str, *, by: By = None, missing: Missing = "error", level: float = 0.95
     ) -> Estimate:
-        """That of the estimated distribution function."""
-        question, (y,) = self._ask([variable], by, missing, level)
-        return question.standard_deviation(y)
+        """Estimate the standard deviation of the units' values, √(Σ w (y − ȳ)² / Σ w).
 
+        Parameters
+        ----------
+        {variable}
+        {by}
+        {missing}
+        {level}
+
+        Returns
+        -------
+        Estimate
+            The standard deviation, or one for each domain.
+        """
+        estimator = self._estimator([variable], by, missing, level)
+        return estimator.standard_deviation(self._values(variable, estimator))
+
+    @design_parameters
     def quantile(
         self,
         variable: str,
@@ -199,14 +384,34 @@ class Design:
         missing: Missing = "error",
         level: float = 0.95,
     ) -> Estimate:
-        """The least sampled value at which the estimated distribution function reaches each q."""
-        question, (y,) = self._ask([variable], by, missing, level)
+        """Estimate quantiles, as the least sampled value at which the `cdf` reaches each share.
+
+        The intervals are those of Woodruff (1952). One is open on a side where the sample cannot
+        bound the quantile.
+
+        Parameters
+        ----------
+        {variable}
+        q : float or array_like
+            The shares, from 0 to 1.
+        {by}
+        {missing}
+        {level}
+
+        Returns
+        -------
+        Estimate
+            A quantile for each domain and share.
+        """
+        estimator = self._estimator([variable], by, missing, level)
+        y = self._values(variable, estimator)
         shares, columns = labels.several("q", q)
         if shares.min() < 0 or shares.max() > 1:
             raise InputError("q must lie between 0 and 1.")
-        _require_room(question, len(shares), "values of q")
-        return question.quantiles(y, shares, columns)
+        _require_room(estimator.domains, len(shares), "values of q")
+        return estimator.quantiles(y, shares, columns)
 
+    @design_parameters
     def design_effect(
         self, variable: str, *, by: By = None, missing: Missing = "error"
     ) -> "float | pd.Series[float]":
@@ -214,25 +419,72 @@ class Design:
 
         That sample is drawn without replacement if the design has `sizes` or `probabilities`.
         With weights alone it is drawn with replacement, so their scale does not matter.
-        """
-        question, (y,) = self._ask([variable], by, missing, 0.95)
-        return _labelled(question.design_effects(y), question)
 
+        Parameters
+        ----------
+        {variable}
+        {by}
+        {missing}
+
+        Returns
+        -------
+        float or pandas.Series
+            The design effect, or with `by` one for each domain.
+        """
+        estimator = self._estimator([variable], by, missing)
+        effects = estimator.design_effects(self._values(variable, estimator))
+        return estimator.domains.labelled(effects)
+
+    @design_parameters
     def effective_size(
         self, *, by: By = None, missing: Missing = "error"
     ) -> "float | pd.Series[float]":
-        """Kish's (Σw)² / Σw²."""
-        question = self._question([], by, missing, 0.95)
-        return _labelled(question.effective_sizes(), question)
+        """Return Kish's (1965) effective sample size, (Σw)² / Σw².
+
+        Parameters
+        ----------
+        {by}
+        {missing}
+
+        Returns
+        -------
+        float or pandas.Series
+            The effective size, or with `by` one for each domain.
+        """
+        estimator = self._estimator([], by, missing)
+        return estimator.domains.labelled(estimator.effective_sizes())
 
     def calibrate(
         self, formula: str, frame: object = None, *, totals: Mapping[str, float] | None = None
     ) -> "Design":
-        """A design whose GREG weights reproduce the totals of a formula's columns, as in "~ x + z".
+        """Return a design whose weights reproduce the known totals of some covariates.
 
-        They come from a frame of all units, or from `totals` by column name, "Intercept" included.
+        This is linear calibration (Deville and Särndal 1992). The weights become w (1 + x'λ), and
+        totals become generalised regression (GREG) estimates. Give either `frame` or `totals`.
+
+        Parameters
+        ----------
+        formula : str
+            The covariates, as in ``"~ income + C(region)"``.
+        frame : DataFrame, optional
+            A table with the covariates of every unit in the population.
+        totals : mapping, optional
+            The population's total of each column of the model matrix, by name. The total of
+            ``"Intercept"`` is the number of units.
+
+        Returns
+        -------
+        Design
+            A new design, whose variances allow for the calibration.
+
+        Examples
+        --------
+        >>> import fpcore as fp
+        >>> design = fp.Design({"x": [1, 2, 3, 4]}, sizes=40)
+        >>> design.calibrate("~ x", totals={"Intercept": 40, "x": 110}).weights.round(1)
+        array([ 7.,  9., 11., 13.])
         """
-        return self._with(Greg.of(self._table, self._counted, formula, frame, totals))
+        return self._calibrated(Greg.of(self._table, self._counted, formula, frame, totals))
 
     def poststratify(
         self,
@@ -241,105 +493,83 @@ class Design:
         *,
         counts: Mapping[Any, float] | None = None,
     ) -> "Design":
-        """Return a design whose weights sum to each poststratum's size, in a frame or `counts`.
+        """Return a design whose weights sum to the known size of each poststratum.
 
-        `counts` may also be shares that sum to 1. The weights then keep their total.
+        Give either `frame` or `counts`.
+
+        Parameters
+        ----------
+        by : str or sequence of str
+            The columns whose labels define the poststrata.
+        frame : DataFrame, optional
+            A table with those labels for every unit in the population.
+        counts : mapping, optional
+            The number of units in each poststratum, by its label. Shares that sum to 1 or 100
+            serve too, and the weights then keep their total.
+
+        Returns
+        -------
+        Design
+            A new design, whose variances allow for the poststratification.
         """
-        return self._with(Poststrata.of(self._table, self._counted, by, frame, counts))
+        return self._calibrated(Poststrata.of(self._table, self._counted, by, frame, counts))
 
     def __repr__(self) -> str:
-        strata = len(self._engine.structure.stratum_names)
-        return f"<Design of {len(self._table):,} rows{f' in {strata:,} strata' * (strata > 1)}>"
+        stratum_count = len(self._totals.structure.stratum_names)
+        if stratum_count == 1:
+            return f"<Design of {len(self._table):,} rows>"
+        return f"<Design of {len(self._table):,} rows in {stratum_count:,} strata>"
 
     @property
     def _counted(self) -> Booleans:
-        """Return the rows that have a positive weight before any calibration."""
-        return self._engine.structure.weights > 0
+        """Whether each row has a positive weight before any calibration."""
+        return self._totals.structure.weights > 0
 
-    def _with(self, calibration: Calibration) -> "Design":
+    def _calibrated(self, calibration: Calibration) -> "Design":
+        """Return a copy of this design with one more calibration."""
         design = copy.copy(self)
-        design._engine = self._engine.calibrated(calibration)
-        if count := np.count_nonzero(design._engine.weights[self._counted] <= 0):
-            message = f"Calibration leaves {count:,} weights at or below 0. Consider fewer terms."
-            warn(message)
+        design._totals = self._totals.calibrated(calibration)
+        count = np.count_nonzero(design._totals.weights[self._counted] <= 0)
+        if count:
+            warn(f"Calibration leaves {count:,} weights at or below 0. Consider fewer terms.")
         return design
 
     def _require_weights(self) -> None:
-        is_scaled = any(calibration.sets_size for calibration in self._engine.calibrations)
-        if not self._engine.structure.is_weighted and not is_scaled:
+        """Refuse a total unless the weights are on the scale of the population."""
+        if not self._totals.structure.is_weighted and not self._totals.is_calibrated_to_size:
             raise InputError("A total needs the design's weights, probabilities or sizes.")
 
-    def _ask(
+    def _estimator(
         self,
         variables: list[str],
         by: By,
         missing: Missing,
-        level: float,
+        level: float = 0.95,
         interval: Interval = "standard",
-    ) -> tuple[Question, list[Floats]]:
-        question = self._question(variables, by, missing, level, interval)
-        inside = self._table.take(question.members.rows)
-        return question, [inside.numbers(name) for name in variables]
-
-    def _question(
-        self,
-        variables: list[str],
-        by: By,
-        missing: Missing,
-        level: float,
-        interval: Interval = "standard",
-    ) -> Question:
+    ) -> DomainEstimator:
+        """Check the arguments that all estimates share, and return the estimator for them."""
         check_choice("interval", interval, INTERVALS)
         level = check_level(level)
-        engine = unbiased(self._engine) if interval == "adjusted" else self._engine
-        domains = Domains.of(engine, variables, by, missing, self._undrawn)
-        controlled = list(engine.structure.columns)
-        for calibration in engine.calibrations:
-            controlled += calibration.columns
-        is_design_variable = all(matches(name, controlled) for name in variables)
-        return Question(engine, domains, level, interval, is_design_variable)
+        totals = with_unbiased_variance(self._totals) if interval == "adjusted" else self._totals
+        domains = SampleDomains.of(totals, variables, by, missing, self._undrawn)
+
+        design_columns = list(totals.structure.columns)
+        for calibration in totals.calibrations:
+            design_columns += calibration.columns
+        is_design_variable = all(matches(name, design_columns) for name in variables)
+        return DomainEstimator(CheckedTotals(totals, domains, is_design_variable), level, interval)
+
+    def _values(self, variable: str, estimator: DomainEstimator) -> Floats:
+        """Return a column's values in the rows that lie in the estimator's domains."""
+        return self._table.take(estimator.members.rows).numbers(variable)
 
 
-def _implied(replicates: object, joint: Floats | None, coords: By) -> str:
-    if replicates is not None:
-        return (
-            "replicate" if isinstance(replicates, str) or is_list_like(replicates) else "bootstrap"
-        )
-    if joint is not None:
-        return "sen-yates-grundy"
-    return "linearization" if coords is None else "local"
-
-
-def _require_room(question: Question, columns: int, what: str) -> None:
+def _require_room(domains: SampleDomains, column_count: int, what: str) -> None:
     """Refuse a table with more results for each domain than memory can hold."""
-    rows = len(question.members.rows)
-    domains = 1 if question.domains.index is None else len(question.domains.index)
+    row_count = len(domains.members.rows)
+    domain_count = 1 if domains.index is None else len(domains.index)
     require_memory(
-        8.0 * _TABLE_COPIES * columns * (rows + 2 * domains),
-        f"Estimating for {columns:,} {what} from {rows:,} rows",
+        8.0 * _TABLE_COPIES * column_count * (row_count + 2 * domain_count),
+        f"Estimating for {column_count:,} {what} from {row_count:,} rows",
         "Ask for fewer at a time.",
     )
-
-
-def _domain_sizes(size: Any, question: Question) -> Floats:
-    """Return the known size of each domain that has an observed value."""
-    if question.domains.index is not None:
-        names = question.domains.index[question.domains.places]
-        if not hasattr(size, "keys") or any(name not in size for name in names):
-            raise InputError(f"size must map each domain to its size: {listing(names)}.")
-        size = [size[name] for name in names]
-    sizes = as_floats("size", size)
-    if sizes.shape != (question.members.size,):
-        raise InputError("size must be one number, or with by= one number for each domain.")
-    if np.any(sizes < np.maximum(np.bincount(question.members.domains, minlength=len(sizes)), 1)):
-        raise InputError(
-            "size is smaller than the sample. Give the number of units in the population."
-        )
-    return sizes
-
-
-def _labelled(values: Floats, question: Question) -> "float | pd.Series[float]":
-    domains = question.domains
-    if domains.index is None:
-        return float(values[0])
-    return pd.Series(domains.padded(values), domains.index)

@@ -1,134 +1,147 @@
-"""Design-based estimators of one variable, by domain."""
+"""Design-based estimators by domain, each written in terms of totals and ratios."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fpcore._types import Booleans, Floats, Integers
-from fpcore.design.base import Members, cross
-from fpcore.design.domains import Domains
+from fpcore._types import Floats
 from fpcore.design.quantiles import WeightedQuantiles
 from fpcore.design.skew import skew_of
-from fpcore.design.totals import DomainTotals
-from fpcore.errors import InputError, gathering_warnings, warn
-from fpcore.estimate import Estimate, tabulate
-from fpcore.intervals import Interval, adjusted_interval, korn_graubard, normal_interval, student
+from fpcore.design.standard_errors import CheckedTotals
+from fpcore.design.totals import DomainEstimates
+from fpcore.errors import gathering_warnings
+from fpcore.estimate import Estimate, Results, tabulate
+from fpcore.intervals import (
+    Interval,
+    adjusted_interval,
+    korn_graubard,
+    normal_interval,
+    student,
+    student_interval,
+)
 
-# A variance below this share of its terms' sum of squares is zero but for rounding.
-_NEGLIGIBLE = 1e-20
-# With fewer degrees of freedom than this, a variance can be zero by coincidence.
-_FEW_DEGREES = 10
-
-
-class Ratios(NamedTuple):
-    """Estimated ratios. Each array has the shape (domains, columns)."""
-
-    values: Floats
-    variances: Floats  # infinite where the sample cannot show the error
-    fixed: Booleans  # whether the design leaves the ratio no room to vary
-    method: str
+_ZERO_VARIANCE = 1e-24  # A share's variance below this is zero but for rounding.
 
 
-@dataclass(frozen=True, eq=False)
-class Question:
-    """Which rows to use, how to split them, and the coverage of the intervals.
+class DomainEstimator:
+    """The estimators for given domains, with intervals of a given kind and coverage.
 
-    The arrays that its methods take have a row for each of the domains' members.
+    The arrays that the methods take have a row for each of the domains' members.
     """
 
-    engine: DomainTotals
-    domains: Domains
-    level: float
-    interval: Interval = "standard"
-    is_design_variable: bool = False  # whether it defines the strata or a calibration
-
-    @property
-    def members(self) -> Members:
-        return self.domains.members
+    def __init__(self, checked: CheckedTotals, level: float, interval: Interval) -> None:
+        self.domains = checked.domains
+        self.members = checked.members
+        self._checked = checked
+        self._level = level
+        self._interval = interval
 
     def total(self, y: Floats, divisors: Floats | float = 1.0) -> Estimate:
         """Estimate the total of y in each domain, divided by a known number."""
-        totals, (variances, method) = self.engine.estimate(y[:, None], None, self.members)
-        variances = self._checked(variances, method)
-        tied = self._tied_totals(y[:, None], variances)
-        variances = self._unknown(variances, tied, "has a few clusters with equal totals")
-        scale = np.reshape(divisors, (-1, 1))
-        name = "GREG" if self.engine.calibrations else "Horvitz-Thompson"
-        return self._interval(totals / scale, variances / scale**2, f"{name}, {method}", y, None)
+        totals, variances, method = self._checked.totals(y[:, None])
+        divisors = np.reshape(divisors, (-1, 1))
+        divided = DomainEstimates(totals / divisors, variances / divisors**2, method)
+        return self._with_intervals(divided, y, x=None)
 
-    def ratio(self, y: Floats, x: Floats | None = None) -> Estimate:
-        """Estimate the ratio of the totals of y and x, or without x the mean of y."""
-        if x is None and self.interval != "normal" and np.all((y == 0) | (y == 1)):
-            return self.shares(y[:, None], None)
-        ratios = self._ratios(y[:, None], x)
-        if x is None:
-            y = y - y[0]
-            x = np.ones(len(y))
-        return self._interval(ratios.values, ratios.variances, ratios.method, y, x)
+    def mean(self, y: Floats) -> Estimate:
+        """Estimate the mean of y in each domain by Hájek's estimator, Σ w y / Σ w."""
+        if self._interval != "normal" and np.all((y == 0) | (y == 1)):
+            return self.shares(y[:, None], columns=None)
+        means, variances, _, method = self._checked.means(y[:, None])
+        # The skew of a mean does not depend on the origin, and a near one keeps its digits.
+        estimates = DomainEstimates(means, variances, method)
+        return self._with_intervals(estimates, y - y[0], x=np.ones(len(y)))
+
+    def ratio(self, y: Floats, x: Floats) -> Estimate:
+        """Estimate the ratio of the totals of y and x in each domain."""
+        ratios, variances, _, method = self._checked.ratios(y[:, None], x)
+        return self._with_intervals(DomainEstimates(ratios, variances, method), y, x)
 
     def shares(self, indicators: Floats, columns: "pd.Index[Any] | None") -> Estimate:
         """Estimate the mean of each column of zeros and ones, with Korn-Graubard intervals."""
-        shares, variances, fixed, method = self._ratios(indicators)
-        counts = np.bincount(self.members.domains)
+        shares, variances, is_fixed, method = self._checked.means(indicators)
         lower, upper = korn_graubard(
-            shares, variances, self.effective_sizes(), self._freedom, counts, self.level
+            shares,
+            variances,
+            self.effective_sizes(),
+            self._checked.degrees_of_freedom,
+            self.members.counts(),
+            self._level,
         )
-        unknown = np.isinf(variances)
-        lower = np.select([unknown, fixed], [0.0, shares], lower)
-        upper = np.select([unknown, fixed], [1.0, shares], upper)
-        return self._estimate([shares, np.sqrt(variances), lower, upper], method, columns)
+        is_unknown = np.isinf(variances)
+        results = Results(
+            estimate=shares,
+            se=np.sqrt(variances),
+            lower=np.select([is_unknown, is_fixed], [0.0, shares], lower),
+            upper=np.select([is_unknown, is_fixed], [1.0, shares], upper),
+        )
+        return self._labelled(results, method, columns)
 
     def quantiles(self, y: Floats, shares: Floats, columns: "pd.Index[Any] | None") -> Estimate:
-        """Estimate quantiles. Woodruff's (1952) intervals map those of the CDF through it."""
-        domains = self.members.domains
-        quantile = WeightedQuantiles(y, self._weights, self.members)
-        values = quantile(np.tile(shares, (self.members.size, 1)))
-        below = self._ratios(1.0 * (y[:, None] <= values[domains]), check_ties=False)
+        """Estimate quantiles, with the intervals of Woodruff (1952).
 
-        # Where the variance vanishes, as at the largest value, a simple sample's stands in.
-        sampled = ~self.domains.censuses
-        simple = np.outer(sampled / self.effective_sizes(), shares * (1 - shares))
-        t = student(self._freedom, self.level)
-        margins = t * np.sqrt(np.where(below.variances > 1e-24, below.variances, simple))
-        lower = quantile(shares - margins)
-        upper = quantile(shares + margins)
+        Those map an interval for the share below the quantile through the inverse of the estimated
+        distribution function. The standard error is the interval's length over 2 t.
+        """
+        members = self.members
+        inverse_cdf = WeightedQuantiles(y, self._checked.weights, members)
+        quantiles = inverse_cdf(np.tile(shares, (members.domain_count, 1)))
+        is_below = y[:, None] <= quantiles[members.domains]
+        below = self._checked.means(is_below.astype(float), check_ties=False)
+
+        # Where the variance vanishes, as at the largest value, a simple random sample's stands in.
+        is_sampled = ~self.domains.is_census
+        simple_variances = np.outer(is_sampled / self.effective_sizes(), shares * (1 - shares))
+        variances = np.where(below.variances > _ZERO_VARIANCE, below.variances, simple_variances)
+        t = student(self._checked.degrees_of_freedom, self._level)
+        margins = t * np.sqrt(variances)
+        lower = inverse_cdf(shares - margins)
+        upper = inverse_cdf(shares + margins)
 
         # The sample cannot say how far the population reaches beyond a lone extreme value.
-        lone = self.members.sums(1.0 * (y[:, None] == values[domains])) == 1
-        unbounded = sampled[:, None] & lone & ((lower == upper) | (shares == 0) | (shares == 1))
-        least, greatest = quantile(np.tile([0.0, 1.0], (self.members.size, 1))).T
-        lower[np.isinf(margins) | (unbounded & (values == least[:, None]))] = -np.inf
-        upper[np.isinf(margins) | (unbounded & (values == greatest[:, None]))] = np.inf
+        is_lone = members.sums(1.0 * (y[:, None] == quantiles[members.domains])) == 1
+        is_degenerate = (lower == upper) | (shares == 0) | (shares == 1)
+        is_unbounded = is_sampled[:, None] & is_lone & is_degenerate
+        least = inverse_cdf(np.zeros((members.domain_count, 1)))
+        greatest = inverse_cdf(np.ones((members.domain_count, 1)))
+        lower[np.isinf(margins) | (is_unbounded & (quantiles == least))] = -np.inf
+        upper[np.isinf(margins) | (is_unbounded & (quantiles == greatest))] = np.inf
+
         se = (upper - lower) / (2 * t)
-        return self._estimate([values, se, lower, upper], below.method, columns)
+        return self._labelled(Results(quantiles, se, lower, upper), below.method, columns)
 
     def standard_deviation(self, y: Floats) -> Estimate:
-        """Estimate the root of a mean square. To first order, its centre adds no variance."""
+        """Estimate the standard deviation of y in each domain, as the root of a mean square.
+
+        To first order, estimating the centre adds no variance.
+        """
         centred = self._centred(y)
-        unit = np.abs(centred).max() or 1.0
-        terms = (centred[:, None] / unit) ** 2
-        squares, variances, _, method = self._ratios(terms)
-        squares = np.maximum(squares, 0)
+        scale = np.abs(centred).max() or 1.0  # This keeps fourth powers from overflowing.
+        squares = (centred[:, None] / scale) ** 2
+        mean_squares, variances, _, method = self._checked.means(squares)
+        mean_squares = np.maximum(mean_squares, 0)
 
         # Two values of equal weight lie equally far from their mean, whatever the population.
-        varies = self.members.any(~np.isclose(terms, squares[self.members.domains], 1e-9, 0)[:, 0])
-        is_exact = self.domains.censuses | self.is_design_variable
-        equidistant = (~varies & ~is_exact)[:, None] & (squares > 0)
-        cause = "has values all equally far from their mean"
-        variances = self._unknown(variances, equidistant, cause)
-        roots = np.sqrt(squares)
-        se = np.sqrt(variances / np.where(squares > 0, 4 * squares, 1))
-        margins = student(self._freedom, self.level) * se
-        parts = [roots, se, np.maximum(roots - margins, 0), roots + margins]
-        return self._estimate([unit * part for part in parts], method, None)
+        is_typical = np.isclose(squares, mean_squares[self.members.domains], rtol=1e-9, atol=0)
+        varies = self.members.any(~is_typical[:, 0])
+        is_exact = self.domains.is_census | self._checked.is_design_variable
+        is_equidistant = (~varies & ~is_exact)[:, None] & (mean_squares > 0)
+        variances = self._checked.mark_unknown(
+            variances, is_equidistant, "has values all equally far from their mean"
+        )
+
+        # By the delta method, the root of m has the variance Var(m) / 4m.
+        se = np.sqrt(variances / np.where(mean_squares > 0, 4 * mean_squares, 1))
+        results = student_interval(
+            scale * np.sqrt(mean_squares), scale * se, self._checked.degrees_of_freedom, self._level
+        )
+        return self._labelled(results.clipped(0, np.inf), method)
 
     def effective_sizes(self) -> Floats:
-        """Return Kish's (Σw)² / Σw² for each domain."""
-        total, squares = self.members.sums(np.column_stack([self._weights, self._weights**2])).T
-        return np.asarray(total**2 / squares)
+        """Return Kish's (1965) effective sample size, (Σw)² / Σw², for each domain."""
+        w = self._checked.weights
+        return self._sums(w) ** 2 / self._sums(w**2)
 
     def design_effects(self, y: Floats) -> Floats:
         """Return the variance of each domain's mean over that from a simple random sample.
@@ -136,165 +149,53 @@ class Question:
         The simple sample is drawn without replacement if the design gives the population's size.
         Weights alone do not, since they may have been scaled.
         """
-        w = self._weights
-        terms = np.column_stack([np.ones(len(w)), w, w * self._centred(y) ** 2])
-        n, size, squares = self.members.sums(terms).T
-        constant = squares == 0
-        self.domains.report(constant, "has no spread, and so no design effect")
-        simple = np.where(constant, np.nan, squares) / size / np.maximum(n - 1, 1)
+        w = self._checked.weights
+        n = self.members.counts()
+        sizes = self._sums(w)
+        squares = self._sums(w * self._centred(y) ** 2)
+        is_constant = squares == 0
+        self.domains.report(is_constant, "has no spread, and so no design effect")
+        simple_variances = np.where(is_constant, np.nan, squares) / sizes / np.maximum(n - 1, 1)
 
-        structure = self.engine.structure
-        if structure.is_finite:
-            population = size * structure.population_size() / structure.weights.sum()
-            if any(calibration.sets_size for calibration in self.engine.calibrations):
-                population = size
-            simple *= np.where(population > n, 1 - n / population, 1)
-        return np.asarray(self._ratios(y[:, None]).variances[:, 0] / simple)
+        design = self._checked.design
+        if design.structure.is_finite:
+            if not design.is_calibrated_to_size:
+                sizes = sizes * design.structure.population_size() / design.structure.weights.sum()
+            simple_variances *= np.where(sizes > n, 1 - n / sizes, 1)
+        return np.asarray(self._checked.means(y[:, None]).variances[:, 0] / simple_variances)
 
-    @cached_property
-    def _weights(self) -> Floats:
-        return self.engine.weights[self.members.rows]
-
-    @cached_property
-    def _freedom(self) -> Integers:
-        return self.engine.freedom(self.members)
-
-    @cached_property
-    def _random_units(self) -> Integers:
-        return self.engine.random_units[self.members.rows]
+    def _sums(self, values: Floats) -> Floats:
+        """Sum values of shape (members,) by domain."""
+        return self.members.sums(values[:, None])[:, 0]
 
     def _centred(self, y: Floats) -> Floats:
         """Return y less its domain's mean. A constant gives exact zeros."""
         domains = self.members.domains
+        w = self._checked.weights
         shifted = y - self.members.example(y)[domains]
-        terms = np.column_stack([self._weights * shifted, self._weights])
-        total, size = self.members.sums(terms).T
-        return np.asarray(shifted - (total / size)[domains])
+        means = self._sums(w * shifted) / self._sums(w)
+        return np.asarray(shifted - means[domains])
 
-    def _ratios(self, y: Floats, x: Floats | None = None, check_ties: bool = True) -> Ratios:
-        """Estimate the ratio of each column's total to that of x, or without x its mean.
-
-        With `check_ties`, a variance that is zero only by coincidence counts as unknown.
-        """
-        members = self.members
-        is_mean = x is None
-        origin = np.zeros((members.size, y.shape[1]))
-        if x is None:  # A mean is taken about one of its values, which keeps a constant exact.
-            x = np.ones(len(y))
-            origin = members.example(y)
-        shifted = y - origin[members.domains]
-        denominators = members.sums((self._weights * x)[:, None])
-        undefined = denominators[:, 0] == 0
-        self.domains.report(undefined, "has a denominator of 0")
-
-        ratios, (variances, method) = self.engine.estimate(shifted, x[:, None], members)
-        variances = self._checked(variances, method)
-        units = self._random_units
-        alone = members.is_constant(units) & (members.example(units) >= 0) & ~undefined
-        variances = self._unknown(variances, alone[:, None], "has one sampled unit or cluster")
-
-        # The values may vary while the variance vanishes, either by design or by coincidence.
-        squares = members.sums((self._weights[:, None] * shifted) ** 2)
-        vanishes = is_mean & (squares > 0) & (variances <= _NEGLIGIBLE * squares / self._sizes**2)
-        censuses = self.domains.censuses[:, None]
-        by_design = self.is_design_variable | (self._freedom[:, None] >= _FEW_DEGREES)
-        fixed = censuses | (vanishes & by_design)
-        variances = np.where(fixed & vanishes, 0.0, variances)
-        if check_ties and (vanishes & ~fixed).any() and not self.engine.calibrations:
-            tied = vanishes & ~fixed & self._varies_within_strata(y)
-            variances = self._unknown(variances, tied, "has a few clusters with equal means")
-
-        name = "GREG" if self.engine.calibrations else "Hájek"
-        variances[undefined] = np.nan
-        return Ratios(origin + ratios, variances, fixed, f"{name}, {method}")
-
-    @cached_property
-    def _sizes(self) -> Floats:
-        """Return each domain's estimated size, of shape (domains, 1)."""
-        return self.members.sums(self._weights[:, None])
-
-    def _tied_totals(self, y: Floats, variances: Floats) -> Booleans:
-        """Return the totals whose variance is zero only because a few clusters happen to tie.
-
-        Calibration, or weights inversely proportional to y, can make a total exact by design.
-        """
-        members = self.members
-        weights = self._weights[:, None]
-        squares = members.sums((weights * y) ** 2)
-        may_tie = (self._freedom < _FEW_DEGREES) & ~self.domains.censuses
-        tied = may_tie[:, None] & (squares > 0) & (variances <= _NEGLIGIBLE * squares)
-        if not tied.any() or self.engine.calibrations:
-            return np.zeros_like(tied)
-
-        # The variable is zero outside its domain, so it varies in a stratum that the domain splits.
-        structure = self.engine.structure
-        pairs, strata, _ = cross(structure.strata[members.rows], members.domains, members.size)
-        is_split = np.bincount(pairs) < np.bincount(structure.strata, structure.weights > 0)[strata]
-        splits = members.sums(1.0 * (is_split[pairs, None] & (y != 0))) > 0
-        varies = splits | self._varies_within_strata(y)
-        return np.asarray(tied & varies & ~self._varies_within_strata(weights))
-
-    def _varies_within_strata(self, y: Floats) -> Booleans:
-        """Return whether each column of y varies within some stratum of each domain."""
-        members = self.members
-        strata = self.engine.structure.strata[members.rows]
-        pairs, _, domains = cross(strata, members.domains, members.size)
-        examples = Members(members.rows, pairs, len(domains)).example(y)
-        return members.sums(1.0 * (y != examples[pairs])) > 0
-
-    def _checked(self, variances: Floats, method: str) -> Floats:
-        """Return the variances of any estimator, with infinity for those that are unknown."""
-        negative = np.isnan(variances)
-        if negative.all():
-            raise InputError(
-                f"The {method} variance is negative for this sample, as it can be. "
-                "Use variance='linearization' with probabilities=."
-            )
-        variances = self._unknown(
-            np.maximum(variances, 0),
-            negative,
-            f"has a negative {method} variance",
-            "Use variance='linearization' with probabilities=.",
-        )
-        only_certain = ~self.members.any(self._random_units >= 0) & ~self.domains.censuses
-        return self._unknown(
-            variances,
-            only_certain[:, None],
-            "has no sampled unit but certain ones, and may have others that were not drawn",
-        )
-
-    def _unknown(
-        self,
-        variances: Floats,
-        unknown: Booleans,
-        cause: str,
-        remedy: str = "Merge it with another, or sample more of it.",
-    ) -> Floats:
-        """Return the variances with infinity where they are `unknown`, and warn of those."""
-        if unknown.any():
-            warn(
-                f"{self.domains.naming(np.asarray(unknown.any(axis=1)))} {cause}, so its standard "
-                f"error is unknown, and given as infinite. {remedy}"
-            )
-        return np.where(unknown, np.inf, variances)
-
-    def _interval(
-        self, values: Floats, variances: Floats, method: str, y: Floats, x: Floats | None
-    ) -> Estimate:
+    def _with_intervals(self, estimates: DomainEstimates, y: Floats, x: Floats | None) -> Estimate:
         """Add intervals to estimates of the total of y, or of its ratio to the total of x."""
-        if self.interval == "normal":
-            return self._estimate(normal_interval(values, variances, self.level), method, None)
-        if self.interval == "standard":
-            se = np.sqrt(variances)
-            margins = student(self._freedom, self.level) * se
-            return self._estimate([values, se, values - margins, values + margins], method, None)
-        with gathering_warnings():  # The variance has already given them.
-            skew = skew_of(self.engine, y[:, None], None if x is None else x[:, None], self.members)
-        parts = adjusted_interval(values, variances, 1.0 * self._freedom[:, None], skew, self.level)
-        return self._estimate(parts, f"{method}, adjusted", None)
+        values, variances, method = estimates
+        if self._interval == "normal":
+            return self._labelled(normal_interval(values, variances, self._level), method)
 
-    def _estimate(
-        self, parts: list[Floats], method: str, columns: "pd.Index[Any] | None"
+        degrees = self._checked.degrees_of_freedom
+        if self._interval == "standard":
+            results = student_interval(values, np.sqrt(variances), degrees, self._level)
+            return self._labelled(results, method)
+
+        denominators = None if x is None else x[:, None]
+        with gathering_warnings():  # The variance has already given them.
+            skew = skew_of(self._checked.design, y[:, None], denominators, self.members)
+        results = adjusted_interval(values, variances, 1.0 * degrees[:, None], skew, self._level)
+        return self._labelled(results, f"{method}, adjusted")
+
+    def _labelled(
+        self, results: Results, method: str, columns: "pd.Index[Any] | None" = None
     ) -> Estimate:
-        padded = [self.domains.padded(part) for part in parts]
-        return tabulate(padded, method, self.level, self.domains.index, columns)
+        """Label the results, and add a row of NaN for each domain that has no observed value."""
+        padded = Results._make(self.domains.padded(part) for part in results)
+        return tabulate(padded, method, self._level, self.domains.index, columns)

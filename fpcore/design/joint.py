@@ -1,33 +1,44 @@
-"""Variances from joint probabilities (Horvitz and Thompson 1952; Yates and Grundy 1953)."""
+"""Variances that follow from the joint inclusion probabilities π_ij of pairs of units."""
 
 import numpy as np
 
 from fpcore._types import Floats
 from fpcore.design.base import Members, Variances
 
+# Rounding can leave a variance of zero below it, by up to this share of Σ z².
+ROUNDING = 1e-12
 
-class Joint:
-    """Both estimators are quadratic forms in z."""
 
-    def __init__(self, joint: Floats, method: str) -> None:
+class JointVariance:
+    """The variance estimator of Horvitz and Thompson (1952), or of Yates and Grundy (1953).
+
+    With z = y / π and Δ_ij = 1 − π_i π_j / π_ij, the first is Σ_ij Δ_ij z_i z_j, and the second is
+    −½ Σ_ij Δ_ij (z_i − z_j)². Both are quadratic forms in z, and either can be negative.
+    """
+
+    def __init__(self, joint_probabilities: Floats, method: str) -> None:
+        probabilities = np.diag(joint_probabilities)
         self._method = method
-        self._form = 1 - np.outer(np.diag(joint), np.diag(joint)) / joint
+        self._matrix = 1 - np.outer(probabilities, probabilities) / joint_probabilities
         if method == "sen-yates-grundy":
-            self._form -= np.diag(self._form.sum(axis=1))
+            self._matrix -= np.diag(self._matrix.sum(axis=1))
 
     def of_totals(self, z: Floats, members: Members, is_mean: bool) -> Variances:
-        form = self._form[np.ix_(members.rows, members.rows)]
-        form *= np.equal.outer(members.domains, members.domains)
-        values = members.sums(z * (form @ z))
-        negative = values < -1e-12 * members.sums(z**2)
-        return Variances(np.where(negative, np.nan, values), self._method)
+        """Return the quadratic form in each domain's z, or NaN where it is negative."""
+        matrix = self._matrix[np.ix_(members.rows, members.rows)]
+        matrix *= np.equal.outer(members.domains, members.domains)
+        variances = members.sums(z * (matrix @ z))
+        is_negative = variances < -ROUNDING * members.sums(z**2)
+        return Variances(np.where(is_negative, np.nan, variances), self._method)
 
 
-class Poisson:
-    """The Horvitz-Thompson variance when units are drawn independently."""
+class PoissonVariance:
+    """The Horvitz-Thompson variance estimator for units that were drawn independently."""
 
     def __init__(self, probabilities: Floats) -> None:
         self._corrections = 1 - probabilities
 
     def of_totals(self, z: Floats, members: Members, is_mean: bool) -> Variances:
-        return Variances(members.sums(self._corrections[members.rows, None] * z**2), "poisson")
+        """Return Σ (1 − π) z² over each domain."""
+        variances = members.sums(self._corrections[members.rows, None] * z**2)
+        return Variances(variances, "poisson")

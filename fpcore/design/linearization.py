@@ -1,11 +1,17 @@
-"""The variance of a stratified multistage total (Särndal, Swensson and Wretman 1992, chapter 4)."""
+"""The variance of a stratified multistage total (Särndal, Swensson and Wretman 1992, chapter 4).
+
+Each stage draws units within groups. The groups of the first stage are the strata, and those of a
+later stage are the units of the stage before. A group is lonely if just one of its units was drawn
+at random, for one unit shows no variance.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fpcore._types import Booleans, Floats, Integers
-from fpcore.design.base import CERTAIN, LONELY, Members, Variances, cross, sums
+from fpcore.design.base import CERTAIN, LONELY, Members, Variances, cross_classify, group_sums
 from fpcore.design.structure import Stage, Structure
 from fpcore.errors import InputError, listing, name_rows
 
@@ -13,94 +19,150 @@ LONELY_POLICIES = ("error", "adjust", "average", "certainty")
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
-    """One stage's part: Σ_groups factor × Σ_units c (t − t̄)², with t̄ weighted by c.
+class StageTerm:
+    """One stage's term of the variance: the sum over its groups of p n / (n − 1) Σ c (t − t̄)².
 
-    c is one minus the unit's chance. With unequal chances, this is Hájek's approximation.
+    p is the group's inclusion probability, and n its number of units that were drawn at random.
+    t is a unit's weighted total, and c is one minus its inclusion probability given the group.
+    The mean t̄ is weighted by c. With unequal probabilities, this is Hájek's (1964) approximation.
     """
 
     stage: Stage
-    corrections: Floats  # c, of each unit
-    drawn: Integers  # of each group: its units that were not certain
-    reach: Floats  # of each group: the chance that it was itself drawn
-    lonely: Booleans  # of each group
+    corrections: Floats  # c, the finite population correction of each unit
+    random_counts: Integers  # n, for each group
+    group_probabilities: Floats  # p, for each group
+
+    @property
+    def is_lonely(self) -> Booleans:
+        """Whether each group has just one unit that was drawn at random."""
+        return np.asarray(self.random_counts == 1)
+
+
+class Contributions(NamedTuple):
+    """The variance that comes from each pair of a group and a domain that occurs."""
+
+    values: Floats  # (pairs, columns)
+    domains: Integers  # the domain of each pair
 
 
 class Linearization:
+    """The variance as a sum of one term for each stage of sampling."""
+
     def __init__(self, structure: Structure, lonely: str, name: str = "linearization") -> None:
-        self.policy, self._name = lonely, name
-        self.terms: list[Term] = []
+        self.lonely_policy = lonely
+        self.terms = _stage_terms(structure)
         self._structure = structure
-        reach = np.ones(len(structure.stratum_names))
-        for stage in structure.stages:
-            fractions = np.zeros(len(stage.groups)) if stage.fractions is None else stage.fractions
-            drawn = np.bincount(stage.groups[fractions < 1], minlength=len(reach))
-            self.terms.append(Term(stage, 1 - fractions, drawn, reach, drawn == 1))
-            _check_lonely(structure, self.terms[-1], lonely, first=len(self.terms) == 1)
-            reach = reach[stage.groups] * fractions
-        if any(term.lonely.any() for term in self.terms):
+        self._name = name
+        for term in self.terms:
+            _check_lonely(structure, term, lonely, is_first_stage=term is self.terms[0])
+        if any(term.is_lonely.any() for term in self.terms):
             self._name += f", lonely units: {lonely}"
 
     def random_units(self) -> Integers:
-        """Number each row's largest unit that adds to the variance. See `Engine`."""
+        """Number each row's largest unit that adds variance, or give it `CERTAIN` or `LONELY`."""
         units = self._structure.random_units()
-        if self.policy == "certainty":
-            units[self.terms[0].lonely[self._structure.strata] & (units != CERTAIN)] = LONELY
+        if self.lonely_policy == "certainty":
+            in_lonely_stratum = self.terms[0].is_lonely[self._structure.strata]
+            units[in_lonely_stratum & (units != CERTAIN)] = LONELY
         return units
 
     def of_totals(self, z: Floats, members: Members, is_mean: bool) -> Variances:
-        total = np.zeros((members.size, z.shape[1]))
+        """Return the variance of the sum of the weighted values z over each domain."""
+        variances = np.zeros((members.domain_count, z.shape[1]))
         for term in self.terms:
-            parts, _, domains = self.parts(term, z, members)
-            total += sums(domains, parts, members.size)
-        return Variances(total, self._name)
+            values, domains = self.contributions(term, z, members)
+            variances += group_sums(domains, values, members.domain_count)
+        return Variances(variances, self._name)
 
-    def parts(self, term: Term, z: Floats, members: Members) -> tuple[Floats, Integers, Integers]:
-        """The variance from each pair of a group and a domain that occurs, with those two.
+    def contributions(self, term: StageTerm, z: Floats, members: Members) -> Contributions:
+        """Return one stage's variance from each pair of a group and a domain that occurs.
 
-        A unit outside the domain has a total of zero. Such units are counted, never listed.
+        A unit outside the domain has a total of zero. Such units are counted and never listed, so
+        the work does not grow with the number of domains.
         """
         stage = term.stage
-        units, domains, totals = stage.units[members.rows], members.domains, z
-        if len(stage.groups) < len(stage.units):
-            cells, units, domains = cross(units, domains, members.size)
-            totals = sums(cells, z, len(units))
-        pairs, groups, pair_domains = cross(stage.groups[units], domains, members.size)
-        c, size = term.corrections[units], len(groups)
-        mass = np.bincount(stage.groups, term.corrections)[groups]
-        means = sums(pairs, c[:, None] * totals, size) / np.where(mass > 0, mass, 1)[:, None]
-        drawn, lonely = term.drawn[groups], term.lonely[groups]
-        factors = np.where(lonely, 0, drawn / np.maximum(drawn - 1, 1))
-        adjusted = lonely & (self.policy == "adjust")
-        if self.policy == "average":  # over the domain's other groups; with none, as "adjust"
-            others = np.bincount(pair_domains, drawn > 1)[pair_domains]
-            factors *= 1 + np.bincount(pair_domains, lonely)[pair_domains] / np.maximum(others, 1)
-            adjusted = lonely & (others == 0)
-        if adjusted.any():
-            overall = sums(domains, totals, members.size) / len(stage.groups)
-            means[adjusted], factors[adjusted] = overall[pair_domains[adjusted]], 1
-        absent = np.where(
-            np.bincount(pairs, c > 0, size) < drawn, mass - np.bincount(pairs, c, size), 0
+        totals, units, domains = unit_totals(stage, z, members)
+        pairs, groups, pair_domains = cross_classify(
+            stage.groups[units], domains, members.domain_count
         )
-        squares = sums(pairs, c[:, None] * (totals - means[pairs]) ** 2, size)
-        squares += absent[:, None] * means**2
-        return (factors * term.reach[groups])[:, None] * squares, groups, pair_domains
+        pair_count = len(groups)
+
+        c = term.corrections[units]
+        group_c = np.bincount(stage.groups, term.corrections)[groups]
+        means = group_sums(pairs, c[:, None] * totals, pair_count)
+        means /= np.where(group_c > 0, group_c, 1)[:, None]
+
+        factors, is_adjusted = self._factors(term.random_counts[groups], pair_domains)
+        if is_adjusted.any():
+            overall_means = group_sums(domains, totals, members.domain_count) / len(stage.groups)
+            means[is_adjusted] = overall_means[pair_domains[is_adjusted]]
+            factors[is_adjusted] = 1
+
+        # Counting the units outside the domain keeps their Σ c exactly zero when there are none.
+        has_outsiders = np.bincount(pairs, c > 0, pair_count) < term.random_counts[groups]
+        outside_c = np.where(has_outsiders, group_c - np.bincount(pairs, c, pair_count), 0)
+        squares = group_sums(pairs, c[:, None] * (totals - means[pairs]) ** 2, pair_count)
+        squares += outside_c[:, None] * means**2
+        factors *= term.group_probabilities[groups]
+        return Contributions(factors[:, None] * squares, pair_domains)
+
+    def _factors(self, n: Integers, domains: Integers) -> tuple[Floats, Booleans]:
+        """Return n / (n − 1) for pairs of a group and a domain, as the lonely policy modifies it.
+
+        The second result marks the lonely groups that are to be measured from the overall mean.
+        """
+        is_lonely = n == 1
+        factors = np.where(is_lonely, 0, n / np.maximum(n - 1, 1))
+        if self.lonely_policy != "average":
+            return factors, is_lonely & (self.lonely_policy == "adjust")
+
+        # The domain's other groups stand in for its lonely ones. If it has none, they are adjusted.
+        other_counts = np.bincount(domains, n > 1)[domains]
+        lonely_counts = np.bincount(domains, is_lonely)[domains]
+        factors *= 1 + lonely_counts / np.maximum(other_counts, 1)
+        return factors, is_lonely & (other_counts == 0)
 
 
-def _check_lonely(structure: Structure, term: Term, policy: str, first: bool) -> None:
-    hopeless = policy in ("adjust", "average") and term.lonely.sum() == np.count_nonzero(term.drawn)
-    hopeless &= policy == "average" or len(term.corrections) == 1
-    if not term.lonely.any() or not (policy == "error" or hopeless):
+def unit_totals(stage: Stage, z: Floats, members: Members) -> tuple[Floats, Integers, Integers]:
+    """Return the sum of z over each unit's part in each domain, with that unit and that domain."""
+    units = stage.units[members.rows]
+    if len(stage.groups) == len(stage.units):  # Each row is a unit of its own.
+        return z, units, members.domains
+    cells, units, domains = cross_classify(units, members.domains, members.domain_count)
+    return group_sums(cells, z, len(units)), units, domains
+
+
+def _stage_terms(structure: Structure) -> list[StageTerm]:
+    """Return the term of each stage. A stage drawn with replacement has sampling fractions of 0."""
+    terms = []
+    group_probabilities = np.ones(len(structure.stratum_names))
+    for stage in structure.stages:
+        fractions = np.zeros(len(stage.groups)) if stage.fractions is None else stage.fractions
+        random_counts = np.bincount(stage.groups[fractions < 1], minlength=len(group_probabilities))
+        terms.append(StageTerm(stage, 1 - fractions, random_counts, group_probabilities))
+        group_probabilities = group_probabilities[stage.groups] * fractions
+    return terms
+
+
+def _check_lonely(structure: Structure, term: StageTerm, policy: str, is_first_stage: bool) -> None:
+    """Refuse a stage that has lonely groups, unless the policy can give them a variance."""
+    is_lonely = term.is_lonely
+    if not is_lonely.any() or policy == "certainty":
         return
-    if not first:
-        rows = np.flatnonzero(term.lonely[term.stage.groups[term.stage.units]])
-        where = f"The cluster of {name_rows(structure.table.rows[rows])}"
+    if policy == "average" and np.any(term.random_counts > 1):
+        return
+    if policy == "adjust" and len(term.corrections) > 1:
+        return
+
+    if not is_first_stage:
+        rows = np.flatnonzero(is_lonely[term.stage.groups[term.stage.units]])
+        subject = f"The cluster of {name_rows(structure.table.rows[rows])}"
     elif structure.stratum_names.names == [None]:
-        where = "The sample"
+        subject = "The sample"
     else:
-        where = f"Stratum {listing(structure.stratum_names[term.lonely])}"
+        subject = f"Stratum {listing(structure.stratum_names[is_lonely])}"
     raise InputError(
-        f"{where} has only one unit drawn at random, which gives no variance. Merge it with "
+        f"{subject} has only one unit drawn at random, which gives no variance. Merge it with "
         "another, or choose a policy: lonely='adjust' (measure it from the overall mean), "
         "'average' (give it the mean variance of the others) or 'certainty' (give it none)."
     )

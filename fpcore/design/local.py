@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcore._types import Booleans, Floats, Integers
-from fpcore.design.base import CERTAIN, Members, Variances, cross, sums
+from fpcore.design.base import CERTAIN, Members, Variances, cross_classify, group_sums
+from fpcore.design.joint import ROUNDING
 from fpcore.design.linearization import Linearization
-from fpcore.design.neighborhoods import SITES, Neighborhoods
+from fpcore.design.neighborhoods import NEIGHBORHOOD_SIZE, Neighborhoods
 from fpcore.design.structure import Structure
 from fpcore.errors import warn
 
@@ -17,33 +18,35 @@ from fpcore.errors import warn
 # and enough sites show it.
 _UNDERSTATED = 3
 _ENOUGH_SITES = 10
+# A conditional variance below this share of the full one is zero but for rounding.
+_NEGLIGIBLE = 1e-20
 
 
-class Parts(NamedTuple):
-    """The part of the variance from each pair of a stratum and a domain that occurs."""
+class StratumParts(NamedTuple):
+    """The part of the variance that comes from each pair of a stratum and a domain that occurs."""
 
     values: Floats  # (pairs, columns)
-    few: Booleans  # whether the pair has too few sites for a neighbourhood
+    too_few: Booleans  # whether the pair has too few sites for a neighbourhood
 
 
-class Sites:
+class RandomSites:
     """The sample's sites that were drawn at random, and the neighbourhoods among them."""
 
     def __init__(self, structure: Structure, points: Floats) -> None:
-        self.random = structure.random_units() != CERTAIN
-        self.counts = np.bincount(structure.strata, self.random)  # of each stratum
+        self.is_random = structure.random_units() != CERTAIN
+        self.stratum_counts = np.bincount(structure.strata, self.is_random)
         self._structure = structure
         self._points = points
         self._latest: tuple[bytes, Neighborhoods] | None = None
 
     @cached_property
     def within_strata(self) -> Neighborhoods:
-        """Return the neighbourhoods among all the sites of each stratum."""
-        rows = np.flatnonzero(self.random)
+        """The neighbourhoods among all the sites of each stratum."""
+        rows = np.flatnonzero(self.is_random)
         return self._among(rows, self._structure.strata[rows])
 
     def within_domains(self, members: Members) -> Neighborhoods:
-        """Return the neighbourhoods among each domain's own sites. The last are remembered."""
+        """Return the neighbourhoods among each domain's own sites. The latest are cached."""
         key = members.rows.tobytes() + members.domains.tobytes()
         latest = self._latest
         if latest is None or latest[0] != key:
@@ -55,12 +58,15 @@ class Sites:
         """Return the neighbourhoods within groups of these rows, numbered as in the sample."""
         if not len(rows):
             return Neighborhoods(rows, rows, np.empty(0))
-        near = Neighborhoods.of(self._points[rows], self._structure.weights[rows], groups)
-        return Neighborhoods(rows[near.i], rows[near.j], near.w)
+        found = Neighborhoods.of(self._points[rows], self._structure.weights[rows], groups)
+        return Neighborhoods(rows[found.i], rows[found.j], found.w)
 
 
-class Local:
-    """The local variance. Strata add, and units that were certain add nothing.
+class LocalVariance:
+    """The local neighbourhood variance: the sum over sites of the variance of z around each.
+
+    Strata add, and units that were certain add nothing. Where the local variance does not exist or
+    is negative, the linearization variance is the fallback.
 
     A domain's variance is that of its values with zeros at all other sites, so it allows for the
     randomness of the domain's sample size. Two kinds of mean follow spsurvey instead, which takes
@@ -68,16 +74,17 @@ class Local:
     """
 
     def __init__(
-        self, structure: Structure, points: Floats, fallback: Linearization, finite: bool
+        self, structure: Structure, points: Floats, fallback: Linearization, is_corrected: bool
     ) -> None:
         self._structure = structure
-        self._sites = Sites(structure, points)
+        self._sites = RandomSites(structure, points)
         self._fallback = fallback
-        self._factors = fallback.terms[0].corrections if finite else np.ones(len(points))
+        # Each site's local moment is multiplied by its finite population correction, or by 1.
+        self._factors = fallback.terms[0].corrections if is_corrected else np.ones(len(points))
         self._power = 2
         self._is_unbiased = False
 
-    def unbiased(self, power: int, factors: Floats) -> "Local":
+    def unbiased(self, power: int, factors: Floats) -> "LocalVariance":
         """Return a method that sums factors × each site's unbiased local moment of that power."""
         other = copy.copy(self)
         other._factors = factors
@@ -86,82 +93,92 @@ class Local:
         return other
 
     def of_totals(self, z: Floats, members: Members, is_mean: bool) -> Variances:
+        """Return the local variance of the sum of the weighted values z over each domain."""
         # Every row is a unit of the one stage, so these pairs are also those of the fallback.
-        strata = self._structure.strata[members.rows]
-        codes, pair_strata, domains = cross(strata, members.domains, members.size)
-        pairs = Members(members.rows, codes, len(domains))
-        values = self._spreads(self._sites.within_strata, z, pairs)
-        if self._power == 3:
-            return Variances(sums(domains, values, members.size), "")
+        codes, pair_strata, pair_domains = cross_classify(
+            self._structure.strata[members.rows], members.domains, members.domain_count
+        )
+        pairs = Members(members.rows, codes, len(pair_domains))
+        values = self._moment_sums(self._sites.within_strata, z, pairs)
+        if self._power == 3:  # A third moment may be negative, and needs no fallback.
+            return Variances(group_sums(pair_domains, values, members.domain_count), "")
 
-        sites = self._sites.counts[pair_strata]
-        parts = Parts(values, (sites > 0) & (sites < SITES))
+        site_counts = self._sites.stratum_counts[pair_strata]
+        parts = StratumParts(values, (site_counts > 0) & (site_counts < NEIGHBORHOOD_SIZE))
         if is_mean and not self._is_unbiased:
-            parts = self._of_means(z, members, pairs, domains, parts)
+            parts = self._of_means(z, members, pairs, pair_domains, full=parts)
 
-        failed = parts.few[:, None] | (parts.values < -1e-12 * pairs.sums(z**2))
         values = parts.values
+        is_negative = values < -ROUNDING * pairs.sums(z**2)
+        has_failed = parts.too_few[:, None] | is_negative
         method = "local neighborhood"
-        if failed.any():
-            reason = "fewer than four sites" if parts.few.any() else "a negative local variance"
+        if has_failed.any():
+            reason = "fewer than four sites" if parts.too_few.any() else "a negative local variance"
             method += f", with linearization as a fallback for {reason}"
             warn(
-                f"{np.count_nonzero(failed.any(axis=1))} strata or domains have {reason}. "
+                f"{np.count_nonzero(has_failed.any(axis=1))} strata or domains have {reason}. "
                 "Their variance ignores the sites' locations."
             )
-            linearized, _, _ = self._fallback.parts(self._fallback.terms[0], z, members)
-            values = np.where(failed, linearized, values)
-        return Variances(sums(domains, values, members.size), method)
+            linearized = self._fallback.contributions(self._fallback.terms[0], z, members)
+            values = np.where(has_failed, linearized.values, values)
+        return Variances(group_sums(pair_domains, values, members.domain_count), method)
 
     def _of_means(
-        self, z: Floats, members: Members, pairs: Members, domains: Integers, full: Parts
-    ) -> Parts:
-        """Return spsurvey's parts for the means that follow it, and the full ones for the rest."""
-        is_whole = members.size == 1 and len(z) == np.count_nonzero(self._structure.weights)
+        self,
+        z: Floats,
+        members: Members,
+        pairs: Members,
+        pair_domains: Integers,
+        full: StratumParts,
+    ) -> StratumParts:
+        """Return spsurvey's conditional variance for the means that follow it, or else `full`.
+
+        `pairs` divides the members by stratum as well as by domain.
+        """
+        weighted_rows = np.count_nonzero(self._structure.weights)
+        is_whole_sample = members.domain_count == 1 and len(z) == weighted_rows
         is_stratified = len(self._structure.stratum_names) > 1
-        if is_whole and is_stratified:
-            conditional = Parts(self._about_stratum_means(z, pairs), full.few)
-        elif not is_whole and not is_stratified:
+        if is_whole_sample and is_stratified:
+            conditional = StratumParts(self._about_stratum_means(z, pairs), full.too_few)
+            taken_as_given = "each stratum's share"
+        elif not is_whole_sample and not is_stratified:
             conditional = self._among_own_sites(z, pairs, full)
+            taken_as_given = "the places of each domain's sites"
         else:
             return full
 
-        given = sums(domains, conditional.values, members.size)
-        needed = sums(domains, full.values, members.size)
-        vanishes = np.abs(given) <= 1e-20 * needed
-        is_large = np.bincount(members.domains, minlength=members.size) >= _ENOUGH_SITES
-        understated = is_large[:, None] & ~vanishes & (given > 0) & (needed > _UNDERSTATED * given)
-        if understated.any():
-            fixed = "each stratum's share" if is_whole else "the places of each domain's sites"
-            factor = np.sqrt(np.max(needed[understated] / given[understated]))
-            warn(
-                f"As in spsurvey, the local variance of a mean takes {fixed} as given. Without "
-                f"that, a standard error here would be {factor:.2g} times as large. Use "
-                "interval='adjusted' for a mean, or variance='linearization'."
-            )
-        return Parts(np.where(vanishes[domains], full.values, conditional.values), conditional.few)
+        conditional_variances = group_sums(pair_domains, conditional.values, members.domain_count)
+        full_variances = group_sums(pair_domains, full.values, members.domain_count)
+        vanishes = np.abs(conditional_variances) <= _NEGLIGIBLE * full_variances
+        is_telling = (members.counts() >= _ENOUGH_SITES)[:, None] & ~vanishes
+        _warn_if_understated(
+            conditional_variances[is_telling], full_variances[is_telling], taken_as_given
+        )
+        values = np.where(vanishes[pair_domains], full.values, conditional.values)
+        return StratumParts(values, conditional.too_few)
 
     def _about_stratum_means(self, z: Floats, strata: Members) -> Floats:
         """Return each stratum's variance with its values centred on their own mean."""
         weights = self._structure.weights[strata.rows, None]
         means = strata.sums(z) / strata.sums(weights)
-        return self._spreads(self._sites.within_strata, z - weights * means[strata.domains], strata)
+        centred = z - weights * means[strata.domains]
+        return self._moment_sums(self._sites.within_strata, centred, strata)
 
-    def _among_own_sites(self, z: Floats, domains: Members, full: Parts) -> Parts:
+    def _among_own_sites(self, z: Floats, members: Members, full: StratumParts) -> StratumParts:
         """Return each domain's variance from neighbourhoods of its own sites.
 
         Certain units form a stratum of their own, so a domain that has any keeps its full variance.
         """
-        keeps_full = domains.any(~self._sites.random[domains.rows])
-        inside = ~keeps_full[domains.domains]
-        own = Members(domains.rows[inside], domains.domains[inside], domains.size)
-        values = self._spreads(self._sites.within_domains(own), z[inside], own)
-        few = np.bincount(own.domains, minlength=own.size) < SITES
-        return Parts(
-            np.where(keeps_full[:, None], full.values, values), np.where(keeps_full, full.few, few)
+        keeps_full = members.any(~self._sites.is_random[members.rows])
+        is_used = ~keeps_full[members.domains]
+        used = Members(members.rows[is_used], members.domains[is_used], members.domain_count)
+        values = self._moment_sums(self._sites.within_domains(used), z[is_used], used)
+        return StratumParts(
+            values=np.where(keeps_full[:, None], full.values, values),
+            too_few=np.where(keeps_full, full.too_few, used.counts() < NEIGHBORHOOD_SIZE),
         )
 
-    def _spreads(self, near: Neighborhoods, z: Floats, members: Members) -> Floats:
+    def _moment_sums(self, neighborhoods: Neighborhoods, z: Floats, members: Members) -> Floats:
         """Return Σ_i factor_i Σ_j w_ij (z_j − Σ_k w_ik z_k)^power, with z = 0 outside each domain.
 
         A cell is a site i and a domain that its neighbourhood meets. Neighbours outside the domain
@@ -170,27 +187,43 @@ class Local:
         n = len(self._factors)
         member_of_row = np.full(n, -1)
         member_of_row[members.rows] = np.arange(len(members.rows))
-        inside = member_of_row[near.j] >= 0
-        neighbors = member_of_row[near.j[inside]]
-        w = near.w[inside]
-        cells, sites, domains = cross(near.i[inside], members.domains[neighbors], members.size)
-        size = len(sites)
+        is_member = member_of_row[neighborhoods.j] >= 0
+        neighbors = member_of_row[neighborhoods.j[is_member]]
+        w = neighborhoods.w[is_member]
+        cells, sites, domains = cross_classify(
+            neighborhoods.i[is_member], members.domains[neighbors], members.domain_count
+        )
+        cell_count = len(sites)
 
-        is_mixed = np.bincount(cells, minlength=size) < np.bincount(near.i, minlength=n)[sites]
-        outside = np.where(is_mixed, 1 - np.bincount(cells, w, size), 0)
+        neighborhood_sizes = np.bincount(neighborhoods.i, minlength=n)[sites]
+        has_outsiders = np.bincount(cells, minlength=cell_count) < neighborhood_sizes
+        outside_weights = np.where(has_outsiders, 1 - np.bincount(cells, w, cell_count), 0)
         factors = self._factors[sites]
         if self._is_unbiased:
-            factors = factors / near.expectations(self._power, n)[sites]
-        reference = np.zeros(size, dtype=np.intp)
-        reference[cells] = neighbors
+            factors = factors / neighborhoods.expectations(self._power, n)[sites]
 
-        spreads = np.empty((members.size, z.shape[1]))
+        # Measuring from one neighbour's value changes no moment, and keeps its digits.
+        one_neighbor = np.zeros(cell_count, dtype=np.intp)
+        one_neighbor[cells] = neighbors
+
+        sums = np.empty((members.domain_count, z.shape[1]))
         for k, column in enumerate(z.T):
-            # Measuring from one neighbour's value changes no spread, and keeps its digits.
-            origins = column[reference]
-            gaps = column[neighbors] - origins[cells]
-            means = np.bincount(cells, w * gaps, size) - outside * origins
-            of_zeros = outside * (-origins - means) ** self._power
-            of_members = np.bincount(cells, w * (gaps - means[cells]) ** self._power, size)
-            spreads[:, k] = np.bincount(domains, factors * (of_members + of_zeros), members.size)
-        return spreads
+            origins = column[one_neighbor]
+            shifted = column[neighbors] - origins[cells]
+            means = np.bincount(cells, w * shifted, cell_count) - outside_weights * origins
+            outside = outside_weights * (-origins - means) ** self._power
+            inside = np.bincount(cells, w * (shifted - means[cells]) ** self._power, cell_count)
+            sums[:, k] = np.bincount(domains, factors * (inside + outside), members.domain_count)
+        return sums
+
+
+def _warn_if_understated(conditional: Floats, full: Floats, taken_as_given: str) -> None:
+    """Warn if any conditional variance of a mean is far below its full variance."""
+    is_understated = (conditional > 0) & (full > _UNDERSTATED * conditional)
+    if is_understated.any():
+        factor = np.sqrt(np.max(full[is_understated] / conditional[is_understated]))
+        warn(
+            f"As in spsurvey, the local variance of a mean takes {taken_as_given} as given. "
+            f"Without that, a standard error here would be {factor:.2g} times as large. Use "
+            "interval='adjusted' for a mean, or variance='linearization'."
+        )

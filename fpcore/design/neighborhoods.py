@@ -11,14 +11,18 @@ from scipy.sparse.linalg import cg, splu
 from fpcore._types import Floats, Integers
 from fpcore.kernels.neighbors import Lattice, NeighborSearch, spatial_order
 
-SITES = 4  # a site and its three nearest
-_DENSE_UP_TO = 300  # sites
-_RIDGE = 1e-9
+NEIGHBORHOOD_SIZE = 4  # A neighbourhood has at least a site and its three nearest.
+_DENSE_UP_TO = 300  # With up to this many sites, dense algebra is quicker than sparse.
+_RIDGE = 1e-9  # This makes a singular matrix positive definite.
+_LEAST_EXPECTATION = 0.05  # This bounds the bias correction where one site has most of the weight.
 
 
 @dataclass(frozen=True, eq=False)
 class Neighborhoods:
-    """Site i[k] gives its neighbour j[k] the weight w[k]."""
+    """A sparse matrix of weights: site i[k] gives its neighbour j[k] the weight w[k].
+
+    A site is its own neighbour. The weights of each row sum to 1, and so do those of each column.
+    """
 
     i: Integers
     j: Integers
@@ -26,82 +30,135 @@ class Neighborhoods:
 
     @classmethod
     def of(cls, points: Floats, weights: Floats, groups: Integers) -> "Neighborhoods":
-        """Sites have neighbours only within their group. Those of too small a group have none."""
-        n, order = len(points), np.argsort(weights, kind="stable")
-        order = order[spatial_order(points[order])]  # so that ties do not depend on the rows' order
+        """Return the neighbourhoods of sites with these survey weights, within their groups.
+
+        The sites of a group that is too small for a neighbourhood have no neighbours.
+        """
+        # Sorting by group, place and weight makes ties independent of the order of the rows.
+        order = np.argsort(weights, kind="stable")
+        order = order[spatial_order(points[order])]
         order = order[np.argsort(groups[order], kind="stable")]
-        points, weights = points[order], weights[order]
-        i, j = _nearest_pairs(points, np.append(0, np.cumsum(np.bincount(groups))))
+        points = points[order]
+        weights = weights[order]
+
+        group_offsets = np.append(0, np.cumsum(np.bincount(groups)))
+        i, j = _nearest_pairs(points, group_offsets)
+        j = j[_order_by_distance(points, i, j)]
+
+        # A neighbour's weight is its survey weight, tapered linearly by its rank in distance.
+        n = len(points)
         sizes = np.bincount(i, minlength=n)
-
-        # Each row by distance, the site itself first. One key sorts far quicker than two.
-        squares = sum(np.square(axis[i] - axis[j]) for axis in Lattice(points)(points).T)
-        within = np.where(i == j, -0.25, squares / (1 + 2 * np.bincount(i, squares)[i]))
-        j = j[np.argsort(i + within, kind="stable")]
-        w = (1 - (np.arange(len(i)) - (np.cumsum(sizes) - sizes)[i]) / sizes[i]) * weights[j]
+        ranks = np.arange(len(i)) - (np.cumsum(sizes) - sizes)[i]
+        w = (1 - ranks / sizes[i]) * weights[j]
         w /= np.bincount(i, w, n)[i]
-        balance = _balance_few if n <= _DENSE_UP_TO else _balance
-        total, difference = balance(i, j, np.where(sizes > 0, 1 - np.bincount(j, w, n), 0))
-        return cls(order[i], order[j], w + ((total - difference)[i] + (total + difference)[j]) / 2)
 
-    def spreads(self, z: Floats, power: int = 2) -> Floats:
-        """Σ_j w_ij (z_j − Σ_k w_ik z_k)^power at each site i."""
-        gaps = z[self.j] - z[self.i]  # which leaves the result as it is, and keeps its digits
-        gaps -= np.bincount(self.i, self.w * gaps, len(z))[self.i]
-        return np.asarray(np.bincount(self.i, self.w * gaps**power, len(z)), dtype=float)
+        column_deficits = np.where(sizes > 0, 1 - np.bincount(j, w, n), 0)
+        return cls(order[i], order[j], w + _balancing_changes(i, j, column_deficits))
 
-    def moments(self, z: Floats, power: int) -> Floats:
-        """Spreads, each over its expectation for independent values with a unit moment."""
-        return self.spreads(z, power) / self.expectations(power, len(z))
+    def moments(self, z: Floats, power: int = 2) -> Floats:
+        """Return the local central moment Σ_j w_ij (z_j − Σ_k w_ik z_k)^power at each site i."""
+        # Measuring from the site's own value changes no moment, and keeps its digits.
+        deviations = z[self.j] - z[self.i]
+        deviations -= np.bincount(self.i, self.w * deviations, len(z))[self.i]
+        return np.asarray(np.bincount(self.i, self.w * deviations**power, len(z)), dtype=float)
+
+    def unbiased_moments(self, z: Floats, power: int) -> Floats:
+        """Return each site's local moment, scaled to be unbiased for independent values."""
+        return self.moments(z, power) / self.expectations(power, len(z))
 
     def expectations(self, power: int, n: int) -> Floats:
-        """Return the expected spread at each of n sites, for independent values of unit moment."""
+        """Return each of n sites' expected local moment, for independent values of moment 1.
+
+        The power is 2 or 3.
+        """
         squares = np.bincount(self.i, self.w**2, n)
         if power == 2:
-            return np.maximum(1 - squares, 0.05)
+            return np.maximum(1 - squares, _LEAST_EXPECTATION)
         cubes = np.bincount(self.i, self.w**3, n)
-        return np.asarray(np.maximum(1 - 3 * squares + 2 * cubes, 0.05))
+        return np.asarray(np.maximum(1 - 3 * squares + 2 * cubes, _LEAST_EXPECTATION))
 
 
-def _nearest_pairs(points: Floats, offsets: Integers) -> tuple[Integers, Integers]:
-    """In order: the pairs in which either site is among the other's nearest, or is the other."""
-    n, keys = len(points), [np.empty(0, dtype=np.intp)]
-    for group in np.flatnonzero(np.diff(offsets) >= SITES):
-        own = np.arange(offsets[group], offsets[group + 1])
-        near = own[NeighborSearch(points[own]).nearest(points[own], SITES)]
-        crowded_out = (near != own[:, None]).all(axis=1)
-        near[crowded_out, -1] = own[crowded_out]
-        keys += [(n * own[:, None] + near).ravel(), (n * near + own[:, None]).ravel()]
-    ordered = np.sort(np.concatenate(keys))
-    return np.divmod(ordered[np.diff(ordered, prepend=-1) > 0], n)
+def _nearest_pairs(points: Floats, group_offsets: Integers) -> tuple[Integers, Integers]:
+    """Return the sorted pairs (i, j) in which either site is among the other's nearest.
 
-
-def _balance(i: Integers, j: Integers, deficits: Floats) -> tuple[Floats, Floats]:
-    """c + a and c − a, for the least-squares a_i + c_j that fill the columns' deficits only.
-
-    With G the neighbourhood sizes and A the pattern, (G + A)(c + a) and (G − A)(c − a) both equal
-    the deficits. G + A is well conditioned. G − A is a graph Laplacian, on which iterations are
-    slow; but the graph is nearly planar, so its factor is small. Tying down one site of each
-    component makes it regular.
+    Each site is paired with itself too. Group g has the sites from offset g up to offset g + 1.
     """
-    pattern = sparse.csr_array((np.ones(len(i)), (i, j)), shape=(len(deficits),) * 2)
-    sizes = np.diff(pattern.indptr).astype(float)
-    anchors = np.zeros(len(sizes))
-    anchors[np.unique(connected_components(pattern, directed=False)[1], return_index=True)[1]] = 1
+    n = len(points)
+    keys = [np.empty(0, dtype=np.intp)]  # The pair (i, j) has the key n i + j.
+    for group in np.flatnonzero(np.diff(group_offsets) >= NEIGHBORHOOD_SIZE):
+        sites = np.arange(group_offsets[group], group_offsets[group + 1])
+        nearest = sites[NeighborSearch(points[sites]).nearest(points[sites], NEIGHBORHOOD_SIZE)]
+        # Many sites at one place can crowd a site out of its own neighbourhood.
+        is_crowded_out = (nearest != sites[:, None]).all(axis=1)
+        nearest[is_crowded_out, -1] = sites[is_crowded_out]
+        keys.append((n * sites[:, None] + nearest).ravel())
+        keys.append((n * nearest + sites[:, None]).ravel())
+    sorted_keys = np.sort(np.concatenate(keys))
+    is_new = np.diff(sorted_keys, prepend=-1) > 0
+    return np.divmod(sorted_keys[is_new], n)
 
-    total = cg(sparse.diags_array(sizes) + pattern, deficits, rtol=1e-14)[0]
-    laplacian = sparse.csc_array((sparse.diags_array(sizes + anchors) - pattern).T)
-    factor = splu(laplacian, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    return total, factor.solve(deficits)
+
+def _order_by_distance(points: Floats, i: Integers, j: Integers) -> Integers:
+    """Return the order that sorts each site's neighbours by distance, with the site itself first.
+
+    One key sorts far more quickly than two, so the distance becomes a fraction that is added to i.
+    """
+    snapped = Lattice(points)(points)
+    squared_distances = sum(np.square(axis[i] - axis[j]) for axis in snapped.T)
+    below_half = squared_distances / (1 + 2 * np.bincount(i, squared_distances)[i])
+    return np.argsort(i + np.where(i == j, -0.25, below_half), kind="stable")
 
 
-def _balance_few(i: Integers, j: Integers, deficits: Floats) -> tuple[Floats, Floats]:
-    """The same by dense factors. A ridge makes them regular, and a second solve undoes it."""
-    n, found = len(deficits), []
-    for sign in (1, -1):
-        matrix = np.zeros((n, n))
-        matrix[i, j] = sign
-        matrix.flat[:: n + 1] += np.bincount(i, minlength=n) + _RIDGE
-        lower, first, _ = lapack.dposv(matrix.T, deficits, lower=1, overwrite_a=1)
-        found.append(first + _RIDGE * lapack.dpotrs(lower, first, lower=1)[0])
-    return found[0], found[1]
+def _balancing_changes(i: Integers, j: Integers, deficits: Floats) -> Floats:
+    """Return the least-squares changes to the weights that fill the deficits of the column sums.
+
+    The row sums stay as they are. By Lagrange's method, the changes have the form a_i + c_j. Let A
+    be the 0-1 matrix of the pairs, and G the diagonal matrix of the neighbourhood sizes. Then
+    (G + A)(c + a) and (G − A)(c − a) both equal the deficits.
+    """
+    if len(deficits) <= _DENSE_UP_TO:
+        c_plus_a = _solve_dense(i, j, deficits, sign=1)
+        c_minus_a = _solve_dense(i, j, deficits, sign=-1)
+    else:
+        c_plus_a, c_minus_a = _solve_sparse(i, j, deficits)
+    return np.asarray(((c_plus_a - c_minus_a)[i] + (c_plus_a + c_minus_a)[j]) / 2)
+
+
+def _solve_sparse(i: Integers, j: Integers, deficits: Floats) -> tuple[Floats, Floats]:
+    """Solve (G + A) x = deficits and (G − A) x = deficits, as `_balancing_changes` defines them.
+
+    G + A is well conditioned, and suits conjugate gradients. G − A is a graph Laplacian, on which
+    iterations are slow. But the graph is nearly planar, so its factor is small.
+    """
+    n = len(deficits)
+    adjacency = sparse.csr_array((np.ones(len(i)), (i, j)), shape=(n, n))
+    sizes = np.diff(adjacency.indptr).astype(float)
+    c_plus_a, _ = cg(sparse.diags_array(sizes) + adjacency, deficits, rtol=1e-14)
+
+    # Tying down one site of each connected component makes the Laplacian nonsingular.
+    _, components = connected_components(adjacency, directed=False)
+    _, first_sites = np.unique(components, return_index=True)
+    anchors = np.zeros(n)
+    anchors[first_sites] = 1
+    laplacian = sparse.csc_array((sparse.diags_array(sizes + anchors) - adjacency).T)
+    factor = splu(
+        laplacian,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.0,
+        options={"SymmetricMode": True},
+    )
+    return c_plus_a, factor.solve(deficits)
+
+
+def _solve_dense(i: Integers, j: Integers, deficits: Floats, sign: int) -> Floats:
+    """Solve (G + sign × A) x = deficits, as `_balancing_changes` defines it, by a Cholesky factor.
+
+    A ridge makes the matrix nonsingular, and one step of refinement undoes its effect.
+    """
+    n = len(deficits)
+    matrix = np.zeros((n, n))
+    matrix[i, j] = sign
+    matrix.flat[:: n + 1] += np.bincount(i, minlength=n) + _RIDGE
+    factor, solution, _ = lapack.dposv(matrix.T, deficits, lower=1, overwrite_a=1)
+    refinement, _ = lapack.dpotrs(factor, solution, lower=1)
+    return np.asarray(solution + _RIDGE * refinement)

@@ -1,26 +1,33 @@
-"""Intervals for proportions and quantiles."""
+"""Quantiles of the distribution function that a weighted sample estimates."""
 
 import numpy as np
 
 from fpcore._types import Floats
 from fpcore.design.base import Members
 
+_ROUNDING = 1e-12  # A step that falls short of a share by this much still reaches it.
+
 
 class WeightedQuantiles:
-    """The least value at which a domain's weighted distribution function reaches a share."""
+    """The inverse of each domain's weighted distribution function."""
 
     def __init__(self, values: Floats, weights: Floats, members: Members) -> None:
         order = np.lexsort((values, members.domains))
+        domain_ends = np.cumsum(members.counts())
         self._steps = []
-        for rows in np.split(order, np.cumsum(np.bincount(members.domains))[:-1]):
-            mass = np.cumsum(weights[rows])
-            self._steps.append((values[rows], np.maximum.accumulate(mass / mass[-1])))
+        for rows in np.split(order, domain_ends[:-1]):
+            cumulative = np.cumsum(weights[rows])
+            # Calibrated weights can be negative, and a distribution function must not fall.
+            cdf = np.maximum.accumulate(cumulative / cumulative[-1])
+            self._steps.append((values[rows], cdf))
 
     def __call__(self, shares: Floats) -> Floats:
-        """(domains, k) from the same."""
-        return np.array(
-            [
-                values[np.searchsorted(heights[:-1], wanted - 1e-12)]
-                for (values, heights), wanted in zip(self._steps, shares, strict=True)
-            ]
-        )
+        """Return the least value at which the distribution function reaches each share.
+
+        The shares and the result both have the shape (domains, k).
+        """
+        quantiles = []
+        for (values, cdf), domain_shares in zip(self._steps, shares, strict=True):
+            positions = np.searchsorted(cdf[:-1], domain_shares - _ROUNDING)
+            quantiles.append(values[positions])
+        return np.array(quantiles)

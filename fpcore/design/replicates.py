@@ -1,4 +1,4 @@
-"""Replicate weights: supplied, or from the rescaled bootstrap (Rao and Wu 1988)."""
+"""Variances from replicate weights, and the rescaled bootstrap (Rao and Wu 1988) to make them."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -7,15 +7,15 @@ import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.design.base import Members
-from fpcore.design.linearization import Linearization, Term
+from fpcore.design.linearization import Linearization, StageTerm
 
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
-    """The variance is Σ_r scale_r (θ_r − θ)², about the full sample's estimate θ."""
+    """The variance Σ_r scale_r (θ_r − θ)² of replicate estimates about the full sample's, θ."""
 
-    weights: Iterable[Floats]
-    scales: Floats
+    weights: Iterable[Floats]  # for each replicate, a weight for every row
+    scales: Floats  # one for each replicate
     method: str
 
     def variances(self, estimates: Floats, replicated: Iterable[Floats]) -> Floats:
@@ -24,61 +24,67 @@ class Replicates:
         A replicate that misses a domain has no ratio there, and the others stand in for it.
         """
         squares = np.zeros(estimates.shape)
-        used = np.zeros(estimates.shape)
+        scale_used = np.zeros(estimates.shape)
         for scale, replicate in zip(self.scales, replicated, strict=True):
-            departures = replicate - estimates
-            defined = np.isfinite(departures)
-            squares += scale * np.where(defined, departures, 0) ** 2
-            used += scale * defined
-        return np.asarray(squares * self.scales.sum() / np.where(used > 0, used, 1))
+            deviations = replicate - estimates
+            is_defined = np.isfinite(deviations)
+            squares += scale * np.where(is_defined, deviations, 0) ** 2
+            scale_used += scale * is_defined
+        return np.asarray(squares * self.scales.sum() / np.where(scale_used > 0, scale_used, 1))
 
-    def freedom(self, members: Members) -> Integers:
+    def degrees_of_freedom(self, members: Members) -> Integers:
         """Return the most degrees of freedom that the replicates can give each domain."""
-        return np.full(members.size, len(self.scales) - 1)
+        return np.full(members.domain_count, len(self.scales) - 1)
 
 
 @dataclass(frozen=True, eq=False)
-class Bootstrap:
-    """The same `count` sets of weights each time it is iterated, made one at a time.
+class BootstrapWeights:
+    """Bootstrap weights that are made one replicate at a time, and alike on every pass.
 
     Each stage draws n − 1 of a group's n units with replacement, and adds a change scaled to that
-    stage's part of the variance. For a total, it matches the linearization in expectation.
+    stage's term of the variance. For a total, this matches the linearization in expectation.
     """
 
-    weights: Floats
+    full_weights: Floats
     linearization: Linearization
     count: int
     seed: int
 
     def __iter__(self) -> Iterator[Floats]:
         rng = np.random.default_rng(self.seed)
-        stages = [_Resampler(term, self.linearization.policy) for term in self.linearization.terms]
+        policy = self.linearization.lonely_policy
+        stages = [_StageResampler(term, policy) for term in self.linearization.terms]
         for _ in range(self.count):
-            yield self.weights * (1 + sum(stage.change(rng) for stage in stages))
+            relative_changes = sum(stage.relative_changes(rng) for stage in stages)
+            yield self.full_weights * (1 + relative_changes)
 
 
-class _Resampler:
-    def __init__(self, term: Term, policy: str) -> None:
-        groups, drawn = term.stage.groups, term.drawn
-        random = np.flatnonzero(term.corrections > 0)
-        self._units, self._sorted = (
-            term.stage.units,
-            random[np.argsort(groups[random], kind="stable")],
-        )
-        picks = np.maximum(drawn - 1, 0)
-        self._starts, self._spans = (
-            np.repeat(np.cumsum(drawn) - drawn, picks),
-            np.repeat(drawn, picks),
-        )
-        self._per_pick = (drawn / np.maximum(picks, 1))[groups]
-        self._lonely = term.lonely[groups]
-        shares = (
-            term.reach[groups] * term.corrections * np.where(self._lonely, policy == "adjust", 1)
-        )
-        self._scales = np.sqrt(shares)
+class _StageResampler:
+    """The resampling of one stage's units within their groups."""
 
-    def change(self, rng: np.random.Generator) -> Floats:
-        picked = self._sorted[self._starts + rng.integers(self._spans)]
-        factors = np.bincount(picked, minlength=len(self._scales)) * self._per_pick
-        factors[self._lonely] = 2 * rng.integers(2, size=np.count_nonzero(self._lonely))
-        return np.asarray(self._scales * (factors - 1))[self._units]
+    def __init__(self, term: StageTerm, lonely_policy: str) -> None:
+        groups = term.stage.groups
+        n = term.random_counts
+        self._row_units = term.stage.units
+        self._is_lonely = term.is_lonely[groups]
+
+        # The candidates are sorted by group, so each draw picks from one stretch of them.
+        random_units = np.flatnonzero(term.corrections > 0)
+        self._candidates = random_units[np.argsort(groups[random_units], kind="stable")]
+        draw_counts = np.maximum(n - 1, 0)
+        self._stretch_starts = np.repeat(np.cumsum(n) - n, draw_counts)
+        self._stretch_lengths = np.repeat(n, draw_counts)
+        self._factor_per_draw = (n / np.maximum(draw_counts, 1))[groups]
+
+        variance_factors = term.group_probabilities[groups] * term.corrections
+        if lonely_policy != "adjust":
+            variance_factors[self._is_lonely] = 0
+        self._scales = np.sqrt(variance_factors)
+
+    def relative_changes(self, rng: np.random.Generator) -> Floats:
+        """Draw the share by which this stage changes each row's weight in one replicate."""
+        drawn = self._candidates[self._stretch_starts + rng.integers(self._stretch_lengths)]
+        factors = np.bincount(drawn, minlength=len(self._scales)) * self._factor_per_draw
+        # A lonely unit cannot be resampled, so a coin toss either drops or doubles it.
+        factors[self._is_lonely] = 2 * rng.integers(2, size=np.count_nonzero(self._is_lonely))
+        return np.asarray(self._scales * (factors - 1))[self._row_units]

@@ -1,7 +1,8 @@
-"""The skew of a design-based estimate, from its first-stage units.
+"""What an adjusted interval needs of a design: the estimate's skew, and an unbiased variance.
 
-With c one less a unit's chance and e its centred value, the variance is Σ c e², the third cumulant
-Σ c (2c − 1) e³, and the estimate's covariance with its variance Σ c² e³ (Sugden et al. 2000).
+Let e be a first-stage unit's centred total, and c one minus its inclusion probability. The
+estimate's variance is Σ c e², its third cumulant is Σ c (2c − 1) e³, and its covariance with the
+estimated variance is Σ c² e³ (Sugden, Smith and Jones 2000).
 """
 
 from dataclasses import dataclass, replace
@@ -9,56 +10,82 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fpcore._types import Floats
-from fpcore.design.base import Members, Variance, Variances, cross, sums
-from fpcore.design.local import Local
+from fpcore.design.base import Members, Variance, Variances, cross_classify, group_sums
+from fpcore.design.linearization import unit_totals
+from fpcore.design.local import LocalVariance
 from fpcore.design.structure import Stage
 from fpcore.design.totals import DomainTotals
 from fpcore.intervals import Skew
 
+LEAST_VARIANCE = 1e-200  # This stands in for a variance of zero. Its power 1.5 is still positive.
+
 
 @dataclass(frozen=True, eq=False)
-class Moment:
-    """Σ factor × e^power, where e is centred in its stratum. Units outside a domain count as 0."""
+class StratifiedMoment:
+    """The sum of factor × e^power over first-stage units, where e is centred in its stratum.
+
+    It has the interface of a variance, so that ratios and calibration are linearized for it too.
+    """
 
     stage: Stage
     power: int
-    factors: Floats
+    factors: Floats  # one for each unit
 
     def of_totals(self, z: Floats, members: Members, is_mean: bool) -> Variances:
-        cells, units, domains = cross(self.stage.units[members.rows], members.domains, members.size)
-        pairs, groups, pair_domains = cross(self.stage.groups[units], domains, members.size)
-        totals, factors, size = sums(cells, z, len(units)), self.factors[units], len(groups)
-        means = sums(pairs, totals, size) / np.bincount(self.stage.groups)[groups, None]
-        absent = np.bincount(self.stage.groups, self.factors)[groups] - np.bincount(
-            pairs, factors, size
+        """Return the sum for each domain. A unit outside the domain has a total of zero."""
+        unit_strata = self.stage.groups
+        totals, units, domains = unit_totals(self.stage, z, members)
+        pairs, strata, pair_domains = cross_classify(
+            unit_strata[units], domains, members.domain_count
         )
-        parts = sums(pairs, factors[:, None] * (totals - means[pairs]) ** self.power, size)
-        return Variances(
-            sums(pair_domains, parts + absent[:, None] * (-means) ** self.power, members.size), ""
-        )
+        pair_count = len(strata)
+        means = group_sums(pairs, totals, pair_count) / np.bincount(unit_strata)[strata, None]
+
+        factors = self.factors[units]
+        terms = factors[:, None] * (totals - means[pairs]) ** self.power
+        inside = group_sums(pairs, terms, pair_count)
+
+        stratum_factors = np.bincount(unit_strata, self.factors)[strata]
+        outside_factors = stratum_factors - np.bincount(pairs, factors, pair_count)
+        outside = outside_factors[:, None] * (-means) ** self.power
+        return Variances(group_sums(pair_domains, inside + outside, members.domain_count), "")
 
 
-def unbiased(engine: DomainTotals) -> DomainTotals:
-    """A neighbourhood's own mean takes up about a quarter of its spread. This gives that back."""
-    if not isinstance(engine.variance, Local):
-        return engine
-    return replace(engine, variance=engine.variance.unbiased(2, _spare(engine.structure.stages[0])))
+def with_unbiased_variance(design: DomainTotals) -> DomainTotals:
+    """Return the design with the bias of its local variance removed, if it has that variance.
+
+    The bias arises because a neighbourhood's own mean takes up about a quarter of its spread.
+    """
+    if not isinstance(design.variance, LocalVariance):
+        return design
+    corrections = _corrections(design.structure.stages[0])
+    return replace(design, variance=design.variance.unbiased(power=2, factors=corrections))
 
 
-def skew_of(engine: DomainTotals, y: Floats, x: Floats | None, members: Members) -> Skew:
-    stage, y = engine.structure.stages[0], y / (np.abs(y).max() or 1) / engine.weights.mean()
+def skew_of(design: DomainTotals, y: Floats, x: Floats | None, members: Members) -> Skew:
+    """Return the skew of each domain's total of y, or of its ratio to the total of x.
+
+    y and x have the shape (members, 1).
+    """
+    stage = design.structure.stages[0]
+    # Skew has no units, and this scale keeps the cubes from overflowing.
+    y = y / (np.abs(y).max() or 1) / design.weights.mean()
 
     def moment(power: int, factors: Floats) -> Floats:
-        local = isinstance(engine.variance, Local) and engine.variance.unbiased(power, factors)
-        variance: Variance = local or Moment(stage, power, factors)
-        return replace(engine, variance=variance).estimate(y, x, members)[1].values
+        method: Variance
+        if isinstance(design.variance, LocalVariance):
+            method = design.variance.unbiased(power, factors)
+        else:
+            method = StratifiedMoment(stage, power, factors)
+        return replace(design, variance=method).totals_or_ratios(y, x, members).variances
 
-    c = _spare(stage)
-    cube = np.maximum(moment(2, c), 1e-200) ** 1.5
-    return Skew(
-        *(np.clip(moment(3, factors) / cube, -1, 1) for factors in (c * (2 * c - 1), c * c))
-    )
+    c = _corrections(stage)
+    se_cubed = np.maximum(moment(2, c), LEAST_VARIANCE) ** 1.5
+    third_cumulant = moment(3, c * (2 * c - 1)) / se_cubed
+    covariance = moment(3, c * c) / se_cubed
+    return Skew(np.clip(third_cumulant, -1, 1), np.clip(covariance, -1, 1))
 
 
-def _spare(stage: Stage) -> Floats:
+def _corrections(stage: Stage) -> Floats:
+    """Return each unit's finite population correction, which is 1 with replacement."""
     return np.ones(len(stage.groups)) if stage.fractions is None else 1 - stage.fractions

@@ -1,7 +1,7 @@
 """Weights, strata and stages, read from a table and checked."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from fpcore._types import Floats, Integers
 from fpcore.design.aligned import in_row_order
-from fpcore.design.base import CERTAIN, cross
+from fpcore.design.base import CERTAIN, cross_classify
 from fpcore.errors import InputError
 from fpcore.kernels.inputs import as_vector
 from fpcore.tables import labels
@@ -20,22 +20,29 @@ from fpcore.tables.table import Table
 Values: TypeAlias = "str | np.typing.NDArray[Any] | pd.Series[Any]"
 Size: TypeAlias = "Values | float"
 
+# Weights that sum to less than this share of what the sampling fractions imply have been scaled.
+_SCALED_BELOW = 0.9
+_ROUNDING = 1e-9  # A probability may exceed 1 by this much.
+
 
 @dataclass(frozen=True, eq=False)
 class Stage:
     """Units drawn within groups: clusters within strata, or rows within clusters."""
 
-    units: Integers  # of each row
-    groups: Integers  # of each unit
-    fractions: Floats | None  # each unit's chance, given its group; None is with replacement
+    units: Integers  # the unit of each row
+    groups: Integers  # the group of each unit
+    # Each unit's inclusion probability given its group, or None for draws with replacement.
+    fractions: Floats | None
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
+    """How a sample was drawn: its weights before any calibration, its strata and its stages."""
+
     table: Table
     weights: Floats
-    is_weighted: bool  # if not, the weights are ones and totals mean nothing
-    strata: Integers
+    is_weighted: bool  # If not, the weights are ones and totals mean nothing.
+    strata: Integers  # the stratum of each row
     stratum_names: "pd.Index[Any]"
     stages: list[Stage]
     columns: list[str]  # those of the strata and the clusters
@@ -45,62 +52,65 @@ class Structure:
     def of(
         cls,
         table: Table,
+        *,
         weights: "Values | None",
         probabilities: "Values | None",
         strata: str | Sequence[str] | None,
         clusters: str | Sequence[str] | None,
         sizes: "Size | Sequence[Size] | None",
     ) -> "Structure":
+        """Read and check the arguments of `Design` that have these names."""
         if not len(table):
             raise InputError("The sample has no rows.")
         if weights is not None and probabilities is not None:
             raise InputError("Give either weights or probabilities, not both.")
-        codes, names = labels.strata(table, strata)
-        levels, counts = labels.names_in(clusters), labels.names_in(sizes)
-        if len(counts) > len(levels) + 1:
+        stratum_codes, stratum_names = labels.strata(table, strata)
+        cluster_columns = labels.names_in(clusters)
+        stage_sizes = labels.names_in(sizes)
+        if len(stage_sizes) > len(cluster_columns) + 1:
             raise InputError("sizes has one entry for each of the clusters, and one for the rows.")
-        stages = _stages(table, codes, levels, counts)
+        stages = _stages(table, stratum_codes, cluster_columns, stage_sizes)
 
-        values = None
+        row_weights = None
         if weights is not None:
-            values = _weights(table, weights)
+            row_weights = _weights(table, weights)
         elif probabilities is not None:
-            chances = positive(table, probabilities, "probabilities")
-            table.refuse(chances > 1 + 1e-9, "A probability exceeds 1", "Pass weights as weights=.")
-            values = 1 / np.minimum(chances, 1)
-            if not levels and not counts:
-                stages = [Stage(stages[0].units, stages[0].groups, 1 / values)]
-        elif counts and len(counts) < len(levels):
-            raise InputError("Give weights, or sizes for every stage.")
-        elif counts:
-            known = [s.fractions[s.units] for s in stages if s.fractions is not None]
-            values = 1 / np.prod(known, axis=0)
+            row_weights = 1 / _probabilities(table, probabilities)
+            if not cluster_columns and not stage_sizes:
+                stages = [replace(stages[0], fractions=1 / row_weights)]
+        elif stage_sizes:
+            if len(stage_sizes) < len(cluster_columns):
+                raise InputError("Give weights, or sizes for every stage.")
+            row_fractions = [
+                stage.fractions[stage.units] for stage in stages if stage.fractions is not None
+            ]
+            row_weights = 1 / np.prod(row_fractions, axis=0)
         return cls(
-            table,
-            np.ones(len(table)) if values is None else values,
-            values is not None,
-            codes,
-            names,
-            stages,
-            [*labels.names_in(strata), *levels],
-            probabilities is not None or bool(counts),
+            table=table,
+            weights=np.ones(len(table)) if row_weights is None else row_weights,
+            is_weighted=row_weights is not None,
+            strata=stratum_codes,
+            stratum_names=stratum_names,
+            stages=stages,
+            columns=[*labels.names_in(strata), *cluster_columns],
+            is_finite=probabilities is not None or bool(stage_sizes),
         )
 
     @property
     def is_clustered(self) -> bool:
-        """Return whether there are several stages, or a first-stage unit with several rows."""
+        """Whether there are several stages, or a first-stage unit with several rows."""
         return len(self.stages) > 1 or len(self.stages[0].groups) < len(self.table)
 
     def random_units(self) -> Integers:
         """Number each row's largest unit that was drawn at random, or give it `CERTAIN`."""
         units = np.full(len(self.table), CERTAIN)
-        first = 0
+        first_number = 0  # Each stage's units are numbered after those of the stage before.
         for stage in self.stages:
-            random = units == CERTAIN
+            is_random = units == CERTAIN
             if stage.fractions is not None:
-                random &= stage.fractions[stage.units] < 1
-            units[random] = first + stage.units[random]
-            first += len(stage.groups)
+                is_random &= stage.fractions[stage.units] < 1
+            units[is_random] = first_number + stage.units[is_random]
+            first_number += len(stage.groups)
         return units
 
     def population_size(self) -> float:
@@ -114,8 +124,8 @@ class Structure:
                 fractions = stage.fractions[stage.units]
                 implied /= np.where(fractions > 0, fractions, 1)
         total = self.weights.sum()
-        least = implied[self.weights > 0].sum()
-        return float(total if total > 0.9 * least else least)
+        implied_size = implied[self.weights > 0].sum()
+        return float(total if total > _SCALED_BELOW * implied_size else implied_size)
 
 
 def positive(table: Table, source: "Size", what: str) -> Floats:
@@ -124,6 +134,13 @@ def positive(table: Table, source: "Size", what: str) -> Floats:
     problem = f"{_subject(source, what)} is zero or negative"
     table.refuse(values <= 0, problem, f"All {what} must be positive.")
     return values
+
+
+def _probabilities(table: Table, source: "Values") -> Floats:
+    """Return each row's inclusion probability, which is above 0 and at most 1."""
+    values = positive(table, source, "probabilities")
+    table.refuse(values > 1 + _ROUNDING, "A probability exceeds 1", "Pass weights as weights=.")
+    return np.minimum(values, 1)
 
 
 def _weights(table: Table, source: "Values") -> Floats:
@@ -140,6 +157,7 @@ def _weights(table: Table, source: "Values") -> Floats:
 
 
 def _per_row(table: Table, source: "Size", what: str) -> Floats:
+    """Return a number for each row, from a column's name, a number or an array."""
     if isinstance(source, str):
         return table.numbers(source)
     if isinstance(source, Real):
@@ -148,40 +166,57 @@ def _per_row(table: Table, source: "Size", what: str) -> Floats:
 
 
 def _subject(source: "Size", what: str) -> str:
+    """Return the subject of a message about an argument or the column that it names."""
     return f"Column {source!r}" if isinstance(source, str) else f"The value of {what}"
 
 
-def _stages(table: Table, strata: Integers, levels: list[str], sizes: list["Size"]) -> list[Stage]:
-    """After a stage with replacement, later ones add nothing to the variance."""
-    stages, parents = [], strata
-    for depth in range(max(min(len(sizes) + 1, len(levels)), len(sizes), 1)):
-        if depth < len(levels):
-            codes, names = labels.domains([table], levels[depth], sort=False)
-            units, groups, _ = cross(parents, codes, len(names))
+def _stages(
+    table: Table, strata: Integers, cluster_columns: list[str], sizes: list["Size"]
+) -> list[Stage]:
+    """Return the stages of sampling that add to the variance.
+
+    A stage without a size counts as drawn with replacement. Its variance includes that of all later
+    stages, so those are left out.
+    """
+    has_unsized_clusters = len(cluster_columns) > len(sizes)
+    stage_count = len(sizes) + 1 if has_unsized_clusters else max(len(sizes), 1)
+    stages = []
+    row_groups = strata
+    for depth in range(stage_count):
+        if depth < len(cluster_columns):
+            # The same label in two groups names two different clusters.
+            codes, names = labels.domains([table], cluster_columns[depth], sort=False)
+            units, groups, _ = cross_classify(row_groups, codes, len(names))
         else:
-            units, groups = np.arange(len(table)), parents
+            units = np.arange(len(table))
+            groups = row_groups
         fractions = None
         if depth < len(sizes):
-            fractions = _fractions(table, sizes[depth], parents, np.bincount(groups))[groups]
+            sample_sizes = np.bincount(groups)
+            fractions = _sampling_fractions(table, sizes[depth], row_groups, sample_sizes)[groups]
         stages.append(Stage(units, groups, fractions))
-        parents = units
+        row_groups = units
     return stages
 
 
-def _fractions(table: Table, source: "Size", groups: Integers, drawn: Integers) -> Floats:
-    values, sizes = positive(table, source, "sizes"), np.empty(len(drawn))
-    sizes[groups] = values
-    subject = (
-        f"The population size {source!r}" if isinstance(source, str) else "The population size"
-    )
+def _sampling_fractions(
+    table: Table, source: "Size", row_groups: Integers, sample_sizes: Integers
+) -> Floats:
+    """Return n / N for each group, where `source` gives N in each of the group's rows."""
+    row_sizes = positive(table, source, "sizes")
+    population_sizes = np.empty(len(sample_sizes))
+    population_sizes[row_groups] = row_sizes
+    subject = "The population size"
+    if isinstance(source, str):
+        subject += f" {source!r}"
     table.refuse(
-        values != sizes[groups],
+        row_sizes != population_sizes[row_groups],
         f"{subject} differs from others of its stratum or cluster",
         "Give the same number in each of their rows.",
     )
     table.refuse(
-        (sizes < drawn)[groups],
+        (population_sizes < sample_sizes)[row_groups],
         f"{subject} is smaller than the number sampled",
         "Give the number of units that the sample was drawn from, not a fraction.",
     )
-    return drawn / sizes
+    return sample_sizes / population_sizes

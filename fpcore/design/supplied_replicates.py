@@ -1,7 +1,7 @@
 """Replicate weights that come with a survey, and what they show of its design."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from pandas.api.types import is_list_like
 
 from fpcore._types import Floats, Integers
-from fpcore.design.base import CERTAIN, Members, cross
+from fpcore.design.base import CERTAIN, Members, cross_classify
 from fpcore.design.replicates import Replicates
 from fpcore.design.structure import Structure
 from fpcore.errors import InputError, listing, warn
@@ -19,12 +19,15 @@ from fpcore.tables import labels
 
 _UNCHANGED = 1e-6  # A factor this near to 1 differs from it by rounding only.
 _MARKED = 0.3  # A change counts in a row's pattern from this share of the row's largest change.
-_RANK_TOLERANCE = 1e-5
+_RANK_TOLERANCE = 1e-5  # Rounding the weights gives singular values below this relative size.
 _UNITS_PER_REPLICATE = 10  # So many units for each replicate are enough to find the rank.
+# The scale 1 / R fits if it is within this relative distance of the one that the weights imply.
+_BALANCED_TOLERANCE = 0.02
+_RANDOM_TOLERANCE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Supplied(Replicates):
+class SuppliedReplicates(Replicates):
     """Replicate weights read from columns of the sample.
 
     A replicate's factor for a row is its weight over the full sample's. Rows whose factors rise
@@ -36,7 +39,7 @@ class Supplied(Replicates):
     units: Integers
 
     @classmethod
-    def of(cls, structure: Structure, columns: Any, scale: ArrayLike | None) -> "Supplied":
+    def of(cls, structure: Structure, columns: Any, scale: ArrayLike | None) -> Self:
         """Read and check the replicate weights in `columns`."""
         names = list(columns) if is_list_like(columns) else []
         if len(names) < 2 or not all(np.isscalar(name) for name in names):
@@ -50,20 +53,31 @@ class Supplied(Replicates):
         full = structure.weights
         weights = _read(structure, names)
         scales = _guessed_scales(weights, full) if scale is None else _given_scales(scale, names)
-        return cls(weights, scales, "replicate weights", full, _clusters(weights, full))
+        return cls(
+            weights=weights,
+            scales=scales,
+            method="replicate weights",
+            full_weights=full,
+            units=_clusters(weights, full),
+        )
 
-    def freedom(self, members: Members) -> Integers:
+    def degrees_of_freedom(self, members: Members) -> Integers:
         """Return the rank of each domain's replicate weights, less one, as R's `degf` does."""
-        cells, _, domains = cross(self.units[members.rows] + 1, members.domains, members.size)
-        examples = np.empty(len(domains), dtype=np.intp)
-        examples[cells] = members.rows
-        most = _UNITS_PER_REPLICATE * len(self.scales)
-        freedom = []
-        for own in labels.split(domains, members.size):
-            rows = examples[own[:: len(own) // most + 1]]
+        # One row stands for each cluster of each domain. Adding 1 gives `CERTAIN` a valid code.
+        cells, _, cell_domains = cross_classify(
+            self.units[members.rows] + 1, members.domains, members.domain_count
+        )
+        example_rows = np.empty(len(cell_domains), dtype=np.intp)
+        example_rows[cells] = members.rows
+
+        most_rows = _UNITS_PER_REPLICATE * len(self.scales)
+        degrees = []
+        for domain_cells in labels.split(cell_domains, members.domain_count):
+            step = len(domain_cells) // most_rows + 1
+            rows = example_rows[domain_cells[::step]]
             factors = self.weights[:, rows] / self.full_weights[rows]
-            freedom.append(np.linalg.matrix_rank(factors, rtol=_RANK_TOLERANCE) - 1)
-        return np.array(freedom)
+            degrees.append(np.linalg.matrix_rank(factors, rtol=_RANK_TOLERANCE) - 1)
+        return np.array(degrees)
 
 
 def _read(structure: Structure, names: list[Any]) -> Floats:
@@ -82,13 +96,14 @@ def _read(structure: Structure, names: list[Any]) -> Floats:
 
     # Over the replicates, a row's weights average its full weight, and its factors average 1.
     averages = weights.mean(axis=0)[counted]
+    ratio = averages.sum() / full.sum()
     if _distance(averages, 1.0) < _distance(averages, full[counted]) / 2 - _UNCHANGED:
         warn(
             f"Columns {listing(names, 3)} average 1 in each row, so they are taken as factors and "
             "multiplied by the weights. To confirm that, pass the products as replicates."
         )
         weights *= full
-    elif not 2 / 3 < (ratio := averages.sum() / full.sum()) < 3 / 2:
+    elif not 2 / 3 < ratio < 3 / 2:
         warn(
             f"Columns {listing(names, 3)} average {ratio:.3g} times the full sample's weights, so "
             "standard errors may be wrong. Check that they are the replicates of those weights."
@@ -135,13 +150,15 @@ def _guessed_scales(weights: Floats, full: Floats) -> Floats:
     implied = 1 / squares[varying].mean()
     # Bootstrap factors are random and meet that only roughly. Balanced ones meet it in every row.
     is_balanced = np.ptp(squares[varying]) * implied < 0.01
-    if abs(np.log(implied * count)) < (0.02 if is_balanced else 0.3):
+    tolerance = _BALANCED_TOLERANCE if is_balanced else _RANDOM_TOLERANCE
+    if abs(np.log(implied * count)) < tolerance:
         return usual
 
+    # In a jackknife, each replicate omits some rows, and no row is omitted twice.
     if omissions.max() == 1:
-        omitted = [squares[(replicate == 0) & (full > 0)] for replicate in weights]
-        if all(len(part) for part in omitted):
-            scales = np.array([1 / part.mean() for part in omitted])
+        omitted_squares = [squares[(replicate == 0) & (full > 0)] for replicate in weights]
+        if all(len(part) for part in omitted_squares):
+            scales = np.array([1 / part.mean() for part in omitted_squares])
             warn(
                 "The replicate weights look like a jackknife's, so replicate_scale is taken as "
                 f"{listing(np.unique(scales.round(3)), 4)} and not 1/{count}. Pass the "
@@ -171,6 +188,6 @@ def _clusters(weights: Floats, full: Floats) -> Integers:
     hashes = np.zeros(len(full), dtype=np.int64)
     for replicate, multiplier in zip(weights, multipliers, strict=True):
         changes = _changes(replicate, full)
-        marked = np.abs(changes) > _MARKED * largest
-        hashes += multiplier * (marked * np.sign(changes)).astype(np.int64)
+        pattern = np.where(np.abs(changes) > _MARKED * largest, np.sign(changes), 0)
+        hashes += multiplier * pattern.astype(np.int64)
     return np.where(largest > _UNCHANGED, pd.factorize(hashes)[0], CERTAIN)

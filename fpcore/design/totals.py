@@ -1,106 +1,188 @@
-"""Totals and ratios of arrays by domain, with their variances."""
+"""Totals and ratios of arrays by domain, with their variances under the design.
+
+This is the array-level way into a design. It needs no column of a table, so it serves any values
+that can be computed for each row, such as a model's residuals.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from fpcore._progress import progress
 from fpcore._types import Floats, Integers
-from fpcore.design.base import Members, Variance, Variances, cross
+from fpcore.design.base import Members, Variance, Variances, cross_classify
 from fpcore.design.calibration import Calibration
 from fpcore.design.replicates import Replicates
 from fpcore.design.structure import Structure
 
-_ENTRIES_PER_BATCH = 2**22
+_ENTRIES_PER_BATCH = 2**22  # This keeps a batch of calibration residuals to 32 MB.
+
+
+class DomainEstimates(NamedTuple):
+    """Estimates and their variances, both of shape (domains, columns)."""
+
+    values: Floats
+    variances: Floats  # NaN where the method gives a negative variance
+    method: str  # the name of the variance method
 
 
 @dataclass(frozen=True, eq=False)
 class DomainTotals:
-    """A design as arrays.
+    """The estimator of totals under a design: its weights, calibrations and variance method.
 
-    `random_units` gives each row's largest sampling unit that was drawn at random, as the variance
-    method sees it, or `CERTAIN` or `LONELY` if there is none.
+    `totals` and `ratios` return what the variance formula gives. They do not judge whether a domain
+    has enough units for it, as `DomainEstimator` does.
     """
 
     structure: Structure
     variance: Variance | Replicates
+    # Each row's largest sampling unit that the variance method takes as drawn at random. A row that
+    # has none is marked `CERTAIN` or `LONELY`.
     random_units: Integers
     calibrations: tuple[Calibration, ...] = ()
 
-    def calibrated(self, calibration: Calibration) -> "DomainTotals":
-        return replace(self, calibrations=(*self.calibrations, calibration))
-
-    @cached_property
-    def _history(self) -> list[Floats]:
-        return self._adjusted(self.structure.weights)
-
     @property
     def weights(self) -> Floats:
-        return self._history[-1]
+        """Each row's weight, after any calibration."""
+        return self._successive_weights[-1]
 
-    def estimate(self, y: Floats, x: Floats | None, members: Members) -> tuple[Floats, Variances]:
-        """Estimate Σ w y for each domain and column of y, or with x its ratio to Σ w x.
+    @property
+    def is_calibrated_to_size(self) -> bool:
+        """Whether a calibration scales the weights to the size of the population."""
+        return any(calibration.sets_size for calibration in self.calibrations)
+
+    def calibrated(self, calibration: Calibration) -> "DomainTotals":
+        """Return the estimator whose weights are these after one more calibration."""
+        return replace(self, calibrations=(*self.calibrations, calibration))
+
+    def totals(self, y: Floats, members: Members) -> DomainEstimates:
+        """Estimate the total Σ w y of each column of y in each domain, with its variance.
+
+        Parameters
+        ----------
+        y : ndarray of shape (members, columns)
+            Any finite values, not yet weighted, with a row for each of `members.rows`.
+        members : Members
+            The domain of each row. `Members.whole_sample(n)` makes one domain of all the rows.
+            The values count as zero outside their domain, so the variance allows for the
+            randomness of the domain's sample size.
+
+        Returns
+        -------
+        DomainEstimates
+            The totals and their variances, of shape (domains, columns).
+
+        Notes
+        -----
+        The variance is a quadratic form in a column, so two columns' totals have the covariance
+        (V(a + b) − V(a − b)) / 4. For the covariance between domains, give each domain a column
+        that is zero outside it, and pass the whole sample as one domain. The identity fails only
+        where a variance is negative: it is then NaN, or the local method warns and replaces it.
+        """
+        return self.totals_or_ratios(y, None, members)
+
+    def ratios(self, y: Floats, x: Floats, members: Members) -> DomainEstimates:
+        """Estimate Σ w y / Σ w x for each column of y in each domain, with its variance.
 
         y has the shape (members, columns), and x (members, 1). A ratio to zero is NaN.
         """
+        return self.totals_or_ratios(y, x, members)
 
-        def statistic(weights: Floats) -> Floats:
-            w = weights[members.rows, None]
-            totals = members.sums(w * y)
-            return totals if x is None else _divide(totals, members.sums(w * x), np.nan)
-
-        estimates = statistic(self.weights)
+    def totals_or_ratios(self, y: Floats, x: Floats | None, members: Members) -> DomainEstimates:
+        """Return the `ratios` of y to x, or without x the `totals` of y."""
+        estimates = _point_estimates(self.weights, y, x, members)
         if isinstance(self.variance, Replicates):
+            # Each replicate is calibrated afresh, so that its error is the calibrated estimate's.
             replicates = progress(self.variance.weights, "Replicates", len(self.variance.scales))
-            replicated = (statistic(self._adjusted(weights)[-1]) for weights in replicates)
+            replicated = (
+                _point_estimates(self._calibrate(weights)[-1], y, x, members)
+                for weights in replicates
+            )
             variances = self.variance.variances(estimates, replicated)
-            return estimates, Variances(variances, self.variance.method)
+            return DomainEstimates(estimates, variances, self.variance.method)
 
         w = self.weights[members.rows, None]
-        z: Floats = w * y
-        if x is not None:
+        z: Floats
+        if x is None:
+            z = w * y
+        else:
+            # To first order, the error of a ratio R is that of the total of (y − R x) / Σ w x.
             residuals = y - estimates[members.domains] * x
-            z = _divide(w * residuals, members.sums(w * x)[members.domains], 0.0)
-        if self.calibrations:
-            return estimates, self._of_residuals(self.variance, z, members)
-        is_mean = x is not None and bool(np.all(x == 1))
-        return estimates, self.variance.of_totals(z, members, is_mean)
+            z = _divide(w * residuals, members.sums(w * x)[members.domains], otherwise=0.0)
 
-    def freedom(self, members: Members) -> Integers:
+        if self.calibrations:
+            variances, method = self._calibrated_variances(self.variance, z, members)
+        else:
+            is_mean = x is not None and bool(np.all(x == 1))
+            variances, method = self.variance.of_totals(z, members, is_mean)
+        return DomainEstimates(estimates, variances, method)
+
+    def degrees_of_freedom(self, members: Members) -> Integers:
         """Return each domain's degrees of freedom: its first-stage units less its strata.
 
         Replicates may allow fewer. There is always at least one.
         """
         stage = self.structure.stages[0]
-        _, units, domains = cross(stage.units[members.rows], members.domains, members.size)
-        _, _, domains_of_strata = cross(stage.groups[units], domains, members.size)
-        freedom = np.bincount(domains, minlength=members.size)
-        freedom -= np.bincount(domains_of_strata, minlength=members.size)
+        count = members.domain_count
+        _, units, unit_domains = cross_classify(stage.units[members.rows], members.domains, count)
+        _, _, stratum_domains = cross_classify(stage.groups[units], unit_domains, count)
+        degrees = np.bincount(unit_domains, minlength=count)
+        degrees -= np.bincount(stratum_domains, minlength=count)
         if isinstance(self.variance, Replicates):
-            freedom = np.minimum(freedom, self.variance.freedom(members))
-        return np.maximum(freedom, 1)
+            degrees = np.minimum(degrees, self.variance.degrees_of_freedom(members))
+        return np.maximum(degrees, 1)
 
-    def _adjusted(self, weights: Floats) -> list[Floats]:
-        history = [weights]
+    @cached_property
+    def _successive_weights(self) -> list[Floats]:
+        """The design weights, and then the weights after each calibration."""
+        return self._calibrate(self.structure.weights)
+
+    def _calibrate(self, weights: Floats) -> list[Floats]:
+        """Return the given weights, and then what each calibration in turn makes of them."""
+        successive = [weights]
         for calibration in self.calibrations:
-            history.append(calibration.adjust(history[-1]))
-        return history
+            successive.append(calibration.adjust(successive[-1]))
+        return successive
 
-    def _of_residuals(self, variance: Variance, z: Floats, members: Members) -> Variances:
-        """A domain's residuals reach outside it, so each domain costs a pass over the sample."""
-        n, width = len(self.weights), z.shape[1]
-        step, parts = max(_ENTRIES_PER_BATCH // (n * width), 1), []
-        for first in progress(range(0, members.size, step), "Domains"):
-            inside = (members.domains >= first) & (members.domains < first + step)
-            spread = np.zeros((n, min(step, members.size - first), width))
-            spread[members.rows[inside], members.domains[inside] - first] = z[inside]
-            residuals = spread.reshape(n, -1)
-            for k in reversed(range(len(self.calibrations))):
-                residuals = self.calibrations[k].residuals(residuals, *self._history[k : k + 2])
-            parts.append(variance.of_totals(residuals, Members.everyone(n), is_mean=False))
-        values = np.concatenate([part.values[0] for part in parts]).reshape(-1, width)
-        return Variances(values, max((part.method for part in parts), key=len))
+    def _calibrated_variances(self, variance: Variance, z: Floats, members: Members) -> Variances:
+        """Return the variances of calibrated totals, which are those of the residuals' totals.
+
+        A domain's residuals are not zero outside it, so each domain gets columns of its own that
+        span the whole sample. The domains are taken in batches, to limit the memory.
+        """
+        n = len(self.weights)
+        column_count = z.shape[1]
+        batch_size = max(_ENTRIES_PER_BATCH // (n * column_count), 1)
+        batches = []
+        for first in progress(range(0, members.domain_count, batch_size), "Domains"):
+            in_batch = (members.domains >= first) & (members.domains < first + batch_size)
+            by_domain = np.zeros((n, min(batch_size, members.domain_count - first), column_count))
+            by_domain[members.rows[in_batch], members.domains[in_batch] - first] = z[in_batch]
+            residuals = self._calibration_residuals(by_domain.reshape(n, -1))
+            batches.append(variance.of_totals(residuals, Members.whole_sample(n), is_mean=False))
+
+        values = np.concatenate([batch.values[0] for batch in batches])
+        # If any batch needed a fallback, its longer name says so.
+        method = max((batch.method for batch in batches), key=len)
+        return Variances(values.reshape(-1, column_count), method)
+
+    def _calibration_residuals(self, z: Floats) -> Floats:
+        """Return what the calibrations, from last to first, leave of the weighted values z."""
+        weights = self._successive_weights
+        for k in reversed(range(len(self.calibrations))):
+            z = self.calibrations[k].residuals(z, before=weights[k], after=weights[k + 1])
+        return z
+
+
+def _point_estimates(weights: Floats, y: Floats, x: Floats | None, members: Members) -> Floats:
+    """Return Σ w y for each domain and column, divided by Σ w x if there is an x."""
+    w = weights[members.rows, None]
+    totals = members.sums(w * y)
+    if x is None:
+        return totals
+    return _divide(totals, members.sums(w * x), otherwise=np.nan)
 
 
 def _divide(numerators: Floats, denominators: Floats, otherwise: float) -> Floats:

@@ -1,23 +1,25 @@
-"""From the arguments of `Design` to a variance method."""
+"""Setting up the estimator of totals for each choice of `variance` in `Design`."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from pandas.api.types import is_list_like
 
 from fpcore._types import Floats, Seed
 from fpcore.design.aligned import in_row_order
-from fpcore.design.joint import Joint, Poisson
+from fpcore.design.joint import JointVariance, PoissonVariance
 from fpcore.design.linearization import Linearization
-from fpcore.design.local import Local
-from fpcore.design.replicates import Bootstrap, Replicates
+from fpcore.design.local import LocalVariance
+from fpcore.design.replicates import BootstrapWeights, Replicates
 from fpcore.design.structure import Stage, Structure
-from fpcore.design.supplied_replicates import Supplied
+from fpcore.design.supplied_replicates import SuppliedReplicates
 from fpcore.design.totals import DomainTotals
 from fpcore.errors import InputError, check_integer, warn
 from fpcore.kernels.inputs import as_generator, as_joint
 from fpcore.runtime.machine import require_memory
+from fpcore.tables.labels import By
 from fpcore.tables.table import Table
 
 FROM_JOINT = ("horvitz-thompson", "sen-yates-grundy")
@@ -25,7 +27,18 @@ METHODS = ("linearization", "srs", "local", "poisson", *FROM_JOINT, "bootstrap",
 
 _BOOTSTRAP_REPLICATES = 500
 _JOINT_COPIES = 5  # the n × n arrays that are alive at once
-_LARGEST_RELATIVE_WEIGHT = 10
+_LARGEST_RELATIVE_WEIGHT = 10  # Whole weights up to this may be only relative.
+
+
+def implied_method(replicates: object, joint: Floats | None, coords: By) -> str:
+    """Return the variance method that the other arguments of `Design` call for."""
+    if isinstance(replicates, str) or is_list_like(replicates):
+        return "replicate"
+    if replicates is not None:
+        return "bootstrap"
+    if joint is not None:
+        return "sen-yates-grundy"
+    return "linearization" if coords is None else "local"
 
 
 def read_joint(table: Table, matrix: ArrayLike) -> Floats:
@@ -39,50 +52,51 @@ def read_joint(table: Table, matrix: ArrayLike) -> Floats:
 
 
 def linearization(structure: Structure, lonely: str) -> DomainTotals:
-    """Return the engine of a stratified multistage design."""
+    """Return the estimator for a stratified multistage design."""
     variance = Linearization(structure, lonely)
     return DomainTotals(structure, variance, variance.random_units())
 
 
 def from_joint(structure: Structure, method: str, joint: Floats | None) -> DomainTotals:
-    """Return an engine with the Horvitz-Thompson or the Sen-Yates-Grundy variance."""
+    """Return an estimator with the Horvitz-Thompson or the Sen-Yates-Grundy variance."""
     if joint is None:
         raise InputError(f"variance={method!r} needs joint_probabilities.")
+    disagrees = np.abs(np.diag(joint) * structure.weights - 1) > 1e-6
     structure.table.refuse(
-        (np.abs(np.diag(joint) * structure.weights - 1) > 1e-6) & (structure.weights > 0),
+        disagrees & (structure.weights > 0),
         "The diagonal of joint_probabilities disagrees with the weights",
         "Give both in the order of the table's rows.",
     )
     structure = _with_probabilities(structure, np.diag(joint))
-    return DomainTotals(structure, Joint(joint, method), structure.random_units())
+    return DomainTotals(structure, JointVariance(joint, method), structure.random_units())
 
 
 def poisson(structure: Structure) -> DomainTotals:
-    """Return the engine of units that were drawn independently."""
+    """Return the estimator for units that were drawn independently."""
     if not structure.is_weighted:
         raise InputError("variance='poisson' needs probabilities or weights.")
     weights = np.where(structure.weights > 0, structure.weights, 1)
     structure.table.refuse(weights < 1, "A weight is below 1", "It must be 1 / probability.")
     structure = _with_probabilities(structure, 1 / weights)
-    return DomainTotals(structure, Poisson(1 / weights), structure.random_units())
+    return DomainTotals(structure, PoissonVariance(1 / weights), structure.random_units())
 
 
 def simple_random(structure: Structure, lonely: str) -> DomainTotals:
-    """Return an engine whose variance ignores the strata and the clusters."""
+    """Return an estimator whose variance ignores the strata and the clusters."""
     n = len(structure.table)
     fractions = None
     if structure.stages[0].fractions is not None:
-        drawn = np.count_nonzero(structure.weights)
-        fractions = np.full(n, min(drawn / structure.population_size(), 1))
-    together = np.zeros(n, dtype=np.intp)
-    stages = [Stage(np.arange(n), together, fractions)]
-    simple = replace(structure, strata=together, stratum_names=pd.Index([0]), stages=stages)
+        sample_size = np.count_nonzero(structure.weights)
+        fractions = np.full(n, min(sample_size / structure.population_size(), 1))
+    one_stratum = np.zeros(n, dtype=np.intp)
+    stages = [Stage(np.arange(n), one_stratum, fractions)]
+    simple = replace(structure, strata=one_stratum, stratum_names=pd.Index([0]), stages=stages)
     variance = Linearization(simple, lonely, "simple random sampling")
     return DomainTotals(structure, variance, variance.random_units())
 
 
 def local(structure: Structure, lonely: str, points: Floats, has_sizes: bool) -> DomainTotals:
-    """Return an engine with the local neighbourhood variance.
+    """Return an estimator with the local neighbourhood variance.
 
     Sites of weight zero have no place in a neighbourhood, so like certain sites they add nothing.
     """
@@ -93,25 +107,28 @@ def local(structure: Structure, lonely: str, points: Floats, has_sizes: bool) ->
     stage = replace(stage, fractions=np.where(structure.weights > 0, fractions, 1.0))
     structure = replace(structure, stages=[stage])
     fallback = Linearization(structure, lonely)
-    return DomainTotals(
-        structure, Local(structure, points, fallback, has_sizes), fallback.random_units()
-    )
+    variance = LocalVariance(structure, points, fallback, is_corrected=has_sizes)
+    return DomainTotals(structure, variance, fallback.random_units())
 
 
 def bootstrap(structure: Structure, lonely: str, count: object, rng: Seed) -> DomainTotals:
-    """Return an engine with `count` replicates from Rao and Wu's bootstrap."""
-    if lonely == "average":  # it differs by domain, and replicate weights serve all domains
+    """Return an estimator with `count` replicates from Rao and Wu's bootstrap."""
+    # The average differs by domain, but one set of replicate weights serves all domains.
+    if lonely == "average":
         raise InputError("The bootstrap cannot average lonely strata. Use lonely='adjust'.")
-    size = check_integer("replicates", _BOOTSTRAP_REPLICATES if count is None else count, 2, 10**6)
+    if count is None:
+        count = _BOOTSTRAP_REPLICATES
+    count = check_integer("replicates", count, 2, 10**6)
     seed = int(as_generator(rng).integers(2**63))
-    weights = Bootstrap(structure.weights, Linearization(structure, lonely), size, seed)
-    replicates = Replicates(weights, np.full(size, 1 / size), "bootstrap")
-    return DomainTotals(structure, replicates, weights.linearization.random_units())
+    to_match = Linearization(structure, lonely)
+    weights = BootstrapWeights(structure.weights, to_match, count, seed)
+    replicates = Replicates(weights, scales=np.full(count, 1 / count), method="bootstrap")
+    return DomainTotals(structure, replicates, to_match.random_units())
 
 
 def supplied(structure: Structure, columns: object, scale: ArrayLike | None) -> DomainTotals:
-    """Return an engine with the replicate weights in the sample's `columns`."""
-    replicates = Supplied.of(structure, columns, scale)
+    """Return an estimator with the replicate weights in the sample's `columns`."""
+    replicates = SuppliedReplicates.of(structure, columns, scale)
     return DomainTotals(structure, replicates, replicates.units)
 
 

@@ -1,13 +1,12 @@
-"""Choosing samples from a frame, which is a table with a row for each unit.
+"""Choosing samples from a sampling frame, which is a table with a row for each unit.
 
-With `strata`, n is either a mapping from each stratum to its sample size, or a total to share out.
-`size` names a column of positive numbers that inclusion probabilities are proportional to; a unit
-too large for that is certain.
+Every sampler returns a `Sample`, which knows its inclusion probabilities and its design.
 """
 
+from fpcore.sampling.balance import spatial_balance
 from fpcore.sampling.classical import pps, simple_random, stratified, two_stage
 from fpcore.sampling.sample import Sample
-from fpcore.sampling.spatial import grts, local_pivotal, spatial_balance
+from fpcore.sampling.spatial import grts, local_pivotal
 
 __all__ = [
     "Sample",

@@ -1,0 +1,185 @@
+"""Totals and ratios whose variances are checked against what the sample can show.
+
+A variance formula can give zero where the error is far from zero, as it does for the mean of one
+cluster. Such a variance is unknown. It becomes infinite, and there is a warning.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fpcore._types import Booleans, Floats, Integers
+from fpcore.design.base import Members, cross_classify
+from fpcore.design.domains import SampleDomains
+from fpcore.design.totals import DomainEstimates, DomainTotals
+from fpcore.errors import InputError, warn
+
+# A variance below this share of its terms' sum of squares is zero but for rounding.
+_NEGLIGIBLE = 1e-20
+# With fewer degrees of freedom than this, a variance can be zero by coincidence.
+_FEW_DEGREES = 10
+
+
+class Ratios(NamedTuple):
+    """Estimated ratios. Each array has the shape (domains, columns)."""
+
+    values: Floats
+    variances: Floats  # infinite where the sample cannot show the error
+    is_fixed: Booleans  # whether the design leaves the ratio no room to vary
+    method: str
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedTotals:
+    """Totals and ratios for given domains, with an infinite variance wherever it is unknown.
+
+    The arrays that the methods take have a row for each of the domains' members.
+    """
+
+    design: DomainTotals
+    domains: SampleDomains
+    is_design_variable: bool  # whether the variable defines the strata or a calibration
+
+    @property
+    def members(self) -> Members:
+        """The rows that lie in some domain."""
+        return self.domains.members
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Each member's weight, after any calibration."""
+        return self.design.weights[self.members.rows]
+
+    @cached_property
+    def degrees_of_freedom(self) -> Integers:
+        """Each domain's degrees of freedom."""
+        return self.design.degrees_of_freedom(self.members)
+
+    def totals(self, y: Floats) -> DomainEstimates:
+        """Estimate each domain's total of y, which has the shape (members, columns)."""
+        totals, variances, method = self.design.totals(y, self.members)
+        variances = self._checked(variances, method)
+        is_tied = self._tied_totals(y, variances)
+        variances = self.mark_unknown(variances, is_tied, "has a few clusters with equal totals")
+        name = "GREG" if self.design.calibrations else "Horvitz-Thompson"
+        return DomainEstimates(totals, variances, f"{name}, {method}")
+
+    def means(self, y: Floats, check_ties: bool = True) -> Ratios:
+        """Estimate each domain's mean of y, which has the shape (members, columns).
+
+        With `check_ties`, a variance that is zero only by coincidence counts as unknown.
+        """
+        members = self.members
+        # A mean is taken about one of its values, which keeps a constant exact.
+        origin = members.example(y)
+        shifted = y - origin[members.domains]
+        means, variances, is_fixed, method = self.ratios(shifted, np.ones(len(y)))
+
+        # The values may vary while the variance vanishes, either by design or by coincidence.
+        sizes = members.sums(self.weights[:, None])
+        squares = members.sums((self.weights[:, None] * shifted) ** 2)
+        vanishes = (squares > 0) & (variances <= _NEGLIGIBLE * squares / sizes**2)
+        by_design = self.is_design_variable | (self.degrees_of_freedom[:, None] >= _FEW_DEGREES)
+        is_fixed = is_fixed | (vanishes & by_design)
+        variances = np.where(is_fixed & vanishes, 0.0, variances)
+
+        may_be_tied = vanishes & ~is_fixed
+        if check_ties and may_be_tied.any() and not self.design.calibrations:
+            is_tied = may_be_tied & self._varies_within_strata(y)
+            variances = self.mark_unknown(variances, is_tied, "has a few clusters with equal means")
+        return Ratios(origin + means, variances, is_fixed, method)
+
+    def ratios(self, y: Floats, x: Floats) -> Ratios:
+        """Estimate the ratio of each domain's total of y to its total of x.
+
+        y has the shape (members, columns), and x (members,).
+        """
+        members = self.members
+        is_undefined = members.sums((self.weights * x)[:, None])[:, 0] == 0
+        self.domains.report(is_undefined, "has a denominator of 0")
+
+        ratios, variances, method = self.design.ratios(y, x[:, None], members)
+        variances = self._checked(variances, method)
+        units = self._random_units
+        has_one_unit = members.is_constant(units) & (members.example(units) >= 0) & ~is_undefined
+        variances = self.mark_unknown(
+            variances, has_one_unit[:, None], "has one sampled unit or cluster"
+        )
+        variances[is_undefined] = np.nan
+
+        is_fixed = np.broadcast_to(self.domains.is_census[:, None], ratios.shape)
+        name = "GREG" if self.design.calibrations else "Hájek"
+        return Ratios(ratios, variances, is_fixed, f"{name}, {method}")
+
+    def mark_unknown(
+        self,
+        variances: Floats,
+        is_unknown: Booleans,
+        cause: str,
+        remedy: str = "Merge it with another, or sample more of it.",
+    ) -> Floats:
+        """Return the variances with infinity where they are unknown, and warn of those."""
+        if is_unknown.any():
+            subject = self.domains.naming(np.asarray(is_unknown.any(axis=1)))
+            warn(
+                f"{subject} {cause}, so its standard error is unknown, and given as infinite. "
+                f"{remedy}"
+            )
+        return np.where(is_unknown, np.inf, variances)
+
+    @cached_property
+    def _random_units(self) -> Integers:
+        """Each member's sampling unit, which is negative if it was not drawn at random."""
+        return self.design.random_units[self.members.rows]
+
+    def _checked(self, variances: Floats, method: str) -> Floats:
+        """Return the variances after the checks that apply to totals and ratios alike."""
+        remedy = "Use variance='linearization' with probabilities=."
+        is_negative = np.isnan(variances)
+        if is_negative.all():
+            raise InputError(
+                f"The {method} variance is negative for this sample, as it can be. {remedy}"
+            )
+        variances = self.mark_unknown(
+            np.maximum(variances, 0), is_negative, f"has a negative {method} variance", remedy
+        )
+        has_only_certain = ~self.members.any(self._random_units >= 0) & ~self.domains.is_census
+        return self.mark_unknown(
+            variances,
+            has_only_certain[:, None],
+            "has no sampled unit but certain ones, and may have others that were not drawn",
+        )
+
+    def _tied_totals(self, y: Floats, variances: Floats) -> Booleans:
+        """Return the totals whose variance is zero only because a few clusters happen to tie.
+
+        Calibration, or weights inversely proportional to y, can make a total exact by design.
+        """
+        members = self.members
+        weights = self.weights[:, None]
+        squares = members.sums((weights * y) ** 2)
+        may_tie = (self.degrees_of_freedom < _FEW_DEGREES) & ~self.domains.is_census
+        is_tied = may_tie[:, None] & (squares > 0) & (variances <= _NEGLIGIBLE * squares)
+        if not is_tied.any() or self.design.calibrations:
+            return np.zeros_like(is_tied)
+
+        # The variable is zero outside its domain, so it varies in a stratum that the domain splits.
+        structure = self.design.structure
+        pairs, strata, _ = cross_classify(
+            structure.strata[members.rows], members.domains, members.domain_count
+        )
+        stratum_counts = np.bincount(structure.strata, structure.weights > 0)
+        is_split = np.bincount(pairs) < stratum_counts[strata]
+        splits_a_stratum = members.sums(1.0 * (is_split[pairs, None] & (y != 0))) > 0
+        varies = splits_a_stratum | self._varies_within_strata(y)
+        return np.asarray(is_tied & varies & ~self._varies_within_strata(weights))
+
+    def _varies_within_strata(self, y: Floats) -> Booleans:
+        """Return whether each column of y varies within some stratum of each domain."""
+        members = self.members
+        strata = self.design.structure.strata[members.rows]
+        pairs, _, pair_domains = cross_classify(strata, members.domains, members.domain_count)
+        examples = Members(members.rows, pairs, len(pair_domains)).example(y)
+        return members.sums(1.0 * (y != examples[pairs])) > 0
