@@ -18,7 +18,7 @@ from fpcore.design.linearization import LONELY_POLICIES
 from fpcore.design.skew import with_unbiased_variance
 from fpcore.design.standard_errors import CheckedTotals
 from fpcore.design.structure import Size, Structure, Values
-from fpcore.errors import InputError, check_choice, listing, warn
+from fpcore.errors import InputError, check_choice, warn
 from fpcore.estimate import Estimate, check_level, complement
 from fpcore.intervals import INTERVALS, Interval
 from fpcore.runtime.machine import require_memory

@@ -112,6 +112,8 @@ def _in_order_drawn(
         points_drawn_from = coordinates.points(drawn_from)
         if np.array_equal(points_drawn_from, points):
             return points_drawn_from
-        if np.array_equal(points_drawn_from[np.lexsort(points_drawn_from.T)], points[np.lexsort(points.T)]):
+        if np.array_equal(
+            points_drawn_from[np.lexsort(points_drawn_from.T)], points[np.lexsort(points.T)]
+        ):
             return points_drawn_from
     return points[label_positions(drawn_from, frame.index(), "the frame given")]

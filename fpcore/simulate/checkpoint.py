@@ -11,19 +11,15 @@ from fpcore.errors import InputError
 from fpcore.files.reading import write_bytes
 from fpcore.simulate.first_digest import first_digest
 from fpcore.simulate.identity import digest
-
-Record = list[Any]  # of what JSON can hold, ending with an error and a warning, or None for each
-Trials = dict[int, list[Record]]  # by their numbers
+from fpcore.simulate.records import Trials, errors_of
 
 _FORMAT = 2
 
 
-def errors_of(records: list[Record]) -> list[str]:
-    return [record[-2] for record in records if record[-2]]
-
-
 class Checkpoint:
-    """study.json names the study, and each other file holds some finished trials.
+    """A folder of finished trials, which is refused unless it belongs to the same study.
+
+    study.json names the study, and each other file holds some finished trials.
 
     Format 2 names a study by its "content". Format 1 has a weaker digest, "study", and gains the
     other when it is first resumed.
@@ -34,7 +30,7 @@ class Checkpoint:
         self.is_identified = True  # whether the stored digest covers all the settings
         self._content = digest(settings)
         try:
-            self._manifest = self._opened(seed)
+            self._manifest = self._read_manifest(seed)
             self.seed: int = self._manifest["seed"]
             self.is_first_format = "content" not in self._manifest
             if self._manifest["format"] > _FORMAT:
@@ -51,19 +47,20 @@ class Checkpoint:
             self.refuse(str(error).rstrip("."))
 
     def refuse(self, reason: str) -> NoReturn:
+        """Raise the error that says why this folder cannot be used."""
         raise InputError(
             f"Cannot use the checkpoint {self.folder}: {reason}. Choose another folder."
         ) from None
 
     def load(self) -> Trials:
-        """Return the stored trials. Of a trial that was run twice, the run that failed less."""
+        """Return the stored trials. If one was run twice, the run with fewer errors counts."""
         done: Trials = {}
         for path in sorted(self.folder.glob("trials-*.json")):
-            with suppress(ValueError):  # a power cut can tear a file, whose trials then run again
+            with suppress(ValueError):  # A power cut can tear a file, whose trials then run again.
                 for key, records in json.loads(path.read_text()).items():
-                    done[int(key)] = min(
-                        done.get(int(key), records), records, key=lambda run: len(errors_of(run))
-                    )
+                    number = int(key)
+                    if number not in done or len(errors_of(records)) < len(errors_of(done[number])):
+                        done[number] = records
         return done
 
     def prepare_to_save(self) -> None:
@@ -77,7 +74,8 @@ class Checkpoint:
         name = f"trials-{min(trials):09}-{max(trials):09}-{zlib.crc32(content):08x}.json"
         write_bytes(self.folder / name, content)
 
-    def _opened(self, seed: int) -> dict[str, Any]:
+    def _read_manifest(self, seed: int) -> dict[str, Any]:
+        """Return the content of study.json, or what a new folder is to get."""
         path = self.folder / "study.json"
         self.folder.mkdir(parents=True, exist_ok=True)
         if path.exists():

@@ -2,33 +2,37 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
+import pandas as pd
 
 from fpcore._types import Floats, Integers, Seed
 from fpcore.covariance import Exponential
 from fpcore.design.neighborhoods import Neighborhoods
+from fpcore.design.skew import LEAST_VARIANCE
 from fpcore.errors import InputError, check_choice, check_integer
 from fpcore.estimate import Results, check_level
 from fpcore.intervals import Skew, adjusted_interval, normal_interval, skew_of_prediction
 from fpcore.models.kriging_predictor import KrigingPredictor
-from fpcore.sampling import tessellation as _tessellation
-from fpcore.simulate.checkpoint import Record
-from fpcore.simulate.results import summarised
-from fpcore.simulate.runner import Folder, Streams, attempt, joined, run
-from fpcore.simulate.studies import generate, true_values
+from fpcore.sampling.tessellation import draw_grts
+from fpcore.simulate.docstrings import study_parameters
+from fpcore.simulate.records import NO_RESULTS, Attempt, Record, attempt, joined
+from fpcore.simulate.results import Study, summarised
+from fpcore.simulate.runner import Folder, RandomStreams, run_trials
+from fpcore.simulate.study_trial import generate, true_values
 from fpcore.solvers.kriging.process import fit_process
 from fpcore.solvers.kriging.small_sample import Frame, SmallKriging
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.labels import By
 from fpcore.tables.table import Table
 
-_SMALL_UP_TO = 400  # observations
+_SMALL_UP_TO = 400  # A sample of up to this size is kriged by the quicker path for small ones.
 
 
+@overload
 def compare(
-    population: Any,
+    population: object,
     variable: str,
     coords: By = None,
     *,
@@ -38,29 +42,144 @@ def compare(
     interval: Literal["normal", "adjusted"] = "normal",
     crs: Any = None,
     rng: Seed = None,
-    executor: Any = None,
+    executor: object = None,
+    workers: int | None = None,
+    checkpoint: Folder = None,
+    full: Literal[False] = False,
+) -> pd.DataFrame: ...
+@overload
+def compare(
+    population: object,
+    variable: str,
+    coords: By = None,
+    *,
+    n: int,
+    trials: int = 2000,
+    level: float = 0.95,
+    interval: Literal["normal", "adjusted"] = "normal",
+    crs: Any = None,
+    rng: Seed = None,
+    executor: object = None,
+    workers: int | None = None,
+    checkpoint: Folder = None,
+    full: Literal[True],
+) -> Study: ...
+@overload
+def compare(
+    population: object,
+    variable: str,
+    coords: By = None,
+    *,
+    n: int,
+    trials: int = 2000,
+    level: float = 0.95,
+    interval: Literal["normal", "adjusted"] = "normal",
+    crs: Any = None,
+    rng: Seed = None,
+    executor: object = None,
+    workers: int | None = None,
+    checkpoint: Folder = None,
+    full: bool,
+) -> pd.DataFrame | Study: ...
+@study_parameters
+def compare(
+    population: object,
+    variable: str,
+    coords: By = None,
+    *,
+    n: int,
+    trials: int = 2000,
+    level: float = 0.95,
+    interval: Literal["normal", "adjusted"] = "normal",
+    crs: Any = None,
+    rng: Seed = None,
+    executor: object = None,
     workers: int | None = None,
     checkpoint: Folder = None,
     full: bool = False,
-) -> Any:
-    """The mean from simple random and GRTS samples, by the design (DB) and by kriging (MB).
+) -> pd.DataFrame | Study:
+    """Compare four ways to estimate a population's mean, as Dumelle et al. (2022) did.
 
-    The result is the summary of a `study`, by approach. With `full`, it is the whole `Study`.
+    Each trial draws a simple random sample (SRS) and a spatially balanced one (GRTS). The mean is
+    estimated from each by the design (DB) and by kriging with an exponential covariance (MB).
+
+    Parameters
+    ----------
+    {population}
+    {coords}
+    n : int
+        The size of each sample.
+    trials : int, default 2000
+        The number of trials.
+    {level}
+    interval : {"normal", "adjusted"}, default "normal"
+        The estimate ± z standard errors, or an interval that allows for a small sample and skew.
+    {crs}
+    {rng}
+    {executor}
+    {workers}
+    {checkpoint}
+    full : bool, default False
+        Whether to return the whole `Study`, with the results of every trial.
+
+    Returns
+    -------
+    pandas.DataFrame or Study
+        The summary of the study, with a row for each approach. With `full`, the `Study`.
+
+    Examples
+    --------
+    >>> import fpcore as fp
+    >>> units = fp.simulate.dumelle_population(size=100, rng=1)
+    >>> summary = fp.simulate.compare(units, "value", ("x", "y"), n=20, trials=5, rng=1)
+    >>> list(summary.approach)
+    ['SRS-DB', 'SRS-MB', 'GRTS-DB', 'GRTS-MB']
     """
     check_choice("interval", interval, ("normal", "adjusted"))
     source = population if callable(population) else Table.of(population, "the population")
     n = check_integer("n", n, 4, 2**31)
-    settings = (source, variable, coords, crs, n, check_level(level), interval == "adjusted")
-    trial = _Trial(*settings)
+    level = check_level(level)
+    adjusted = interval == "adjusted"
+    trial = _ComparisonTrial(
+        population=source,
+        variable=variable,
+        coords=coords,
+        crs=crs,
+        n=n,
+        level=level,
+        adjusted=adjusted,
+    )
     if not callable(population):
-        trial.fixed  # noqa: B018  (bad input fails here, and not in every trial)
-    records = run(trial, trials, rng, executor, workers, checkpoint, settings, records_per_trial=4)
-    found = summarised(records, ["approach"])
-    return found if full else found.summary
+        trial.fixed_population  # noqa: B018  (Bad input fails here, and not in every trial.)
+    records = run_trials(
+        trial,
+        trials=trials,
+        rng=rng,
+        executor=executor,
+        workers=workers,
+        folder=checkpoint,
+        settings=(source, variable, coords, crs, n, level, adjusted),
+        records_per_trial=4,
+    )
+    result = summarised(records, ["approach"])
+    return result if full else result.summary
+
+
+class _PopulationArrays(NamedTuple):
+    """A population's places, its values and their mean."""
+
+    frame: Frame
+    values: Floats
+    mean: float
 
 
 @dataclass(frozen=True, eq=False)
-class _Trial:
+class _ComparisonTrial:
+    """The settings of `compare`. Calling it runs one trial.
+
+    Each estimator takes the frame, the sample's positions in it and the sample's values y.
+    """
+
     population: Any
     variable: str
     coords: By
@@ -69,95 +188,122 @@ class _Trial:
     level: float
     adjusted: bool
 
-    def __call__(self, streams: Streams) -> list[Record]:
-        made, failure, of_population = attempt(self._made, streams)
+    def __call__(self, streams: RandomStreams) -> list[Record]:
+        """Return a record for each of the four approaches."""
+        made = attempt(self._population, streams)
+        population = made.result
+        truth = np.nan if population is None else population.mean
         records = []
-        for sampler, draw, by_design in (
-            ("SRS", self._simple, self._classical),
-            ("GRTS", self._grts, self._local),
+        for sampler, draw, design_based in (
+            ("SRS", self._draw_simple, self._with_simple_variance),
+            ("GRTS", self._draw_grts, self._with_local_variance),
         ):
-            rows = None if failure else draw(made[0], streams(sampler))
-            for kind, estimate in (("DB", by_design), ("MB", self._kriged)):
-                parts, error, notes = (
-                    (None, failure, None)
-                    if rows is None
-                    else attempt(estimate, made[0], rows, made[1][rows])
-                )
-                values = [np.nan] * 4 if parts is None else [part.item() for part in parts]
-                truth = made[2] if made else np.nan
-                warning = joined(of_population, notes)
+            estimates: dict[str, Attempt[Results]] = {}
+            if population is not None:
+                frame = population.frame
+                rows = draw(frame, streams(sampler))
+                estimates["DB"] = attempt(design_based, frame, rows, population.values[rows])
+                estimates["MB"] = attempt(self._kriged, frame, rows, population.values[rows])
+            for kind in ("DB", "MB"):
+                results, error, warning = estimates.get(kind, Attempt(None, made.error))
+                values = NO_RESULTS if results is None else [part.item() for part in results]
+                warning = joined(made.warning, warning)
                 records.append([f"{sampler}-{kind}", truth, *values, error, warning])
         return records
 
     @cached_property
-    def fixed(self) -> tuple[Frame, Floats, float]:
-        return self._arrays(self.population, True)
+    def fixed_population(self) -> _PopulationArrays:
+        """The arrays of a population that all trials share."""
+        return self._arrays(self.population, is_reused=True)
 
-    def _made(self, streams: Streams) -> tuple[Frame, Floats, float]:
+    def _population(self, streams: RandomStreams) -> _PopulationArrays:
+        """Return the shared population, or make this trial's own."""
         if isinstance(self.population, Table):
-            return self.fixed
-        return self._arrays(Table.of(generate(self.population, streams), "the population"), False)
+            return self.fixed_population
+        table = Table.of(generate(self.population, streams), "the population")
+        return self._arrays(table, is_reused=False)
 
-    def _arrays(self, table: Table, reused: bool) -> tuple[Frame, Floats, float]:
-        y, coordinates = (
-            true_values(table, self.variable),
-            Coordinates.of(table, self.coords, self.crs),
-        )
+    def _arrays(self, table: Table, is_reused: bool) -> _PopulationArrays:
+        """Read and check a population's values and coordinates."""
+        values = true_values(table, self.variable)
+        coordinates = Coordinates.of(table, self.coords, self.crs)
         if self.n > len(table):
             raise InputError(f"n is {self.n:,}, and the population has {len(table):,} units.")
-        return Frame(coordinates.points(table), coordinates.globe, reused), y, float(y.mean())
+        frame = Frame(coordinates.points(table), coordinates.globe, is_reused)
+        return _PopulationArrays(frame, values, float(values.mean()))
 
-    def _simple(self, frame: Frame, rng: np.random.Generator) -> Integers:
+    def _draw_simple(self, frame: Frame, rng: np.random.Generator) -> Integers:
+        """Return the positions of a simple random sample."""
         return rng.choice(len(frame.points), self.n, replace=False)
 
-    def _grts(self, frame: Frame, rng: np.random.Generator) -> Integers:
-        ones = np.ones(len(frame.points))
-        return _tessellation.draw(
-            frame.points, ones * (self.n / len(ones)), ones, self.n, 0, 0, rng
-        )
+    def _draw_grts(self, frame: Frame, rng: np.random.Generator) -> Integers:
+        """Return the positions of a GRTS sample with equal probabilities."""
+        sizes = np.ones(len(frame.points))
+        probabilities = sizes * (self.n / len(sizes))
+        return draw_grts(frame.points, probabilities, sizes=sizes, n=self.n, rng=rng)
 
-    def _classical(self, frame: Frame, rows: Integers, y: Floats) -> Results:
-        gaps, spare = y - y.mean(), 1 - self.n / len(frame.points)
-        squares = gaps @ gaps
-        return self._interval(
-            y, spare * squares / (self.n * (self.n - 1)), squares, np.sum(gaps**3), spare
-        )
-
-    def _local(self, frame: Frame, rows: Integers, y: Floats) -> Results:
-        near = Neighborhoods.of(
-            frame.points[rows], np.ones(self.n), np.zeros(self.n, dtype=np.intp)
-        )
-        spare = 1 - self.n / len(frame.points)
+    def _with_simple_variance(self, frame: Frame, rows: Integers, y: Floats) -> Results:
+        """Return the sample mean, with the variance c s² / n, where c = 1 − n / N."""
+        c = 1 - self.n / len(frame.points)
+        deviations = y - y.mean()
+        squares = deviations @ deviations
+        variance = np.array([c * squares / (self.n * (self.n - 1))])
         if not self.adjusted:
-            return self._interval(y, near.spreads(y).sum() / self.n**2 * (spare > 0), 0, 0, spare)
-        squares, cubes = (near.moments(y, power).sum() for power in (2, 3))
-        return self._interval(y, spare * squares / self.n**2, squares, cubes, spare)
+            return normal_interval(np.array([y.mean()]), variance, self.level)
+        return self._adjusted(y, variance, _skew(squares, np.sum(deviations**3), c))
 
-    def _interval(
-        self, y: Floats, variance: float, squares: float, cubes: float, spare: float
-    ) -> Results:
-        parts = np.array([y.mean()]), np.array([variance])
+    def _with_local_variance(self, frame: Frame, rows: Integers, y: Floats) -> Results:
+        """Return the sample mean, with the local neighbourhood variance."""
+        c = 1 - self.n / len(frame.points)
+        neighborhoods = Neighborhoods.of(
+            frame.points[rows], weights=np.ones(self.n), groups=np.zeros(self.n, dtype=np.intp)
+        )
         if not self.adjusted:
-            return normal_interval(*parts, self.level)
-        skewness = cubes / max(spare * squares, 1e-200) ** 1.5
-        skew = Skew(*np.clip([[spare * (2 * spare - 1) * skewness], [spare**2 * skewness]], -1, 1))
-        return adjusted_interval(*parts, np.array([self.n - 1.0]), skew, self.level)
+            # The plain local variance has no finite population correction, but a census is exact.
+            variance = neighborhoods.moments(y).sum() / self.n**2 if c > 0 else 0.0
+            return normal_interval(np.array([y.mean()]), np.array([variance]), self.level)
+        squares = neighborhoods.unbiased_moments(y, power=2).sum()
+        cubes = neighborhoods.unbiased_moments(y, power=3).sum()
+        return self._adjusted(y, np.array([c * squares / self.n**2]), _skew(squares, cubes, c))
+
+    def _adjusted(self, y: Floats, variance: Floats, skew: Skew) -> Results:
+        """Return the sample mean with its adjusted interval."""
+        degrees_of_freedom = np.array([self.n - 1.0])
+        mean = np.array([y.mean()])
+        return adjusted_interval(mean, variance, degrees_of_freedom, skew, self.level)
 
     def _kriged(self, frame: Frame, rows: Integers, y: Floats) -> Results:
+        """Return the population's mean by block kriging, with a covariance fitted by REML."""
         if self.n <= _SMALL_UP_TO:
             return SmallKriging(frame, rows, y).mean(self.adjusted, self.level)
-        size, rest = len(frame.points), np.delete(frame.points, rows, axis=0)
+        size = len(frame.points)
+        unobserved = np.delete(frame.points, rows, axis=0)
         process = fit_process(
             y, np.ones((self.n, 1)), frame.points[rows], Exponential(), globe=frame.globe
         )
-        ones = np.ones(len(rest))
-        predictor = KrigingPredictor(process, Exponential(), y, rest, ones[:, np.newaxis], ones)
-        question = ones / size, np.zeros(len(rest), dtype=np.intp), 1
+        ones = np.ones(len(unobserved))
+        predictor = KrigingPredictor(
+            process, Exponential(), y, unobserved, ones[:, np.newaxis], ones
+        )
+
+        # The mean is the sample's part plus a weighted total over one domain of unobserved units.
+        observed_part = y.sum() / size
+        weights = ones / size
+        domains = np.zeros(len(unobserved), dtype=np.intp)
         if not self.adjusted:
-            unseen, variance = predictor.totals(*question)
-            return normal_interval(unseen + y.sum() / size, variance, self.level)
-        unseen, variance, freedom = predictor.adjusted_totals(*question)
+            predicted, variance = predictor.totals(weights, domains, 1)
+            return normal_interval(predicted + observed_part, variance, self.level)
+        predicted, variance, degrees = predictor.adjusted_totals(weights, domains, 1)
         skew = skew_of_prediction(
             predictor.standardized_residuals(), np.array([self.n]), np.array([self.n / size])
         )
-        return adjusted_interval(unseen + y.sum() / size, variance, freedom, skew, self.level)
+        return adjusted_interval(predicted + observed_part, variance, degrees, skew, self.level)
+
+
+def _skew(squares: float, cubes: float, c: float) -> Skew:
+    """Return the skew of a mean from its sums of squared and cubed deviations.
+
+    c is the finite population correction. `fpcore.design.skew` gives the formulas.
+    """
+    skewness = np.array([cubes / max(c * squares, LEAST_VARIANCE) ** 1.5])
+    return Skew(np.clip(c * (2 * c - 1) * skewness, -1, 1), np.clip(c**2 * skewness, -1, 1))

@@ -5,6 +5,7 @@ from typing import overload
 
 from numpy.typing import ArrayLike
 
+from fpcore._docstrings import shared_parameters
 from fpcore._types import Floats, Seed
 from fpcore.covariance import Covariance
 from fpcore.errors import check_integer
@@ -38,6 +39,7 @@ def random_field(
     globe: bool = False,
     rng: Seed = None,
 ) -> Iterator[Floats]: ...
+@shared_parameters
 def random_field(
     covariance: Covariance,
     coords: ArrayLike,
@@ -48,10 +50,37 @@ def random_field(
     globe: bool = False,
     rng: Seed = None,
 ) -> Floats | Iterator[Floats]:
-    """Gaussian values at an array of points, with mean zero and this covariance, nugget included.
+    """Draw a Gaussian random field with mean zero at some points.
 
-    With `draws` the result is (draws, points), and with `batch` an iterator over parts of that.
-    It is exact up to 2,000 points. Beyond, it is Vecchia's approximation with `neighbors`.
+    The draws are exact for up to 2,000 points. Beyond that, they use Vecchia's approximation.
+
+    Parameters
+    ----------
+    covariance : Covariance
+        The covariance function, with all of its parameters given, the nugget included.
+    coords : array_like of shape (points, dimensions)
+        The places at which to draw the field.
+    draws : int, optional
+        The number of independent fields. By default there is one, as a flat array.
+    batch : int, optional
+        The number of fields to deliver at a time, if all of them would not fit in memory.
+    neighbors : int, default 30
+        The number of earlier points on which Vecchia's approximation conditions each point.
+    globe : bool, default False
+        Whether the coordinates are longitude and latitude. Distances are then in km.
+    {rng}
+
+    Returns
+    -------
+    ndarray or iterator of ndarray
+        The values, of shape (points,) or (draws, points). With `batch`, parts of the latter.
+
+    Examples
+    --------
+    >>> import fpcore as fp
+    >>> covariance = fp.Exponential(partial_sill=1, range=0.3, nugget=0)
+    >>> fp.simulate.random_field(covariance, [[0, 0], [0, 1], [1, 1]], draws=5, rng=1).shape
+    (5, 3)
     """
     neighbors = check_integer("neighbors", neighbors, 1, 2**31)
     points = as_points("coords", coords, globe)

@@ -14,7 +14,7 @@ import pandas as pd
 from fpcore.simulate.identity import has_default, is_ours
 from fpcore.tables.table import Table
 
-_DEPTH = 9
+_DEPTH = 9  # Values that are nested more deeply do not count.
 
 # The fields that each class of settings had, in order. Two classes are named Regression.
 _COVARIANCE = "partial_sill range nugget anisotropy"
@@ -76,6 +76,8 @@ _MODULES = {
 
 
 class FirstDigest(NamedTuple):
+    """A digest of format 1, and whether it can be trusted to cover the settings."""
+
     value: str
     is_complete: bool  # False if some setting counted by a printed form, which may omit values
 
@@ -92,6 +94,7 @@ class _Printed(str):
 
 
 def _describe(value: Any, depth: int) -> Iterator[str]:
+    """Yield the texts that stand for a value, looking `depth` levels into its parts."""
     parts: Any = ()
     if isinstance(value, pd.DataFrame | Table):
         table = Table.of(value)
@@ -120,6 +123,7 @@ def _describe(value: Any, depth: int) -> Iterator[str]:
 
 
 def _hashes(column: "pd.Series[Any]") -> Any:
+    """Return a hash of each value of a column."""
     values = column if column.dtype.kind in "biuf" else column.astype(str)
     return pd.util.hash_pandas_object(values, index=False).to_numpy()
 
@@ -136,6 +140,7 @@ def _first_fields(settings: Any) -> list[str]:
 
 
 def _printed(value: Any) -> str:
+    """Return a value's repr without addresses, and with the module paths of format 1."""
     if isinstance(value, type) and is_ours(value):
         if value.__name__ == "Regression" and hasattr(value, "extra"):
             return "<class 'fpcore.bayes._regression.Regression'>"

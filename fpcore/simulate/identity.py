@@ -104,6 +104,7 @@ def _data_parts(data: Any) -> list[Any]:
 
 
 def _column_parts(column: Any) -> list[Any]:
+    """Return a column's kind and its values, which are hashed where pandas can do so."""
     if column.dtype.name == "geometry":
         return [str(column.array.crs), *(getattr(shape, "wkb", None) for shape in column)]
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -115,6 +116,7 @@ def _column_parts(column: Any) -> list[Any]:
 
 
 def _function_parts(function: FunctionType) -> list[Any]:
+    """Return the name of one of fpcore's functions, or another's code and what that can reach."""
     if is_ours(function) and "<" not in function.__qualname__:
         return [function.__name__]
     enclosed = []
@@ -197,6 +199,7 @@ def _state(value: Any) -> list[Any]:
 
 
 def _changed_fields(settings: Any) -> dict[str, Any]:
+    """Return the fields of a dataclass that differ from their defaults, sorted by name."""
     return {
         field.name: getattr(settings, field.name)
         for field in sorted(dataclasses.fields(settings), key=lambda field: field.name)

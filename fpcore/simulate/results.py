@@ -7,16 +7,24 @@ import pandas as pd
 
 from fpcore.errors import warn
 from fpcore.estimate import html_table
+from fpcore.simulate.records import NUMBERS, VALUES, Record
 
-VALUES = ["truth", "estimate", "se", "lower", "upper", "error", "warning"]
+_ROUNDING = 1e-12  # An interval that misses the truth by this share of it still covers it.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """`trials` has a row for each trial and approach, with the `error` of any that failed.
+    """The results of a repeated-sampling study.
 
-    `summary` has each approach's bias, rmse, coverage and interval length over the others. The
-    columns that end in _se are their Monte Carlo standard errors.
+    Attributes
+    ----------
+    summary : pandas.DataFrame
+        Each approach's `bias`, `rmse`, `coverage` and interval `length`, over the trials that did
+        not fail. The columns that end in ``_se`` are their Monte Carlo standard errors. `trials`,
+        `failed` and `warned` count trials.
+    trials : pandas.DataFrame
+        A row for each trial and approach, with the `truth`, the `estimate`, its `se`, `lower` and
+        `upper`, and the text of any `error` or `warning`.
     """
 
     summary: pd.DataFrame
@@ -26,19 +34,21 @@ class Study:
         return self.summary.to_string(index=False, float_format="{:.4g}".format)
 
     def _repr_html_(self) -> str:
-        return html_table(f"A study of {self.trials.trial.nunique():,} trials", self.summary, False)
+        caption = f"A study of {self.trials.trial.nunique():,} trials"
+        return html_table(caption, self.summary, index=False)
 
 
-def summarised(records: list[list[object]], keys: list[str]) -> Study:
-    """A record has the trial's number, the keys and then the VALUES."""
+def summarised(records: list[Record], keys: list[str]) -> Study:
+    """Return the study of these records, each of which has a trial's number, `keys` and values."""
     table = pd.DataFrame(records, columns=["trial", *keys, *VALUES])
-    table = table.astype(dict.fromkeys(VALUES[:5], float))
+    table = table.astype(dict.fromkeys(NUMBERS, float))
     _count_missing_values(table, keys)
     rows = [
         dict(zip(keys, labels, strict=True)) | _measures(group)
         for labels, group in table.groupby(keys, sort=False, dropna=False)
     ]
-    if len(failed := table[table.error.notna()]):
+    failed = table[table.error.notna()]
+    if len(failed):
         warn(
             f"{failed.trial.nunique():,} of {table.trial.nunique():,} trials had a failure, "
             f"counted in the column 'failed'. The first was {failed.error.iloc[0]}"
@@ -68,12 +78,21 @@ def _count_missing_values(table: pd.DataFrame, keys: list[str]) -> None:
 
 
 def _measures(group: pd.DataFrame) -> dict[str, float]:
-    good = group[group.error.isna()]
-    errors, slack = good.estimate - good.truth, 1e-12 * good.truth.abs()
-    inside = (good.lower - slack <= good.truth) & (good.truth <= good.upper + slack)
-    covered = inside.astype(float).where(good.lower.notna() & good.upper.notna())
-    lengths, rmse = good.upper - good.lower, np.sqrt((errors**2).mean())
-    with np.errstate(invalid="ignore"):  # an interval may be infinite
+    """Return the summary of one approach's trials.
+
+    The Monte Carlo error of the RMSE follows from that of the mean square by the delta method.
+    """
+    succeeded = group[group.error.isna()]
+    truth = succeeded.truth
+    errors = succeeded.estimate - truth
+    rmse = np.sqrt((errors**2).mean())
+
+    slack = _ROUNDING * truth.abs()
+    is_inside = (succeeded.lower - slack <= truth) & (truth <= succeeded.upper + slack)
+    has_interval = succeeded.lower.notna() & succeeded.upper.notna()
+    covered = is_inside.astype(float).where(has_interval)
+    lengths = succeeded.upper - succeeded.lower
+    with np.errstate(invalid="ignore"):  # An interval may be infinite.
         return {
             "bias": errors.mean(),
             "rmse": rmse,
@@ -84,6 +103,6 @@ def _measures(group: pd.DataFrame) -> dict[str, float]:
             "coverage_se": covered.sem(),
             "length_se": lengths.sem(),
             "trials": len(group),
-            "failed": len(group) - len(good),
+            "failed": len(group) - len(succeeded),
             "warned": int(group.warning.notna().sum()),
         }

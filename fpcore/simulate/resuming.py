@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fpcore.errors import warn
-from fpcore.simulate.checkpoint import Checkpoint, Record, Trials, errors_of
+from fpcore.simulate.checkpoint import Checkpoint
+from fpcore.simulate.records import Record, Trials, error_of, errors_of, numbers_of
 
 Replay = Callable[[int], list[Record]]  # runs the trial of that number again
 
@@ -25,7 +26,8 @@ def still_agree(checkpoint: Checkpoint, stored: Trials, replay: Replay) -> bool:
     """
     numbers = sorted(stored, key=lambda number: (len(errors_of(stored[number])), number))
     deadline = time.monotonic() + _REPLAY_SECONDS
-    for count, number in enumerate(numbers[:1] if checkpoint.is_identified else numbers):
+    to_replay = numbers[:1] if checkpoint.is_identified else numbers
+    for count, number in enumerate(to_replay):
         if count and time.monotonic() > deadline:
             warn(
                 f"The checkpoint {checkpoint.folder} does not record all the data that the "
@@ -38,7 +40,7 @@ def still_agree(checkpoint: Checkpoint, stored: Trials, replay: Replay) -> bool:
     return True
 
 
-def without_passing_failures(stored: Trials, replay: Replay) -> Trials:
+def without_transient_failures(stored: Trials, replay: Replay) -> Trials:
     """Return the stored trials, less those whose failure might not happen again.
 
     Those are the failures for want of memory or another resource, and any other kind of failure
@@ -64,12 +66,13 @@ def _kind(error: str) -> str:
 
 def _agree(again: list[Record], stored: list[Record]) -> bool:
     """Compare the numbers of two runs of a trial, apart from the records that failed in either."""
-    if len(again) != len(stored):  # a trial whose population failed has no domains
+    if len(again) != len(stored):  # A trial whose population failed has no domains.
         return any(len(errors_of(run)) == len(run) for run in (again, stored))
     for new, old in zip(again, stored, strict=True):
-        if old[-2] or (new[-2] and not _kind(new[-2])):
+        new_error = error_of(new)
+        is_machine_failure = new_error and not _kind(new_error)
+        if error_of(old) or is_machine_failure:
             continue
-        # The truth, the estimate, its standard error and its limits come before the error.
-        if not np.allclose(new[-7:-2], old[-7:-2], rtol=1e-4, atol=0, equal_nan=True):
+        if not np.allclose(numbers_of(new), numbers_of(old), rtol=1e-4, atol=0, equal_nan=True):
             return False
     return True

@@ -7,61 +7,54 @@ from contextlib import closing
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fpcore._progress import progress
 from fpcore._types import Seed
-from fpcore.errors import InputError, check_integer, gathering_warnings, warn
+from fpcore.errors import InputError, check_integer, warn
 from fpcore.kernels.inputs import as_generator
 from fpcore.runtime.executors import alone, check_executor, forked, mapped
 from fpcore.runtime.machine import require_memory, thread_count
-from fpcore.simulate.checkpoint import Checkpoint, Record, Trials
-from fpcore.simulate.resuming import still_agree, without_passing_failures
+from fpcore.simulate.checkpoint import Checkpoint
+from fpcore.simulate.records import Record, Trials
+from fpcore.simulate.resuming import still_agree, without_transient_failures
 
 Folder = str | PathLike[str] | None
 
 _BYTES_PER_RECORD = 500  # as lists of Python objects, and then as a row of the result
-_CHUNK_SECONDS = 0.25
+_BATCH_SECONDS = 0.25  # A worker gets about this much work at a time.
+_BATCHES_PER_WORKER = 8  # With at least this many, the workers finish at about the same time.
+_PARALLEL_FROM = 0.3  # Less work than this, in seconds, is not worth starting workers for.
+
+# The pilot that times the trials runs at least so many of them, for at least so long.
+_PILOT_TRIALS = 3
 _PILOT_SECONDS = 0.05
-_PARALLEL_FROM = 0.3  # seconds of work
+_LONGEST_PILOT = 10.0  # After this many seconds, fewer trials will do.
 
 
 @dataclass(frozen=True)
-class Streams:
+class RandomStreams:
     """A trial's random numbers. Each use has its own, whatever else the study holds."""
 
     seed: int
     trial: int
 
     def __call__(self, use: str) -> np.random.Generator:
-        key = self.trial, zlib.crc32(use.encode())
+        """Return the generator for the use of this name."""
+        key = (self.trial, zlib.crc32(use.encode()))
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
 
 
-Trial = Callable[[Streams], list[Record]]
+Trial = Callable[[RandomStreams], list[Record]]
 
 
-def attempt(job: Callable[..., Any], *arguments: Any) -> tuple[Any, str | None, str | None]:
-    """The result or None, the error, and the warnings."""
-    with gathering_warnings() as messages:
-        try:
-            return job(*arguments), None, joined(*messages)
-        except Exception as error:
-            return None, f"{type(error).__name__}: {error}", joined(*messages)
-
-
-def joined(*warnings: str | None) -> str | None:
-    """Return the warnings of a trial's steps as one text, or None if there were none."""
-    return " ".join(filter(None, warnings)) or None
-
-
-def run(
+def run_trials(
     trial: Trial,
+    *,
     trials: int,
     rng: Seed,
-    executor: Any,
+    executor: object,
     workers: int | None,
     folder: Folder,
     settings: Sequence[object],
@@ -85,16 +78,17 @@ def run(
     checkpoint = None
     done: Trials = {}
     if folder is not None:
-        checkpoint, done = _resumed(trial, Path(folder), settings, seed, rng is None)
+        checkpoint, done = _resumed(trial, Path(folder), settings, seed, any_seed=rng is None)
         seed = checkpoint.seed
     waiting = [number for number in range(trials) if number not in done]
     if checkpoint and waiting:
         checkpoint.prepare_to_save()
-    with closing(_results(_Chunk(trial, seed), waiting, executor, workers)) as chunks:
-        for chunk in chunks:
-            done |= chunk
+    job = _TrialBatch(trial, seed)
+    with closing(_finished_batches(job, waiting, executor, workers)) as batches:
+        for batch in batches:
+            done |= batch
             if checkpoint:
-                checkpoint.save(chunk)
+                checkpoint.save(batch)
     return [[number, *record] for number in range(trials) for record in done[number]]
 
 
@@ -106,10 +100,10 @@ def _resumed(
     stored = checkpoint.load()
 
     def replay(number: int) -> list[Record]:
-        return alone(trial, Streams(checkpoint.seed, number))
+        return alone(trial, RandomStreams(checkpoint.seed, number))
 
     if still_agree(checkpoint, stored, replay):
-        return checkpoint, without_passing_failures(stored, replay)
+        return checkpoint, without_transient_failures(stored, replay)
     if not checkpoint.is_first_format:
         checkpoint.refuse(
             "a stored trial now gives other results. Either a setting has changed, or a function "
@@ -120,37 +114,55 @@ def _resumed(
         "results. Either a method has been corrected or a setting has changed, so they are set "
         f"aside, and the study is kept in {folder / 'rerun'}."
     )
-    return _resumed(trial, folder / "rerun", settings, checkpoint.seed, False)
+    return _resumed(trial, folder / "rerun", settings, checkpoint.seed, any_seed=False)
 
 
 @dataclass(frozen=True)
-class _Chunk:
+class _TrialBatch:
+    """A worker's job, which runs the trials of the numbers that it is given."""
+
     trial: Trial
     seed: int
 
     def __call__(self, numbers: list[int]) -> Trials:
-        return {k: self.trial(Streams(self.seed, k)) for k in numbers}
+        return {number: self.trial(RandomStreams(self.seed, number)) for number in numbers}
 
 
-def _results(
-    job: _Chunk, waiting: list[int], executor: Any, workers: int
+def _finished_batches(
+    job: _TrialBatch, waiting: list[int], executor: object, workers: int
 ) -> Generator[Trials, None, None]:
-    """The first few run here, which loads what they need and shows how long one takes."""
-    times: list[float] = []
-    while len(times) < min(len(waiting), 1 if sum(times) > 10 else 3) or (
-        len(times) < len(waiting) and sum(times[1:]) < _PILOT_SECONDS
-    ):
+    """Run the waiting trials, and yield their records in batches as they finish.
+
+    A pilot of a few trials runs in this process. That loads what they need before any worker is
+    forked, and shows how long a trial takes.
+    """
+    durations: list[float] = []
+    for number in waiting:
+        if _is_pilot_complete(durations):
+            break
         start = time.perf_counter()
-        result = alone(job, [waiting[len(times)]])
-        times.append(time.perf_counter() - start)
-        yield result
-    if rest := waiting[len(times) :]:
-        each = float(np.median(times)) + 1e-6
-        size = max(min(int(_CHUNK_SECONDS / each), len(rest) // (8 * workers)), 1)
-        chunks = [rest[start : start + size] for start in range(0, len(rest), size)]
-        if executor is None:
-            is_worthwhile = each * len(rest) > _PARALLEL_FROM
-            results = forked(job, chunks, min(workers, len(chunks)) if is_worthwhile else 1)
-        else:
-            results = mapped(job, chunks, executor)
-        yield from progress(results, "Trials", len(chunks))
+        records = alone(job, [number])
+        durations.append(time.perf_counter() - start)
+        yield records
+
+    remaining = waiting[len(durations) :]
+    if not remaining:
+        return
+    seconds_each = float(np.median(durations)) + 1e-6
+    size = min(
+        int(_BATCH_SECONDS / seconds_each), len(remaining) // (_BATCHES_PER_WORKER * workers)
+    )
+    size = max(size, 1)
+    batches = [remaining[start : start + size] for start in range(0, len(remaining), size)]
+    if executor is None:
+        is_worthwhile = seconds_each * len(remaining) > _PARALLEL_FROM
+        finished = forked(job, batches, min(workers, len(batches)) if is_worthwhile else 1)
+    else:
+        finished = mapped(job, batches, executor)
+    yield from progress(finished, "Trials", len(batches))
+
+
+def _is_pilot_complete(durations: list[float]) -> bool:
+    """Return whether enough trials have been timed. The first one's time includes its imports."""
+    has_enough_trials = len(durations) >= _PILOT_TRIALS or sum(durations) > _LONGEST_PILOT
+    return has_enough_trials and sum(durations[1:]) >= _PILOT_SECONDS

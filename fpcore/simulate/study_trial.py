@@ -1,0 +1,224 @@
+"""One trial of a study: a population, a sample from each sampler, and each estimate from those."""
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+from inspect import signature
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fpcore._types import Floats, Integers
+from fpcore.errors import InputError, gathering_warnings
+from fpcore.estimate import Estimate, Results
+from fpcore.sampling import Sample
+from fpcore.simulate.records import NO_RESULTS, Attempt, Record, attempt, joined
+from fpcore.simulate.runner import RandomStreams
+from fpcore.tables import labels
+from fpcore.tables.table import Table, matches
+
+# Each domain's estimate, standard error and limits, by its label. The whole population's is None.
+ByDomain = dict[Any, Sequence[float]]
+
+
+class _KnownPopulation(NamedTuple):
+    """A population with every value known, and the true target in each of its domains."""
+
+    frame: pd.DataFrame
+    truths: dict[Any, float]
+
+
+class _Observed(NamedTuple):
+    """What an estimator is given."""
+
+    sample: Any  # a `Sample`, or positions in the frame
+    frame: pd.DataFrame  # The variable is missing outside the sample.
+
+
+@dataclass(frozen=True, eq=False)
+class StudyTrial:
+    """The settings of `study`. Calling it runs one trial."""
+
+    population: Any
+    variable: str
+    samplers: dict[str, Callable[..., Any]]
+    estimators: dict[str, Any]
+    quantity: str
+    options: dict[str, Any]  # the arguments by, level and interval of the quantity
+    truth: Callable[[pd.DataFrame], Any] | None
+
+    def __call__(self, streams: RandomStreams) -> list[Record]:
+        """Return a record for each sampler, estimator and domain. Later steps inherit an error."""
+        population = attempt(self._population, streams)
+        truths = {None: np.nan} if population.result is None else population.result.truths
+        records = []
+        for sampler_name, sampler in self.samplers.items():
+            observed: Attempt[_Observed] = Attempt(None, population.error)
+            if population.result is not None:
+                frame = population.result.frame
+                observed = attempt(self._observe, sampler, frame, streams(sampler_name))
+
+            for name, estimator in self.estimators.items():
+                estimated: Attempt[ByDomain] = Attempt(None, observed.error)
+                if observed.result is not None:
+                    rng = streams(f"{sampler_name}\0{name}")
+                    estimated = attempt(self._estimate, estimator, observed.result, rng)
+                warning = joined(population.warning, observed.warning, estimated.warning)
+                by_domain = estimated.result or {}
+
+                # By the design, the total of a domain without sampled units is zero.
+                is_design_total = isinstance(estimator, str) and self.quantity == "total"
+                if_absent: Sequence[float] = NO_RESULTS
+                if is_design_total and not truths.keys().isdisjoint(by_domain):
+                    if_absent = (0.0, 0.0, 0.0, 0.0)
+                for domain, truth in truths.items():
+                    values = by_domain.get(domain, if_absent)
+                    records.append(
+                        [sampler_name, name, domain, truth, *values, estimated.error, warning]
+                    )
+        return records
+
+    @cached_property
+    def fixed_truths(self) -> dict[Any, float]:
+        """The truth in each domain of a population that all trials share."""
+        return self._truths(self.population)
+
+    def _population(self, streams: RandomStreams) -> _KnownPopulation:
+        """Return the shared population, or make this trial's own."""
+        if not callable(self.population):
+            return _KnownPopulation(self.population, self.fixed_truths)
+        frame = complete_frame(generate(self.population, streams), self.variable)
+        return _KnownPopulation(frame, self._truths(frame))
+
+    def _truths(self, frame: pd.DataFrame) -> dict[Any, float]:
+        """Return the true target of each domain, by its label."""
+        by = self.options["by"]
+        values = frame[self._column(frame)]
+        if self.truth is not None:
+            truth = self.truth(frame.copy())
+        elif by is None:
+            truth = values.mean() if self.quantity == "mean" else values.sum()
+        else:
+            codes, index = labels.domains([Table.of(frame, "the population")], by)
+            divisors = np.bincount(codes) if self.quantity == "mean" else 1
+            truth = pd.Series(np.bincount(codes, values) / divisors, index)
+        if isinstance(truth, pd.Series):
+            return {_json_label(label): float(value) for label, value in truth.items()}
+        return {None: float(truth)}
+
+    def _observe(
+        self, sampler: Callable[..., Any], frame: pd.DataFrame, rng: np.random.Generator
+    ) -> _Observed:
+        """Draw a sample, and hide the variable in all other units."""
+        sample = sampler(frame.copy(), rng=rng)
+        name = self._column(frame)
+        rows = _positions(sample, frame, name) if isinstance(sample, Sample) else np.asarray(sample)
+        observed = np.full(len(frame), np.nan)
+        observed[rows] = frame[name].to_numpy()[rows]
+        return _Observed(sample, frame.assign(**{name: observed}))
+
+    def _column(self, frame: pd.DataFrame) -> str:
+        """Return the variable's name as the frame spells it."""
+        return str(matches(self.variable, frame.columns)[0])
+
+    def _estimate(self, estimator: Any, observed: _Observed, rng: np.random.Generator) -> ByDomain:
+        """Apply an estimator, which is "design", a model or a function."""
+        sample, frame = observed
+        if isinstance(estimator, str):
+            if not isinstance(sample, Sample):
+                raise InputError("'design' needs a sampler that gives a Sample.")
+            result = getattr(sample.design(), self.quantity)(self.variable, **self.options)
+        elif hasattr(estimator, "fit"):
+            population = _call(estimator.fit, rng, frame).population()
+            # The frame has every unit, so a sample of them all is a census and needs no warning.
+            is_census = frame[self._column(frame)].notna().all()
+            with gathering_warnings() if is_census else nullcontext():
+                result = getattr(population, self.quantity)(**self.options)
+        else:
+            result = _call(estimator, rng, sample, frame.copy())
+        return _by_domain(result)
+
+
+def true_values(table: Table, variable: str) -> Floats:
+    """Return the variable's value in every unit of a population."""
+    table.refuse(
+        table.column(variable).isna().to_numpy(),
+        f"Column {variable!r} is missing",
+        "A study needs every unit's true value: drop those rows first.",
+    )
+    return table.numbers(variable)
+
+
+def complete_frame(population: object, variable: str) -> pd.DataFrame:
+    """Return a population as a pandas table, in which the variable is a number for every unit."""
+    table = Table.of(population, "the population")
+    values = true_values(table, variable)
+    frame = table.to_pandas()
+    frame[matches(variable, table.names)[0]] = values
+    return frame
+
+
+def generate(population: Callable[..., Any], streams: RandomStreams) -> Any:
+    """Return the population that a user's function makes for one trial."""
+    rng = streams("\0population")  # The null character sets this apart from samplers' names.
+    return population(rng=rng) if _takes_rng(population) else population(rng)
+
+
+def _by_domain(result: Any) -> ByDomain:
+    """Return the numbers in any of the forms of result that an estimator may give."""
+    if isinstance(result, Estimate):
+        domains = [None] if result.index is None else map(_json_label, result.index)
+        return dict(zip(domains, np.column_stack(Results.of(result)).tolist(), strict=True))
+    if isinstance(result, pd.Series):
+        return {_json_label(label): _estimate_alone(value) for label, value in result.items()}
+    if isinstance(result, Real):
+        return {None: _estimate_alone(result)}
+    estimate, se, lower, upper = result
+    return {None: [float(estimate), float(se), float(lower), float(upper)]}
+
+
+def _estimate_alone(value: Any) -> list[float]:
+    """Return the numbers of an estimate that has no standard error or interval."""
+    return [float(value), np.nan, np.nan, np.nan]
+
+
+def _positions(sample: Sample, frame: pd.DataFrame, name: str) -> Integers:
+    """Return a sample's positions in the frame, which the sampler may have filtered or sorted.
+
+    The rows are matched by their index labels, or else by position. A match must reproduce the
+    sample's values of the column `name`.
+    """
+    chosen = sample._frame.take(sample.rows)
+    candidates = [sample.rows]
+    if frame.index.is_unique:
+        candidates.insert(0, frame.index.get_indexer(chosen.index()))
+    for rows in candidates:
+        if not np.all((rows >= 0) & (rows < len(frame))):
+            continue
+        if not chosen.has(name) or np.array_equal(chosen.numbers(name), frame[name].iloc[rows]):
+            return np.asarray(rows)
+    raise InputError(
+        "The sample's rows are not the frame's. A sampler must keep its index and values."
+    )
+
+
+def _call(function: Callable[..., Any], rng: np.random.Generator, *arguments: Any) -> Any:
+    """Call a function, and give it the generator if it takes one."""
+    return function(*arguments, rng=rng) if _takes_rng(function) else function(*arguments)
+
+
+def _takes_rng(function: Callable[..., Any]) -> bool:
+    return "rng" in signature(function).parameters
+
+
+def _json_label(label: Any) -> Any:
+    """Return a domain's label in the form in which a checkpoint would give it back."""
+    label = label.item() if isinstance(label, np.generic) else label
+    if isinstance(label, float) and np.isnan(label):  # NaN would not equal itself as a key
+        return str(pd.NA)
+    if isinstance(label, tuple):
+        return ", ".join(map(str, label))
+    return label if isinstance(label, str | int | float) else str(label)
