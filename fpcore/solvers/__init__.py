@@ -1,1 +1,5 @@
-"""The algebra of a Gaussian process with a linear trend, on arrays."""
+"""The algebra of the models, on arrays.
+
+The modules here are the three ways to factor a spatial covariance matrix: `dense`, `vecchia` and
+`tapered`, with their common interface in `base`. Each subpackage serves one family of models.
+"""

@@ -1,7 +1,12 @@
-"""What a solver provides.
+"""The interface that the dense, Vecchia and tapered solvers share.
 
-A `Solver` holds settings. It prepares a `System` for one sample, which evaluates likelihoods under
-any covariance. Once that is chosen, a `Factor` applies its inverse and predicts.
+A `Solver` holds the user's settings. It prepares a `System` for one sample, which evaluates the
+likelihood under any covariance. Once a covariance is chosen, the system gives a `Factor`, which
+applies the inverse of the covariance matrix and kriges.
+
+Σ is the covariance matrix of the n observations, and Z = [X y] holds their p covariates and then
+their response. A point is "placed" once `Kernel.place` has transformed its coordinates, so that
+the covariance is isotropic.
 """
 
 from abc import ABC, abstractmethod
@@ -15,11 +20,21 @@ from fpcore.kernels.vecchia import Terms
 
 @dataclass(frozen=True, eq=False)
 class SampleArrays:
-    """Observed units, in spatial order."""
+    """The observed units, ordered so that units near in space are near in the arrays."""
 
-    points: Floats
-    columns: Floats  # Z = [X y]
+    points: Floats  # (n, dimensions), not yet placed
+    columns: Floats  # Z = [X y], of shape (n, p + 1)
     space: Space
+
+    @property
+    def design(self) -> Floats:
+        """The design matrix X, of shape (n, p)."""
+        return self.columns[:, :-1]
+
+    @property
+    def response(self) -> Floats:
+        """The response y as a column, of shape (n, 1)."""
+        return self.columns[:, -1:]
 
 
 class Factor(Protocol):
@@ -28,42 +43,60 @@ class Factor(Protocol):
     exact: ClassVar[bool]
 
     def solve(self, columns: Floats) -> Floats:
-        """Σ⁻¹ columns."""
+        """Return Σ⁻¹ times columns of shape (n, k)."""
 
     def inverse_diagonal(self) -> Floats:
-        """The diagonal of Σ⁻¹."""
+        """Return the diagonal of Σ⁻¹, of shape (n,)."""
 
     def krige(self, points: Floats) -> tuple[Floats, Floats]:
-        """Simple kriging of new units at placed points: k'Σ⁻¹Z, and C(0) − k'Σ⁻¹k."""
+        """Return the simple kriging of Z at m placed points, and its variances.
 
-    def smooth(self, points: Floats, columns: Floats) -> Floats:
-        """k'Σ⁻¹ columns alone."""
+        With k a new unit's covariances with the sample, they are k'Σ⁻¹Z, of shape (m, p + 1), and
+        C(0) − k'Σ⁻¹k, of shape (m,). C(0) includes the nugget.
+        """
+
+    def krige_columns(self, points: Floats, columns: Floats) -> Floats:
+        """Return the simple kriging (m, k) of any columns (n, k) at m placed points."""
 
 
 class Likelihood(Protocol):
+    """The Gaussian likelihood of one sample, or an approximation to it."""
+
     @property
-    def sample(self) -> SampleArrays: ...
+    def sample(self) -> SampleArrays:
+        """The observations."""
 
     def terms(self, kernel: Kernel) -> Terms:
-        """Raises SingularError if the covariance matrix cannot be factored."""
+        """Return log |Σ| and Z'Σ⁻¹Z, with their derivatives if any of the kernel's parameters vary.
+
+        This raises SingularError if the covariance matrix cannot be factored.
+        """
 
     def pilot(self) -> "Likelihood | None":
-        """A much cheaper likelihood with nearly the same optimum, if there is one."""
+        """Return a much cheaper likelihood with nearly the same optimum, if there is one."""
 
 
 class System(Likelihood, Protocol):
+    """A solver that has been prepared for one sample."""
+
+    exact: ClassVar[bool]  # Its factors are those of Σ itself.
+    tapered: ClassVar[bool]  # Its factors are those of Σ times a taper.
+    kriges_from_neighbors: ClassVar[bool]  # Its factors predict from the nearest observations only.
+
     @property
     def reach(self) -> float:
-        """The distance beyond which the solver cuts all correlation off."""
+        """The distance beyond which the solver sets all correlations to zero, or infinity."""
 
-    def factor(self, kernel: Kernel) -> Factor: ...
+    def factor(self, kernel: Kernel) -> Factor:
+        """Factor the sample's covariance matrix under a kernel."""
 
     def adapted(self, kernel: Kernel) -> "System":
-        """A system that suits this kernel's anisotropy, which may be the same one."""
+        """Return a system whose neighbours suit the kernel's anisotropy. It may be this one."""
 
 
 class Solver(ABC):
-    """The base of `Dense`, `Vecchia` and `Tapered`."""
+    """The base class of `Dense`, `Vecchia` and `Tapered`."""
 
     @abstractmethod
-    def _prepare(self, sample: SampleArrays) -> System: ...
+    def _prepare(self, sample: SampleArrays) -> System:
+        """Return the solver's system for a sample."""

@@ -1,4 +1,4 @@
-"""The exact solver: a Cholesky factor of the whole matrix.
+"""The exact solver, which takes the Cholesky factor of the whole covariance matrix.
 
 All matrix products go through SciPy's BLAS. NumPy ships another, and the two pools of threads would
 take the cores from each other.
@@ -19,14 +19,25 @@ from fpcore.solvers.base import Likelihood, SampleArrays, Solver, System
 from fpcore.solvers.information import derivative_terms
 from fpcore.solvers.vecchia import Vecchia
 
-_PILOT_FROM = 300  # observations
-_MATRICES_HELD = 6  # the factor, the correlation and its derivatives
-_ENTRIES_PER_CHUNK = 2**21
+_PILOT_FROM = 300  # From this many observations on, Vecchia's likelihood is the pilot.
+_MATRICES_HELD = 6  # These are the factor, the correlation matrix and its derivatives.
+_ENTRIES_PER_CHUNK = 2**21  # This bounds the covariances with new points that are held at once.
+_LEAST_POINTS_PER_CHUNK = 256
 
 
 @dataclass(frozen=True)
 class Dense(Solver):
-    """Exact, in O(n³) time and O(n²) memory."""
+    """The exact solver, which factors the whole covariance matrix.
+
+    For n observations it takes O(n³) time and O(n²) memory. Kriging uses it by default for up to
+    2,000 observations.
+
+    Examples
+    --------
+    >>> import fpcore as fp
+    >>> fp.Kriging("height ~ 1", ("x", "y"), solver=fp.Dense()).solver
+    Dense()
+    """
 
     def _prepare(self, sample: SampleArrays) -> System:
         n = len(sample.points)
@@ -40,51 +51,83 @@ class Dense(Solver):
 
 @dataclass(frozen=True, eq=False)
 class DenseSystem:
+    """The exact likelihood of a sample. `System` describes the methods."""
+
     sample: SampleArrays
+
+    exact: ClassVar[bool] = True
+    tapered: ClassVar[bool] = False
+    kriges_from_neighbors: ClassVar[bool] = False
     reach = np.inf
 
     def terms(self, kernel: Kernel) -> Terms:
-        z = self.sample.columns
-        if not kernel.varying:
-            factor = self.factor(kernel)
-            return Terms(
-                len(z), factor.logdet, blas.dgemm(1, factor.white, factor.white, trans_a=1)
-            )
+        """Return log |Σ| and Z'Σ⁻¹Z, with their derivatives if any parameters vary."""
+        if kernel.varying:
+            return self._terms_with_derivatives(kernel)
+        factor = self.factor(kernel)
+        gram = blas.dgemm(1, factor.whitened, factor.whitened, trans_a=1)
+        return Terms(len(self.sample.points), factor.logdet, gram)
 
-        shapes = kernel.derivative_matrices(kernel.place(self.sample.points)).swapaxes(1, 2)
-        matrix = kernel.partial_sill * shapes[0]
-        matrix.flat[:: len(z) + 1] += kernel.nugget
+    def _terms_with_derivatives(self, kernel: Kernel) -> Terms:
+        """Return the likelihood's terms, their derivatives and the average information.
+
+        With R the correlation matrix, Σ = partial_sill × R + nugget × I. So dΣ is R for the partial
+        sill, I for the nugget, and partial_sill × dR for each parameter of the correlation.
+        """
+        z = self.sample.columns
+        n = len(z)
+        sill = kernel.partial_sill
+        # Transposed, the kernel's upper triangles are LAPACK's column-major lower ones.
+        triangles = kernel.derivative_matrices(kernel.place(self.sample.points)).swapaxes(1, 2)
+        correlation = triangles[0]
+        d_correlations = triangles[1:]
+
+        matrix = sill * correlation
+        matrix.flat[:: n + 1] += kernel.nugget
         factor = DenseFactor(self.sample, kernel, matrix)
         solved = factor.solve(z)
-        gram, logdet = blas.dgemm(1, z, solved, trans_a=1), factor.logdet
+        gram = blas.dgemm(1, z, solved, trans_a=1)
 
-        by_sill, *by_shape = (blas.dsymm(1, shape, solved, lower=1) for shape in shapes)
-        products = np.stack([by_sill, solved, *(kernel.partial_sill * p for p in by_shape)])
-        d_gram, information = derivative_terms(solved, products, gram, factor.solve)
+        products = [blas.dsymm(1, correlation, solved, lower=1), solved]
+        products += [sill * blas.dsymm(1, d, solved, lower=1) for d in d_correlations]
+        d_gram, information = derivative_terms(solved, np.stack(products), gram, factor.solve)
 
-        # tr(V⁻¹ dV) from lower triangles. The correlation's diagonal is 1; its derivatives' is 0.
+        # The derivative of log |Σ| is tr(Σ⁻¹ dΣ). The inverse overwrites the factor to save memory.
         inverse = lapack.dpotri(factor.lower, lower=1, overwrite_c=1)[0]
         trace = np.trace(inverse)
-        sill, *shape = (2 * blas.ddot(inverse.ravel("F"), s.ravel("F")) for s in shapes)
-        d_logdet = np.array([sill - trace, trace, *(kernel.partial_sill * s for s in shape)])
-        return Terms(len(z), logdet, gram, d_logdet, d_gram, information)
+        # Doubling a triangle counts the diagonal twice. That of R is 1, and that of each dR is 0.
+        d_logdet = [2 * _inner_product(inverse, correlation) - trace, trace]
+        d_logdet += [sill * (2 * _inner_product(inverse, d)) for d in d_correlations]
+        return Terms(n, factor.logdet, gram, np.array(d_logdet), d_gram, information)
 
     def factor(self, kernel: Kernel) -> "DenseFactor":
-        return DenseFactor(self.sample, kernel, kernel.matrix(kernel.place(self.sample.points)).T)
+        matrix = kernel.matrix(kernel.place(self.sample.points))
+        return DenseFactor(self.sample, kernel, matrix.T)
 
     def pilot(self) -> Likelihood | None:
-        return Vecchia()._prepare(self.sample) if len(self.sample.points) >= _PILOT_FROM else None
+        """Return Vecchia's likelihood, unless the sample is too small for it to be cheaper."""
+        if len(self.sample.points) < _PILOT_FROM:
+            return None
+        return Vecchia()._prepare(self.sample)
 
     def adapted(self, kernel: Kernel) -> System:
         return self
 
 
+def _inner_product(a: Floats, b: Floats) -> float:
+    """Return the sum of the products of the entries of two column-major matrices."""
+    return float(blas.ddot(a.ravel("F"), b.ravel("F")))
+
+
 class DenseFactor:
+    """The Cholesky factorisation Σ = LL'. `Factor` describes the methods."""
+
     exact: ClassVar[bool] = True
 
     def __init__(self, sample: SampleArrays, kernel: Kernel, matrix: Floats) -> None:
-        """Factors the lower triangle of a column-major matrix, in place."""
-        self._sample, self._kernel = sample, kernel
+        """Factor the lower triangle of a column-major covariance matrix, in place."""
+        self._sample = sample
+        self._kernel = kernel
         self._variance = kernel.partial_sill + kernel.nugget
         self.lower, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=1)
         pivots = np.diagonal(self.lower) ** 2
@@ -93,8 +136,8 @@ class DenseFactor:
         self.logdet = float(np.log(pivots).sum())
 
     @cached_property
-    def white(self) -> Floats:
-        """L⁻¹Z."""
+    def whitened(self) -> Floats:
+        """The whitened design and response L⁻¹Z, of shape (n, p + 1)."""
         return blas.dtrsm(1, self.lower, self._sample.columns, lower=1)
 
     def solve(self, columns: Floats) -> Floats:
@@ -104,23 +147,28 @@ class DenseFactor:
         return np.array(lapack.dpotri(self.lower, lower=1)[0].diagonal())
 
     def krige(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the simple kriging (L⁻¹k)'L⁻¹Z at placed points, and C(0) − |L⁻¹k|²."""
         observed = self._kernel.place(self._sample.points)
-        fitted, variances = np.empty((len(points), self.white.shape[1])), np.empty(len(points))
+        kriged = np.empty((len(points), self.whitened.shape[1]))
+        variances = np.empty(len(points))
         for chunk in self._chunks(len(points)):
-            cross = self._kernel.matrix(points[chunk], observed).T
-            cross = blas.dtrsm(1, self.lower, cross, lower=1, overwrite_b=1)
-            fitted[chunk] = blas.dgemm(1, cross, self.white, trans_a=1)
-            variances[chunk] = self._variance - np.einsum("ij,ij->j", cross, cross)
-        return fitted, variances
+            k = self._kernel.matrix(points[chunk], observed).T
+            whitened_k = blas.dtrsm(1, self.lower, k, lower=1, overwrite_b=1)
+            kriged[chunk] = blas.dgemm(1, whitened_k, self.whitened, trans_a=1)
+            variances[chunk] = self._variance - np.einsum("ij,ij->j", whitened_k, whitened_k)
+        return kriged, variances
 
-    def smooth(self, points: Floats, columns: Floats) -> Floats:
-        observed, solved = self._kernel.place(self._sample.points), self.solve(columns)
-        out = np.empty((len(points), columns.shape[1]))
+    def krige_columns(self, points: Floats, columns: Floats) -> Floats:
+        """Return the simple kriging k'Σ⁻¹ columns at placed points."""
+        observed = self._kernel.place(self._sample.points)
+        solved = self.solve(columns)
+        kriged = np.empty((len(points), columns.shape[1]))
         for chunk in self._chunks(len(points)):
-            cross = self._kernel.matrix(points[chunk], observed).T
-            out[chunk] = blas.dgemm(1, cross, solved, trans_a=1)
-        return out
+            k = self._kernel.matrix(points[chunk], observed).T
+            kriged[chunk] = blas.dgemm(1, k, solved, trans_a=1)
+        return kriged
 
     def _chunks(self, size: int) -> list[slice]:
-        step = max(_ENTRIES_PER_CHUNK // len(self.lower), 256)
+        """Split so many new points into chunks whose covariances with the sample are small."""
+        step = max(_ENTRIES_PER_CHUNK // len(self.lower), _LEAST_POINTS_PER_CHUNK)
         return [slice(start, start + step) for start in range(0, size, step)]

@@ -1,8 +1,12 @@
-"""The nearest-neighbour solver (Vecchia 1988; Guinness 2018)."""
+"""The nearest-neighbour solver (Vecchia 1988), with the maximin order of Guinness (2018).
+
+The joint density is the product of each observation's density given those before it. The
+approximation conditions on the nearest few of those only.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -22,17 +26,29 @@ from fpcore.kernels.vecchia import (
 from fpcore.runtime.machine import require_memory
 from fpcore.solvers.base import Likelihood, SampleArrays, Solver, System
 
-_PILOT_FROM = 8000  # rows
-_PILOT_SHARE = 12  # the pilot keeps one row in this many
-_PILOT_HEAD = 300  # and the first rows of the order, which carry the long range
+_PILOT_FROM = 8000  # A likelihood of this many rows has a pilot.
+_PILOT_HEAD = 300  # The pilot keeps these first rows of the order, which carry the long range.
+_PILOT_STRIDE = 12  # Of the others it keeps one in this many.
 
 
 @dataclass(frozen=True)
 class Vecchia(Solver):
-    """An observation conditions on `neighbors` earlier ones, and a prediction on twice as many.
+    """The solver that conditions each observation on its nearest neighbours (Vecchia 1988).
 
-    Time is O(n × neighbors³) and memory O(n × neighbors). With as many neighbours as observations
-    it is exact.
+    For n observations it takes O(n × neighbors³) time and O(n × neighbors) memory. With as many
+    neighbours as observations it is exact. Kriging uses it by default for over 2,000 observations.
+
+    Parameters
+    ----------
+    neighbors : int, default 30
+        How many earlier observations, in maximin order, each one is conditioned on. A prediction's
+        variance is conditioned on twice as many.
+
+    Examples
+    --------
+    >>> import fpcore as fp
+    >>> fp.Kriging("height ~ 1", ("x", "y"), solver=fp.Vecchia(neighbors=60)).solver
+    Vecchia(neighbors=60)
     """
 
     neighbors: int = 30
@@ -44,67 +60,100 @@ class Vecchia(Solver):
         return VecchiaSystem(sample, int(self.neighbors))
 
 
+class NeighborGraph(NamedTuple):
+    """An order of n points, and each one's nearest neighbours among those before it."""
+
+    order: Integers  # (n,)
+    neighbors: Integers  # (n, m), padded with −1
+
+
+class _SimpleKriging(NamedTuple):
+    """The simple kriging of some targets from their neighbours among the observations."""
+
+    weights: "csr_array[np.float64]"  # (targets, n)
+    variances: Floats  # (targets,)
+
+
 @dataclass(frozen=True, eq=False)
 class VecchiaSystem:
+    """Vecchia's likelihood of a sample. `System` describes the methods."""
+
     sample: SampleArrays
     neighbors: int
-    placed: Floats | None = None  # the points as an anisotropy sees them
+    placed: Floats | None = None  # Under an anisotropy, neighbours are found among these points.
+
+    exact: ClassVar[bool] = False
+    tapered: ClassVar[bool] = False
+    kriges_from_neighbors: ClassVar[bool] = True
     reach = np.inf
 
     @cached_property
-    def graph(self) -> tuple[Integers, Integers]:
+    def graph(self) -> NeighborGraph:
+        """The observations' maximin order and their neighbours."""
         points = self.sample.points if self.placed is None else self.placed
-        return ordered_graph(points, self.neighbors)
+        order, neighbors = ordered_graph(points, self.neighbors)
+        return NeighborGraph(order, neighbors)
 
     def terms(self, kernel: Kernel) -> Terms:
         points = kernel.place(self.sample.points)
-        return likelihood_terms(kernel, points, self.graph[1], self.sample.columns)
+        return likelihood_terms(kernel, points, self.graph.neighbors, self.sample.columns)
 
     def factor(self, kernel: Kernel) -> "VecchiaFactor":
         return VecchiaFactor(self, kernel)
 
     def pilot(self) -> Likelihood | None:
-        return _Pilot(self.sample, *self.graph) if len(self.sample.points) >= _PILOT_FROM else None
+        if len(self.sample.points) < _PILOT_FROM:
+            return None
+        return _CompositeLikelihood(self.sample, self.graph)
 
     def adapted(self, kernel: Kernel) -> System:
         return replace(self, placed=kernel.place(self.sample.points))
 
 
-class _Pilot:
-    """A composite likelihood: the conditional densities of some of the rows in `order`."""
+class _CompositeLikelihood:
+    """The product of the conditional densities of a fraction of the rows in a graph's order."""
 
-    def __init__(self, sample: SampleArrays, order: Integers, neighbors: Integers) -> None:
-        # Some rows need not span the trend, so the least squares residuals serve as they are.
-        self.sample = replace(sample, columns=np.ascontiguousarray(sample.columns[:, -1:]))
-        self._order = np.concatenate([order[:_PILOT_HEAD], order[_PILOT_HEAD::_PILOT_SHARE]])
-        self._rows, self._all_neighbors = np.sort(self._order), neighbors
-        self._neighbors = neighbors[self._rows]
+    def __init__(self, sample: SampleArrays, graph: NeighborGraph) -> None:
+        # So few rows may not identify the trend, so the least squares residuals serve as they are.
+        self.sample = replace(sample, columns=np.ascontiguousarray(sample.response))
+        kept = np.concatenate([graph.order[:_PILOT_HEAD], graph.order[_PILOT_HEAD::_PILOT_STRIDE]])
+        self._thinned_graph = NeighborGraph(kept, graph.neighbors)
+        self._rows = np.sort(kept)
+        self._neighbors = graph.neighbors[self._rows]
 
     def terms(self, kernel: Kernel) -> Terms:
         points = kernel.place(self.sample.points)
         return likelihood_terms(kernel, points, self._neighbors, self.sample.columns, self._rows)
 
     def pilot(self) -> Likelihood | None:
-        large = len(self._order) >= _PILOT_FROM
-        return _Pilot(self.sample, self._order, self._all_neighbors) if large else None
+        if len(self._rows) < _PILOT_FROM:
+            return None
+        return _CompositeLikelihood(self.sample, self._thinned_graph)
 
 
 class VecchiaFactor:
-    """Σ⁻¹ ≈ (I − B)' D⁻¹ (I − B), for conditional weights B and conditional variances D."""
+    """The sparse approximation Σ⁻¹ ≈ (I − B)' D⁻¹ (I − B). `Factor` describes the methods.
+
+    Row i of B holds the weights that krige observation i from its neighbours, and the diagonal
+    matrix D holds the kriging variances.
+    """
 
     exact: ClassVar[bool] = False
 
     def __init__(self, system: VecchiaSystem, kernel: Kernel) -> None:
-        self._system, self._kernel = system, kernel
+        self._system = system
+        self._kernel = kernel
         self._points = kernel.place(system.sample.points)
 
     @cached_property
-    def _conditionals(self) -> tuple["csr_array[np.float64]", Floats]:
-        kernel, neighbors = self._kernel, self._system.graph[1]
+    def _conditionals(self) -> _SimpleKriging:
+        """The matrix B and the diagonal of D."""
+        kernel = self._kernel
+        neighbors = self._system.graph.neighbors
         weights, variances = conditionals(kernel, self._points, self._points, neighbors)
         if not variances.min() > SINGULAR * (kernel.partial_sill + kernel.nugget):
             raise SingularError
-        return weight_matrix(weights, neighbors, len(neighbors)), variances
+        return _SimpleKriging(weight_matrix(weights, neighbors, len(neighbors)), variances)
 
     @cached_property
     def _search(self) -> NeighborSearch:
@@ -121,13 +170,16 @@ class VecchiaFactor:
         return np.asarray(1 / variances + squares.T @ (1 / variances))
 
     def krige(self, points: Floats) -> tuple[Floats, Floats]:
-        weights, variances = self._weigh(points)
+        """Return the simple kriging of Z from the nearest observations, and its variances."""
+        weights, variances = self._from_neighbors(points)
         return weights @ self._system.sample.columns, variances
 
-    def smooth(self, points: Floats, columns: Floats) -> Floats:
-        return np.asarray(self._weigh(points)[0] @ columns)
+    def krige_columns(self, points: Floats, columns: Floats) -> Floats:
+        """Return the simple kriging of columns from the nearest observations."""
+        return np.asarray(self._from_neighbors(points).weights @ columns)
 
-    def _weigh(self, points: Floats) -> tuple["csr_array[np.float64]", Floats]:
+    def _from_neighbors(self, points: Floats) -> _SimpleKriging:
+        """Solve the simple kriging equations of each placed point with its nearest observations."""
         count = min(2 * self._system.neighbors, len(self._points))
         require_memory(
             16 * len(points) * count,
@@ -136,12 +188,17 @@ class VecchiaFactor:
         )
         neighbors = self._search.nearest(points, count)
         weights, variances = conditionals(self._kernel, self._points, points, neighbors)
-        return weight_matrix(weights, neighbors, len(self._points)), variances
+        return _SimpleKriging(weight_matrix(weights, neighbors, len(self._points)), variances)
 
 
 def weight_matrix(weights: Floats, neighbors: Integers, width: int) -> "csr_array[np.float64]":
-    """Absent neighbours have weight zero, so any column serves for them."""
+    """Return the sparse matrix (rows, width) that has each row's weights at its neighbours.
+
+    `weights` and `neighbors` have shape (rows, m).
+    """
     rows, m = neighbors.shape
-    offsets = m * np.arange(rows + 1, dtype=np.int32 if neighbors.size < 2**31 else np.int64)
+    index_type = np.int32 if neighbors.size < 2**31 else np.int64
+    offsets = m * np.arange(rows + 1, dtype=index_type)
+    # An absent neighbour is marked −1 and has weight zero, so any column serves for it.
     columns = np.maximum(neighbors, 0).ravel()
     return csr_array((weights.ravel(), columns, offsets), shape=(rows, width))

@@ -1,3 +1,5 @@
+"""The Vecchia and tapered solvers, against the dense one."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 import fpcore as fp
 from fpcore.solvers import dense, sparse, tapered
 from fpcore.solvers.kriging import block
+from fpcore.solvers.kriging.conditional_simulation import conditional_draws
 
 import reference
 from common import (
@@ -38,9 +41,8 @@ def test_vecchia_with_every_neighbour_is_dense(covariance, method):
     assert_same(fit.population().total(by="kind"), exact.population().total(by="kind"))
 
 
-@pytest.mark.parametrize(
-    "share", [0.1, *(pytest.param(v, marks=pytest.mark.slow) for v in (0, 0.5))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("share", [0, 0.1, 0.5])
 def test_vecchia_totals_at_3000_of_20000(share):
     table = survey(20_000, 3000, fp.Exponential(1 - share, 0.1, share))
     fit = kriging(solver=fp.Vecchia()).fit(table)
@@ -75,6 +77,18 @@ def test_many_domains_of_a_large_sample_get_close_upper_bounds(monkeypatch, cova
     assert "upper bounds" in total.method
     assert np.abs((total.estimate - exact.estimate) / exact.se).max() < 1e-3
     assert np.all((total.se > exact.se * (1 - 1e-6)) & (total.se < exact.se * 1.002))
+
+
+@pytest.mark.parametrize("solver", [fp.Dense(), fp.Vecchia(3), fp.Tapered(0.3)], ids=repr)
+def test_conditional_draws_are_centred_on_the_solvers_predictions(solver):
+    table = survey(70, 60)
+    points, x, _ = arrays(table)
+    fit = kriging(covariance=FIXED, solver=solver).fit(table)
+    count = 10_000
+    rng = np.random.default_rng(0)
+    draws = next(conditional_draws(fit._process, FIXED, points[60:], x[60:], [count], rng)).mean
+    errors = draws.mean(axis=0) - fit.predict(table[60:]).estimate
+    assert np.all(np.abs(errors) < 4 * draws.std(axis=0) / np.sqrt(count))
 
 
 @pytest.mark.parametrize("band", [True, False])
@@ -118,6 +132,7 @@ def test_a_dense_solver_too_large_for_memory_is_refused():
         kriging("z ~ 1", solver=fp.Dense()).fit(dict(zip("xyz", values, strict=True)))
 
 
+@pytest.mark.slow
 def test_modis():
     cells = shared("modis_temperature.csv.gz")
     hidden = cells[cells.temp.isna() & cells.true_temp.notna()]

@@ -1,3 +1,5 @@
+"""REML and ML estimates of the covariance, within their limits and on them."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -29,8 +31,15 @@ TEMPLATES = [
 ]
 
 
-@pytest.mark.parametrize("template", TEMPLATES, ids=repr)
-@pytest.mark.parametrize("method", ["reml", "ml"])
+@pytest.mark.parametrize(
+    ("template", "method"),
+    [
+        *((template, "reml") for template in TEMPLATES),
+        (TEMPLATES[0], "ml"),
+        *(pytest.param(template, "ml", marks=pytest.mark.slow) for template in TEMPLATES[1:]),
+    ],
+    ids=repr,
+)
 def test_a_general_optimiser_does_no_better(template, method):
     table = survey(90, 90, replace(FIXED, anisotropy=ANISOTROPIC.anisotropy), seed=3)
     points, x, y = arrays(table)

@@ -1,3 +1,5 @@
+"""The derivatives of the likelihood under each solver."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -38,12 +40,21 @@ def system(solver, n=70):
 @pytest.mark.parametrize("restricted", [True, False])
 def test_gradients_match_finite_differences(level, template, solver, restricted):
     prepared = system(solver)
-    chart = Parameterization(template, 0.05, 1.4, prepared.reach, floor=1e-3)
-    criterion = Criterion(prepared, restricted, chart.profiled)
-    x = np.array([{"range": 1.5, "ratio": -0.4, "v": -0.2}.get(name, 0.3) for name in chart.names])
-    gradient, _ = derivatives(criterion, chart, x, criterion(chart.covariance(x), chart.free))
+    parameterization = Parameterization(template, 0.05, 1.4, prepared.reach, floor=1e-3)
+    criterion = Criterion(prepared, restricted, parameterization.profiled)
+    x = np.array(
+        [{"range": 1.5, "ratio": -0.4, "v": -0.2}.get(name, 0.3) for name in parameterization.names]
+    )
+    gradient, _ = derivatives(
+        criterion,
+        parameterization,
+        x,
+        criterion(parameterization.covariance(x), parameterization.free),
+    )
     steps = 1e-5 * np.eye(len(x))
-    above, below = ([criterion(chart.covariance(x + h)).value for h in s] for s in (steps, -steps))
+    above, below = (
+        [criterion(parameterization.covariance(x + h)).value for h in s] for s in (steps, -steps)
+    )
     tolerance = (
         1e-4 if isinstance(solver, fp.Tapered) else 1e-6
     )  # its own are one-sided differences

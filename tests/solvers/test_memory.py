@@ -3,7 +3,7 @@
 import pytest
 
 import fpcore as fp
-from fpcore.runtime import machine as _runtime
+from fpcore.runtime import machine
 from fpcore.solvers import sparse
 
 from common import FIXED, kriging, survey
@@ -11,7 +11,7 @@ from common import FIXED, kriging, survey
 
 @pytest.fixture
 def little_memory(monkeypatch):
-    return lambda: monkeypatch.setattr(_runtime, "memory_limit", lambda: 10**5)
+    return lambda: monkeypatch.setattr(machine, "memory_limit", lambda: 10**5)
 
 
 def test_the_neighbours_of_predictions(little_memory):

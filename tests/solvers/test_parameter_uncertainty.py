@@ -8,7 +8,7 @@ from scipy import stats
 import fpcore as fp
 from fpcore.intervals import skew_of_prediction
 from fpcore.solvers.kriging.conditional_simulation import _covariances, conditional_draws
-from fpcore.solvers.kriging.sigma_points import sigma_points, with_estimation
+from fpcore.solvers.kriging.sigma_points import adjusted_variances, sigma_points
 
 import reference
 from common import FIXED, arrays, kriging, survey
@@ -19,7 +19,7 @@ def test_the_correction_is_twice_the_variance_of_the_prediction():
     values = [13, 14, 7, 6]
     variances = 5 * np.exp([0.2, 0, -0.2, 0])
     others = [(np.array([a]), np.array([b])) for a, b in zip(values, variances, strict=True)]
-    variance, freedom = with_estimation(np.array([10.0]), np.array([5.0]), others, 20)
+    variance, freedom = adjusted_variances(np.array([10.0]), np.array([5.0]), others, 20)
     assert_allclose(variance, 5 + 2 * (3**2 + 4**2))
     assert_allclose(freedom, 2 / (2 / 20 + 0.2**2))
 
@@ -99,7 +99,7 @@ def test_drawn_ranges_follow_their_posterior():
     template = fp.Exponential(2, None, 0.1)
     process = kriging(covariance=template).fit(table)._process
     drawn = _covariances(process, process.system, template, 150, np.random.default_rng(0))
-    logs = np.log([kernel.range for kernel, _ in drawn])
+    logs = np.log([covariance.kernel.range for covariance in drawn])
 
     grid = np.linspace(-3.5, 0.5, 120)
     matrices = (reference.covariance(fp.Exponential(2, r, 0.1), points) for r in np.exp(grid))
@@ -112,7 +112,7 @@ def test_drawn_ranges_follow_their_posterior():
 
 
 @pytest.mark.parametrize("template", [FIXED, fp.Exponential(None, 0.3, 0)], ids=["known", "scale"])
-def test_scenarios_have_the_spread_of_the_predictive_distribution(template):
+def test_conditional_draws_have_the_spread_of_the_predictive_distribution(template):
     """With an estimated scale that is Student's t, here on 6 degrees of freedom."""
     table = survey(20, 8)
     points, x, y = arrays(table)

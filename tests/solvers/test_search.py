@@ -4,11 +4,15 @@ import numpy as np
 import pytest
 
 import fpcore as fp
-from fpcore.solvers.kriging import fisher_scoring as scoring
+from fpcore.solvers.kriging import fisher_scoring
 
 from common import XY, kriging, shared, survey
 
 FREE = fp.Anisotropy()
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 # Each number is the least −2 REML log-likelihood of 120 descents from random starts.
@@ -16,10 +20,10 @@ FREE = fp.Anisotropy()
     ("name", "formula", "covariance", "best"),
     [
         ("caribou", "z ~ water * tarp", fp.Spherical(anisotropy=FREE), -9.03),
-        ("caribou", "z ~ water * tarp", fp.Matern(smoothness=1.5, anisotropy=FREE), -8.92),
+        slow("caribou", "z ~ water * tarp", fp.Matern(smoothness=1.5, anisotropy=FREE), -8.92),
         ("meuse", "log(cadmium) ~ 1", fp.Spherical(), 433.47),
-        ("meuse", "log(zinc) ~ 1", fp.Spherical(anisotropy=FREE), 181.13),
-        ("meuse", "log(zinc) ~ sqrt(dist)", fp.Gaussian(anisotropy=FREE), 144.50),
+        slow("meuse", "log(zinc) ~ 1", fp.Spherical(anisotropy=FREE), 181.13),
+        slow("meuse", "log(zinc) ~ sqrt(dist)", fp.Gaussian(anisotropy=FREE), 144.50),
     ],
 )
 def test_the_best_optimum_is_found(name, formula, covariance, best):
@@ -31,8 +35,8 @@ def test_the_best_optimum_is_found(name, formula, covariance, best):
 def test_no_fixed_range_beats_the_estimated_one(solver):
     table = shared("simdata.csv")[::3]
 
-    def log_likelihood(reach):
-        model = kriging("Z ~ X1 + X2 + C(F1)", covariance=fp.Spherical(range=reach), solver=solver)
+    def log_likelihood(length):
+        model = kriging("Z ~ X1 + X2 + C(F1)", covariance=fp.Spherical(range=length), solver=solver)
         return model.fit(table).log_likelihood
 
     assert log_likelihood(None) > max(map(log_likelihood, np.linspace(0.3, 1.5, 25))) - 1e-4
@@ -42,8 +46,8 @@ def test_no_fixed_range_beats_the_estimated_one(solver):
 def test_the_optimum_of_a_pilot_is_not_taken_on_trust():
     lakes = shared("nla2012_lakes.csv").dropna(subset="zmmi").sample(700, random_state=1)
 
-    def log_likelihood(reach):
-        return kriging("zmmi ~ 1", covariance=fp.Spherical(range=reach)).fit(lakes).log_likelihood
+    def log_likelihood(length):
+        return kriging("zmmi ~ 1", covariance=fp.Spherical(range=length)).fit(lakes).log_likelihood
 
     assert log_likelihood(None) > max(map(log_likelihood, np.geomspace(3e5, 3e6, 40))) - 1e-4
 
@@ -57,7 +61,7 @@ def test_the_optimum_of_a_pilot_is_not_taken_on_trust():
     ],
 )
 def test_a_failed_search_warns(monkeypatch, model, message):
-    monkeypatch.setattr(scoring, "_MOST_ITERATIONS", 0)
+    monkeypatch.setattr(fisher_scoring, "_MOST_ITERATIONS", 0)
     with pytest.warns(fp.FpcoreWarning, match=message):
         assert not model.fit(survey()).converged
 

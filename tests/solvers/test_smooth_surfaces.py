@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fpcore as fp
-from fpcore.solvers.kriging import block, equations, interpolation, nearby
+from fpcore.solvers.kriging import block, equations, interpolation, neighborhood
 
 from common import FIXED, kriging, survey
 
@@ -44,7 +44,7 @@ def route(request, monkeypatch):
         monkeypatch.setattr(equations, "DENSE_PRODUCTS", 100)
         monkeypatch.setattr(block, "DENSE_PRODUCTS", 100)
     if request.param == "coarse grid":
-        monkeypatch.setattr(equations.Equations, "sums_to", lambda *_: None)
+        monkeypatch.setattr(equations.KrigingEquations, "sums_to", lambda *_: None)
 
 
 def test_predictions(route):
@@ -75,7 +75,7 @@ def test_misfits_of_an_early_stop_are_kriged_away(monkeypatch):
 def test_sums_with_errors_of_the_size_of_the_nugget_are_not_trusted():
     process = fitted(fp.Vecchia())._process
     points = process.system.sample.points
-    near = nearby.Nearby(process.kernel, points)
+    near = neighborhood.NeighborhoodKriging(process.kernel, points)
     matrix = process.kernel.matrix(points, points)
     assert near.is_resolved_by(lambda w: matrix @ w, points)
     assert not near.is_resolved_by(lambda w: matrix @ w + process.kernel.nugget * w, points)

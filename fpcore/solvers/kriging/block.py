@@ -1,11 +1,16 @@
-"""Block kriging of weighted totals by domain (Dumelle et al. 2022, section 1.1.3).
+"""Finite population block kriging of totals by domain.
 
-A domain's prediction error is w'y, where w is the kriging weights λ on the sample and −b on the
-domain's unobserved units. Its variance is w'Vw.
+The method is that of Ver Hoef (2008), as in Dumelle et al. (2022, section 1.1.3). A domain's
+unobserved total is b'y, and its predictor is λ'y over the sample. So the prediction error is w'y,
+where w is λ on the sample and −b on the domain's rows, and the mean squared error is w'Vw for the
+covariance matrix V of both.
+
+Each function returns predictions and variances of shape (domains,). The variances leave out the
+nuggets of the unobserved units, which the caller adds.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -15,170 +20,233 @@ from fpcore._types import Booleans, Floats, Integers
 from fpcore.kernels.neighbors import NeighborSearch, spatial_order
 from fpcore.kernels.quadratic_forms import quadratic_form
 from fpcore.kernels.sums import EXACT_PAIRS, grid_pays, group_forms, group_sums, summation
-from fpcore.solvers.base import SampleArrays, Solver
+from fpcore.solvers.base import SampleArrays, Solver, System
 from fpcore.solvers.dense import Dense
-from fpcore.solvers.kriging.equations import DENSE_PRODUCTS, Equations, UnresolvedError, product
+from fpcore.solvers.kriging.equations import (
+    DENSE_PRODUCTS,
+    IllConditionedError,
+    KrigingEquations,
+    product,
+)
 from fpcore.solvers.vecchia import Vecchia
 
-_EXACT_FORM_PAIRS = 1e8  # a job this small is summed directly throughout
-_ENTRIES_PER_BATCH = 2**21  # of the n × domains arrays
-_FEW_DOMAINS = 16
-_LOCAL_NEIGHBORS = 60
-_LOCAL_DENSE = 1200
-_NEGLIGIBLE_MISFIT = 0.2  # of the standard error of a domain's mean
+_EXACT_FORM_PAIRS = 1e8  # A job with this few pairs of units is summed directly throughout.
+_ENTRIES_PER_BATCH = 2**21  # This bounds the arrays of shape (n, domains).
+_FEW_DOMAINS = 16  # So many domains always get an exact variance each.
+_LOCAL_NEIGHBORS = 60  # A variance's bound uses this many observations around each row.
+_LOCAL_DENSE = 1200  # It uses the dense solver if they are no more than this in all.
+_POINTS_PER_SEARCH = 2**16
+_NEGLIGIBLE_MISFIT = 0.2  # This is a share of the standard error of a domain's mean.
 
 
 @dataclass(frozen=True, eq=False)
-class Domains:
-    """Unobserved units, sorted by domain. Domain d has the rows offsets[d] to offsets[d + 1]."""
+class SortedDomains:
+    """Unobserved rows, sorted by domain. Domain d has the rows offsets[d] to offsets[d + 1]."""
 
-    points: Floats  # placed
-    weights: Floats  # b, summed over the units that a row stands for
-    offsets: Integers
-    trends: Floats  # (domains, p): X'b
+    points: Floats  # (rows, dimensions), placed
+    weights: Floats  # (rows,): b, summed over the units that a row stands for
+    offsets: Integers  # (domains + 1,)
+    design_totals: Floats  # (domains, p): X'b, on the trend's orthonormal basis
 
     def __len__(self) -> int:
-        return len(self.trends)
+        return len(self.design_totals)
 
-    def part(self, first: int, last: int) -> "Domains":
-        offsets = self.offsets[first : last + 1]
+    def part(self, start: int, stop: int) -> "SortedDomains":
+        """Return the domains from `start` up to, but not including, `stop`."""
+        offsets = self.offsets[start : stop + 1]
         rows = slice(offsets[0], offsets[-1])
-        return Domains(
-            self.points[rows], self.weights[rows], offsets - offsets[0], self.trends[first:last]
+        return SortedDomains(
+            points=self.points[rows],
+            weights=self.weights[rows],
+            offsets=offsets - offsets[0],
+            design_totals=self.design_totals[start:stop],
         )
 
 
-def solves_locally(exact: bool, observations: int, domains: int) -> bool:
-    """Whether iterating over the whole sample once per domain would cost too much."""
-    return not exact and observations > DENSE_PRODUCTS and domains > _FEW_DOMAINS
+def sort_by_domain(
+    rows: Integers, domains: Integers, size: int
+) -> tuple[Integers, Integers, Integers]:
+    """Sort some rows by their domains, of which those with the fewest rows come first.
+
+    Return the sorted rows, the domains that have any, and the offsets at which those start.
+    """
+    sizes = np.bincount(domains[rows], minlength=size)
+    ascending = np.argsort(sizes, kind="stable")
+    if size > 1:
+        # NumPy sorts small integer types by radix, in linear time.
+        ranks = np.argsort(ascending).astype(np.min_scalar_type(size))
+        rows = rows[np.argsort(ranks[domains[rows]], kind="stable")]
+    occupied = ascending[sizes[ascending] > 0]
+    return rows, occupied, np.append(0, np.cumsum(sizes[occupied]))
 
 
-def krige_domains(equations: Equations, values: Floats, domains: Domains) -> tuple[Floats, Floats]:
-    """λ'values, and w'Vw without the unobserved units' nuggets. It is quickest if sizes ascend."""
-    n, sizes = len(values), np.diff(domains.offsets)
+def needs_variance_bounds(system: System, domains: int) -> bool:
+    """Return whether iterating over the whole sample once for each domain would cost too much."""
+    is_large = len(system.sample.points) > DENSE_PRODUCTS
+    return not system.exact and is_large and domains > _FEW_DOMAINS
+
+
+def krige_domains(
+    equations: KrigingEquations, values: Floats, domains: SortedDomains
+) -> tuple[Floats, Floats]:
+    """Return each domain's best linear unbiased predictor λ'values, and its variance w'Vw.
+
+    `values` has shape (n,). This is quickest if the domains' sizes ascend.
+    """
+    n = len(values)
+    sizes = np.diff(domains.offsets)
     pairs = sizes * (n + sizes / 2)
-    large = grid_pays(pairs, n + sizes, domains.points.shape[1]) & (pairs.sum() > _EXACT_FORM_PAIRS)
+    dimensions = domains.points.shape[1]
+    on_grid = grid_pays(pairs, n + sizes, dimensions) & (pairs.sum() > _EXACT_FORM_PAIRS)
     exact_pairs = EXACT_PAIRS if n * sizes.sum() <= EXACT_PAIRS else 0
-    estimates, variances = np.empty((2, len(domains)))
-    batches = list(_batches(large, max(_ENTRIES_PER_BATCH // n, 1)))
-    for first, last in progress(batches, "Domains") if len(batches) > 1 else batches:
-        part = domains.part(first, last)
-        if large[first]:
-            weights, variances[first:last] = _krige_large(equations, part, exact_pairs)
+
+    estimates = np.empty(len(domains))
+    variances = np.empty(len(domains))
+    batches = list(_batches(on_grid, most=max(_ENTRIES_PER_BATCH // n, 1)))
+    for start, stop in progress(batches, "Domains") if len(batches) > 1 else batches:
+        batch = domains.part(start, stop)
+        if on_grid[start]:
+            weights, variances[start:stop] = _krige_on_grid(equations, batch, exact_pairs)
         else:
-            weights, variances[first:last] = _krige_small(equations, part)
-        estimates[first:last] = np.einsum("nk,n->k", weights, values)
+            weights, variances[start:stop] = _krige_directly(equations, batch)
+        estimates[start:stop] = np.einsum("nk,n->k", weights, values)
     return estimates, variances
 
 
-def _batches(large: Booleans, most: int) -> Iterator[tuple[int, int]]:
-    edges = [0, *(1 + np.flatnonzero(np.diff(large))).tolist(), len(large)]
-    for start, end in pairwise(edges):
-        for first in range(start, end, most):
-            yield first, min(first + most, end)
+def _batches(on_grid: Booleans, most: int) -> Iterator[tuple[int, int]]:
+    """Yield the start and stop of runs of at most `most` domains that are summed the same way."""
+    changes = 1 + np.flatnonzero(np.diff(on_grid))
+    for run_start, run_stop in pairwise([0, *changes.tolist(), len(on_grid)]):
+        for start in range(run_start, run_stop, most):
+            yield start, min(start + most, run_stop)
 
 
-def _krige_small(equations: Equations, domains: Domains) -> tuple[Floats, Floats]:
-    """Every sum is direct, so the blocks of w'Vw can be summed apart."""
-    units = equations.kernel, domains.points, domains.weights, domains.offsets
-    c = group_sums(*units, equations.points).T
-    weights, covered = equations.solve(c, domains.trends.T)
-    return weights, np.einsum("nk,nk->k", weights, covered - 2 * c) + group_forms(*units)
+def _krige_directly(equations: KrigingEquations, domains: SortedDomains) -> tuple[Floats, Floats]:
+    """Return the kriging weights (n, domains) and the variances, summing over every pair of units.
+
+    With c = Cb at the observations, the variance is λ'Σλ − 2λ'c + b'Cb.
+    """
+    kernel = equations.kernel
+    c = group_sums(kernel, domains.points, domains.weights, domains.offsets, equations.points).T
+    solution = equations.solve(c, domains.design_totals.T)
+    b_c_b = group_forms(kernel, domains.points, domains.weights, domains.offsets)
+    variances = np.einsum("nk,nk->k", solution.weights, solution.covariances - 2 * c) + b_c_b
+    return solution.weights, variances
 
 
-def _krige_large(
-    equations: Equations, domains: Domains, exact_pairs: float
+def _krige_on_grid(
+    equations: KrigingEquations, domains: SortedDomains, exact_pairs: float
 ) -> tuple[Floats, Floats]:
-    """All of w goes through one grid, so that the grid's errors cancel as the blocks do."""
-    kernel, observed = equations.kernel, equations.points
-    each = [domains.part(d, d + 1) for d in range(len(domains))]
-    c = [summation(kernel, one.points, observed, exact_pairs)(one.weights) for one in each]
-    weights = equations.solve(np.column_stack(c), domains.trends.T)[0]
-    variances = kernel.nugget * np.einsum("nk,nk->k", weights, weights)
-    for d, one in enumerate(each):
-        points = np.concatenate([observed, one.points])
-        w = np.concatenate([weights[:, d], -one.weights])
-        variances[d] = quadratic_form(kernel, points, w, besides=variances[d])
+    """Return the kriging weights (n, domains) and the variances, with covariance sums on a grid.
+
+    The terms of λ'Σλ − 2λ'c + b'Cb nearly cancel. All of w goes through one grid, so that the
+    grid's errors cancel too.
+    """
+    kernel = equations.kernel
+    observed = equations.points
+    singles = [domains.part(d, d + 1) for d in range(len(domains))]
+    c = [summation(kernel, one.points, observed, exact_pairs)(one.weights) for one in singles]
+    weights = equations.solve(np.column_stack(c), domains.design_totals.T).weights
+
+    sample_nuggets = kernel.nugget * np.einsum("nk,nk->k", weights, weights)
+    variances = np.empty(len(domains))
+    for d, domain in enumerate(singles):
+        points = np.concatenate([observed, domain.points])
+        w = np.concatenate([weights[:, d], -domain.weights])
+        variances[d] = quadratic_form(kernel, points, w, sample_nuggets[d])
     return weights, variances
 
 
-def krige_domains_locally(
-    equations: Equations, values: Floats, domains: Domains, scale: float
+def krige_domains_with_bounds(
+    equations: KrigingEquations, values: Floats, domains: SortedDomains, scale: float
 ) -> tuple[Floats, Floats]:
-    """The same estimates from p + 1 solves in all, and a close upper bound on their variances.
+    """Return each domain's best linear unbiased predictor, and a close upper bound on its variance.
 
-    The variance is that of simple kriging plus that due to the coefficients. Only the first is
-    approximate: it uses the observations near the domain, and more could only lower it.
-    The values have `scale` times the kernel's covariance.
+    This takes p + 1 solves however many domains there are. The variance is that of simple kriging
+    plus that due to the coefficients. Only the first is approximate: it uses the observations near
+    the domain, and more could only lower it.
+
+    The `values` have `scale` times the kernel's covariance.
     """
     n, p = equations.design.shape
-    # Column 0 is Σ⁻¹ times the residuals. The rest are H, which weighs data into coefficients.
-    solved, covered = equations.solve(
-        np.column_stack([values, np.zeros((n, p))]), np.eye(p, p + 1, 1)
-    )
-    coefficients = equations.design.T @ (values - covered[:, 0])  # the design is orthonormal
-    covariance = product(solved[:, 1:].T, covered[:, 1:])
-    misfits = values - covered[:, 0] - equations.design @ coefficients
-    allowed = _NEGLIGIBLE_MISFIT**2 * scale * equations.nearby.variance * len(domains) / n
+    # Column 0 of the solution is α = Σ⁻¹(y − Xβ). The others are H, for which β = H'y.
+    solution = equations.solve(np.column_stack([values, np.zeros((n, p))]), np.eye(p, p + 1, 1))
+    trend = values - solution.covariances[:, 0]
+    beta = equations.design.T @ trend  # This is least squares, for X is orthonormal.
+    beta_covariance = product(solution.weights[:, 1:].T, solution.covariances[:, 1:])
+
+    misfits = trend - equations.design @ beta
+    allowed = _NEGLIGIBLE_MISFIT**2 * scale * equations.neighborhood.variance * len(domains) / n
     sums = equations.sums_to(domains.points, EXACT_PAIRS / (p + 1))
     if sums is None or np.mean(misfits**2) > allowed:
-        raise UnresolvedError
-    totals = np.column_stack(
-        [
-            np.add.reduceat(sums(column) * domains.weights, domains.offsets[:-1])
-            for column in solved.T
-        ]
-    )
-    gaps = domains.trends @ covariance - totals[:, 1:]
-    variances = np.einsum("dp,pd->d", gaps, np.linalg.solve(covariance, gaps.T))
+        raise IllConditionedError
+
+    def domain_totals(column: Floats) -> Floats:
+        """Return c'column for each domain, where c = Cb at the observations."""
+        return np.add.reduceat(sums(column) * domains.weights, domains.offsets[:-1])
+
+    totals = np.column_stack([domain_totals(column) for column in solution.weights.T])
+    estimates = domains.design_totals @ beta + totals[:, 0]
+    # With M the coefficients' covariance and g = X'b − X'Σ⁻¹c, they add g'Mg to the variance.
+    g_m = domains.design_totals @ beta_covariance - totals[:, 1:]
+    variances = np.einsum("dp,pd->d", g_m, np.linalg.solve(beta_covariance, g_m.T))
 
     search = NeighborSearch(equations.points)
     for d in progress(range(len(domains)), "Domains"):
         variances[d] += _local_variance(equations, search, domains.part(d, d + 1))
-    return domains.trends @ coefficients + totals[:, 0], variances
+    return estimates, variances
+
+
+def _local_variance(
+    equations: KrigingEquations, search: NeighborSearch, domain: SortedDomains
+) -> float:
+    """Return the simple kriging variance of one domain's total, given the observations near it."""
+    found = []
+    for start in range(0, len(domain.points), _POINTS_PER_SEARCH):
+        chunk = domain.points[start : start + _POINTS_PER_SEARCH]
+        found.append(np.unique(search.nearest(chunk, _LOCAL_NEIGHBORS)))
+    points = equations.points[np.unique(np.concatenate(found))]
+    points = points[spatial_order(points)]
+
+    # The variance does not depend on the values, and simple kriging has no design.
+    zeros = np.zeros(len(points))
+    kernel = equations.kernel.isotropic()
+    solver: Solver = Dense() if len(points) <= _LOCAL_DENSE else Vecchia()
+    system = solver._prepare(SampleArrays(points, zeros[:, np.newaxis], kernel.space))
+    without_trend = replace(domain, design_totals=np.empty((1, 0)))
+    _, variances = krige_domains(KrigingEquations(system, kernel), zeros, without_trend)
+    return float(variances[0])
 
 
 def krige_domains_from_neighbors(
-    equations: Equations, values: Floats, domains: Domains
+    equations: KrigingEquations, values: Floats, domains: SortedDomains
 ) -> tuple[Floats, Floats]:
     """Return each domain's sum of predictions from the nearest observations, and its variance.
 
     No system larger than a neighbourhood is solved, so this serves where the whole sample's is too
     ill-conditioned. The variance is w'Vw for the weights used, plus that due to the coefficients.
     """
+    kernel = equations.kernel
     beta = equations.coefficients(values[:, np.newaxis])[:, 0]
-    estimates, variances = np.empty((2, len(domains)))
+    estimates = np.empty(len(domains))
+    variances = np.empty(len(domains))
     for d in progress(range(len(domains)), "Domains"):
         domain = domains.part(d, d + 1)
-        weights = np.zeros(len(values))
-        for chunk, by_site in equations.nearby.weights(domain.points):
-            weights += by_site.T @ domain.weights[chunk]
-        near = np.flatnonzero(weights)
-        weights = weights[near]
-        gap = domain.trends[0] - weights @ equations.design[near]
-        estimates[d] = weights @ values[near] + gap @ beta
-        besides = equations.kernel.nugget * float(weights @ weights)
-        besides += float(gap @ equations.coefficient_covariance @ gap)
-        points = np.concatenate([equations.points[near], domain.points])
+        all_weights = np.zeros(len(values))
+        for chunk, by_site in equations.neighborhood.weights(domain.points):
+            all_weights += by_site.T @ domain.weights[chunk]
+        used = np.flatnonzero(all_weights)
+        weights = all_weights[used]
+        design_gap = domain.design_totals[0] - weights @ equations.design[used]
+        estimates[d] = weights @ values[used] + design_gap @ beta
+
+        nonspatial = kernel.nugget * float(weights @ weights)
+        nonspatial += float(design_gap @ equations.coefficient_covariance @ design_gap)
+        points = np.concatenate([equations.points[used], domain.points])
         w = np.concatenate([weights, -domain.weights])
         if len(w) ** 2 / 2 > _EXACT_FORM_PAIRS:
-            variances[d] = quadratic_form(equations.kernel, points, w, besides)
+            variances[d] = quadratic_form(kernel, points, w, nonspatial)
         else:
-            whole = np.array([0, len(w)])
-            variances[d] = besides + group_forms(equations.kernel, points, w, whole)[0]
+            one_group = np.array([0, len(w)])
+            variances[d] = nonspatial + group_forms(kernel, points, w, one_group)[0]
     return estimates, variances
-
-
-def _local_variance(equations: Equations, search: NeighborSearch, domain: Domains) -> float:
-    step = 2**16
-    chunks = (domain.points[start : start + step] for start in range(0, len(domain.points), step))
-    near = np.unique(
-        np.concatenate([np.unique(search.nearest(c, _LOCAL_NEIGHBORS)) for c in chunks])
-    )
-    points = equations.points[near]
-    points = points[spatial_order(points)]
-    solver: Solver = Dense() if len(near) <= _LOCAL_DENSE else Vecchia()
-    kernel, nothing = equations.kernel.isotropic(), np.zeros(len(near))
-    local = Equations(solver._prepare(SampleArrays(points, nothing[:, None], kernel.space)), kernel)
-    without_trend = Domains(domain.points, domain.weights, domain.offsets, np.empty((1, 0)))
-    return float(krige_domains(local, nothing, without_trend)[1][0])

@@ -1,7 +1,8 @@
-"""Draws of a process's trend and field at unobserved points, given the sample.
+"""Conditional simulation by kriging: draws of unobserved units, given the sample.
 
-Each is an unconditional draw, plus the kriging of its misfit to the observations. The covariance
-changes from batch to batch, and its scale from draw to draw.
+An unconditional field is drawn at the observed and the unobserved points together. The differences
+between the data and that draw are kriged to the unobserved points, and added to it. Universal
+kriging makes the draws carry the uncertainty of the coefficients too.
 """
 
 from collections.abc import Sequence
@@ -14,23 +15,60 @@ from fpcore.covariance import Covariance
 from fpcore.kernels.kernel import Kernel
 from fpcore.kernels.vecchia import SingularError
 from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
+from fpcore.predictive.predictor import Draw
 from fpcore.runtime.machine import require_memory
 from fpcore.solvers.base import System
-from fpcore.solvers.dense import Dense
-from fpcore.solvers.kriging.equations import Equations, product
-from fpcore.solvers.kriging.likelihood import Criterion
-from fpcore.solvers.kriging.parameter_draws import plausible
-from fpcore.solvers.kriging.parameterization import is_profiled
-from fpcore.solvers.kriging.process import Process, scaled
-from fpcore.solvers.kriging.random_field import Sites
-from fpcore.solvers.kriging.reml import chart_of
-from fpcore.solvers.tapered import Tapered
+from fpcore.solvers.kriging.equations import KrigingEquations, product
+from fpcore.solvers.kriging.interpolation import Interpolator
+from fpcore.solvers.kriging.likelihood import Criterion, Evaluation
+from fpcore.solvers.kriging.nonsample import Nonsample
+from fpcore.solvers.kriging.parameter_draws import draw_covariances
+from fpcore.solvers.kriging.parameterization import is_profiled, parameterize
+from fpcore.solvers.kriging.process import Process
+from fpcore.solvers.kriging.random_field import Field, Sites
 from fpcore.solvers.vecchia import Vecchia
 
-_MOST_COVARIANCES = 100
-_DENSE_SITES = 500
-_NEIGHBORS = 30
-_ARRAYS_HELD = 3  # of sites by draws
+_ENTRIES_PER_BATCH = 2**23  # This bounds the arrays of shape (draws, sites).
+_MOST_COVARIANCES = 100  # Any further batches use the drawn covariances again.
+_DENSE_SITES = 500  # A field is drawn exactly at up to this many sites.
+_NEIGHBORS = 30  # At more sites it is drawn by Vecchia's approximation, with this many neighbours.
+_ARRAYS_HELD = 3  # So many arrays of shape (sites, draws) are in memory at once.
+
+
+def simulator(process: Process, nonsample: Nonsample, neighbors: int) -> Draw:
+    """Return a function that draws the rows' values (draws, rows) under the fitted covariance.
+
+    A row that stands for several units gets their mean. A large field is drawn by Vecchia's
+    approximation, with so many `neighbors`.
+    """
+    sample = process.system.sample
+    trend = process.trend
+    n = len(sample.points)
+    trend_mean = trend.mean(nonsample.design)
+    counts = np.concatenate([np.ones(n), np.maximum(nonsample.counts, 1)])
+    all_points = np.concatenate([sample.points, nonsample.points])
+    field = Field(process.kernel, all_points, neighbors, counts)
+    interpolate = Interpolator(
+        equations=process.equations,
+        sites=process.kernel.place(nonsample.points),
+        design=trend.rotate(nonsample.design),
+        scale=process.scale,
+    )
+
+    def draw_batch(count: int, rng: np.random.Generator) -> Floats:
+        unconditional = np.sqrt(process.scale) * field(count, rng)
+        differences = sample.response - unconditional[:, :n].T
+        conditional = unconditional[:, n:] + interpolate(differences).T
+        return np.asarray(trend_mean + trend.spread * conditional)
+
+    # The field is drawn at the observations too, which may far outnumber the other rows.
+    step = max(_ENTRIES_PER_BATCH // len(counts), 1)
+
+    def draw(count: int, rng: np.random.Generator) -> Floats:
+        sizes = [min(step, count - start) for start in range(0, count, step)]
+        return np.concatenate([draw_batch(size, rng) for size in sizes])
+
+    return draw
 
 
 def conditional_draws(
@@ -41,61 +79,85 @@ def conditional_draws(
     batches: Sequence[int],
     rng: np.random.Generator,
 ) -> ConditionalDraws:
-    """`template` is the model's covariance, in which None marks what was estimated."""
-    sample, trend = process.system.sample, process.trend
-    if process.scale == 0:
-        shapes = ((count, len(points)) for count in batches)
-        yield from (
-            UnitDistributions(np.broadcast_to(trend.mean(design), s), np.zeros(s)) for s in shapes
-        )
-        return
-    tapered = isinstance(process.solver, Tapered)
-    system = Vecchia()._prepare(sample) if tapered else process.system
-    fitted = Kernel(process.unit_covariance, sample.space, factored=True)
-    response, rotated, mean = sample.columns[:, -1:], trend.rotate(design), trend.mean(design)
-    if not isinstance(process.solver, Dense):  # it kriges from near observations only
-        local = _krige(system, fitted, response, points, rotated)[0]
-        mean = process.predict(points, design)[0] - trend.spread * local
+    """Draw the covariance, the trend and the field, and yield the units' distributions given those.
 
-    n, p = len(response), design.shape[1]
+    Each item holds one batch of draws, in arrays of shape (draws, points). The mean is the drawn
+    trend plus field, and the standard deviation is that of the nugget. The parameters that are None
+    in `template` are drawn anew for each batch, and their common scale for each draw.
+    """
+    sample = process.system.sample
+    trend = process.trend
+    mean = trend.mean(design)
+    if process.scale == 0:
+        for count in batches:
+            shape = (count, len(points))
+            yield UnitDistributions(np.broadcast_to(mean, shape), np.zeros(shape))
+        return
+
+    # The field is drawn under the true covariance, so kriging must not use a tapered one.
+    system = Vecchia()._prepare(sample) if process.system.tapered else process.system
+    fitted = Kernel(process.unit_covariance, sample.space, factored=True)
+    x = trend.rotate(design)
+    if not system.exact:
+        # The draws are kriged from neighbours only. This centres them on the fit's predictions.
+        from_neighbors = _universal_kriging(system, fitted, sample.response, points, x)[0]
+        predictions, _ = process.predict(points, design)
+        mean = predictions - trend.spread * from_neighbors
+
+    n, p = sample.design.shape
+    all_sites = n + len(points)
     require_memory(
-        8 * _ARRAYS_HELD * (n + len(points)) * max(batches, default=0),
-        f"Drawing the field at {n + len(points):,} sites",
+        8 * _ARRAYS_HELD * all_sites * max(batches, default=0),
+        f"Drawing the field at {all_sites:,} sites",
         "Ask for fewer draws.",
     )
     sites = Sites(fitted, np.concatenate([sample.points, points]), _NEIGHBORS, _DENSE_SITES)
     covariances = _covariances(process, system, template, min(len(batches), _MOST_COVARIANCES), rng)
     for batch, count in enumerate(batches):
-        kernel, scale = covariances[batch % len(covariances)]
-        freedom = (n - p) / rng.chisquare(n - p, count) if is_profiled(template) else np.ones(count)
-        roots = np.sqrt(scale * freedom)
-        noise = np.sqrt(kernel.nugget) * roots
-        free = roots * sites.colouring(kernel)(rng.standard_normal((n + len(points), count)))
-        misfits = response - free[:n] - noise * rng.standard_normal((n, count))
-        latent = free[n:].T + _krige(system, kernel, misfits, points, rotated)
-        spreads = np.broadcast_to(trend.spread * noise[:, np.newaxis], latent.shape)
-        yield UnitDistributions(mean + trend.spread * latent, spreads)
+        covariance = covariances[batch % len(covariances)]
+        kernel = covariance.kernel
+        # An estimated scale has a scaled inverse chi-squared posterior on n − p degrees of freedom.
+        inflation = np.ones(count)
+        if is_profiled(template):
+            inflation = (n - p) / rng.chisquare(n - p, count)
+        root_scale = np.sqrt(covariance.scale * inflation)
+        nugget_sd = np.sqrt(kernel.nugget) * root_scale
+
+        field_from_normals = sites.colouring(kernel)
+        unconditional = root_scale * field_from_normals(rng.standard_normal((all_sites, count)))
+        differences = sample.response - unconditional[:n]
+        differences = differences - nugget_sd * rng.standard_normal((n, count))
+        field = unconditional[n:].T + _universal_kriging(system, kernel, differences, points, x)
+        sd = np.broadcast_to(trend.spread * nugget_sd[:, np.newaxis], field.shape)
+        yield UnitDistributions(mean + trend.spread * field, sd)
 
 
-def _krige(
+def _universal_kriging(
     system: System, kernel: Kernel, values: Floats, points: Floats, design: Floats
 ) -> Floats:
-    """Universal kriging (columns of values, points)."""
-    equations = Equations(system, kernel)
+    """Krige each column of values (n, k) with the solver's own factor, to shape (k, points).
+
+    The points' `design` is on the trend's orthonormal basis.
+    """
+    equations = KrigingEquations(system, kernel)
     beta = equations.coefficients(values)
     residuals = values - product(equations.design, beta)
-    return (product(design, beta) + equations.factor.smooth(kernel.place(points), residuals)).T
+    kriged_residuals = equations.factor.krige_columns(kernel.place(points), residuals)
+    return (product(design, beta) + kriged_residuals).T
 
 
 def _covariances(
     process: Process, system: System, template: Covariance, count: int, rng: np.random.Generator
-) -> list[tuple[Kernel, float]]:
-    """Kernels, each with the factor that its variances lack."""
-    template = scaled(template, process.trend.spread**-2)
-    criterion = Criterion(system, True, is_profiled(template))
-    chart = chart_of(system, template)
-    found = [criterion(process.unit_covariance)]
-    if chart.names and template.partial_sill != 0:
-        with suppress(SingularError):  # at the edge of what can be factored, the estimate serves
-            found = plausible(criterion, chart, process.unit_covariance, count, rng)
-    return [(evaluation.kernel, evaluation.scale) for evaluation in found]
+) -> list[Evaluation]:
+    """Return `count` covariances from their posterior, or the estimate alone if none can vary."""
+    template = process.standardized(template)
+    criterion = Criterion(system, restricted=True, profiled=is_profiled(template))
+    parameterization = parameterize(system, template)
+    at_estimate = criterion(process.unit_covariance)
+    if parameterization.names and template.partial_sill != 0:
+        # At the edge of what can be factored, the estimate must serve for all draws.
+        with suppress(SingularError):
+            return draw_covariances(
+                criterion, parameterization, process.unit_covariance, count, rng
+            )
+    return [at_estimate]

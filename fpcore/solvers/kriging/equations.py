@@ -1,4 +1,12 @@
-"""The kriging equations Σλ = c + Xμ, X'λ = t, under the true covariance whatever the solver."""
+"""The universal kriging equations Σλ = c + Xμ, X'λ = t, solved under the true covariance.
+
+Σ is the covariance matrix of the n observations, and X is their design, whose p columns are
+orthonormal. The target has covariances c with the observations and covariates t. The unknowns are
+the kriging weights λ and the Lagrange multipliers μ.
+
+A dense factor solves the equations directly. An approximate one only preconditions conjugate
+gradients, so the weights do not inherit the solver's approximation.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,113 +23,133 @@ from fpcore.kernels.vecchia import SingularError
 from fpcore.runtime.machine import memory_limit
 from fpcore.solvers.base import System
 from fpcore.solvers.dense import DenseSystem
-from fpcore.solvers.kriging.nearby import Nearby
+from fpcore.solvers.kriging.neighborhood import NeighborhoodKriging
 
-# Up to this many observations, many right-hand sides share a dense Σ.
-DENSE_PRODUCTS = 5000
+DENSE_PRODUCTS = 5000  # Up to this many observations, Σ may be formed as a dense matrix.
+_COLUMNS_FOR_DENSE = 4  # Forming it pays for this many right-hand sides.
+_TOLERANCE = 1e-9  # The iterations may leave this relative excess in the error variance.
 _MOST_ITERATIONS = 300
-_MOST_OVERSTATED = 100  # how far the solver's conditional variances may exceed the true ones
+_MOST_OVERSTATED = 100  # The solver's conditional variances may be this many times the true ones.
 
 
-class UnresolvedError(ArithmeticError):
+class IllConditionedError(ArithmeticError):
     """The equations of the whole sample are too ill-conditioned to be solved accurately."""
 
 
+class Solution(NamedTuple):
+    """The kriging weights for each of k targets."""
+
+    weights: Floats  # λ, of shape (n, k)
+    covariances: Floats  # Σλ: the covariances of the observations with each predictor λ'y
+    converged: bool = True
+
+
 class Dual(NamedTuple):
-    """The dual form x'β + k'α of universal kriging, for each of k columns of values."""
+    """The dual form x'β + k'α of the universal kriging predictor, for k columns of values."""
 
     alpha: Floats  # (n, k)
     beta: Floats  # (p, k)
     misfits: Floats  # (n, k): the values less Xβ + Σα, which an exact solve makes zero
 
 
-class Refined(NamedTuple):
-    """Where the iterations ended."""
+class _LeastSquares(NamedTuple):
+    """Generalised least squares under the solver's own Σ⁻¹."""
 
-    weights: Floats  # λ
-    covered: Floats  # Σλ
-    converged: bool
+    weights: Floats  # H = Σ⁻¹XM, of shape (n, p), so that the coefficients are H'y
+    covariance: Floats  # M = (X'Σ⁻¹X)⁻¹
 
 
 def product(a: Floats, b: Floats) -> Floats:
-    """a @ b on SciPy's BLAS, which is the one that the solvers keep busy."""
-    return blas.dgemm(1, a, b) if a.size and b.size else np.zeros((len(a), b.shape[1]))
+    """Return a @ b from SciPy's BLAS, whose threads NumPy's BLAS would compete with."""
+    if not (a.size and b.size):
+        return np.zeros((len(a), b.shape[1]))
+    return blas.dgemm(1, a, b)
 
 
-class Equations:
+class KrigingEquations:
+    """The universal kriging equations of one sample under one covariance."""
+
     def __init__(self, system: System, kernel: Kernel) -> None:
-        self.kernel, self.factor = kernel, system.factor(kernel)
+        self.kernel = kernel
+        self.factor = system.factor(kernel)
         self.points = kernel.place(system.sample.points)
-        self.design = system.sample.columns[:, :-1]
+        self.design = system.sample.design
         self._sample = system.sample
 
     @cached_property
-    def nearby(self) -> Nearby:
+    def neighborhood(self) -> NeighborhoodKriging:
         """Kriging from the nearest observations alone, under the true covariance."""
-        return Nearby(self.kernel, self.points)
+        return NeighborhoodKriging(self.kernel, self.points)
 
     def sums_to(self, sites: Floats, exact_pairs: float) -> Summation | None:
         """Return covariance sums from the sample to placed sites, accurate enough to krige with.
 
-        The result is None if a grid is too coarse for that and direct sums would take too long.
+        Sums of up to `exact_pairs` pairs are direct, and larger ones may use a grid. The result is
+        None if the grid is too coarse and direct sums would take too long.
         """
         sums = summation(self.kernel, self.points, sites, exact_pairs)
-        if not isinstance(sums, GridSum) or self.nearby.is_resolved_by(sums, sites):
+        if not isinstance(sums, GridSum) or self.neighborhood.is_resolved_by(sums, sites):
             return sums
+        # Sums to the sample itself are repeated in every iteration, so they cannot be this slow.
         if len(self.points) * len(sites) <= EXACT_PAIRS and sites is not self.points:
             return summation(self.kernel, self.points, sites, EXACT_PAIRS)
         return None
 
     @cached_property
-    def _trend(self) -> tuple[Floats, Floats]:
-        """H = Σ⁻¹XM, whose columns weigh the data into coefficients, and M = (X'Σ⁻¹X)⁻¹."""
+    def _gls(self) -> _LeastSquares:
         solved = self.factor.solve(self.design) if self.design.size else self.design
-        inverse = np.linalg.inv(product(self.design.T, solved))
-        return product(solved, inverse), inverse
+        covariance = np.linalg.inv(product(self.design.T, solved))
+        return _LeastSquares(product(solved, covariance), covariance)
 
     @property
     def coefficient_covariance(self) -> Floats:
-        """(X'Σ⁻¹X)⁻¹, under the solver's own Σ⁻¹."""
-        return self._trend[1]
+        """The covariance (X'Σ⁻¹X)⁻¹ of the coefficients, under the solver's own Σ⁻¹."""
+        return self._gls.covariance
 
     def coefficients(self, columns: Floats) -> Floats:
-        """Generalised least squares, under the solver's own Σ⁻¹."""
-        return product(self._trend[0].T, columns)
+        """Return the GLS coefficients (p, k) of columns (n, k), under the solver's own Σ⁻¹."""
+        return product(self._gls.weights.T, columns)
 
     def project(self, columns: Floats) -> Floats:
-        """P columns, with P = Σ⁻¹ − Σ⁻¹XMX'Σ⁻¹ from the solver's own Σ⁻¹."""
+        """Return P times columns, where P = Σ⁻¹ − Σ⁻¹X(X'Σ⁻¹X)⁻¹X'Σ⁻¹ has the solver's own Σ⁻¹."""
         solved = self.factor.solve(columns)
-        return solved - product(self._trend[0], product(self.design.T, solved))
+        return solved - product(self._gls.weights, product(self.design.T, solved))
 
     def projection_diagonal(self) -> Floats:
-        h, m = self._trend
+        """Return the diagonal of P = Σ⁻¹ − Σ⁻¹X(X'Σ⁻¹X)⁻¹X'Σ⁻¹, of shape (n,)."""
+        h, m = self._gls
         through_trend = np.einsum("np,np->n", product(h, np.linalg.inv(m)), h)
         return np.asarray(self.factor.inverse_diagonal() - through_trend)
 
-    def interpolate(self, values: Floats, tolerance: float = 1e-9) -> Dual:
-        """Return the dual form of the universal kriging of each column of values (n, k)."""
-        no_trend = np.zeros((self.design.shape[1], values.shape[1]))
-        alpha, covered = self.solve(values, no_trend, tolerance)
-        beta = product(self.design.T, values - covered)  # the design is orthonormal
-        return Dual(alpha, beta, values - covered - product(self.design, beta))
+    def dual_form(self, values: Floats, tolerance: float = _TOLERANCE) -> Dual:
+        """Return the dual form of the universal kriging of each column of values (n, k).
 
-    def solve(self, c: Floats, t: Floats, tolerance: float = 1e-9) -> tuple[Floats, Floats]:
-        """λ and Σλ, for each column of c (n, k) and t (p, k).
+        Its equations Σα + Xβ = y, X'α = 0 are the kriging equations with c = y and t = 0.
+        """
+        no_trend = np.zeros((self.design.shape[1], values.shape[1]))
+        solution = self.solve(values, no_trend, tolerance)
+        trend = values - solution.covariances
+        beta = product(self.design.T, trend)  # This is least squares, for X is orthonormal.
+        return Dual(solution.weights, beta, trend - product(self.design, beta))
+
+    def solve(self, c: Floats, t: Floats, tolerance: float = _TOLERANCE) -> Solution:
+        """Return the kriging weights for each column of covariances c (n, k) and trends t (p, k).
 
         Iterations stop once they could remove no more than `tolerance` of the error variance.
         Where they fail, a sample of moderate size is solved densely, and a larger one raises
-        UnresolvedError.
+        IllConditionedError.
         """
         if self.factor.exact:
-            h, m = self._trend
-            covered = c + product(self.design, product(m, t) - product(h.T, c))
-            return self.factor.solve(covered), covered
+            h, m = self._gls
+            multipliers = product(m, t) - product(h.T, c)
+            covariances = c + product(self.design, multipliers)
+            return Solution(self.factor.solve(covariances), covariances)
         if self._can_iterate:
-            refined = self.refine(c, t, tolerance)
-            if refined.converged:
-                return refined.weights, refined.covered
+            solution = self.conjugate_gradients(c, t, tolerance)
+            if solution.converged:
+                return solution
         if self._dense is None:
-            raise UnresolvedError
+            raise IllConditionedError
         return self._dense.solve(c, t)
 
     @cached_property
@@ -130,66 +158,78 @@ class Equations:
 
         A taper can make a smooth field so rough that every residual looks negligible.
         """
-        overstated = np.median(self._spreads) / self.nearby.variance
-        return bool(overstated <= _MOST_OVERSTATED) and self._sums is not None
+        overstated = np.median(self._conditional_variances) / self.neighborhood.variance
+        return bool(overstated <= _MOST_OVERSTATED) and self._sample_sums is not None
 
     @cached_property
-    def _dense(self) -> "Equations | None":
-        """The same equations with an exact factor, if it is affordable and exists."""
+    def _dense(self) -> "KrigingEquations | None":
+        """The same equations with an exact factor, if that is affordable and exists."""
         n = len(self.points)
         if n <= DENSE_PRODUCTS and 8 * n**2 < memory_limit():
             with suppress(SingularError):
-                return Equations(DenseSystem(self._sample), self.kernel)
+                return KrigingEquations(DenseSystem(self._sample), self.kernel)
         return None
 
     @cached_property
-    def _sums(self) -> Summation | None:
+    def _sample_sums(self) -> Summation | None:
+        """Accurate products with Σ less its nugget, if they are affordable."""
         return self.sums_to(self.points, DENSE_PRODUCTS**2)
 
-    def refine(self, c: Floats, t: Floats, tolerance: float = 1e-9) -> Refined:
-        """Iterate towards the solution by conjugate gradients, preconditioned by P.
-
-        No step changes X'λ, so λ is unbiased whether or not the iterations converge.
-        """
-        weights = self.project(c) + product(self._trend[0], t)
-        multiply = self._multiplier(c.shape[1])
-        covered = multiply(weights)
-        direction, before = np.zeros_like(weights), np.ones(c.shape[1])
-        moving = np.ones(c.shape[1], dtype=bool)
-        for _ in range(_MOST_ITERATIONS):
-            residual = c - covered
-            # The part along X never shrinks, and its rounding error would swamp the rest.
-            residual -= product(self.design, product(self._trend[0].T, residual))
-            descent = self.project(residual)
-            excess = np.einsum("nk,nk->k", residual, descent)
-            # The error variance is of the order of Σ λ² / diag(Σ⁻¹).
-            moving &= excess > tolerance * np.einsum("nk,nk,n->k", weights, weights, self._spreads)
-            if not moving.any():
-                return Refined(weights, covered, True)
-            direction = (
-                descent + np.divide(excess, before, np.zeros_like(excess), where=moving) * direction
-            )
-            change = np.zeros_like(direction)
-            change[:, moving] = multiply(direction[:, moving])
-            curvature = np.einsum("nk,nk->k", direction, change)
-            moving &= curvature > 0
-            length = np.divide(excess, curvature, np.zeros_like(excess), where=moving)
-            weights, covered, before = (
-                weights + length * direction,
-                covered + length * change,
-                excess,
-            )
-        return Refined(weights, covered, False)
-
     @cached_property
-    def _spreads(self) -> Floats:
+    def _conditional_variances(self) -> Floats:
+        """Each observation's variance given all the others, according to the solver."""
         return 1 / self.factor.inverse_diagonal()
 
+    def conjugate_gradients(self, c: Floats, t: Floats, tolerance: float = _TOLERANCE) -> Solution:
+        """Iterate towards the kriging weights by conjugate gradients, preconditioned by `project`.
+
+        The start is the solver's own solution. No step changes X'λ, so the predictor is unbiased
+        whether or not the iterations converge. Each column of c (n, k) and t (p, k) stops alone.
+        """
+        targets = c.shape[1]
+        times_sigma = self._multiplier(targets)
+        weights = self.project(c) + product(self._gls.weights, t)
+        covariances = times_sigma(weights)
+        direction = np.zeros_like(weights)
+        previous_excess = np.ones(targets)
+        active = np.ones(targets, dtype=bool)
+        for _ in range(_MOST_ITERATIONS):
+            residual = c - covariances
+            # The part along X never shrinks, and its rounding error would swamp the rest.
+            residual -= product(self.design, self.coefficients(residual))
+            descent = self.project(residual)
+            # The error variance exceeds its minimum by about r'Pr, and is itself of the order of
+            # the sum of λ² times each observation's conditional variance.
+            excess = np.einsum("nk,nk->k", residual, descent)
+            magnitude = np.einsum("nk,nk,n->k", weights, weights, self._conditional_variances)
+            active &= excess > tolerance * magnitude
+            if not active.any():
+                return Solution(weights, covariances)
+
+            momentum = np.divide(excess, previous_excess, np.zeros_like(excess), where=active)
+            direction = descent + momentum * direction
+            change = np.zeros_like(direction)
+            change[:, active] = times_sigma(direction[:, active])
+            curvature = np.einsum("nk,nk->k", direction, change)
+            active &= curvature > 0
+            length = np.divide(excess, curvature, np.zeros_like(excess), where=active)
+            weights = weights + length * direction
+            covariances = covariances + length * change
+            previous_excess = excess
+        return Solution(weights, covariances, converged=False)
+
     def _multiplier(self, count: int) -> Callable[[Floats], Floats]:
-        if count >= 4 and len(self.points) <= DENSE_PRODUCTS:
+        """Return the quickest function that multiplies up to `count` columns by the true Σ."""
+        if count >= _COLUMNS_FOR_DENSE and len(self.points) <= DENSE_PRODUCTS:
             matrix = self.kernel.matrix(self.points).T
             return lambda columns: product(matrix, columns)
-        sums = self._sums or summation(self.kernel, self.points, self.points, DENSE_PRODUCTS**2)
-        return lambda columns: (
-            np.column_stack([sums(column) for column in columns.T]) + self.kernel.nugget * columns
+        # Where no affordable sums are accurate enough, those of a coarse grid must do.
+        sums = self._sample_sums or summation(
+            self.kernel, self.points, self.points, DENSE_PRODUCTS**2
         )
+
+        def multiply(columns: Floats) -> Floats:
+            spatial = np.column_stack([sums(column) for column in columns.T])
+            return spatial + self.kernel.nugget * columns
+
+        return multiply

@@ -1,63 +1,81 @@
-"""Universal kriging of many sites at once, in its dual form x'β + k'α."""
+"""Universal kriging of many sites at once, in its dual form x'β + k'α.
+
+A site has covariates x and covariances k with the observations. Since α and β do not depend on the
+site, one solve and one covariance sum give every prediction, though no variances.
+"""
 
 from contextlib import suppress
 
 import numpy as np
 
 from fpcore._types import Floats
-from fpcore.solvers.kriging.equations import Dual, Equations, UnresolvedError, product
+from fpcore.solvers.kriging.equations import Dual, IllConditionedError, KrigingEquations, product
 
-_EXACT_PAIRS = 1e8
-_TOLERANCE = 1e-7  # looser than for totals, in which errors at single sites add up
-_NEGLIGIBLE_MISFIT = 0.02  # of the standard deviation of an observation given its neighbours
+_EXACT_PAIRS = 1e8  # Sums over up to this many pairs of an observation and a site are direct.
+_TOLERANCE = 1e-7  # This is looser than for totals, in which the errors at single sites add up.
+# A misfit below this share of an observation's standard deviation given its neighbours is ignored.
+_NEGLIGIBLE_MISFIT = 0.02
 
 
-def dual_form(equations: Equations, values: Floats) -> Dual:
-    """Return the dual form of each column of values (n, k).
+def dual_form(equations: KrigingEquations, values: Floats) -> Dual:
+    """Return the dual form of the kriging of each column of values (n, k).
 
     If the equations cannot be solved accurately, α is zero and the misfits are the residuals.
     """
-    with suppress(UnresolvedError):
-        return equations.interpolate(values, _TOLERANCE)
+    with suppress(IllConditionedError):
+        return equations.dual_form(values, _TOLERANCE)
     return _trend_alone(equations, values)
 
 
-def _trend_alone(equations: Equations, values: Floats) -> Dual:
+def _trend_alone(equations: KrigingEquations, values: Floats) -> Dual:
+    """Return the dual form with α = 0, whose misfits are the GLS residuals."""
     beta = equations.coefficients(values)
-    return Dual(np.zeros_like(values), beta, values - product(equations.design, beta))
+    residuals = values - product(equations.design, beta)
+    return Dual(alpha=np.zeros_like(values), beta=beta, misfits=residuals)
 
 
 class Interpolator:
-    """Predicts placed sites, whose design is given on the trend's orthonormal basis.
+    """Kriges any values of the observations to a fixed set of sites.
+
+    The `sites` are placed, and their `design` is on the trend's orthonormal basis. The values have
+    `scale` times the kernel's covariance.
 
     An iterative solve leaves misfits at the observations, and k'α is off by about as much between
     them. In a smooth field that can be many standard errors. Kriging the misfits from the nearest
     observations removes this error, so the result is as good as local kriging or better.
     """
 
-    def __init__(self, equations: Equations, sites: Floats, design: Floats, scale: float) -> None:
-        """The values to be kriged have `scale` times the kernel's covariance."""
+    def __init__(
+        self, equations: KrigingEquations, sites: Floats, design: Floats, scale: float
+    ) -> None:
         self._equations = equations
         self._sites = sites
         self._design = design
         self._scale = scale
-        self._sums = equations.sums_to(sites, _EXACT_PAIRS)
+        self._covariance_sums = equations.sums_to(sites, _EXACT_PAIRS)
 
     def __call__(self, values: Floats, dual: Dual | None = None) -> Floats:
         """Return the kriging (sites, k) of values (n, k), whose dual form may be known."""
         equations = self._equations
-        if self._sums is None:
-            dual = _trend_alone(equations, values)
-            exact_or_nearby = equations.factor if equations.factor.exact else equations.nearby
-            residuals = exact_or_nearby.smooth(self._sites, dual.misfits)
-            return np.asarray(product(self._design, dual.beta) + residuals)
+        if self._covariance_sums is None:
+            return self._trend_and_kriged_residuals(values)
 
         dual = dual or dual_form(equations, values)
         kriged = product(self._design, dual.beta)
-        kriged += np.array([self._sums(alpha) for alpha in dual.alpha.T]).T
+        kriged += np.array([self._covariance_sums(alpha) for alpha in dual.alpha.T]).T
         if not equations.factor.exact:
-            allowed = _NEGLIGIBLE_MISFIT**2 * self._scale * equations.nearby.variance
-            rough = np.mean(dual.misfits**2, axis=0) > allowed
-            if rough.any():
-                kriged[:, rough] += equations.nearby.smooth(self._sites, dual.misfits[:, rough])
+            neighborhood = equations.neighborhood
+            allowed = _NEGLIGIBLE_MISFIT**2 * self._scale * neighborhood.variance
+            inexact = np.mean(dual.misfits**2, axis=0) > allowed
+            if inexact.any():
+                misfits = dual.misfits[:, inexact]
+                kriged[:, inexact] += neighborhood.krige_columns(self._sites, misfits)
         return kriged
+
+    def _trend_and_kriged_residuals(self, values: Floats) -> Floats:
+        """Krige without the sums k'α, for a field so smooth that no grid gives them accurately."""
+        equations = self._equations
+        dual = _trend_alone(equations, values)
+        kriging = equations.factor if equations.factor.exact else equations.neighborhood
+        residuals = kriging.krige_columns(self._sites, dual.misfits)
+        return np.asarray(product(self._design, dual.beta) + residuals)

@@ -1,8 +1,9 @@
-"""Covariance sums over weighted points that lie on disk.
+"""The covariance sums Cb and b'Cb of block kriging, over weighted points that lie on disk.
 
-Each file holds points by domain, in compact blocks whose boxes are known. For b'Cb, a domain is cut
-into tiles. A tile meets the points within a halo of it as they are, and all others as their weights
-spread on one grid. Grids add, so any worker can make its share.
+Each file holds points by domain, in compact blocks whose bounding boxes are known. For b'Cb, a
+domain is cut into tiles that fit in memory. A tile's covariances with the points within a halo of
+it are summed from those points. All other points act through their weights spread on one grid.
+Grids add, so any worker can make its share.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fpcore._types import Floats, Integers
+from fpcore._types import Booleans, Floats, Integers
 from fpcore.covariance import Covariance
 from fpcore.kernels.grid import STENCIL, spread
 from fpcore.kernels.kernel import Kernel, Space
@@ -20,139 +21,190 @@ from fpcore.kernels.sums import summation
 from fpcore.runtime.scratch import Scratch
 
 POINTS_IN_MEMORY = 2**20
-_BLOCK = 2**11
-_NODES = 2**18
-_HALO_CELLS = 14
-_EXACT_PAIRS = 1e8
+_BLOCK = 2**11  # A block has at most this many points.
+_NODES = 2**18  # The grid has at most this many nodes.
+_HALO_CELLS = 14  # Beyond so many cells, the covariance is smooth enough for the grid.
+_EXACT_PAIRS = 1e8  # Sums over up to this many pairs are direct.
+_MARGIN = STENCIL // 2 - 1  # So many nodes lie below the lowest point, for its stencil.
 
+# A function like the built-in `map`, which may run on other workers.
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
 
 class Blocks(NamedTuple):
-    files: Any  # where the rows of each block's chunk are stored
-    starts: Integers
+    """An index of blocks of weighted points on disk. Each array has one entry for each block."""
+
+    files: Any  # the stored file that holds the block
+    starts: Integers  # its first row in that file
     sizes: Integers
     domains: Integers
-    low: Floats
-    high: Floats
+    low: Floats  # (blocks, dimensions): the lowest corner of its bounding box
+    high: Floats  # the highest corner
 
     @classmethod
     def write(cls, scratch: Scratch, points: Floats, b: Floats, domains: Integers) -> "Blocks":
+        """Store points and their weights b in one file, by domain and then in spatial order."""
         order = spatial_order(points)
         order = order[np.argsort(domains[order], kind="stable")]
-        points, domains = points[order], domains[order]
+        points = points[order]
+        domains = domains[order]
         stored = scratch.store(np.column_stack([points, b[order]]).tobytes())
-        starts = np.flatnonzero(
-            (np.arange(len(b)) - np.searchsorted(domains, domains)) % _BLOCK == 0
+        position_in_domain = np.arange(len(b)) - np.searchsorted(domains, domains)
+        starts = np.flatnonzero(position_in_domain % _BLOCK == 0)
+        return cls(
+            files=np.full(len(starts), stored, dtype=object),
+            starts=starts,
+            sizes=np.diff(starts, append=len(b)),
+            domains=domains[starts],
+            low=np.minimum.reduceat(points, starts),
+            high=np.maximum.reduceat(points, starts),
         )
-        low, high = (bound.reduceat(points, starts) for bound in (np.minimum, np.maximum))
-        files = np.full(len(starts), stored, dtype=object)
-        return cls(files, starts, np.diff(starts, append=len(b)), domains[starts], low, high)
 
     @classmethod
     def joined(cls, parts: Iterable["Blocks"]) -> "Blocks":
-        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
+        """Return one index of the blocks of several."""
+        return cls._make(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
 
-    def take(self, which: Any) -> "Blocks":
-        return Blocks._make(field[which] for field in self)
+    def take(self, which: Booleans | Integers) -> "Blocks":
+        """Return the index of the blocks that a mask or some positions select."""
+        return Blocks._make(array[which] for array in self)
 
     def read(self) -> tuple[Floats, Floats]:
-        """The points and their weights."""
+        """Read the blocks' points (rows, dimensions) and their weights (rows,)."""
         width = self.low.shape[1] + 1
-        ranges = 8 * width * np.column_stack([self.starts, self.sizes])  # in bytes
+        byte_ranges = 8 * width * np.column_stack([self.starts, self.sizes])
+        file_changes = 1 + np.flatnonzero(self.files[1:] != self.files[:-1])
         pieces = []
-        for run in np.split(
-            np.arange(len(self.files)), 1 + np.flatnonzero(self.files[1:] != self.files[:-1])
-        ):
-            pieces.append(np.frombuffer(self.files[run[0]].read(ranges[run].tolist())))
+        for in_one_file in np.split(np.arange(len(self.files)), file_changes):
+            stored = self.files[in_one_file[0]]
+            pieces.append(np.frombuffer(stored.read(byte_ranges[in_one_file].tolist())))
         rows = np.concatenate(pieces).reshape(-1, width)
         return np.ascontiguousarray(rows[:, :-1]), rows[:, -1].copy()
 
-    def runs(self) -> list["Blocks"]:
-        """Parts that fit in memory."""
+    def batches(self) -> list["Blocks"]:
+        """Split the blocks, in their order, into parts that fit in memory."""
         numbers = (np.cumsum(self.sizes) - 1) // POINTS_IN_MEMORY
         return [self.take(numbers == number) for number in np.unique(numbers)]
 
     def tiles(self) -> list["Blocks"]:
-        """Such parts that are compact."""
+        """Split the blocks into compact parts that fit in memory, by halving the longest axis."""
         if self.sizes.sum() <= POINTS_IN_MEMORY or len(self.sizes) == 1:
             return [self]
-        centres = self.low + self.high
-        order = np.argsort(centres[:, np.ptp(centres, axis=0).argmax()], kind="stable")
-        return [
-            tile for half in np.array_split(order, 2) for tile in self.take(np.sort(half)).tiles()
-        ]
+        doubled_centres = self.low + self.high
+        longest_axis = np.ptp(doubled_centres, axis=0).argmax()
+        order = np.argsort(doubled_centres[:, longest_axis], kind="stable")
+        first, second = np.array_split(order, 2)
+        return self.take(np.sort(first)).tiles() + self.take(np.sort(second)).tiles()
 
 
 def domain_sums(kernel: Kernel, blocks: Blocks, sample: Floats, run: Map) -> tuple[Floats, float]:
-    """Cb at the sample's points, and b'Cb, for points that the kernel has placed."""
-    low, high = blocks.low.min(axis=0), blocks.high.max(axis=0)
-    spacings = max((high - low).max(), 1e-12 * kernel.range) * 2 ** -np.arange(0, 20, 0.125)
-    shapes = np.floor((high - low) / spacings[:, np.newaxis]) + STENCIL + 1
-    finest = np.flatnonzero(shapes.prod(axis=1) <= _NODES)[-1]
-    grid = _Grid(
-        kernel.isotropic().covariance,
-        kernel.space,
-        low,
-        spacings[finest],
-        tuple(map(int, shapes[finest])),
-        sample,
-    )
-    c, nodes, tiles = np.zeros(len(sample)), np.zeros(grid.shape), blocks.tiles()
-    for own_c, own_nodes in run(grid.gather, tiles):
-        c, nodes = c + own_c, nodes + own_nodes
-    return c, float(sum(run(_Form(grid, blocks, nodes), tiles)))
+    """Return Cb at the sample's points, and b'Cb, for one domain. All points are placed."""
+    grid = _Grid.covering(kernel, blocks, sample)
+    tiles = blocks.tiles()
+    c = np.zeros(len(sample))
+    node_weights = np.zeros(grid.shape)
+    for tile_c, tile_node_weights in run(grid.first_pass, tiles):
+        c += tile_c
+        node_weights += tile_node_weights
+    b_c_b = sum(run(_QuadraticForm(grid, blocks, node_weights), tiles))
+    return c, float(b_c_b)
 
 
 @dataclass(frozen=True, eq=False)
 class _Grid:
-    covariance: Covariance
+    """A regular grid over a domain, with what a worker needs to sum covariances."""
+
+    covariance: Covariance  # A kernel holds compiled objects, so it cannot be sent to a worker.
     space: Space
     low: Floats
     spacing: float
     shape: tuple[int, ...]
     sample: Floats
 
-    def gather(self, tile: Blocks) -> tuple[Floats, Floats]:
+    @classmethod
+    def covering(cls, kernel: Kernel, blocks: Blocks, sample: Floats) -> "_Grid":
+        """Return the finest grid over the blocks that has no more than the allowed nodes."""
+        low = blocks.low.min(axis=0)
+        sides = blocks.high.max(axis=0) - low
+        coarsest = max(sides.max(), 1e-12 * kernel.range)
+        spacings = coarsest * 2 ** -np.arange(0, 20, 0.125)
+        shapes = np.floor(sides / spacings[:, np.newaxis]) + STENCIL + 1
+        finest = np.flatnonzero(shapes.prod(axis=1) <= _NODES)[-1]
+        return cls(
+            covariance=kernel.isotropic().covariance,
+            space=kernel.space,
+            low=low,
+            spacing=spacings[finest],
+            shape=tuple(int(nodes) for nodes in shapes[finest]),
+            sample=sample,
+        )
+
+    def first_pass(self, tile: Blocks) -> tuple[Floats, Floats]:
+        """Return a tile's part of Cb at the sample, and its weights spread on the nodes."""
         points, b = tile.read()
         return self.sums(points, b, self.sample), self.spread(points, b)
 
     def sums(self, sources: Floats, b: Floats, targets: Floats) -> Floats:
-        return summation(Kernel(self.covariance, self.space), sources, targets, _EXACT_PAIRS)(b)
+        """Return Σ_j C(target, source_j) b_j for each target."""
+        kernel = Kernel(self.covariance, self.space)
+        return summation(kernel, sources, targets, _EXACT_PAIRS)(b)
 
     def spread(self, points: Floats, b: Floats) -> Floats:
-        nodes = np.zeros(self.shape)
-        spread((points - self.low) / self.spacing + (STENCIL // 2 - 1), b, nodes)
-        return nodes
+        """Return weights on the nodes that, seen from afar, act as the points' weights b do."""
+        node_weights = np.zeros(self.shape)
+        spread((points - self.low) / self.spacing + _MARGIN, b, node_weights)
+        return node_weights
 
     @property
-    def points(self) -> Floats:
+    def nodes(self) -> Floats:
+        """The nodes' locations, of shape (nodes, dimensions)."""
         cells = np.indices(self.shape).reshape(len(self.shape), -1).T
-        return np.asarray(self.low + self.spacing * (cells - (STENCIL // 2 - 1)))
+        return np.asarray(self.low + self.spacing * (cells - _MARGIN))
 
 
 @dataclass(frozen=True, eq=False)
-class _Form:
+class _QuadraticForm:
+    """The second pass, which sums b'Cb tile by tile once all weights are spread on the grid."""
+
     grid: _Grid
     blocks: Blocks
-    nodes: Floats
+    node_weights: Floats
 
     def __call__(self, tile: Blocks) -> float:
-        """The tile's part of b'Cb."""
-        grid, (targets, b), far, total = self.grid, tile.read(), self.nodes.copy(), 0.0
-        halo = _HALO_CELLS * grid.spacing
-        low, high = tile.low.min(axis=0) - halo, tile.high.max(axis=0) + halo
-        touching = np.all((self.blocks.high >= low) & (self.blocks.low <= high), axis=1)
-        held: list[tuple[Floats, Floats]] = []
-        for run in (runs := self.blocks.take(touching).runs()):
-            points, weights = run.read()
-            near = np.all((points >= low) & (points <= high), axis=1)
-            held.append((points[near], weights[near]))
-            if run is runs[-1] or sum(len(w) for _, w in held) > POINTS_IN_MEMORY:
-                points, weights = map(np.concatenate, zip(*held, strict=True))
-                held, far = [], far - grid.spread(points, weights)
-                total += float(b @ grid.sums(points, weights, targets)) if len(points) else 0.0
-        # Seen from afar, the tile is its own grid too.
-        own = grid.spread(targets, b).ravel()
-        places, used = grid.points, np.flatnonzero(own)
-        return total + float(own[used] @ grid.sums(places, far.ravel(), places[used]))
+        """Return the terms b_i C_ij b_j for which point i is in the tile, summed."""
+        grid = self.grid
+        targets, b = tile.read()
+        near_sum = 0.0
+        far_weights = self.node_weights.copy()
+        for points, weights in self._near(tile):
+            far_weights -= grid.spread(points, weights)
+            if len(points):
+                near_sum += float(b @ grid.sums(points, weights, targets))
+
+        # Seen from the far points, the tile too acts through its weights on the grid.
+        tile_weights = grid.spread(targets, b).ravel()
+        used = np.flatnonzero(tile_weights)
+        nodes = grid.nodes
+        far_sum = float(tile_weights[used] @ grid.sums(nodes, far_weights.ravel(), nodes[used]))
+        return near_sum + far_sum
+
+    def _near(self, tile: Blocks) -> Iterator[tuple[Floats, Floats]]:
+        """Yield the points in a tile's box or halo, with weights, in parts that fit in memory."""
+        halo = _HALO_CELLS * self.grid.spacing
+        low = tile.low.min(axis=0) - halo
+        high = tile.high.max(axis=0) + halo
+        overlaps = np.all((self.blocks.high >= low) & (self.blocks.low <= high), axis=1)
+        batches = self.blocks.take(overlaps).batches()
+        held_points = []
+        held_weights = []
+        for batch in batches:
+            points, weights = batch.read()
+            is_near = np.all((points >= low) & (points <= high), axis=1)
+            held_points.append(points[is_near])
+            held_weights.append(weights[is_near])
+            if batch is batches[-1] or sum(map(len, held_weights)) > POINTS_IN_MEMORY:
+                points = np.concatenate(held_points)
+                weights = np.concatenate(held_weights)
+                held_points.clear()
+                held_weights.clear()
+                yield points, weights

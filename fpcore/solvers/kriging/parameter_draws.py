@@ -1,8 +1,9 @@
 """Covariances drawn from their posterior under a weak prior, by importance resampling.
 
-The likelihood is REML's. The prior is uniform in the nugget's share of the variance and in the
-other coordinates of the chart, over ranges from a third of the sample's spacing to twice its
-extent. Proposals come from the prior, and from a normal law around the estimate.
+The likelihood is REML's. The prior is uniform in the nugget's fraction of the variance and in the
+other coordinates of the parameterization, over ranges from a third of the sample's spacing to twice
+its extent. Proposals come from a mixture of the prior and a normal distribution around the
+estimate.
 """
 
 from contextlib import suppress
@@ -11,7 +12,7 @@ from math import log
 import numpy as np
 
 from fpcore._progress import progress
-from fpcore._types import Floats
+from fpcore._types import Floats, Integers
 from fpcore.covariance import Covariance
 from fpcore.kernels.vecchia import SingularError
 from fpcore.solvers.kriging.fisher_scoring import derivatives
@@ -19,75 +20,112 @@ from fpcore.solvers.kriging.likelihood import Criterion, Evaluation
 from fpcore.solvers.kriging.parameterization import Parameterization
 
 _PROPOSALS_PER_DRAW = 8
-_FROM_PRIOR = 0.3  # of the proposals
-_WIDENING = 1.3  # of the normal law
+_FROM_PRIOR = 0.3  # This share of the proposals comes from the prior, which bounds the weights.
+_WIDENING = 1.3  # The normal proposal is this much wider than the information suggests.
+_UNIFORM_PRECISION = 12  # A uniform distribution of width 1 has variance 1/12.
+_STANDARD_ERRORS = 8  # The prior of an unbounded variance ends this far above its estimate.
 
 
-def plausible(
+def draw_covariances(
     criterion: Criterion,
-    chart: Parameterization,
+    parameterization: Parameterization,
     estimate: Covariance,
     count: int,
     rng: np.random.Generator,
 ) -> list[Evaluation]:
-    centre = chart.locate(estimate)
-    information = (
-        derivatives(criterion, chart, centre, criterion(chart.covariance(centre), chart.free))[1]
-        / 2
-    )
-    prior = _Prior(chart, centre, information)
-    curvatures, axes = np.linalg.eigh(information + np.diag(12 / prior.sides**2))
-    spreads = _WIDENING / np.sqrt(np.maximum(curvatures, 1 / prior.sides.max() ** 2))
+    """Return the criterion at `count` covariances from the posterior, in random order.
 
-    total = _PROPOSALS_PER_DRAW * count
-    wide = round(_FROM_PRIOR * total)
-    near = centre + (spreads * rng.standard_normal((total - wide, len(centre)))) @ axes.T
-    points = np.concatenate([near, prior.draw(wide, rng)])
-    points = points[np.all((prior.lower <= points) & (points <= prior.upper), axis=1)]
-    points = points[np.argsort(points @ axes[:, 0])]  # which stratifies the resampling
-    scores = (points - centre) @ axes / spreads
-    normal = np.exp(-0.5 * np.sum(scores**2, axis=1)) / np.prod(np.sqrt(2 * np.pi) * spreads)
-    odds = 1 / (wide + (total - wide) * normal / prior.density(points))
+    This raises SingularError if no proposal's covariance matrix can be factored.
+    """
+    centre = parameterization.coordinates(estimate)
+    at_centre = criterion(parameterization.covariance(centre), parameterization.free)
+    _, hessian = derivatives(criterion, parameterization, centre, at_centre)
+    information = hessian / 2
+    prior = _Prior(parameterization, centre, information)
+    points, prior_ratios = _propose(prior, centre, information, _PROPOSALS_PER_DRAW * count, rng)
 
-    found: list[tuple[Evaluation, float]] = []
-    for point, weight in progress(list(zip(points, odds, strict=True)), "Covariances"):
+    evaluations = []
+    log_weights = []
+    for point, ratio in progress(list(zip(points, prior_ratios, strict=True)), "Covariances"):
         with suppress(SingularError):
-            evaluation = criterion(chart.covariance(point))
-            found.append((evaluation, log(weight) - evaluation.value / 2))
-    if not found:
+            evaluation = criterion(parameterization.covariance(point))
+            evaluations.append(evaluation)
+            log_weights.append(log(ratio) - evaluation.value / 2)
+    if not evaluations:
         raise SingularError
-    logs = np.array([weight for _, weight in found])
-    heights = np.cumsum(np.exp(logs - logs.max()))
-    chosen = np.searchsorted(heights, heights[-1] * (np.arange(count) + rng.random()) / count)
-    return [found[i][0] for i in rng.permutation(chosen)]
+    chosen = _systematic_resample(np.array(log_weights), count, rng)
+    return [evaluations[i] for i in rng.permutation(chosen)]
+
+
+def _propose(
+    prior: "_Prior", centre: Floats, information: Floats, count: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Draw `count` proposals, and return those within the prior's support.
+
+    With them come the ratios of the prior's density to the proposals', up to a constant.
+    """
+    precisions, axes = np.linalg.eigh(information + np.diag(_UNIFORM_PRECISION / prior.widths**2))
+    sd = _WIDENING / np.sqrt(np.maximum(precisions, 1 / prior.widths.max() ** 2))
+    from_prior = round(_FROM_PRIOR * count)
+    from_normal = count - from_prior
+    normal_points = centre + (sd * rng.standard_normal((from_normal, len(centre)))) @ axes.T
+    points = np.concatenate([normal_points, prior.draw(from_prior, rng)])
+    points = points[np.all((prior.lower <= points) & (points <= prior.upper), axis=1)]
+    # Sorting along the least certain axis stratifies the systematic resampling.
+    points = points[np.argsort(points @ axes[:, 0])]
+
+    scores = (points - centre) @ axes / sd
+    normal_density = np.exp(-0.5 * np.sum(scores**2, axis=1)) / np.prod(np.sqrt(2 * np.pi) * sd)
+    return points, 1 / (from_prior + from_normal * normal_density / prior.density(points))
+
+
+def _systematic_resample(log_weights: Floats, count: int, rng: np.random.Generator) -> Integers:
+    """Return `count` positions, drawn systematically with probabilities proportional to weights."""
+    cumulative = np.cumsum(np.exp(log_weights - log_weights.max()))
+    thresholds = cumulative[-1] * (np.arange(count) + rng.random()) / count
+    return np.asarray(np.searchsorted(cumulative, thresholds))
 
 
 class _Prior:
-    def __init__(self, chart: Parameterization, centre: Floats, information: Floats) -> None:
-        self._chart = chart
-        reach = 8 / np.sqrt(np.maximum(np.diagonal(information), 1.0))
-        self.lower = chart.lower.copy()
-        self.upper = np.where(np.isfinite(chart.upper), chart.upper, centre + reach)
-        if "range" in chart.names:
-            k = chart.names.index("range")
+    """The prior of the coordinates, on a box that always holds the estimate `centre`.
+
+    It is uniform in the nugget's fraction of the sill, and in each coordinate other than `share`.
+    That coordinate comes first if it is free.
+    """
+
+    def __init__(
+        self, parameterization: Parameterization, centre: Floats, information: Floats
+    ) -> None:
+        self._parameterization = parameterization
+        margin = _STANDARD_ERRORS / np.sqrt(np.maximum(np.diagonal(information), 1.0))
+        is_bounded = np.isfinite(parameterization.upper)
+        self.lower = parameterization.lower.copy()
+        self.upper = np.where(is_bounded, parameterization.upper, centre + margin)
+        if "range" in parameterization.names:
+            k = parameterization.names.index("range")
             self.lower[k] = min(-1.0, centre[k] - 0.5)
-            self.upper[k] = max(chart.widest, centre[k] + 0.5)
-        self.sides = self.upper - self.lower
+            self.upper[k] = max(parameterization.longest_log_range, centre[k] + 0.5)
+        self.widths = self.upper - self.lower
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        points = rng.uniform(self.lower, self.upper, (count, len(self.sides)))
-        if "share" in self._chart.names:  # it comes first
-            fraction, gain = points[:, 0], self._gains(points)
-            points[:, 0] = fraction * gain / (fraction * gain + 1 - fraction)
+        """Return draws of the coordinates, of shape (count, k)."""
+        points = rng.uniform(self.lower, self.upper, (count, len(self.widths)))
+        if "share" in self._parameterization.names:
+            fraction = points[:, 0]
+            factor = self._sills_per_signal(points)
+            points[:, 0] = fraction * factor / (fraction * factor + 1 - fraction)
         return points
 
     def density(self, points: Floats) -> Floats:
-        flat = np.full(len(points), 1 / np.prod(self.sides))
-        if "share" not in self._chart.names:
-            return flat
-        share, gain = points[:, 0], self._gains(points)
-        return np.asarray(flat * gain / (share + gain * (1 - share)) ** 2)
+        """Return the density at points within the box."""
+        uniform = np.full(len(points), 1 / np.prod(self.widths))
+        if "share" not in self._parameterization.names:
+            return uniform
+        share = points[:, 0]
+        factor = self._sills_per_signal(points)
+        # The uniform density is multiplied by the derivative of the fraction by the share.
+        return np.asarray(uniform * factor / (share + factor * (1 - share)) ** 2)
 
-    def _gains(self, points: Floats) -> Floats:
-        at = (dict(zip(self._chart.names, point, strict=True)) for point in points.tolist())
-        return np.array([self._chart.sill_per_signal(x.get("range")) for x in at])
+    def _sills_per_signal(self, points: Floats) -> Floats:
+        log_ranges = [self._parameterization.named(x).get("range") for x in points]
+        return np.array([self._parameterization.sill_per_signal(value) for value in log_ranges])

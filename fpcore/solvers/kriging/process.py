@@ -1,9 +1,9 @@
-"""A fitted Gaussian process, from arrays to arrays and in the caller's units."""
+"""A fitted Gaussian process, which kriges units and totals, and the function that fits it."""
 
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
+from functools import cached_property
 from math import inf, log
 from typing import Any
 
@@ -15,99 +15,122 @@ from fpcore.covariance import Anisotropy, Covariance, parameters
 from fpcore.errors import InputError, warn
 from fpcore.kernels.kernel import Kernel, Space, check_geometry
 from fpcore.kernels.neighbors import spatial_order
-from fpcore.kernels.vecchia import SingularError, require_distinct
-from fpcore.predictive.predictor import Draw
+from fpcore.kernels.vecchia import require_distinct
 from fpcore.solvers.base import SampleArrays, Solver, System
 from fpcore.solvers.dense import Dense
-from fpcore.solvers.kriging.block import (
-    Domains,
-    krige_domains,
-    krige_domains_from_neighbors,
-    krige_domains_locally,
-    solves_locally,
-)
-from fpcore.solvers.kriging.equations import Dual, Equations, UnresolvedError
+from fpcore.solvers.kriging import block
+from fpcore.solvers.kriging.equations import Dual, IllConditionedError, KrigingEquations
 from fpcore.solvers.kriging.interpolation import Interpolator, dual_form
 from fpcore.solvers.kriging.likelihood import Criterion
-from fpcore.solvers.kriging.parameterization import is_profiled
-from fpcore.solvers.kriging.random_field import Field
-from fpcore.solvers.kriging.reml import chart_of, estimate, placeholder
-from fpcore.solvers.kriging.sigma_points import sigma_points
+from fpcore.solvers.kriging.nonsample import WeightedNonsample
+from fpcore.solvers.kriging.parameterization import is_profiled, scale_variances
+from fpcore.solvers.kriging.reml import estimate_covariance, with_placeholders
+from fpcore.solvers.kriging.sigma_points import covariances_at_sigma_points
 from fpcore.solvers.linear.trend import InestimableError, Trend
 from fpcore.solvers.vecchia import Vecchia
 
-DENSE_UP_TO = 2000  # observations, for the automatic choice of solver
+DENSE_UP_TO = 2000  # The default solver is dense up to this many observations.
 _SITES_PER_CHUNK = 2**15
-_ENTRIES_PER_BATCH = 2**23
+_VARIANCES = ("partial_sill", "nugget")
+# These fields are saved with a fit, so their names are part of the file format.
+_SAVED_FIELDS = ("covariance", "log_likelihood", "converged", "boundary", "solver", "ordering")
 
 
 @dataclass(frozen=True, eq=False)
 class Process:
-    """Inside, the response is the trend's e, of covariance `scale` times `unit_covariance`."""
+    """The model y = Xβ + a stationary Gaussian field + a nugget, fitted to n observations.
 
-    covariance: Covariance
+    Arguments and results are in the data's units. Inside, the model is standardised by the least
+    squares `trend`: y = trend.mean(X) + trend.spread × e. The `system` holds e and an orthonormal
+    basis of X, and e has `scale` times the covariance `unit_covariance`.
+    """
+
+    covariance: Covariance  # in the data's units
     log_likelihood: float
     converged: bool
-    boundary: tuple[str, ...]
+    boundary: tuple[str, ...]  # the parameters whose estimates lie on a limit
     solver: Solver
     system: System
     order: Integers  # where each row of the system's sample was in the arrays given
     trend: Trend
     unit_covariance: Covariance
-    scale: float
-    gram: Floats
-    ordering: Anisotropy | None = None  # under which the solver found its neighbours
+    scale: float  # 0 if the trend fits exactly
+    gram: Floats  # Z'Σ⁻¹Z under `unit_covariance`, for the system's columns Z = [X e]
+    ordering: Anisotropy | None = None  # the anisotropy under which the solver found neighbours
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leave out the cached factors, which are large and hold compiled objects."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
-    def _equations(self) -> Equations:
+    def equations(self) -> KrigingEquations:
+        """The kriging equations of the sample under `unit_covariance`."""
         kernel = Kernel(self.unit_covariance, self.system.sample.space, factored=True)
-        return Equations(self.system, kernel)
+        return KrigingEquations(self.system, kernel)
+
+    @property
+    def kernel(self) -> Kernel:
+        """The kernel that evaluates `unit_covariance`."""
+        return self.equations.kernel
 
     @cached_property
     def _gls(self) -> tuple[Floats, Floats]:
-        """The coefficients of e on the orthonormal design, and their covariance."""
-        inverse = np.linalg.inv(self.gram[:-1, :-1])
-        return inverse @ self.gram[:-1, -1], inverse
+        """The generalised least squares coefficients of e, and their covariance (X'Σ⁻¹X)⁻¹."""
+        covariance = np.linalg.inv(self.gram[:-1, :-1])
+        return covariance @ self.gram[:-1, -1], covariance
 
     @cached_property
     def _dual(self) -> Dual:
-        return dual_form(self._equations, self.system.sample.columns[:, -1:])
+        """The dual form of the kriging of e, which all predictions share."""
+        return dual_form(self.equations, self.system.sample.response)
 
     @property
-    def _variance(self) -> float:
+    def _variance_factor(self) -> float:
+        """The factor that takes a variance under `unit_covariance` to the data's units."""
         return self.scale * self.trend.spread**2
 
     def state(self) -> dict[str, Any] | None:
-        """What the search found. With it, `fit_process` need not search."""
-        names = "covariance", "log_likelihood", "converged", "boundary", "solver", "ordering"
-        return {name: getattr(self, name) for name in names} if self.scale else None
+        """Return what the search found, with which `fit_process` need not search again."""
+        if not self.scale:
+            return None
+        return {name: getattr(self, name) for name in _SAVED_FIELDS}
 
     def coefficients(self) -> tuple[Floats, Floats]:
-        """Generalised least squares estimates, and their covariance."""
-        (beta, inverse), trend = self._gls, self.trend
-        estimates = trend.coefficients + trend.spread * trend.basis @ beta
-        return estimates, self._variance * trend.basis @ inverse @ trend.basis.T
+        """Return the generalised least squares coefficients (p,), and their covariance (p, p)."""
+        beta, beta_covariance = self._gls
+        basis = self.trend.basis
+        estimates = self.trend.coefficients + self.trend.spread * basis @ beta
+        return estimates, self._variance_factor * basis @ beta_covariance @ basis.T
 
     def predict(self, points: Floats, design: Floats) -> tuple[Floats, Floats]:
-        """Universal kriging of new units, and its variances."""
-        (beta, inverse), equations = self._gls, self._equations
-        placed, rotated = equations.kernel.place(points), self.trend.rotate(design)
-        values, variances = np.empty((2, len(points)))
+        """Return the universal kriging predictions of m new units, and their variances.
+
+        `points` has shape (m, dimensions) and `design` (m, p). For a unit with covariates x and
+        covariances k with the sample, let g = x − X'Σ⁻¹k. The prediction is k'Σ⁻¹y + g'β, and its
+        variance is C(0) − k'Σ⁻¹k + g'(X'Σ⁻¹X)⁻¹g, where C(0) includes the unit's own nugget.
+        """
+        beta, beta_covariance = self._gls
+        placed = self.kernel.place(points)
+        x = self.trend.rotate(design)
+        predictions = np.empty(len(points))
+        variances = np.empty(len(points))
+        # Sites that are near each other share neighbours, so spatial order is the quickest.
         order = spatial_order(placed)
         for start in progress(range(0, len(points), _SITES_PER_CHUNK), "Predicting"):
             rows = order[start : start + _SITES_PER_CHUNK]
-            kriged, simple = equations.factor.krige(placed[rows])
-            gaps = rotated[rows] - kriged[:, :-1]
-            values[rows] = kriged[:, -1] + gaps @ beta
-            variances[rows] = simple + np.einsum("np,np->n", gaps @ inverse, gaps)
-        if isinstance(self.solver, Vecchia) and len(points):
-            # In a wide gap the nearest observations all lie on one side, so the mean uses them all.
-            interpolate = Interpolator(equations, placed, rotated, self.scale)
-            values[:] = interpolate(self.system.sample.columns[:, -1:], self._dual)[:, 0]
-        return self.trend.mean(design) + self.trend.spread * values, self._variance * variances
+            kriged, simple_variances = self.equations.factor.krige(placed[rows])
+            kriged_design = kriged[:, :-1]
+            kriged_response = kriged[:, -1]
+            g = x[rows] - kriged_design
+            predictions[rows] = kriged_response + g @ beta
+            variances[rows] = simple_variances + np.einsum("np,np->n", g @ beta_covariance, g)
+        if self.system.kriges_from_neighbors and len(points):
+            # In a wide gap the nearest observations all lie on one side, so the predictions are
+            # made again from the whole sample. The variances remain those of the neighbours.
+            interpolate = Interpolator(self.equations, placed, x, self.scale)
+            predictions[:] = interpolate(self.system.sample.response, self._dual)[:, 0]
+        in_data_units = self.trend.mean(design) + self.trend.spread * predictions
+        return in_data_units, self._variance_factor * variances
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
         """Return each observation minus its prediction from the others, and that error's variance.
@@ -115,30 +138,25 @@ class Process:
         They are (Py)_i / P_ii and 1 / P_ii (Dubrule 1983). Both are NaN for an observation without
         which the coefficients cannot be estimated, such as the only one of a factor level.
         """
-        equations = self._equations
+        equations = self.equations
         leverages = np.einsum("np,np->n", equations.design, equations.design)
-        spreads = 1 / np.where(leverages > 1 - 1e-9, np.nan, equations.projection_diagonal())
-        errors, variances = np.empty((2, len(self.order)))
-        variances[self.order] = spreads
-        errors[self.order] = spreads * equations.project(self.system.sample.columns[:, -1:])[:, 0]
-        return self.trend.spread * errors, self._variance * variances
+        p_ii = np.where(leverages > 1 - 1e-9, np.nan, equations.projection_diagonal())
+        p_y = equations.project(self.system.sample.response)[:, 0]
+        errors = np.empty(len(self.order))
+        variances = np.empty(len(self.order))
+        variances[self.order] = 1 / p_ii
+        errors[self.order] = 1 / p_ii * p_y
+        return self.trend.spread * errors, self._variance_factor * variances
 
-    def totals(
-        self,
-        points: Floats,
-        design: Floats,
-        counts: Floats,
-        weights: Floats,
-        domains: Integers,
-        size: int,
-    ) -> tuple[Floats, Floats]:
-        """Σ counts × weights × y over unobserved rows in each of `size` domains, and its MSE."""
-        b = counts * weights
-        by_column = [np.bincount(domains, b * x, size) for x in design.T]
-        trends = np.array(by_column, dtype=np.float64).reshape(-1, size).T
-        noise = np.bincount(domains, b * weights, size).astype(float)
+    def totals(self, nonsample: WeightedNonsample) -> tuple[Floats, Floats]:
+        """Block krige each domain's unobserved total, and return it with its mean squared error."""
         return self.kriged(
-            self.kernel.place(points), b, domains, trends, noise, self.bounds_errors(size)
+            points=self.kernel.place(nonsample.rows.points),
+            b=nonsample.row_weights,
+            domains=nonsample.domains,
+            design_totals=nonsample.design_totals(),
+            squared_weights=nonsample.squared_weights(),
+            with_bounds=self.bounds_errors(nonsample.size),
         )
 
     def kriged(
@@ -146,123 +164,108 @@ class Process:
         points: Floats,
         b: Floats,
         domains: Integers,
-        trends: Floats,
-        noise: Floats,
-        locally: bool,
+        design_totals: Floats,
+        squared_weights: Floats,
+        with_bounds: bool,
     ) -> tuple[Floats, Floats]:
-        """The same from placed points, each domain's Σ b x, and its Σ counts × weights²."""
-        size = len(trends)
-        estimates, variances = self.trend.mean(trends), np.zeros(size)
-        rows = np.flatnonzero(b)
-        if not len(rows) or self.scale == 0:
+        """Block krige each domain's total b'y when the rows' covariates are already summed.
+
+        The rows have placed `points`, weights `b` and `domains`. Each domain has its X'b in
+        `design_totals` (domains, p), and its units' Σ weight² in `squared_weights`. The results are
+        the totals and their mean squared errors, or `with_bounds` upper bounds on those.
+        """
+        size = len(design_totals)
+        estimates = self.trend.mean(design_totals)
+        variances = np.zeros(size)
+        weighted_rows = np.flatnonzero(b)
+        if not len(weighted_rows) or self.scale == 0:
             return estimates, variances
 
-        sizes = np.bincount(domains[rows], minlength=size)
-        ascending = np.argsort(sizes, kind="stable")
-        if size > 1:
-            ranks = np.argsort(ascending).astype(np.min_scalar_type(size))
-            rows = rows[np.argsort(ranks[domains[rows]], kind="stable")]
-        occupied = ascending[sizes[ascending] > 0]
-        equations = self._equations
-        sorted_domains = Domains(
-            points.take(rows, axis=0),
-            b[rows],
-            np.append(0, np.cumsum(sizes[occupied])),
-            self.trend.rotate(trends[occupied]),
+        rows, occupied, offsets = block.sort_by_domain(weighted_rows, domains, size)
+        sorted_domains = block.SortedDomains(
+            points=points.take(rows, axis=0),
+            weights=b[rows],
+            offsets=offsets,
+            design_totals=self.trend.rotate(design_totals[occupied]),
         )
-        krige = partial(krige_domains_locally, scale=self.scale) if locally else krige_domains
-        question = equations, self.system.sample.columns[:, -1], sorted_domains
-        try:
-            kriged, variances[occupied] = krige(*question)
-        except UnresolvedError:
-            kriged, variances[occupied] = krige_domains_from_neighbors(*question)
+        kriged, variances[occupied] = self._krige_residual_totals(sorted_domains, with_bounds)
         estimates[occupied] += self.trend.spread * kriged
-        variances += equations.kernel.nugget * noise
-        return estimates, self._variance * variances
+        variances += self.kernel.nugget * squared_weights
+        return estimates, self._variance_factor * variances
 
-    def from_sums(self, c: Floats, form: float, trend: Floats, noise: float) -> tuple[float, float]:
-        """The same for one domain, from its sums Cb at the sample and b'Cb under the `kernel`."""
-        rotated = self.trend.rotate(trend[np.newaxis]).T
+    def _krige_residual_totals(
+        self, domains: block.SortedDomains, with_bounds: bool
+    ) -> tuple[Floats, Floats]:
+        """Krige the domains' totals of e from the whole sample, or failing that from neighbours."""
+        e = self.system.sample.response[:, 0]
+        with suppress(IllConditionedError):
+            if with_bounds:
+                return block.krige_domains_with_bounds(self.equations, e, domains, self.scale)
+            return block.krige_domains(self.equations, e, domains)
+        return block.krige_domains_from_neighbors(self.equations, e, domains)
+
+    def from_sums(
+        self, c: Floats, b_c_b: float, design_totals: Floats, squared_weights: float
+    ) -> tuple[float, float]:
+        """Block krige one domain's total b'y from its covariance sums, and return it with its MSE.
+
+        Under the `kernel`, `c` is Cb at the n observations and `b_c_b` is b'Cb. `design_totals` is
+        X'b, of shape (p,), and `squared_weights` is the units' Σ weight².
+        """
+        t = self.trend.rotate(design_totals[np.newaxis]).T
         try:
-            weights, covered = self._equations.solve(c[:, np.newaxis], rotated)
-        except UnresolvedError:
+            solution = self.equations.solve(c[:, np.newaxis], t)
+        except IllConditionedError:
             warn(
                 "The kriging equations of so smooth a surface could not be solved accurately for a "
                 "nonsample read in parts. The total is less precise than need be, and its standard "
                 "error may be off. Give the nonsample as one table, or split it with by=."
             )
-            weights, covered, _ = self._equations.refine(c[:, np.newaxis], rotated)
-        weights = weights[:, 0]
-        covered = covered[:, 0]
-        kriged = self.trend.spread * weights @ self.system.sample.columns[:, -1]
-        variance = form + weights @ (covered - 2 * c) + self.kernel.nugget * noise
-        return float(trend @ self.trend.coefficients + kriged), self._variance * float(variance)
-
-    @property
-    def kernel(self) -> Kernel:
-        return self._equations.kernel
-
-    def neighbors(self, template: Covariance) -> list["Process"]:
-        """The process at the sigma points of the parameters that `template` leaves free."""
-        template = scaled(template, self.trend.spread**-2)
-        chart, criterion = (
-            chart_of(self.system, template),
-            Criterion(self.system, True, is_profiled(template)),
-        )
-        if not (chart.names and self.scale and self.unit_covariance.partial_sill):
-            return []
-
-        def deviances(points: Floats) -> Floats:
-            values = np.full(len(points), inf)
-            for k, x in enumerate(points):
-                with suppress(SingularError):
-                    values[k] = criterion(chart.covariance(x)).value
-            return values
-
-        x, out = chart.locate(self.unit_covariance), []
-        sides = np.where(np.isfinite(chart.upper), chart.upper - chart.lower, 1 + 4 * np.abs(x))
-        sides[np.equal(chart.names, "range")] = chart.widest + 1
-        for point in sigma_points(deviances, x, chart.lower, chart.upper, sides):
-            with suppress(SingularError):
-                at = criterion(chart.covariance(point))
-                out.append(
-                    replace(
-                        self,
-                        unit_covariance=at.kernel.covariance,
-                        scale=at.scale,
-                        gram=at.terms.gram,
-                    )
-                )
-        return out
+            solution = self.equations.conjugate_gradients(c[:, np.newaxis], t)
+        weights = solution.weights[:, 0]
+        kriged = self.trend.spread * weights @ self.system.sample.response[:, 0]
+        total = design_totals @ self.trend.coefficients + kriged
+        variance = b_c_b + weights @ (solution.covariances[:, 0] - 2 * c)
+        variance += self.kernel.nugget * squared_weights
+        return float(total), self._variance_factor * float(variance)
 
     def bounds_errors(self, domains: int) -> bool:
-        """Whether the variances of so many totals are upper bounds."""
-        return solves_locally(isinstance(self.solver, Dense), len(self.order), domains)
+        """Return whether the mean squared errors of so many domains' totals are upper bounds."""
+        return block.needs_variance_bounds(self.system, domains)
 
-    def simulator(self, points: Floats, design: Floats, counts: Floats, neighbors: int) -> Draw:
-        """Draws of unobserved rows given the sample, with the coefficients' uncertainty.
+    def standardized(self, covariance: Covariance) -> Covariance:
+        """Return a covariance in the data's units as one of the standardised residual e."""
+        return _standardized(covariance, self.trend)
 
-        Each is an unconditional draw, plus the kriging of its misfit to the observations.
+    def at_sigma_points(self, template: Covariance) -> list["Process"]:
+        """Return the process with its estimates moved by a standard error in each direction.
+
+        In `template`, None marks the parameters that were estimated. The list is empty if they do
+        not affect the predictions.
         """
-        equations, sample, n = self._equations, self.system.sample, len(self.order)
-        kernel, mean, rotated = equations.kernel, self.trend.mean(design), self.trend.rotate(design)
-        sizes = np.concatenate([np.ones(n), np.maximum(counts, 1)])
-        field = Field(kernel, np.concatenate([sample.points, points]), neighbors, sizes)
-        interpolate = Interpolator(equations, kernel.place(points), rotated, self.scale)
+        if not (self.scale and self.unit_covariance.partial_sill):
+            return []
+        evaluations = covariances_at_sigma_points(
+            self.system, self.standardized(template), self.unit_covariance
+        )
+        return [
+            replace(self, unit_covariance=at.kernel.covariance, scale=at.scale, gram=at.terms.gram)
+            for at in evaluations
+        ]
 
-        step = max(_ENTRIES_PER_BATCH // len(sizes), 1)
 
-        def draw_batch(count: int, rng: np.random.Generator) -> Floats:
-            free = np.sqrt(self.scale) * field(count, rng)
-            misfits = sample.columns[:, -1:] - free[:, :n].T
-            return np.asarray(mean + self.trend.spread * (free[:, n:] + interpolate(misfits).T))
+@dataclass(frozen=True, eq=False)
+class _PreparedSample:
+    """A sample that has been sorted, standardised and given to a solver."""
 
-        def draw(count: int, rng: np.random.Generator) -> Floats:
-            # The field is drawn at the observations too, which may far outnumber the other rows.
-            counts = (min(step, count - start) for start in range(0, count, step))
-            return np.concatenate([draw_batch(size, rng) for size in counts])
+    solver: Solver
+    system: System
+    order: Integers
+    trend: Trend
 
-        return draw
+    def process(self, **estimates: Any) -> Process:
+        """Return the process of this sample, given the rest of its fields."""
+        return Process(**vars(self), **estimates)
 
 
 def fit_process(
@@ -278,12 +281,20 @@ def fit_process(
     rows: Integers | None = None,
     saved: dict[str, Any] | None = None,
 ) -> Process:
-    """Fits finite arrays. Messages call the columns `names` and the observations `rows`."""
+    """Fit a Gaussian process to a finite response (n,), design (n, p) and points (n, dimensions).
+
+    The parameters that are None in `template` are estimated, by REML if `restricted` and otherwise
+    by maximum likelihood, unless `saved` holds an earlier fit's `state`. Messages call the design's
+    columns `names` and the observations `rows`.
+    """
     n, p = design.shape
     # Sorted by place and then by value, the fit is the same in whatever order the rows come.
     order = np.argsort(response)
     order = order[spatial_order(points.take(order, axis=0))]
-    response, design, points = response[order], design.take(order, 0), points.take(order, 0)
+    response = response[order]
+    design = design.take(order, axis=0)
+    points = points.take(order, axis=0)
+
     space = Space.around(points, globe)
     check_geometry(template, space)
     trend = Trend.of(design, response, names or [f"x{j}" for j in range(p)])
@@ -291,60 +302,92 @@ def fit_process(
     if template.nugget == 0:
         require_distinct(points, order if rows is None else rows[order])
 
-    solver = (saved["solver"] if saved else solver) or (Dense() if n <= DENSE_UP_TO else Vecchia())
-    system = solver._prepare(SampleArrays(points, trend.columns(design, response), space))
-    if trend.exact and is_profiled(template):  # no variance is left to estimate
-        unit = replace(placeholder(template, 1.0), partial_sill=0.0, nugget=1.0)
-        boundary = tuple(
-            name for name in ("partial_sill", "nugget") if getattr(template, name) is None
-        )
-        known = scaled(unit, 0.0), inf, True, boundary
-        return Process(*known, solver, system, order, trend, unit, 0.0, np.eye(p + 1))
-
     if saved:
-        unit = scaled(saved["covariance"], trend.spread**-2)
-        if ordering := saved["ordering"]:
-            system = system.adapted(Kernel(replace(unit, anisotropy=ordering), space))
-        gram = Criterion(system, restricted, False)(unit).terms.gram
-        return Process(
-            **saved,
-            system=system,
-            order=order,
-            trend=trend,
-            unit_covariance=unit,
-            scale=1.0,
-            gram=gram,
-        )
+        solver = saved["solver"]
+    if solver is None:
+        solver = Dense() if n <= DENSE_UP_TO else Vecchia()
+    system = solver._prepare(SampleArrays(points, trend.columns(design, response), space))
+    prepared = _PreparedSample(solver, system, order, trend)
+    if trend.exact and is_profiled(template):
+        return _without_variance(prepared, template)
+    if saved:
+        return _restored(prepared, saved, restricted)
+    return _estimated(prepared, template, restricted)
 
-    system, best, converged, boundary, ordering = estimate(
-        system, scaled(template, trend.spread**-2), restricted
-    )
-    if not converged:
+
+def _estimated(prepared: _PreparedSample, template: Covariance, restricted: bool) -> Process:
+    """Return the process whose free covariance parameters maximise the likelihood."""
+    trend = prepared.trend
+    found = estimate_covariance(prepared.system, _standardized(template, trend), restricted)
+    if not found.converged:
         warn(
             "The search for the covariance parameters did not converge, so the estimates and their "
             "standard errors may be off. Fix some of the parameters, or use a simpler covariance."
         )
-    unit = best.kernel.covariance
-    value = best.value + 2 * (n - restricted * p) * log(trend.spread)
-    value -= 2 * restricted * float(np.log(np.abs(np.diagonal(trend.basis))).sum())
-    fixed: dict[str, Any] = {
-        name: given
-        for name in ("partial_sill", "nugget")
-        if (given := parameters(template)[name]) is not None
-    }
-    covariance = replace(scaled(unit, best.scale * trend.spread**2), **fixed)
-    known = covariance, -value / 2, converged, boundary
-    return Process(
-        *known, solver, system, order, trend, unit, best.scale, best.terms.gram, ordering
+    best = found.evaluation
+
+    # These Jacobians undo the standardisation of the response and, under REML, of the design.
+    n, p = prepared.system.sample.design.shape
+    deviance = best.value + 2 * (n - p if restricted else n) * log(trend.spread)
+    if restricted:
+        deviance -= 2 * float(np.log(np.abs(np.diagonal(trend.basis))).sum())
+
+    covariance = scale_variances(best.kernel.covariance, best.scale * trend.spread**2)
+    # A fixed variance is reported as it was given, without the rounding errors of rescaling.
+    given: dict[str, Any] = parameters(template)
+    fixed = {name: given[name] for name in _VARIANCES if given[name] is not None}
+    return replace(prepared, system=found.system).process(
+        covariance=replace(covariance, **fixed),
+        log_likelihood=-deviance / 2,
+        converged=found.converged,
+        boundary=found.boundary,
+        unit_covariance=best.kernel.covariance,
+        scale=best.scale,
+        gram=best.terms.gram,
+        ordering=found.ordering,
     )
 
 
-def scaled(covariance: Covariance, factor: float) -> Covariance:
-    sill, nugget = (v and v * factor for v in (covariance.partial_sill, covariance.nugget))
-    return replace(covariance, partial_sill=sill, nugget=nugget)
+def _restored(prepared: _PreparedSample, saved: dict[str, Any], restricted: bool) -> Process:
+    """Return the process that has a saved `state`, with the neighbours that it was fitted with."""
+    system = prepared.system
+    unit_covariance = _standardized(saved["covariance"], prepared.trend)
+    if saved["ordering"] is not None:
+        ordering = replace(unit_covariance, anisotropy=saved["ordering"])
+        system = system.adapted(Kernel(ordering, system.sample.space))
+    evaluation = Criterion(system, restricted, profiled=False)(unit_covariance)
+    return Process(
+        **saved,
+        system=system,
+        order=prepared.order,
+        trend=prepared.trend,
+        unit_covariance=unit_covariance,
+        scale=1.0,
+        gram=evaluation.terms.gram,
+    )
+
+
+def _without_variance(prepared: _PreparedSample, template: Covariance) -> Process:
+    """Return the process of a trend that fits exactly, whose estimated variances are zero."""
+    independent = replace(with_placeholders(template, 1.0), partial_sill=0.0, nugget=1.0)
+    return prepared.process(
+        covariance=scale_variances(independent, 0.0),
+        log_likelihood=inf,
+        converged=True,
+        boundary=tuple(name for name in _VARIANCES if getattr(template, name) is None),
+        unit_covariance=independent,
+        scale=0.0,
+        gram=np.eye(prepared.system.sample.columns.shape[1]),
+    )
+
+
+def _standardized(covariance: Covariance, trend: Trend) -> Covariance:
+    """Return a covariance in the data's units as one of the trend's standardised residual."""
+    return scale_variances(covariance, trend.spread**-2)
 
 
 def _require_estimable(template: Covariance, n: int, p: int) -> None:
+    """Refuse a covariance that is zero, or that n observations and p coefficients cannot give."""
     if template.partial_sill == 0 and template.nugget == 0:
         raise InputError("The partial sill and the nugget are both fixed at 0. Leave one free.")
     if n == p and None in parameters(template).values():

@@ -1,22 +1,12 @@
-"""From a covariance with free parameters to the best one."""
+"""Estimation of a covariance's free parameters by REML or maximum likelihood."""
 
 from contextlib import suppress
 from dataclasses import replace
-from math import inf, isclose
+from math import isclose
 from typing import NamedTuple
 
-import numpy as np
-
-from fpcore._types import Floats
-from fpcore.covariance import (
-    Anisotropy,
-    Covariance,
-    Gaussian,
-    parameters,
-    with_parameters,
-)
+from fpcore.covariance import Anisotropy, Covariance, parameters, with_parameters
 from fpcore.kernels.kernel import Kernel
-from fpcore.kernels.neighbors import NeighborSearch, bounds, repeated
 from fpcore.kernels.vecchia import SingularError
 from fpcore.solvers.base import System
 from fpcore.solvers.kriging.fisher_scoring import descend
@@ -25,64 +15,70 @@ from fpcore.solvers.kriging.parameterization import (
     LEAST_RATIO,
     NUGGET_FLOOR,
     SMOOTHNESS_LIMITS,
-    Parameterization,
     is_profiled,
+    parameterize,
 )
 from fpcore.solvers.kriging.search import descend_from, search, search_around
 
 _MOST_RESTARTS = 2
-_TIE = 1e-6  # a simpler model wins unless its criterion is worse by this much
+_TIE = 1e-6  # A simpler model wins unless its criterion is worse by this much.
 
 
-class Estimation(NamedTuple):
+class CovarianceEstimate(NamedTuple):
+    """The best covariance that was found, and the system under which it was evaluated."""
+
     system: System
     evaluation: Evaluation
     converged: bool
-    boundary: tuple[str, ...]
-    ordering: Anisotropy | None  # to which the system is adapted
+    boundary: tuple[str, ...]  # the parameters whose estimates lie on a limit
+    ordering: Anisotropy | None  # the anisotropy to which the system is adapted
 
 
-def estimate(system: System, template: Covariance, restricted: bool) -> Estimation:
-    chart = chart_of(system, template)
-    free, spacing = chart.free, chart.spacing
-    ordering = None if free & {"angle", "ratio"} else template.anisotropy
+def estimate_covariance(
+    system: System, template: Covariance, restricted: bool
+) -> CovarianceEstimate:
+    """Estimate a template's free parameters, by REML if `restricted` and otherwise by ML."""
+    parameterization = parameterize(system, template)
+    free = parameterization.free
+    spacing = parameterization.spacing
+    estimates_anisotropy = bool(free & {"angle", "ratio"})
+    ordering = None if estimates_anisotropy else template.anisotropy
     if ordering is not None:
-        system = system.adapted(Kernel(placeholder(template, spacing), system.sample.space))
-    criterion = Criterion(system, restricted, is_profiled(template))
-    if template.partial_sill == 0 or not free or (free == {"partial_sill"} and criterion.profiled):
-        return Estimation(system, criterion(placeholder(template, spacing)), True, (), ordering)
+        system = system.adapted(Kernel(with_placeholders(template, spacing), system.sample.space))
 
-    optima = search(criterion, chart)
-    if free & {"angle", "ratio"}:
+    criterion = Criterion(system, restricted, is_profiled(template))
+    only_scale_is_free = free == {"partial_sill"} and criterion.profiled
+    if template.partial_sill == 0 or not free or only_scale_is_free:
+        evaluation = criterion(with_placeholders(template, spacing))
+        return CovarianceEstimate(
+            system, evaluation, converged=True, boundary=(), ordering=ordering
+        )
+
+    optima = search(criterion, parameterization)
+    if estimates_anisotropy:
+        # The nearest neighbours depend on the anisotropy, so the search resumes under its estimate.
         kernel = optima[0].evaluation.kernel
-        if (adapted := system.adapted(kernel)) is not system:
+        adapted = system.adapted(kernel)
+        if adapted is not system:
             system = adapted
             criterion = replace(criterion, likelihood=adapted)
             ordering = kernel.covariance.anisotropy
-            optima = descend_from(criterion, chart, [optimum.x for optimum in optima])
-            optima = search_around(criterion, chart, optima)
+            optima = descend_from(criterion, parameterization, [optimum.x for optimum in optima])
+            optima = search_around(criterion, parameterization, optima)
     optimum = optima[0]
     for _ in range(_MOST_RESTARTS):
         # Steps towards a tiny nugget are short, since a repeated site rules out a nugget of zero.
         if not optimum.converged:
-            optimum = descend(criterion, chart, optimum.x)
+            optimum = descend(criterion, parameterization, optimum.x)
 
     best = _simplest(criterion, template, optimum.evaluation, spacing)
-    return Estimation(
-        system, best, optimum.converged, _boundary(best.kernel, free, chart.extent), ordering
-    )
+    boundary = _on_boundary(best.kernel, free, parameterization.extent)
+    return CovarianceEstimate(system, best, optimum.converged, boundary, ordering)
 
 
-def chart_of(system: System, template: Covariance) -> Parameterization:
-    points, smoothness = system.sample.points, parameters(template).get("smoothness", 0.5)
-    smooth = isinstance(template, Gaussian) or (smoothness or inf) > 0.5
-    floor = NUGGET_FLOOR if smooth or len(repeated(points)) else 0.0
-    return Parameterization(template, *_scales(points), system.reach, floor)
-
-
-def placeholder(template: Covariance, spacing: float) -> Covariance:
-    """Values for free parameters that do not matter, or that the profiled scale will set."""
-    values = {
+def with_placeholders(template: Covariance, spacing: float) -> Covariance:
+    """Fill in free parameters whose values do not matter, or that the profiled scale will set."""
+    placeholders = {
         "partial_sill": 1,
         "nugget": 1,
         "range": spacing,
@@ -91,46 +87,44 @@ def placeholder(template: Covariance, spacing: float) -> Covariance:
         "smoothness": 0.5,
     }
     free = [name for name, value in parameters(template).items() if value is None]
-    return with_parameters(template, **{name: values[name] for name in free})
-
-
-def _scales(points: Floats) -> tuple[float, float]:
-    """The typical distance from a point to its nearest neighbour, and across all of them."""
-    extent = float(np.linalg.norm(bounds(points)[1])) or 1.0
-    if len(points) > 20_000:  # in spatial order, runs of points are compact patches
-        points = points[np.arange(len(points)) % (len(points) // 20) < 500]
-    distinct = points[np.append(True, np.diff(points, axis=0).any(axis=1))]
-    some = distinct[:: 1 + len(distinct) // 500]
-    nearest = distinct[NeighborSearch(distinct).nearest(some, 2)[:, -1]]
-    spacing = float(np.median(np.linalg.norm(nearest - some, axis=1)))
-    return max(spacing, 1e-9 * extent) if spacing else extent, extent
+    return with_parameters(template, **{name: placeholders[name] for name in free})
 
 
 def _simplest(
     criterion: Criterion, template: Covariance, best: Evaluation, spacing: float
 ) -> Evaluation:
-    """Sets a variance to exactly zero where the search could only come close."""
-    kernel, simpler = best.kernel, []
-    if template.nugget is None and 0 < kernel.nugget <= 2 * NUGGET_FLOOR * kernel.partial_sill:
+    """Return the fit without a nugget, or without a field, if that is as good as the best found.
+
+    The search itself can only come close to either.
+    """
+    kernel = best.kernel
+    simpler = []
+    if template.nugget is None and kernel.nugget > 0 and _is_nugget_at_floor(kernel):
         simpler.append(with_parameters(kernel.covariance, nugget=0.0))
     if template.partial_sill is None and template.nugget != 0:
-        independent = placeholder(replace(template, partial_sill=0.0), spacing)
-        simpler.append(independent)
+        simpler.append(with_placeholders(replace(template, partial_sill=0.0), spacing))
     for covariance in simpler:
         with suppress(SingularError):
-            if (candidate := criterion(covariance)).value <= best.value + _TIE:
+            candidate = criterion(covariance)
+            if candidate.value <= best.value + _TIE:
                 best = candidate
     return best
 
 
-def _boundary(kernel: Kernel, free: frozenset[str], extent: float) -> tuple[str, ...]:
+def _on_boundary(kernel: Kernel, free: frozenset[str], extent: float) -> tuple[str, ...]:
+    """Return the free parameters that lie on a limit. A range beyond the sample's extent counts."""
     if kernel.partial_sill == 0:
         return ("partial_sill",)
     values = {name: value or 0.0 for name, value in parameters(kernel.covariance).items()}
-    reached = {
-        "nugget": kernel.nugget <= 2 * NUGGET_FLOOR * kernel.partial_sill,
+    smoothness = values.get("smoothness", 1)
+    is_on_limit = {
+        "nugget": _is_nugget_at_floor(kernel),
         "range": kernel.range > extent,
         "ratio": values.get("ratio", 1) <= LEAST_RATIO * (1 + 1e-9),
-        "smoothness": any(isclose(values.get("smoothness", 1), x) for x in SMOOTHNESS_LIMITS),
+        "smoothness": any(isclose(smoothness, limit) for limit in SMOOTHNESS_LIMITS),
     }
-    return tuple(name for name, hit in reached.items() if hit and name in free)
+    return tuple(name for name in is_on_limit if is_on_limit[name] and name in free)
+
+
+def _is_nugget_at_floor(kernel: Kernel) -> bool:
+    return kernel.nugget <= 2 * NUGGET_FLOOR * kernel.partial_sill

@@ -1,10 +1,12 @@
 """The kriged mean of a population from a small sample, for studies that repeat it very often.
 
-It is `Kriging("y ~ 1")` with an exponential covariance: the same criterion, coordinates and limits.
-Here the kernel takes several covariances at once, so Newton's method needs no derivatives.
+The model is `Kriging("y ~ 1")` with an exponential covariance, with the same REML criterion,
+coordinates and limits. Here the compiled core evaluates several covariances at once, so Newton's
+method takes its derivatives from finite differences.
 """
 
 from math import exp, floor, log, sqrt
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,166 +18,263 @@ from fpcore.intervals import adjusted_interval, normal_interval, skew_of_predict
 from fpcore.kernels.kernel import Kernel, Space
 from fpcore.kernels.small_likelihoods import small_deviances, small_distances
 from fpcore.kernels.sums import grid_pays, group_forms, summation
-from fpcore.solvers.kriging.curvature import Shape, shape_at
+from fpcore.solvers.kriging.curvature import LocalQuadratic, local_quadratic
 from fpcore.solvers.kriging.parameterization import (
     LEAST_SIGNAL,
     LONGEST_RANGE,
     NUGGET_FLOOR,
     SHORTEST_RANGE,
 )
-from fpcore.solvers.kriging.sigma_points import sigma_points, with_estimation
+from fpcore.solvers.kriging.sigma_points import adjusted_variances, sigma_points
 
-_TOLERANCE = 0.02  # of the deviance, before a last step
+_TOLERANCE = 0.02  # A step that predicts a smaller decrease of the deviance is the last.
+_TIE = 1e-6  # Spatial dependence must lower the deviance by more than this.
 _MOST_STEPS = 40
-_START_RANGES = np.linspace(0, 1, 12)  # along the logarithms of those that data can tell apart
-_START_SHARES = np.tile([0.7, 0.25], 6)  # of the nugget in the variance
-_LONGEST_STEPS = 0.4, 1.5
-_NODE_STEP, _NODES = 0.25, np.arange(-2, 4)  # in the log range
+_LONGEST_SHARE_STEP = 0.4
+_LONGEST_RANGE_STEP = 1.5
+# Starts are spread evenly over the log ranges that data can tell apart, and alternate between two
+# fractions of the nugget in the variance.
+_START_RANGES = np.linspace(0, 1, 12)
+_START_FRACTIONS = np.tile([0.7, 0.25], 6)
+
+# Mean semivariances are interpolated in the log range, by the polynomial through six nodes.
+_NODE_STEP = 0.25
+_NODES = np.arange(-2, 4)
 _LAGRANGE = np.linalg.inv(np.vander(_NODES, increasing=True).T)
-_MOST_CACHED = 2**18  # units
+_MOST_CACHED = 2**18  # A frame of more units than this does not keep its nodes.
+_EXACT_PAIRS = 1e8
+
+
+class _Semivariances(NamedTuple):
+    """Mean semivariances under an exponential covariance with a partial sill of 1 and no nugget."""
+
+    by_unit: Floats  # of each of some units with all units of the frame
+    overall: float  # over all pairs of the frame's units
 
 
 class Frame:
-    """Units, and each one's mean semivariance with all of them at a partial sill of 1.
+    """The locations of a population's units, and their mean semivariances at any range.
 
-    That is smooth in the range. If the frame is `reused`, it is interpolated between nodes.
+    These are smooth in the range. If the frame is `reused` for many samples, they are computed at
+    fixed ranges, kept, and interpolated.
     """
 
     def __init__(self, points: Floats, globe: bool, reused: bool) -> None:
-        self.points, self.globe, self._space = points, globe, Space.around(points, globe)
+        self.points = points
+        self.globe = globe
+        self._space = Space.around(points, globe)
         self._reused = reused and len(points) <= _MOST_CACHED
-        self._nodes: dict[int, tuple[Floats, float]] = {}
+        self._nodes: dict[int, _Semivariances] = {}
 
     def distances(self, rows: Integers) -> Floats:
-        points = self.points[rows]
-        return small_distances(points, self._space.globe)
+        """Return the matrix of distances among some units."""
+        return small_distances(self.points[rows], self._space.globe)
 
-    def semivariances(self, reach: float, rows: Integers) -> tuple[Floats, float]:
-        """Those of some rows, and the mean of all."""
-        size, ones = len(self.points), np.ones(len(self.points))
-        if not self._reused:
-            if grid_pays(size**2 / 2, size, self.points.shape[1]):
-                every = self._everywhere(reach, self.points)
-                return every[rows], float(every.mean())
-            form = group_forms(self._kernel(reach), self.points, ones, np.array([0, size]))
-            return self._everywhere(reach, self.points[rows]), 1 - form.item() / size**2
-        place = log(reach) / _NODE_STEP
-        weights = _LAGRANGE @ (place - floor(place)) ** np.arange(len(_NODES))
-        nodes = [self._node(k) for k in (floor(place) + _NODES).tolist()]
-        return weights @ [each[rows] for each, _ in nodes], float(
-            weights @ [mean for _, mean in nodes]
-        )
+    def semivariances(self, range_: float, rows: Integers) -> _Semivariances:
+        """Return some units' mean semivariances with the whole frame, and the frame's own."""
+        if self._reused:
+            return self._interpolated(range_, rows)
+        size, dimensions = self.points.shape
+        if grid_pays(size**2 / 2, size, dimensions):
+            by_unit = self._mean_semivariances(range_, self.points)
+            return _Semivariances(by_unit[rows], float(by_unit.mean()))
+        one_group = np.array([0, size])
+        correlations = group_forms(self._kernel(range_), self.points, np.ones(size), one_group)
+        by_unit = self._mean_semivariances(range_, self.points[rows])
+        return _Semivariances(by_unit, 1 - correlations.item() / size**2)
 
-    def _node(self, k: int) -> tuple[Floats, float]:
+    def _interpolated(self, range_: float, rows: Integers) -> _Semivariances:
+        """Return the semivariances by Lagrange interpolation between the nodes around a range."""
+        position = log(range_) / _NODE_STEP
+        below = floor(position)
+        weights = _LAGRANGE @ (position - below) ** np.arange(len(_NODES))
+        nodes = [self._node(k) for k in (below + _NODES).tolist()]
+        by_unit = weights @ [node.by_unit[rows] for node in nodes]
+        overall = weights @ [node.overall for node in nodes]
+        return _Semivariances(by_unit, float(overall))
+
+    def _node(self, k: int) -> _Semivariances:
+        """Return all units' semivariances at the range of node k, computing them only once."""
         if k not in self._nodes:
-            each = self._everywhere(exp(k * _NODE_STEP), self.points)
-            self._nodes[k] = each, float(each.mean())
+            by_unit = self._mean_semivariances(exp(k * _NODE_STEP), self.points)
+            self._nodes[k] = _Semivariances(by_unit, float(by_unit.mean()))
         return self._nodes[k]
 
-    def _everywhere(self, reach: float, targets: Floats) -> Floats:
-        sums = summation(self._kernel(reach), self.points, targets, 1e8)
-        return 1 - sums(np.ones(len(self.points))) / len(self.points)
+    def _mean_semivariances(self, range_: float, targets: Floats) -> Floats:
+        """Return 1 minus each target's mean correlation with the frame's units."""
+        size = len(self.points)
+        sums = summation(self._kernel(range_), self.points, targets, _EXACT_PAIRS)
+        return 1 - sums(np.ones(size)) / size
 
-    def _kernel(self, reach: float) -> Kernel:
-        return Kernel(Exponential(1.0, reach, 0.0), self._space)
+    def _kernel(self, range_: float) -> Kernel:
+        return Kernel(Exponential(1.0, range_, 0.0), self._space)
+
+
+class _KrigedMean(NamedTuple):
+    """The prediction of the population's mean under one covariance."""
+
+    estimate: Floats  # (1,)
+    variance: Floats  # (1,)
+    residuals: Floats  # (n,): the standardised leave-one-out errors, if they were asked for
 
 
 class SmallKriging:
-    """Its coordinates are the chart's: the nugget's share, and the log of the range in spacings."""
+    """Ordinary kriging fitted by REML to the `response` at some `rows` of a frame.
+
+    The estimate `x` has the coordinates `share` and `range` of a `Parameterization`. It is None if
+    there is no spatial dependence.
+    """
 
     def __init__(self, frame: Frame, rows: Integers, response: Floats) -> None:
-        self._frame, self._rows, self._distances = frame, rows, frame.distances(rows)
-        self._centre, self._spread = float(response.mean()), float(response.std())
-        self._y = (response - self._centre) / (self._spread or 1)
-        self._squares, self._unit = (
-            self._distances**2,
-            Kernel(Exponential(1.0, 1.0, 0.0), Space(np.zeros(1)), factored=True),
-        )
+        self._frame = frame
+        self._rows = rows
+        self._distances = frame.distances(rows)
+        self._squared_distances = self._distances**2
+        self._unit_kernel = Kernel(Exponential(1.0, 1.0, 0.0), Space(np.zeros(1)), factored=True)
+        self._sample_mean = float(response.mean())
+        self._sample_sd = float(response.std())
+        self._y = (response - self._sample_mean) / (self._sample_sd or 1)
 
-        points, apart = frame.points[rows], np.where(self._distances > 0, self._distances, np.inf)
+        points = frame.points[rows]
         extent = float(np.linalg.norm(points.max(axis=0) - points.min(axis=0))) or 1.0
-        self._spacing = min(float(np.sort(apart.min(axis=1))[len(rows) // 2]), extent)
-        self._widest = log(2 * extent / self._spacing)
+        to_nearest = np.where(self._distances > 0, self._distances, np.inf).min(axis=1)
+        self._spacing = min(float(np.sort(to_nearest)[len(rows) // 2]), extent)
+        self._longest_log_range = log(2 * extent / self._spacing)
         self._lower = np.array([0, log(SHORTEST_RANGE)])
         self._upper = np.array([1 - LEAST_SIGNAL, log(LONGEST_RANGE * extent / self._spacing)])
-        # None is no spatial dependence, which is also exact for a constant or a census.
-        self.x = self._search() if np.ptp(response) and len(rows) < len(frame.points) else None
+        # For a constant or a census, the answer is the same under any covariance.
+        needs_covariance = np.ptp(response) > 0 and len(rows) < len(frame.points)
+        self.x = self._search() if needs_covariance else None
 
     def mean(self, adjusted: bool, level: float) -> Results:
-        value, variance, residuals = self._predict(self.x, adjusted)
+        """Return the population's kriged mean, with the normal interval or the `adjusted` one."""
+        kriged = self._krige(self.x, with_residuals=adjusted)
         if not adjusted:
-            return normal_interval(value, variance, level)
-        others, n = [], len(self._rows)
+            return normal_interval(kriged.estimate, kriged.variance, level)
+
+        perturbed = []
         if self.x is not None:
-            sides = np.array([1, self._widest + 1])
-            points = sigma_points(self.deviances, self.x, self._lower, self._upper, sides)
-            others = [self._predict(x, False)[:2] for x in points]
-        skew = skew_of_prediction(residuals, np.array([n]), np.array([n / len(self._frame.points)]))
-        return adjusted_interval(
-            value, *with_estimation(value, variance, others, n - 1), skew, level
-        )
+            widths = np.array([1, self._longest_log_range + 1])
+            for point in sigma_points(self.deviances, self.x, self._lower, self._upper, widths):
+                moved = self._krige(point, with_residuals=False)
+                perturbed.append((moved.estimate, moved.variance))
+        n = len(self._rows)
+        variance, freedom = adjusted_variances(kriged.estimate, kriged.variance, perturbed, n - 1)
+        sampling_fraction = n / len(self._frame.points)
+        skew = skew_of_prediction(kriged.residuals, np.array([n]), np.array([sampling_fraction]))
+        return adjusted_interval(kriged.estimate, variance, freedom, skew, level)
 
     def deviances(self, points: Floats) -> Floats:
+        """Return the profiled REML criterion, less a constant, at coordinates of shape (m, 2)."""
         trials = np.empty(points.shape)
         trials[:, 0], trials[:, 1] = self._range_and_ratio(points[:, 0], points[:, 1])
-        return small_deviances(self._unit, self._squares, self._y, trials)
+        return small_deviances(self._unit_kernel, self._squared_distances, self._y, trials)
 
-    def _range_and_ratio(self, share: Floats, u: Floats) -> tuple[Floats, Floats]:
-        spacings = np.exp(u)
-        return self._spacing * spacings, share / ((1 - share) * (1 + spacings)) + NUGGET_FLOOR
+    def _range_and_ratio(self, share: Floats, log_range: Floats) -> tuple[Floats, Floats]:
+        """Return the range, and the nugget over the partial sill, from the coordinates."""
+        spacings = np.exp(log_range)
+        ratio = share / ((1 - share) * (1 + spacings)) + NUGGET_FLOOR
+        return self._spacing * spacings, ratio
+
+    def _best_start(self) -> Floats:
+        """Return the starting point that has the lowest deviance."""
+        log_ranges = _START_RANGES * (self._longest_log_range + 1) - 1
+        signals = (1 - _START_FRACTIONS) / (1 + np.exp(log_ranges))
+        starts = np.empty((len(log_ranges), 2))
+        starts[:, 0] = _START_FRACTIONS / (_START_FRACTIONS + signals)
+        starts[:, 1] = log_ranges
+        return np.asarray(starts[self.deviances(starts).argmin()])
 
     def _search(self) -> Floats | None:
-        starts, n = np.empty((len(_START_SHARES), 2)), len(self._rows)
-        starts[:, 1] = u = _START_RANGES * (self._widest + 1) - 1
-        starts[:, 0] = _START_SHARES / (_START_SHARES + (1 - _START_SHARES) / (1 + np.exp(u)))
-        x = starts[self.deviances(starts).argmin()]
-        here = shape_at(self.deviances, x, self._lower, self._upper)
-        step, gain = self._step(x, here)
+        """Return the REML estimate by Newton's method, or None if independence fits as well."""
+        x = self._best_start()
+        here = local_quadratic(self.deviances, x, self._lower, self._upper)
+        step, decrease = self._newton_step(x, here)
         for _ in range(_MOST_STEPS):
             moved = np.minimum(np.maximum(x + step, self._lower), self._upper)
-            if gain < _TOLERANCE:
+            if decrease < _TOLERANCE:
                 break
-            there = shape_at(self.deviances, moved, self._lower, self._upper)
+            there = local_quadratic(self.deviances, moved, self._lower, self._upper)
             if there.value < here.value:
-                x, here, (step, gain) = moved, there, self._step(moved, there)
+                x = moved
+                here = there
+                step, decrease = self._newton_step(x, here)
             else:
-                step, gain = step / 3, gain / 3
-        return moved if here.value < n * log(n) - 1e-6 else None
+                step = step / 3
+                decrease = decrease / 3
+        n = len(self._rows)
+        deviance_if_independent = n * log(n)
+        return moved if here.value < deviance_if_independent - _TIE else None
 
-    def _step(self, x: Floats, here: Shape) -> tuple[Floats, float]:
-        """Newton's, downhill and along any limit that it rests on, and its promised gain."""
-        sides = zip(
-            *(v.tolist() for v in (here.gradient, x, self._lower, self._upper)), strict=True
+    def _newton_step(self, x: Floats, here: LocalQuadratic) -> tuple[Floats, float]:
+        """Return a downhill Newton step from x, and the decrease that it predicts.
+
+        A coordinate that presses against its limit stays there. The 2 × 2 algebra is written out,
+        because calls to NumPy would take most of the time.
+        """
+        slopes = here.gradient.tolist()
+        for k in (0, 1):
+            is_blocked = x[k] <= self._lower[k] if slopes[k] > 0 else x[k] >= self._upper[k]
+            if is_blocked:
+                slopes[k] = 0.0
+        g0, g1 = slopes
+        (h00, h01), (_, h11) = here.hessian.tolist()
+        if not (g0 and g1):
+            h01 = 0.0
+
+        # Making the eigenvalues positive keeps the step downhill. The result is |H| = A / trace,
+        # where A = H² + |det H| I, and the trace of |H| is the square root of that of A.
+        determinant = abs(h00 * h11 - h01 * h01) + 1e-9
+        trace = sqrt(h00 * h00 + 2 * h01 * h01 + h11 * h11 + 2 * determinant)
+        a00 = h00 * h00 + h01 * h01 + determinant
+        a01 = h01 * (h00 + h11)
+        a11 = h11 * h11 + h01 * h01 + determinant
+        share_step = (a01 * g1 - a11 * g0) / (determinant * trace)
+        range_step = (a01 * g0 - a00 * g1) / (determinant * trace)
+
+        shrink = max(
+            abs(share_step) / _LONGEST_SHARE_STEP, abs(range_step) / _LONGEST_RANGE_STEP, 1
         )
-        g, h = (0.0 if (at <= low if s > 0 else at >= high) else s for s, at, low, high in sides)
-        (a, b), (_, c) = here.hessian.tolist()
-        b *= bool(g and h)
-        # The Hessian's absolute value is (H² + |det H|) over the sum of its eigenvalues' sizes.
-        size = abs(a * c - b * b) + 1e-9
-        total = sqrt(a * a + 2 * b * b + c * c + 2 * size)
-        a, b, c = a * a + b * b + size, b * (a + c), c * c + b * b + size
-        s, u = (b * h - c * g) / (size * total), (b * g - a * h) / (size * total)
-        shrink = max(abs(s) / _LONGEST_STEPS[0], abs(u) / _LONGEST_STEPS[1], 1)
-        return np.array([s / shrink, u / shrink]), -(g * s + h * u) / (2 * shrink)
+        decrease = -(g0 * share_step + g1 * range_step) / (2 * shrink)
+        return np.array([share_step / shrink, range_step / shrink]), decrease
 
-    def _predict(self, x: Floats | None, residuals: bool) -> tuple[Floats, Floats, Floats]:
-        """The mean, its variance, and if asked the standardised leave-one-out residuals."""
-        n, size, y = len(self._rows), len(self._frame.points), self._y
+    def _krige(self, x: Floats | None, with_residuals: bool) -> _KrigedMean:
+        """Return the ordinary block kriging of the population's mean, at the coordinates x.
+
+        V is the sample's covariance matrix over the partial sill. The observations' covariances
+        with the mean are 1 + c on that scale. The 1 drops out because the weights sum to 1, and
+        leaving it out keeps the digits that a long range would cancel.
+        """
+        n = len(self._rows)
+        size = len(self._frame.points)
+        y = self._y
         if x is None:
-            variance = self._spread**2 / (n - 1) * (1 - n / size)
-            return np.array([self._centre]), np.array([variance]), y
-        reach, ratio = map(float, self._range_and_ratio(x[0], x[1]))
-        own, overall = self._frame.semivariances(reach, self._rows)
-        v = np.exp(self._distances / -reach)
+            variance = self._sample_sd**2 / (n - 1) * (1 - n / size)
+            return _KrigedMean(np.array([self._sample_mean]), np.array([variance]), y)
+
+        range_, ratio = map(float, self._range_and_ratio(x[0], x[1]))
+        semivariances = self._frame.semivariances(range_, self._rows)
+        v = np.exp(self._distances / -range_)
         v.flat[:: n + 1] += ratio
         lower = lapack.dpotrf(v.T, lower=1, overwrite_a=1)[0]
-        columns = np.array([np.ones(n), y, ratio / size - own])  # the last is Cov(y, mean) − 1
+        c = ratio / size - semivariances.by_unit
+        columns = np.array([np.ones(n), y, c])
         solved = lapack.dpotrs(lower, columns.T, lower=1)[0]
-        (ones, ones_y, ones_c), (_, y_y, y_c), (_, _, c_c) = (columns @ solved).tolist()
-        beta, gap = ones_y / ones, 1 - ones_c
-        scale = self._spread**2 * (y_y - beta * ones_y) / (n - 1)
-        variance = scale * (ratio / size - overall - c_c + gap**2 / ones - 1)
-        if residuals:
-            diagonal = np.diagonal(lapack.dpotri(lower, lower=1)[0]) - solved[:, 0] ** 2 / ones
-            y = (solved[:, 1] - beta * solved[:, 0]) / np.sqrt(diagonal)
-        return np.array([self._centre + self._spread * (y_c + gap * beta)]), np.array([variance]), y
+        # Each name is a product a'V⁻¹b.
+        (one_one, one_y, one_c), (_, y_y, y_c), (_, _, c_c) = (columns @ solved).tolist()
+
+        beta = one_y / one_one
+        gap = 1 - one_c
+        estimate = self._sample_mean + self._sample_sd * (y_c + gap * beta)
+        partial_sill = self._sample_sd**2 * (y_y - beta * one_y) / (n - 1)
+        variance = partial_sill * (
+            ratio / size - semivariances.overall - c_c + gap**2 / one_one - 1
+        )
+
+        residuals = y
+        if with_residuals:
+            # They are (Py)_i / √P_ii, with P the REML projection (Dubrule 1983).
+            inverse = lapack.dpotri(lower, lower=1)[0]
+            p_ii = np.diagonal(inverse) - solved[:, 0] ** 2 / one_one
+            residuals = (solved[:, 1] - beta * solved[:, 0]) / np.sqrt(p_ii)
+        return _KrigedMean(np.array([estimate]), np.array([variance]), residuals)

@@ -1,4 +1,4 @@
-"""Kriging from the nearest observations alone, which stays accurate however smooth the field."""
+"""Kriging in a moving neighbourhood, which stays accurate however smooth the field is."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,32 +16,33 @@ from fpcore.solvers.kriging.parameterization import NUGGET_FLOOR
 from fpcore.solvers.vecchia import weight_matrix
 
 _NEIGHBORS = 60
-_PROBES = 32
+_PROBES = 32  # A typical variance or error is measured at about this many sites.
 _SITES_PER_CHUNK = 2**15
-_GRID_TOLERANCE = 0.1  # of the standard deviation of an observation given its neighbours
+# A grid may err by this share of an observation's standard deviation given its neighbours.
+_GRID_TOLERANCE = 0.1
 
 
-class Nearby:
-    """Simple kriging of new sites from the nearest of some placed points."""
+class NeighborhoodKriging:
+    """Simple kriging of new sites from the nearest of n observed points. All are placed."""
 
     def __init__(self, kernel: Kernel, points: Floats) -> None:
+        # A tiny nugget keeps every neighbourhood's matrix from being singular.
         nugget = max(kernel.nugget, NUGGET_FLOOR * kernel.partial_sill)
-        self._kernel = Kernel(
-            replace(kernel.covariance, nugget=nugget), kernel.space, factored=True
-        )
+        covariance = replace(kernel.covariance, nugget=nugget)
+        self._kernel = Kernel(covariance, kernel.space, factored=True)
         self._points = points
         self._search = NeighborSearch(points)
 
     def weights(self, sites: Floats) -> Iterator[tuple[slice, "csr_array[np.float64]"]]:
-        """Yield chunks of the sites, each with its kriging weights of shape (chunk, points)."""
+        """Yield chunks of the sites, each with its kriging weights of shape (chunk, n)."""
         for start in range(0, len(sites), _SITES_PER_CHUNK):
             chunk = slice(start, start + _SITES_PER_CHUNK)
             neighbors = self._search.nearest(sites[chunk], _NEIGHBORS)
-            weights = conditionals(self._kernel, self._points, sites[chunk], neighbors)[0]
+            weights, _ = conditionals(self._kernel, self._points, sites[chunk], neighbors)
             yield chunk, weight_matrix(weights, neighbors, len(self._points))
 
-    def smooth(self, sites: Floats, columns: Floats) -> Floats:
-        """Return the kriging of each column (points, k) at the sites, of shape (sites, k)."""
+    def krige_columns(self, sites: Floats, columns: Floats) -> Floats:
+        """Return the kriging of each column (n, k) at the sites, of shape (sites, k)."""
         kriged = np.empty((len(sites), columns.shape[1]))
         for chunk, weights in self.weights(sites):
             kriged[chunk] = weights @ columns
@@ -51,13 +52,14 @@ class Nearby:
     def variance(self) -> float:
         """The median variance of an observation given its neighbours.
 
-        Numerical errors matter beside this variance. In a smooth field without much of a nugget it
-        is many orders of magnitude below the sill.
+        Numerical errors are judged against this variance. In a smooth field without much of a
+        nugget it is many orders of magnitude below the sill.
         """
         probes = self._points[:: 1 + len(self._points) // _PROBES]
         # The nearest point is the probe itself, or another unit at the same place.
         others = np.ascontiguousarray(self._search.nearest(probes, _NEIGHBORS)[:, 1:])
-        return float(np.median(conditionals(self._kernel, self._points, probes, others)[1]))
+        _, variances = conditionals(self._kernel, self._points, probes, others)
+        return float(np.median(variances))
 
     def is_resolved_by(self, sums: Summation, sites: Floats) -> bool:
         """Return whether covariance sums from the points to the sites are accurate enough to krige.
