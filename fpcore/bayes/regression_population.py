@@ -14,7 +14,7 @@ from scipy import stats
 
 from fpcore._types import Floats, Integers
 from fpcore.estimate import Results
-from fpcore.intervals import normal_interval
+from fpcore.intervals import normal_interval, student_interval
 from fpcore.models.kriging_predictor import KrigingPredictor
 from fpcore.population.in_memory import InMemoryPopulation
 from fpcore.population.totals import adjusted_totals
@@ -23,14 +23,19 @@ from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
 from fpcore.predictive.offset import OffsetPredictor
 from fpcore.predictive.predictor import Draw
 
-_HELD = 2**22  # entries in the mixtures of all rows
-_MOST_SCALES = 256
+# A t distribution on ν degrees of freedom is represented by a mixture of about 2000 / ν normal
+# ones, since it needs the more the heavier its tails. These limits cap that number.
+_COMPONENTS_TIMES_FREEDOM = 2000
+_MOST_COMPONENTS = 256
+_HELD_ENTRIES = 2**22  # over all rows
 
 
-def t_variances(variances: Floats, freedom: int) -> Floats:
-    """Return posterior variances, from those that take the estimated scale as known."""
-    if freedom > 2:
-        return variances * freedom / (freedom - 2)
+def t_variances(variances: Floats, degrees_of_freedom: int | None) -> Floats:
+    """Return posterior variances, from those that take the scale as known. None means it is."""
+    if degrees_of_freedom is None:
+        return variances
+    if degrees_of_freedom > 2:
+        return variances * degrees_of_freedom / (degrees_of_freedom - 2)
     return np.where(variances > 0, np.inf, 0.0)
 
 
@@ -39,41 +44,62 @@ class RegressionPredictor:
     """Predicts by an `estimator`, whose errors are measured under the full `posterior`.
 
     The two differ for the empirical method, where taking β as known would understate the error.
-    Both take the scale as known. `freedom` is None if it is.
+    Both take the scale as known. `degrees_of_freedom` is None if it is.
     """
 
     posterior: OffsetPredictor
     estimator: OffsetPredictor
-    freedom: int | None
+    degrees_of_freedom: int | None
 
     def total_results(self, weights: Floats, domains: Integers, size: int, level: float) -> Results:
         """Return each domain's total, its posterior root mean square error and its limits."""
         means, variances = self.posterior.totals(weights, domains, size)
-        variances = np.maximum(variances, 0)
-        totals = means
+        estimates = means
         if self.estimator is not self.posterior:
-            totals = self.estimator.totals(weights, domains, size)[0]
-        gaps = (totals - means) ** 2
-        if self.freedom is None:
-            return normal_interval(totals, variances + gaps, level)
-        margin = stats.t.ppf(0.5 + level / 2, self.freedom) * np.sqrt(variances + gaps)
-        se = np.sqrt(t_variances(variances, self.freedom) + gaps)
-        return Results(totals, se, totals - margin, totals + margin)
+            estimates, _ = self.estimator.totals(weights, domains, size)
+        return self._results(estimates, means, np.maximum(variances, 0), level)
+
+    def unit_results(self, level: float) -> Results:
+        """Return the prediction of one unit of each row, with its error and its limits."""
+        means, sds = self.posterior.distributions().moments()
+        estimates = means
+        if self.estimator is not self.posterior:
+            estimates, _ = self.estimator.distributions().moments()
+        return self._results(estimates, means, sds**2, level)
+
+    def _results(
+        self, estimates: Floats, means: Floats, variances: Floats, level: float
+    ) -> Results:
+        """Add errors and limits to estimates, from the posterior's moments given the scale."""
+        squared_biases = (estimates - means) ** 2
+        if self.degrees_of_freedom is None:
+            return normal_interval(estimates, variances + squared_biases, level)
+        t_scales = np.sqrt(variances + squared_biases)
+        interval = student_interval(
+            estimates[:, np.newaxis],
+            t_scales[:, np.newaxis],
+            np.array([self.degrees_of_freedom]),
+            level,
+        )
+        se = np.sqrt(t_variances(variances, self.degrees_of_freedom) + squared_biases)
+        return interval.column(0)._replace(se=se)
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
-        totals, se, _, _ = self.total_results(weights, domains, size, 0.5)
-        return totals, se**2
+        """Return each domain's total and its posterior mean square error."""
+        results = self.total_results(weights, domains, size, level=0.5)  # Any level would do.
+        return results.estimate, results.se**2
 
     def simulator(self, neighbors: int) -> Draw:
+        """Return a function that simulates all rows, with a draw of the scale for each time."""
         given_scale = self.posterior.simulator(neighbors)
-        freedom = self.freedom
-        if freedom is None:
+        nu = self.degrees_of_freedom
+        if nu is None:
             return given_scale
         means = self.posterior.distributions().mean
 
         def draw(count: int, rng: np.random.Generator) -> Floats:
             deviations = given_scale(count, rng) - means
-            stretches = np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))
+            stretches = np.sqrt(nu / rng.chisquare(nu, (count, 1)))
             return np.asarray(means + stretches * deviations)
 
         return draw
@@ -81,11 +107,13 @@ class RegressionPredictor:
     def distributions(self) -> UnitDistributions:
         """Return each row's t distribution as a mixture of normal ones."""
         distributions = self.estimator.distributions()
-        if self.freedom is None:
+        nu = self.degrees_of_freedom
+        if nu is None:
             return distributions
-        affordable = _HELD // max(len(distributions.mean), 1)
-        count = int(np.clip(min(ceil(2000 / self.freedom), affordable), 2, _MOST_SCALES))
-        sd = np.outer(distributions.sd, np.sqrt(_scale_factors(self.freedom, count)))
+        wanted = ceil(_COMPONENTS_TIMES_FREEDOM / nu)
+        affordable = _HELD_ENTRIES // max(len(distributions.mean), 1)
+        count = int(np.clip(min(wanted, affordable), 2, _MOST_COMPONENTS))
+        sd = np.outer(distributions.sd, np.sqrt(_scale_factors(nu, count)))
         return UnitDistributions(np.repeat(distributions.mean[:, np.newaxis], count, axis=1), sd)
 
     def residual_sd(self) -> Floats:
@@ -97,31 +125,32 @@ class RegressionPredictor:
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
     ) -> ConditionalDraws:
-        """Return the posterior's scenarios, each of which draws whatever scale is estimated."""
+        """Return the posterior's conditional draws, each with its own draw of an unknown scale."""
         return self.posterior.conditional_draws(rows, batches, rng)
 
 
-def _scale_factors(freedom: int, count: int) -> Floats:
+def _scale_factors(nu: int, count: int) -> Floats:
     """Return `count` equally likely values that stand for the distribution of ν / χ²(ν).
 
     They are the means of its slices, which keeps the variance of t, or the medians if t has none.
     """
-    if freedom <= 2:
-        return np.asarray(freedom / stats.chi2.ppf((np.arange(count) + 0.5) / count, freedom))
-    edges = stats.chi2.ppf(np.linspace(0, 1, count + 1), freedom)
-    return np.asarray(count * freedom / (freedom - 2) * np.diff(stats.chi2.cdf(edges, freedom - 2)))
+    if nu <= 2:
+        return np.asarray(nu / stats.chi2.ppf((np.arange(count) + 0.5) / count, nu))
+    edges = stats.chi2.ppf(np.linspace(0, 1, count + 1), nu)
+    return np.asarray(count * nu / (nu - 2) * np.diff(stats.chi2.cdf(edges, nu - 2)))
 
 
 class RegressionPopulation(InMemoryPopulation):
-    """Estimates have posterior standard deviations, and central credible intervals."""
+    """A population whose estimates have posterior standard deviations and credible intervals."""
 
     _predictor: RegressionPredictor
 
     def _unit_table(self, above: float | None) -> pd.DataFrame:
+        """Return the table of units, whose sds are infinite if the posterior has no variance."""
         table = super()._unit_table(above)
-        freedom = self._predictor.freedom
-        if freedom is not None and freedom <= 2:
-            table["sd"] = t_variances(table["sd"].to_numpy(), freedom)
+        degrees_of_freedom = self._predictor.degrees_of_freedom
+        if degrees_of_freedom is not None and degrees_of_freedom <= 2:
+            table["sd"] = np.where(table["sd"] > 0, np.inf, 0.0)
         return table
 
     def _adjusted_totals(self, units: WeightedUnits, level: float) -> Results:
