@@ -1,4 +1,5 @@
-// The vector kernels. Each is written once, in vector/, and compiled for each level in levels/.
+// Lists the vector kernels. Each is written once, in vector/, and compiled for each instruction set
+// in levels/. Parentheses after a name give an array's shape. All arrays are stored row by row.
 #pragma once
 
 #include <vector>
@@ -16,26 +17,31 @@ struct Grid {
   Size shape[kMaxDims];               // one entry per dimension of the points
 };
 
-// Bin k is (edges[k], edges[k + 1]], and one from zero includes zero. Its sums are the number of
-// pairs, their weight, and with that weight their distance and their values' term.
+// The distance bins of an empirical semivariogram. Bin k is (edges[k], edges[k + 1]], and a bin
+// that starts at zero includes zero. Each bin has four sums over its pairs: their number, their
+// weights, their weighted distances and their weighted terms.
 struct Binning {
   static constexpr Size kSums = 4;
   const double* edges;
   Size bins;
-  bool products;  // the term, in place of half the squared difference
+  bool products;  // whether a pair's term is its values' product, or half their squared difference
 };
 
-// Rows that each condition one target on a few sources.
+// A set of small kriging problems. Each row conditions one target on its m neighbours among the
+// sources (Vecchia 1988).
 struct Conditioning {
   const Correlation& correlation;
-  double partial_sill, nugget;
-  Points sources, targets;
+  double partial_sill;
+  double nugget;
+  Points sources;
+  Points targets;
   const Index* neighbors;  // (targets, m), positions in sources; padded with kNoNeighbor
   Size m;
   const double* noise = nullptr;  // (sources): each one's own variance, beyond the nugget
 };
 
-// Sums over rows, for q columns Z and k parameters: partial sill, nugget, then the correlation's.
+// The terms of a Gaussian log-likelihood with covariance V, summed over rows, for q columns Z. The
+// k parameters are the partial sill, the nugget, and then those of the correlation.
 struct LikelihoodSums {
   LikelihoodSums(Size q, Size k)
       : gram(q * q), d_logdet(k), d_gram(k * q * q), information(k * k) {}
@@ -43,64 +49,78 @@ struct LikelihoodSums {
   LikelihoodSums& operator+=(const LikelihoodSums& other) {
     singular |= other.singular;
     logdet += other.logdet;
-    for (const auto field : {&LikelihoodSums::gram, &LikelihoodSums::d_logdet,
-                             &LikelihoodSums::d_gram, &LikelihoodSums::information}) {
-      for (std::size_t i = 0; i < (this->*field).size(); ++i)
-        (this->*field)[i] += (other.*field)[i];
-    }
+    add_elementwise(gram, other.gram);
+    add_elementwise(d_logdet, other.d_logdet);
+    add_elementwise(d_gram, other.d_gram);
+    add_elementwise(information, other.information);
     return *this;
   }
 
   bool singular = false;
   double logdet = 0;                // log |V|
   std::vector<double> gram;         // (q, q): Z' inv(V) Z
-  std::vector<double> d_logdet;     // (k)
-  std::vector<double> d_gram;       // (k, q, q): this plus its transpose is the derivative
-  std::vector<double> information;  // (k, k): Fisher's
+  std::vector<double> d_logdet;     // (k): the derivatives of log |V|
+  std::vector<double> d_gram;       // (k, q, q): this plus its transpose is the derivative of gram
+  std::vector<double> information;  // (k, k): the Fisher information
+
+ private:
+  static void add_elementwise(std::vector<double>& sums, const std::vector<double>& terms) {
+    for (std::size_t i = 0; i < sums.size(); ++i) {
+      sums[i] += terms[i];
+    }
+  }
 };
 
 // A conditional variance below this share of the variance is rounding error.
 constexpr double kSingular = 1e-14;
 
+// The kernels as compiled for one instruction set, which `level` names. The file in vector/ that
+// defines a kernel gives its formula and its method.
 struct Kernels {
   const char* level;
 
-  // out (a, b)
+  // Sets out (a, b) to the correlation of each point of a with each point of b.
   void (*matrix)(const Correlation&, Points a, Points b, double* out, const Workers&);
 
-  // out (a, a): the upper triangle, on one thread.
+  // Sets the upper triangle of out (a, a) to the correlations among the points, on one thread.
   void (*upper_matrix)(const Correlation&, Points a, double* out);
 
-  // out (1 + derivatives, a, a): upper triangles; the rest is left as it was.
+  // Sets the upper triangles of out (1 + derivatives, a, a) to the correlations and their
+  // derivatives.
   void (*derivative_matrices)(const Correlation&, Points a, double* out, const Workers&);
 
-  // out (groups, targets). Group g holds the sources from offsets[g] to offsets[g + 1].
+  // Sets out (groups, targets) to the weighted sum of each target's correlations with each group of
+  // sources. Group g holds the sources from offsets[g] to offsets[g + 1].
   void (*group_sums)(const Correlation&, Points sources, const double* weights,
                      const std::int64_t* offsets, Size groups, Points targets, double* out,
                      const Workers&);
 
-  // out (groups): w' C w within each group.
+  // Sets out (groups) to the quadratic form w' C w within each group.
   void (*group_forms)(const Correlation&, Points sources, const double* weights,
                       const std::int64_t* offsets, Size groups, double* out, const Workers&);
 
-  // out (targets): the remainder summed over near sources; zero where skip (targets) is set.
+  // Sets out (targets) to the weighted sum of the remainder over near sources, or to zero where
+  // skip (targets) is set.
   void (*near_sums)(const Correlation&, const Remainder&, const Tree& sources,
                     const double* weights, const Tree& targets, const bool* skip, double* out,
                     const Workers&);
 
-  // out (bins, kSums), from the values and weights (sites). A pair weighs as their product.
+  // Sets out (bins, kSums) to the sums of a semivariogram, from the values and weights (sites).
   void (*binned_pairs)(const Correlation& metric, const Tree&, const double* values,
                        const double* weights, const Binning&, double* out, const Workers&);
 
-  // Adds each weight to the nodes around its point, and the transpose of that.
+  // Adds each point's weight to the grid's nodes around it.
   void (*spread)(const Grid&, Points points, const double* weights, double* nodes, const Workers&);
+
+  // Sets out (points) to the values interpolated from the nodes. This is the transpose of spread.
   void (*interpolate)(const Grid&, Points points, const double* nodes, double* out, const Workers&);
 
-  // out (rows): how many columns lie within the radius.
+  // Sets out (rows) to the number of columns that lie within the radius of each row.
   void (*count_within)(const Tree& rows, const Tree& columns, double radius, std::int64_t* out,
                        const Workers&);
 
-  // Compressed rows of the squared distances that count_within counted; columns ascend.
+  // Fills a compressed sparse row matrix with the squared distances of the pairs that count_within
+  // counted. Columns ascend within each row.
   void (*pairs_within)(const Tree& rows, const Tree& columns, double radius,
                        const std::int64_t* offsets, Index* indices, double* squares,
                        const Workers&);
@@ -109,10 +129,12 @@ struct Kernels {
   void (*correlate_squares)(const Correlation&, double factor, double* values, Size size,
                             const Workers&);
 
-  // Kriging weights (targets, m) and variances (targets). False if some neighbours are singular.
+  // Sets the simple kriging weights (targets, m) and variances (targets). Returns false if the
+  // covariance matrix of some target's neighbours is singular.
   bool (*conditionals)(const Conditioning&, double* weights, double* variances, const Workers&);
 
-  // source_columns (sources, q) and target_columns (targets, q)
+  // Returns the terms of Vecchia's likelihood for source_columns (sources, q) and target_columns
+  // (targets, q).
   LikelihoodSums (*likelihood)(const Conditioning&, const double* source_columns,
                                const double* target_columns, Size q, bool derivatives,
                                const Workers&);
@@ -121,22 +143,29 @@ struct Kernels {
   void (*substitute)(const Index* order, const Index* neighbors, const double* weights, Size n,
                      Size m, double* values, Size q, const Workers&);
 
-  // out (count): the profiled REML criterion less its constant, or infinity, for values (n) at
-  // squared distances (n, n). Trials (count, 2) hold a range and the nugget over the partial sill.
+  // Sets out (count) to the profiled REML criterion of the values (n) at squared distances (n, n).
+  // Each of the trials (count, 2) holds a range, and the nugget over the partial sill.
   void (*deviances)(const Correlation&, const double* squares, const double* values, Size n,
                     const double* trials, Size count, double* out);
 
-  // out (thresholds): the mass up to each, with e normal or one of the ascending residuals (size).
-  void (*normal_sums)(const Laws&, Thresholds, double* out, const Workers&);
-  void (*empirical_sums)(const Laws&, const double* residuals, Size size, Thresholds, double* out,
-                         const Workers&);
+  // Sets out (thresholds) to the Chambers-Dunstan sums of mixture.hpp, for normal errors.
+  void (*normal_sums)(const Distributions&, Thresholds, double* out, const Workers&);
 
-  // Each group's cells. Sets loose (laws) for those left out, which are better summed directly.
-  std::vector<std::vector<Cell>> (*gather_cells)(const Laws&, bool* loose, const Workers&);
+  // Sets out (thresholds) to the Chambers-Dunstan sums for errors that are drawn from the ascending
+  // residuals (size).
+  void (*empirical_sums)(const Distributions&, const double* residuals, Size size, Thresholds,
+                         double* out, const Workers&);
+
+  // Returns each group's cells for the moment method, and flags in ungathered (rows) the rows that
+  // are in no cell and must be summed directly.
+  std::vector<std::vector<Cell>> (*gather_cells)(const Distributions&, bool* ungathered,
+                                                 const Workers&);
+
+  // Sets out (thresholds) to the Chambers-Dunstan sums over the rows that the cells stand for.
   void (*cell_sums)(const Cell*, Groups, Thresholds, double* out, const Workers&);
 };
 
-// The levels that this processor runs, slowest first.
+// Returns the kernels of each instruction set that this processor runs, slowest first.
 std::vector<const Kernels*> supported_kernels();
 
 }  // namespace fpcore

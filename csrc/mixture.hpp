@@ -1,4 +1,15 @@
-// Mixtures of the laws of mean + sd * e, for Chambers-Dunstan sums.
+// The arrays of a Chambers-Dunstan sum, and how that sum is divided among threads.
+//
+// Given the sample, row u of the population has the predictive distribution of mean_u + sd_u e,
+// where the standardised error e has the CDF G. For each group of rows (a domain) and each of the
+// group's thresholds t, the kernels return
+//
+//   S(t) = sum_u mass_u G((t - mean_u) / sd_u),
+//
+// the expected mass of the rows whose value is at most t (Chambers and Dunstan 1986). Divided by
+// the total mass, S is the CDF of a mixture of the rows' distributions.
+//
+// vector/cdf.hpp sums S row by row. vector/cells.hpp first gathers similar rows into cells.
 #pragma once
 
 #include <algorithm>
@@ -8,87 +19,136 @@
 
 namespace fpcore {
 
-// Group g holds the rows from offsets[g] to offsets[g + 1].
+// A division of an array into consecutive groups. Group g holds the rows from offsets[g] up to, but
+// not including, offsets[g + 1].
 struct Groups {
-  const std::int64_t* offsets;
+  const std::int64_t* offsets;  // (count + 1)
   Size count;
 
-  Size size(Size g) const { return offsets[g + 1] - offsets[g]; }
+  Size size(Size group) const { return offsets[group + 1] - offsets[group]; }
   Size total() const { return offsets[count]; }
 };
 
-struct Laws {
-  const double *mean, *sd;  // an sd of zero is a point
-  const double* mass;       // null for ones
+// The rows' predictive distributions, mean + sd * e, sorted by group. A row's mass is what it
+// counts for in the sum: its number of units times their weight.
+struct Distributions {
+  const double* mean;  // (rows)
+  const double* sd;    // (rows); an sd of zero puts all of the mass at the mean
+  const double* mass;  // (rows), or null if every mass is 1
   Groups groups;
 
-  double mass_of(Size i) const { return mass ? mass[i] : 1.0; }
+  double mass_of(Size row) const { return mass ? mass[row] : 1.0; }
 };
 
-// Each group has its own, ascending.
+// The thresholds t of all groups. Each group has its own, in ascending order.
 struct Thresholds {
-  const double* at;
+  const double* values;  // (groups.total())
   Groups groups;
 };
 
-// Stands for normal laws close to N(mean, sd^2). In its units, each of them is its own law
-// convolved with some N(shift, excess), where the excess may be negative.
+// The ascending thresholds of one group, and the sums S(t) that are being added up at them.
+struct RunningSums {
+  const double* thresholds;  // (count)
+  double* sums;              // (count)
+  Size count;
+};
+
+// A summary of many normal distributions that are all close to N(mean, sd^2).
+//
+// Standardised by the cell's mean and sd, a member is N(shift, 1 + excess). That is the standard
+// normal convolved with N(shift, excess), in a formal sense where the excess variance is negative.
+// moments[k] is the sum over the members of their mass times the k-th moment about zero of
+// N(shift, excess), so moments[0] is the cell's mass.
 struct Cell {
   static constexpr int kMoments = 16;
-  double mean, sd;
-  double moments[kMoments];  // of those N(shift, excess) about zero, summed with their masses
+  double mean;
+  double sd;
+  double moments[kMoments];
 };
 
-// A share of one group's rows. Shares depend on the sizes alone, never on the thread count.
-struct Share {
-  Size group, begin, end;
+// The rows [begin, end) of one group, which one task handles.
+struct RowRange {
+  Size group;
+  Size begin;
+  Size end;
 };
 
-template <class Longest>
-std::vector<Share> share_out(Groups groups, Longest longest) {
-  std::vector<Share> shares;
-  for (Size g = 0; g < groups.count; ++g) {
-    const Size first = groups.offsets[g], size = groups.size(g), parts = ceil_div(size, longest(g));
-    for (Size k = 0; k < parts; ++k) {
-      shares.push_back({g, first + size * k / parts, first + size * (k + 1) / parts});
+// Cuts each group into nearly equal ranges of at most most_rows(group) rows. The cuts depend on the
+// sizes alone, so rounding does not change with the number of threads.
+template <class MostRows>
+std::vector<RowRange> split_into_ranges(Groups groups, MostRows most_rows) {
+  std::vector<RowRange> ranges;
+  for (Size group = 0; group < groups.count; ++group) {
+    const Size first = groups.offsets[group];
+    const Size size = groups.size(group);
+    const Size parts = ceil_div(size, most_rows(group));
+    for (Size part = 0; part < parts; ++part) {
+      const Size begin = first + size * part / parts;
+      const Size end = first + size * (part + 1) / parts;
+      ranges.push_back({group, begin, end});
     }
   }
-  return shares;
+  return ranges;
 }
 
-// Sets out (thresholds) to the sum over shares of what add(begin, end, at, count, sums) adds.
-template <class Add>
-void sum_shares(Groups rows, Thresholds thresholds, double* out, const Workers& workers, Add add) {
-  const Groups& targets = thresholds.groups;
-  const auto shares = share_out(rows, [&](Size g) {
-    const Size most = std::clamp<Size>((Size{1} << 20) / (1 + targets.size(g)), 2, 1024);
-    return std::max<Size>(4096, ceil_div(rows.size(g), most));
-  });
-  const Size count = static_cast<Size>(shares.size());
-  std::vector<Size> starts(count + 1);
+// Sets out (thresholds) to S(t) for every group, using several threads.
+//
+// add_rows(RowRange, RunningSums) must add the terms of a range of rows to the sums at its group's
+// thresholds. Each range has partial sums of its own, which are added in a fixed order at the end.
+template <class AddRows>
+void sum_over_ranges(Groups rows, Thresholds thresholds, double* out, const Workers& workers,
+                     AddRows add_rows) {
+  constexpr Size kLeastRows = 4096;        // A shorter range does not repay its setting up.
+  constexpr Size kMostPartials = 1 << 20;  // This bounds the memory of a group's partial sums.
+  constexpr Size kMostRanges = 1024;
+  const auto most_rows = [&](Size group) {
+    const Size affordable = kMostPartials / (1 + thresholds.groups.size(group));
+    const Size parts = std::clamp<Size>(affordable, 2, kMostRanges);
+    return std::max(kLeastRows, ceil_div(rows.size(group), parts));
+  };
+  const std::vector<RowRange> ranges = split_into_ranges(rows, most_rows);
+  const Size range_count = static_cast<Size>(ranges.size());
+
+  // The partial sums of range k begin at starts[k]. Reading a row costs about four evaluations.
+  std::vector<Size> starts(range_count + 1);
   double work = 0;
-  for (Size k = 0; k < count; ++k) {
-    starts[k + 1] = starts[k] + targets.size(shares[k].group);
-    work += double(shares[k].end - shares[k].begin) * double(4 + starts[k + 1] - starts[k]);
+  for (Size k = 0; k < range_count; ++k) {
+    const Size threshold_count = thresholds.groups.size(ranges[k].group);
+    starts[k + 1] = starts[k] + threshold_count;
+    work += double(ranges[k].end - ranges[k].begin) * double(4 + threshold_count);
   }
-  std::vector<double> parts(starts[count]);
-  workers.run(count, work, [&](Size k) {
-    const auto [g, begin, end] = shares[k];
-    if (targets.size(g) == 0) return;
-    add(begin, end, thresholds.at + targets.offsets[g], targets.size(g), &parts[starts[k]]);
+
+  std::vector<double> partial_sums(starts[range_count]);
+  workers.run(range_count, work, [&](Size k) {
+    const Size group = ranges[k].group;
+    const Size threshold_count = thresholds.groups.size(group);
+    if (threshold_count == 0) {
+      return;
+    }
+    const double* group_thresholds = thresholds.values + thresholds.groups.offsets[group];
+    add_rows(ranges[k], RunningSums{group_thresholds, &partial_sums[starts[k]], threshold_count});
   });
-  std::fill_n(out, targets.total(), 0.0);
-  for (Size k = 0; k < count; ++k) {
-    double* sums = out + targets.offsets[shares[k].group];
-    for (Size j = starts[k]; j < starts[k + 1]; ++j) *sums++ += parts[j];
+
+  std::fill_n(out, thresholds.groups.total(), 0.0);
+  for (Size k = 0; k < range_count; ++k) {
+    double* group_sums = out + thresholds.groups.offsets[ranges[k].group];
+    for (Size j = starts[k]; j < starts[k + 1]; ++j) {
+      group_sums[j - starts[k]] += partial_sums[j];
+    }
   }
 }
 
-// How many of the ascending values lie below x. It does not branch on them.
+// Returns how many of the ascending values (size) lie below x. This binary search has no branch
+// that depends on the values, so the processor has nothing to mispredict.
 inline Size count_below(const double* values, Size size, double x) {
   Size first = 0;
-  for (; size > 1; size -= size / 2) first += values[first + size / 2 - 1] < x ? size / 2 : 0;
-  return first + (size == 1 && values[first] < x);
+  while (size > 1) {
+    const Size half = size / 2;
+    first += values[first + half - 1] < x ? half : 0;
+    size -= half;
+  }
+  const bool last_is_below = size == 1 && values[first] < x;
+  return first + last_is_below;
 }
 
 }  // namespace fpcore

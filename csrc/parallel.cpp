@@ -1,3 +1,4 @@
+// Implements Workers: each thread takes the next task from a shared counter until none is left.
 #include "parallel.hpp"
 
 #include <algorithm>
@@ -10,37 +11,48 @@
 
 namespace fpcore {
 
-// About 0.2 ms of work: several times the cost of starting a thread.
+// This is about 0.2 ms of work, which is several times the cost of starting a thread.
 constexpr double kWorkPerThread = 2e5;
 
 void Workers::run(Size count, double work, const std::function<void(Size)>& task) const {
   std::atomic<Size> next{0};
   std::exception_ptr failure;
-  std::mutex guard;
-  const auto drain = [&](bool polls) {
+  std::mutex failure_mutex;
+  const auto take_tasks = [&](bool polls) {
     try {
       for (Size i = next++; i < count; i = next++) {
         task(i);
-        if (polls) poll();
+        if (polls) {
+          poll();
+        }
       }
     } catch (...) {
+      // The other threads stop when they have finished their present tasks.
       next = count;
-      const std::lock_guard<std::mutex> lock(guard);
-      if (!failure) failure = std::current_exception();
+      const std::lock_guard<std::mutex> lock(failure_mutex);
+      if (!failure) {
+        failure = std::current_exception();
+      }
     }
   };
 
-  const double useful = std::min({double(threads), double(count), work / kWorkPerThread});
+  const double useful_threads = std::min({double(threads), double(count), work / kWorkPerThread});
   std::vector<std::thread> helpers;
-  helpers.reserve(static_cast<std::size_t>(useful));
+  helpers.reserve(static_cast<std::size_t>(useful_threads));
   try {
-    for (int i = 2; i <= useful; ++i) helpers.emplace_back(drain, false);
+    for (int i = 2; i <= useful_threads; ++i) {
+      helpers.emplace_back(take_tasks, false);
+    }
   } catch (const std::system_error&) {
     // The system has no more threads to give: those that started share the work.
   }
-  drain(true);
-  for (std::thread& helper : helpers) helper.join();
-  if (failure) std::rethrow_exception(failure);
+  take_tasks(true);
+  for (std::thread& helper : helpers) {
+    helper.join();
+  }
+  if (failure) {
+    std::rethrow_exception(failure);
+  }
 }
 
 void Workers::run_ranges(Size size, Size step, double work,

@@ -1,4 +1,4 @@
-// Work sharing on standard threads. No thread outlives a call, so forking is safe.
+// Shares work among standard threads. No thread outlives a call, so forking is safe.
 #pragma once
 
 #include <functional>
@@ -7,9 +7,11 @@
 
 namespace fpcore {
 
+// The threads that one call of a kernel may use, and the way to cancel that call.
 struct Workers {
   int threads = 1;
-  std::function<void()> poll = [] {};  // runs on the calling thread; throws to cancel
+  // The calling thread runs this between tasks. It throws to cancel the work, as on Ctrl-C.
+  std::function<void()> poll = [] {};
 
   // Calls task(0), ..., task(count - 1), each once, in any order. `work` is the rough total in
   // covariance evaluations: small jobs stay on the calling thread. Rethrows the first exception.

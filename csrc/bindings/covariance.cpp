@@ -1,3 +1,4 @@
+// Exposes correlation functions, and their dense and tapered matrices, to Python.
 #include <pybind11/stl.h>
 
 #include <numeric>
@@ -7,6 +8,7 @@
 namespace fpcore::bindings {
 namespace {
 
+// Returns a checked Correlation. correlation.hpp describes the fields.
 Correlation make_correlation(Family family, double scale, double horizon, double radius,
                              double taper_radius, int taper_order, bool anisotropic, double twist,
                              const Doubles& tables) {
@@ -20,42 +22,57 @@ Correlation make_correlation(Family family, double scale, double horizon, double
       anisotropic, twist,        std::vector<double>(tables.data(), tables.data() + tables.size())};
 }
 
+// Returns the correlations (rows, columns) between two sets of points.
 Doubles matrix(const Correlation& c, const Doubles& rows, const Doubles& columns, int threads) {
-  const Points a = points_of(rows), b = points_of(columns, a.dims);
+  const Points a = points_of(rows);
+  const Points b = points_of(columns, a.dims);
   Doubles out({a.size, b.size});
   double* data = out.mutable_data();
-  released(threads, [&](const Workers& w) { kernels().matrix(c, a, b, data, w); });
+  without_gil(threads, [&](const Workers& workers) { kernels().matrix(c, a, b, data, workers); });
   return out;
 }
 
+// Returns the correlation matrices (sets, n, n) of several sets of n points. Only their upper
+// triangles are defined.
 Doubles upper_matrices(const Correlation& c, const std::vector<Doubles>& layouts) {
-  std::vector<Points> each;
-  for (const Doubles& points : layouts) each.push_back(points_of(points));
-  const Size count = each.size(), n = count ? each[0].size : 0;
-  for (const Points& a : each) require(a.size == n, "the layouts must be of one size");
+  std::vector<Points> point_sets;
+  for (const Doubles& points : layouts) {
+    point_sets.push_back(points_of(points));
+  }
+  const Size count = point_sets.size();
+  const Size n = count ? point_sets[0].size : 0;
+  for (const Points& a : point_sets) {
+    require(a.size == n, "the layouts must be of one size");
+  }
   Doubles out({count, n, n});
   double* data = out.mutable_data();
-  released(1, [&](const Workers&) {
-    for (Size k = 0; k < count; ++k) kernels().upper_matrix(c, each[k], data + k * n * n);
+  without_gil(1, [&](const Workers&) {
+    for (Size k = 0; k < count; ++k) {
+      kernels().upper_matrix(c, point_sets[k], data + k * n * n);
+    }
   });
   return out;
 }
 
+// Returns the REML criterion of vector/reml.hpp at each of the trials (count, 2).
 Doubles deviances(const Correlation& c, const Doubles& squares, const Doubles& values,
                   const Doubles& trials) {
   require(squares.ndim() == 2 && squares.shape(0) == squares.shape(1) && squares.shape(0) >= 2,
           "squares must be a square matrix");
   require(trials.ndim() == 2 && trials.shape(1) == 2, "trials must have shape (count, 2)");
-  const Size n = squares.shape(0), count = trials.shape(0);
+  const Size n = squares.shape(0);
+  const Size count = trials.shape(0);
   const double* y = vector_of(values, n);
   Doubles out(count);
   double* data = out.mutable_data();
-  released(1, [&](const Workers&) {
+  without_gil(1, [&](const Workers&) {
     kernels().deviances(c, squares.data(), y, n, trials.data(), count, data);
   });
   return out;
 }
 
+// Fills the upper triangles of out (1 + derivatives, n, n) with the correlations and their
+// derivatives.
 void derivative_matrices(const Correlation& c, const Doubles& points,
                          py::array_t<double, py::array::c_style> out, int threads) {
   const Points a = points_of(points);
@@ -64,37 +81,47 @@ void derivative_matrices(const Correlation& c, const Doubles& points,
               out.shape(2) == a.size,
           "out has the wrong shape");
   double* data = out.mutable_data();
-  released(threads, [&](const Workers& w) { kernels().derivative_matrices(c, a, data, w); });
+  without_gil(threads,
+              [&](const Workers& workers) { kernels().derivative_matrices(c, a, data, workers); });
 }
 
-// Returns (values, indices, offsets), or only the number of entries if there are more than `most`.
+// Returns factor times the tapered correlations, plus the nugget on the diagonal, as the (values,
+// indices, offsets) of a compressed sparse row matrix. If it would have more than most_entries
+// entries, only their number is returned.
 py::object tapered(const Correlation& c, double factor, double nugget, const Tree& rows,
-                   const Tree& columns, std::int64_t most, int threads) {
+                   const Tree& columns, std::int64_t most_entries, int threads) {
   require(rows.dims == columns.dims, "the points differ in dimension");
   const Kernels& level = kernels();
   const double radius = c.taper_radius;
   Array<std::int64_t> offsets(rows.size() + 1);
   std::int64_t* starts = offsets.mutable_data();
   starts[0] = 0;
-  released(threads,
-           [&](const Workers& w) { level.count_within(rows, columns, radius, starts + 1, w); });
+  without_gil(threads, [&](const Workers& workers) {
+    level.count_within(rows, columns, radius, starts + 1, workers);
+  });
   std::partial_sum(starts, starts + offsets.size(), starts);
   const Size entries = starts[rows.size()];
-  if (entries > most) return py::int_(entries);
+  if (entries > most_entries) {
+    return py::int_(entries);
+  }
 
   Doubles values(entries);
   Array<Index> indices(entries);
   double* value_data = values.mutable_data();
   Index* index_data = indices.mutable_data();
-  released(threads, [&](const Workers& workers) {
+  without_gil(threads, [&](const Workers& workers) {
     level.pairs_within(rows, columns, radius, starts, index_data, value_data, workers);
     level.correlate_squares(c, factor, value_data, entries, workers);
-    if (nugget == 0) return;
+    if (nugget == 0) {
+      return;
+    }
     workers.run_ranges(rows.size(), 1 << 14, double(entries), [&](Size begin, Size end) {
       for (Size i = begin; i < end; ++i) {
         const Index* last = index_data + starts[i + 1];
-        const Index* own = std::lower_bound<const Index*>(index_data + starts[i], last, i);
-        if (own != last && *own == i) value_data[own - index_data] += nugget;
+        const Index* diagonal = std::lower_bound<const Index*>(index_data + starts[i], last, i);
+        if (diagonal != last && *diagonal == i) {
+          value_data[diagonal - index_data] += nugget;
+        }
       }
     });
   });

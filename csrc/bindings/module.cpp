@@ -1,3 +1,4 @@
+// Defines the module fpcore.kernels._native, and keeps its choice of instruction set.
 #include <atomic>
 #include <string>
 
@@ -6,17 +7,24 @@
 namespace fpcore::bindings {
 namespace {
 
+// The fastest instruction set is used unless select_level() chooses another.
 std::atomic<const Kernels*> selected{supported_kernels().back()};
 
+// Returns the names of the instruction sets that this processor runs, slowest first.
 py::list levels() {
   py::list names;
-  for (const Kernels* level : supported_kernels()) names.append(level->level);
+  for (const Kernels* level : supported_kernels()) {
+    names.append(level->level);
+  }
   return names;
 }
 
+// Makes all later calls use the named instruction set.
 void select_level(const std::string& name) {
   for (const Kernels* level : supported_kernels()) {
-    if (name == level->level) return selected.store(level);
+    if (name == level->level) {
+      return selected.store(level);
+    }
   }
   throw py::value_error("this processor does not run " + name);
 }

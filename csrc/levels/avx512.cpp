@@ -1,3 +1,4 @@
+// Compiles the kernels for AVX-512, which has eight doubles to a vector.
 #if defined(__x86_64__)
 #define FPCORE_LEVEL avx512
 #define FPCORE_LANES 8

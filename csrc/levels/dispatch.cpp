@@ -1,3 +1,4 @@
+// Asks the processor which of the compiled instruction sets it can run.
 #include "kernels.hpp"
 
 namespace fpcore {

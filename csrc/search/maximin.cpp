@@ -1,4 +1,4 @@
-// The exact maximin order, by a tournament on the k-d tree.
+// Finds the exact maximin order (Guinness 2018), by a tournament on the k-d tree.
 #include <limits>
 
 #include "search/neighbors.hpp"
@@ -6,8 +6,11 @@
 namespace fpcore {
 namespace {
 
+// This squared distance marks a site as chosen, and loses to every real one.
 constexpr double kChosen = -1;
 
+// Tracks each site's squared distance from the nearest chosen site. Each node of the tree knows its
+// winner, the site for which that distance is greatest, so the root's winner is the next to choose.
 class Tournament {
  public:
   struct Winner {
@@ -23,13 +26,15 @@ class Tournament {
   Winner winner() const { return winners_[0]; }
   bool is_chosen(Size site) const { return squares_[site] == kChosen; }
 
+  // Marks a site as chosen, and updates the distances and the winners around it.
   void choose(Index site) {
     squares_[site] = kChosen;
     update(0, tree_.sites[site]);
   }
 
  private:
-  // A node changes only if the new site is nearer to its box than its winner is to the others.
+  // Updates a subtree for a newly chosen site. A node can change only if that site is nearer to its
+  // box than its winner is to the sites chosen before.
   void update(Index at, const Site& chosen) {
     const Tree::Node& node = tree_.nodes[at];
     if (!node.is_leaf()) {
@@ -57,10 +62,13 @@ class Tournament {
   std::vector<Winner> winners_;
 };
 
+// Returns the site that is nearest to the centre of the box around all sites.
 Index most_central(const Tree& tree) {
   const Box& box = tree.nodes[0].box;
   Site centre{};
-  for (int k = 0; k < kMaxDims; ++k) centre.x[k] = (box.low[k] + box.high[k]) / 2;
+  for (int k = 0; k < kMaxDims; ++k) {
+    centre.x[k] = (box.low[k] + box.high[k]) / 2;
+  }
   const auto nearer = [&](const Site& a, const Site& b) {
     return squared_distance(a, centre) < squared_distance(b, centre);
   };
@@ -71,17 +79,28 @@ Index most_central(const Tree& tree) {
 }  // namespace
 
 void maximin_order(const Tree& tree, Index* out, const Workers& workers) {
-  if (tree.size() == 0) return;
+  if (tree.size() == 0) {
+    return;
+  }
   Tournament tournament(tree);
   Size count = 0;
   for (Index site = most_central(tree);; site = tournament.winner().site) {
     tournament.choose(site);
-    out[count++] = tree.sites[site].index;
-    if (count % 4096 == 0) workers.poll();
-    if (!(tournament.winner().square > 0)) break;
+    out[count] = tree.sites[site].index;
+    ++count;
+    if (count % 4096 == 0) {
+      workers.poll();
+    }
+    if (!(tournament.winner().square > 0)) {
+      break;
+    }
   }
-  for (Size site = 0; site < tree.size(); ++site) {  // repeats of locations already chosen
-    if (!tournament.is_chosen(site)) out[count++] = tree.sites[site].index;
+  // The sites that are left repeat locations that are already chosen, and come last.
+  for (Size site = 0; site < tree.size(); ++site) {
+    if (!tournament.is_chosen(site)) {
+      out[count] = tree.sites[site].index;
+      ++count;
+    }
   }
 }
 

@@ -1,3 +1,4 @@
+// Implements the local pivotal method (Grafström, Lundström and Schelin 2012) on a k-d tree.
 #include "search/pivotal.hpp"
 
 #include <numeric>
@@ -5,17 +6,19 @@
 namespace fpcore {
 namespace {
 
-constexpr double kDecided = 1e-12;  // a probability this close to 0 or 1
+// A site is decided when its inclusion probability is this close to 0 or 1.
+constexpr double kDecided = 1e-12;
 
-// Nearest neighbours among the sites of a tree that have not been removed.
-class Remaining {
+// Finds nearest neighbours among the sites of a tree that have not been removed.
+class UndecidedSites {
  public:
+  // A site, and its squared distance from the query.
   struct Nearest {
     double square;
     Index site;
   };
 
-  explicit Remaining(const Tree& tree)
+  explicit UndecidedSites(const Tree& tree)
       : tree_(tree),
         parents_(tree.nodes.size()),
         counts_(tree.nodes.size()),
@@ -28,21 +31,28 @@ class Remaining {
       if (node.is_leaf()) {
         std::fill_n(&leaves_[node.begin], node.size(), at);
       } else {
-        parents_[at + 1] = parents_[node.right] = at;
+        parents_[at + 1] = at;
+        parents_[node.right] = at;
       }
     }
   }
 
-  // An inner node counts as occupied until both its children are empty.
+  // Removes a site from its leaf. An inner node counts as occupied until both its children are
+  // empty.
   void remove(Index site) {
     Index at = leaves_[site];
     Index* first = &slots_[tree_.nodes[at].begin];
     Index* slot = std::find(first, first + counts_[at], site);
-    *slot = first[--counts_[at]];
-    while (at != 0 && counts_[at] == 0 && counts_[sibling(at)] == 0) counts_[at = parents_[at]] = 0;
+    --counts_[at];
+    *slot = first[counts_[at]];
+    while (at != 0 && counts_[at] == 0 && counts_[sibling(at)] == 0) {
+      at = parents_[at];
+      counts_[at] = 0;
+    }
   }
 
-  // Improves on `best` if another site is strictly nearer, climbing from the site's own leaf.
+  // Returns the nearest other site if it is strictly nearer than `best`, and otherwise `best`. The
+  // search climbs from the site's own leaf.
   Nearest nearest(Index site, Nearest best) const {
     Index at = leaves_[site];
     search(at, site, best);
@@ -53,26 +63,34 @@ class Remaining {
   }
 
  private:
+  // Returns the other child of a node's parent.
   Index sibling(Index at) const {
     const Index parent = parents_[at];
     return at == parent + 1 ? tree_.nodes[parent].right : parent + 1;
   }
 
+  // Returns whether a node's box holds all of the ball with this squared radius that lies within
+  // the root's box. If so, no site outside the node can be nearer.
   bool holds_ball(Index at, const Site& centre, double square) const {
-    const Box &box = tree_.nodes[at].box, &all = tree_.nodes[0].box;
+    const Box& box = tree_.nodes[at].box;
+    const Box& all = tree_.nodes[0].box;
     bool holds = true;
     for (int k = 0; k < tree_.dims; ++k) {
-      const double below = centre.x[k] - box.low[k], above = box.high[k] - centre.x[k];
+      const double below = centre.x[k] - box.low[k];
+      const double above = box.high[k] - centre.x[k];
       holds &= (below * below >= square) | (box.low[k] == all.low[k]);
       holds &= (above * above >= square) | (box.high[k] == all.high[k]);
     }
     return holds;
   }
 
+  // Replaces `best` if a subtree holds a site that is nearer to `site`.
   void search(Index at, Index site, Nearest& best) const {
     const Tree::Node& node = tree_.nodes[at];
     const Site& query = tree_.sites[site];
-    if (counts_[at] == 0 || !(node.box.squared_gap(query) < best.square)) return;
+    if (counts_[at] == 0 || !(node.box.squared_gap(query) < best.square)) {
+      return;
+    }
     if (!node.is_leaf()) {
       const bool right_first = tree_.nodes[node.right].box.squared_gap(query) <
                                tree_.nodes[at + 1].box.squared_gap(query);
@@ -83,6 +101,7 @@ class Remaining {
     Nearest found = best;
     for (Index k = node.begin; k < node.begin + counts_[at]; ++k) {
       const Index other = slots_[k];
+      // A huge penalty keeps a site from being its own neighbour, without a branch.
       const double square = squared_distance(tree_.sites[other], query) + (other == site) * 1e300;
       found.site = square < found.square ? other : found.site;
       found.square = std::min(found.square, square);
@@ -91,8 +110,10 @@ class Remaining {
   }
 
   const Tree& tree_;
-  std::vector<Index> parents_, counts_, leaves_;
-  std::vector<Index> slots_;  // each leaf's remaining sites come first
+  std::vector<Index> parents_;
+  std::vector<Index> counts_;
+  std::vector<Index> leaves_;
+  std::vector<Index> slots_;  // each leaf's undecided sites come first
 };
 
 }  // namespace
@@ -101,43 +122,64 @@ class Remaining {
 // tree's order, which keeps the search in cache.
 void local_pivotal(const Tree& tree, const double* probabilities, const double* uniforms,
                    bool* chosen, const Workers& workers) {
-  Remaining remaining(tree);
+  UndecidedSites undecided(tree);
   std::vector<double> p(tree.size());
-  std::vector<char> chained(tree.size());
+  std::vector<char> in_chain(tree.size());
   const auto decided = [&](Index site) { return !(p[site] > kDecided && p[site] < 1 - kDecided); };
   for (Index site = 0; site < tree.size(); ++site) {
     p[site] = probabilities[tree.sites[site].index];
-    if (decided(site)) remaining.remove(site);
+    if (decided(site)) {
+      undecided.remove(site);
+    }
   }
 
   std::vector<Index> chain;
   for (Index start = 0; start < tree.size(); ++start) {
-    if (start % 4096 == 0) workers.poll();
+    if (start % 4096 == 0) {
+      workers.poll();
+    }
     while (!chain.empty() || !decided(start)) {
-      if (chain.empty()) chained[chain.emplace_back(start)] = true;
-      const Index a = chain.back(), before = chain.size() > 1 ? chain[chain.size() - 2] : -1;
+      if (chain.empty()) {
+        chain.push_back(start);
+        in_chain[start] = true;
+      }
+      const Index a = chain.back();
+      const Index before = chain.size() > 1 ? chain[chain.size() - 2] : -1;
       const double square =
           before < 0 ? 1e299 : squared_distance(tree.sites[a], tree.sites[before]);
-      const Index b = remaining.nearest(a, {square, before}).site;
-      if (b < 0) {  // the last one holds nothing but rounding error
+      const Index b = undecided.nearest(a, {square, before}).site;
+      if (b < 0) {  // The last undecided site holds nothing but rounding error.
         p[a] = p[a] > 0.5;
-        remaining.remove(a);
+        undecided.remove(a);
         chain.clear();
-      } else if (!chained[b]) {
-        chained[chain.emplace_back(b)] = true;
+      } else if (!in_chain[b]) {
+        chain.push_back(b);
+        in_chain[b] = true;
       } else {
-        const double sum = p[a] + p[b], most = std::min(sum, 1.0), least = sum - most;
-        const bool a_wins = *uniforms++ * (most - least) < p[a] - least;
+        // The winner takes as much of the sum as it can. The probability of winning keeps each
+        // site's expected inclusion probability unchanged (Deville and Tillé 1998).
+        const double sum = p[a] + p[b];
+        const double most = std::min(sum, 1.0);
+        const double least = sum - most;
+        const bool a_wins = *uniforms * (most - least) < p[a] - least;
+        ++uniforms;
         p[a] = a_wins ? most : least;
         p[b] = a_wins ? least : most;
-        for (; chained[b]; chain.pop_back()) chained[chain.back()] = false;
+        while (in_chain[b]) {
+          in_chain[chain.back()] = false;
+          chain.pop_back();
+        }
         for (const Index site : {a, b}) {
-          if (decided(site)) remaining.remove(site);
+          if (decided(site)) {
+            undecided.remove(site);
+          }
         }
       }
     }
   }
-  for (Index site = 0; site < tree.size(); ++site) chosen[tree.sites[site].index] = p[site] > 0.5;
+  for (Index site = 0; site < tree.size(); ++site) {
+    chosen[tree.sites[site].index] = p[site] > 0.5;
+  }
 }
 
 }  // namespace fpcore

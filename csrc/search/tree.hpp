@@ -1,4 +1,5 @@
-// A k-d tree whose layout depends on the set of points alone, not on their order.
+// Declares a k-d tree (Bentley 1975), whose layout depends on the set of points alone and not on
+// their order.
 #pragma once
 
 #include <algorithm>
@@ -9,25 +10,35 @@
 
 namespace fpcore {
 
+// A point, together with its position in the caller's array.
 struct Site {
   double x[kMaxDims];  // zero beyond the points' dimension
   Index index;         // the position in the caller's array
 
+  // Returns the site of point i.
   static Site of(Points points, Size i) {
     Site site{{0, 0, 0}, static_cast<Index>(i)};
-    for (int k = 0; k < points.dims; ++k) site.x[k] = points[i][k];
+    for (int k = 0; k < points.dims; ++k) {
+      site.x[k] = points[i][k];
+    }
     return site;
   }
 };
 
+// Returns the squared Euclidean distance between two sites.
 inline double squared_distance(const Site& a, const Site& b) {
-  const double u = a.x[0] - b.x[0], v = a.x[1] - b.x[1], w = a.x[2] - b.x[2];
+  const double u = a.x[0] - b.x[0];
+  const double v = a.x[1] - b.x[1];
+  const double w = a.x[2] - b.x[2];
   return u * u + v * v + w * w;
 }
 
+// A box whose sides are parallel to the axes.
 struct Box {
-  double low[kMaxDims], high[kMaxDims];
+  double low[kMaxDims];
+  double high[kMaxDims];
 
+  // Returns the least squared distance to the box with the corners `from` and `to` (kMaxDims).
   double squared_gap(const double* from, const double* to) const {
     double sum = 0;
     for (int k = 0; k < kMaxDims; ++k) {
@@ -43,15 +54,18 @@ struct Box {
   bool is_point() const { return std::equal(low, low + kMaxDims, high); }
 };
 
+// A binary tree of boxes. Each node holds a consecutive run of `sites`, and node 0 is the root.
 class Tree {
  public:
-  // Only a leaf of coincident sites can be larger.
+  // A leaf holds at most this many sites, unless they all coincide.
   static constexpr Size kLeafSize = 32;
 
+  // The smallest box around the sites from `begin` up to `end`.
   struct Node {
     Box box;
-    Index begin, end;  // its sites
-    Index right;       // 0 for a leaf; the left child is the next node
+    Index begin;
+    Index end;
+    Index right;  // the right child, or 0 for a leaf; the left child is the next node
 
     bool is_leaf() const { return right == 0; }
     Size size() const { return end - begin; }
@@ -62,17 +76,22 @@ class Tree {
 
   Size size() const { return static_cast<Size>(sites.size()); }
 
-  // Calls visit(node index) for each leaf less than sqrt(reach2) from the box, left to right.
+  // Calls visit(node index) for each leaf less than sqrt(squared_reach) from the box, left to
+  // right.
   template <class Visit>
-  void leaves_near(const Box& box, double reach2, Visit&& visit, Index at = 0) const {
-    if (nodes.empty() || !(nodes[at].box.squared_gap(box) < reach2)) return;
-    if (nodes[at].is_leaf()) return visit(at);
-    leaves_near(box, reach2, visit, at + 1);
-    leaves_near(box, reach2, visit, nodes[at].right);
+  void leaves_near(const Box& box, double squared_reach, Visit&& visit, Index node = 0) const {
+    if (nodes.empty() || !(nodes[node].box.squared_gap(box) < squared_reach)) {
+      return;
+    }
+    if (nodes[node].is_leaf()) {
+      return visit(node);
+    }
+    leaves_near(box, squared_reach, visit, node + 1);
+    leaves_near(box, squared_reach, visit, nodes[node].right);
   }
 
-  // Appends the sites less than sqrt(reach2) from the box.
-  void sites_near(const Box& box, double reach2, std::vector<Site>& out) const;
+  // Appends the sites less than sqrt(squared_reach) from the box.
+  void sites_near(const Box& box, double squared_reach, std::vector<Site>& out) const;
 
   int dims;
   std::vector<Site> sites;  // within a leaf, sorted by coordinates and then by index
@@ -80,7 +99,7 @@ class Tree {
   std::vector<Index> leaves;
 };
 
-// For each target, about how many sources a sum within `cutoff` visits.
+// Sets out (targets) to about how many sources a sum within `cutoff` visits for each target.
 void count_candidates(const Tree& sources, const Tree& targets, double cutoff,
                       double* out,  // (targets)
                       const Workers& workers);

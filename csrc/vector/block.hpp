@@ -1,6 +1,6 @@
-// A block of points laid across the lanes, to meet other points one at a time.
+// Lays points across the lanes of vectors, so that many distances to one point come at once.
 
-// One point in every lane.
+// One point's coordinates, each repeated in every lane. Missing dimensions are zero.
 struct Broadcast {
   FPCORE_INLINE Broadcast(const double* point, int dims)
       : axes{splat(point[0]), splat(dims > 1 ? point[1] : 0), splat(dims > 2 ? point[2] : 0)} {}
@@ -8,6 +8,7 @@ struct Broadcast {
   Vec axes[kMaxDims];
 };
 
+// Up to kPoints points, one to a lane, stored axis by axis with the shape (kMaxDims, kVectors).
 struct Block {
   static constexpr Size kPoints = 256;
   static constexpr Size kVectors = kPoints / kLanes;
@@ -26,11 +27,13 @@ struct Block {
   Block(const Site* sites, Size count, int dimensions)
       : Block(sites->x, count, dimensions, sizeof(Site) / sizeof(double)) {}
 
+  // Sets out (vectors) to the squared distances from one point to the block's points.
   FPCORE_INLINE void squares_from(const double* point, Vec* out) const {
     squared_distances(dims, Broadcast(point, dims).axes, axes, kVectors, vectors, out);
   }
 
-  Size size, vectors;
+  Size size;
+  Size vectors;
   int dims;
   Vec axes[kMaxDims * kVectors];
 };

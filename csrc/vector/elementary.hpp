@@ -1,16 +1,21 @@
-// Elementary functions on vectors, to a few units in the last place.
+// Computes elementary functions of vectors, to within a few units in the last place, and the normal
+// CDF. A template parameter V is either Vec or Wide.
 
-// c[0] + c[1] x + ... + c[kTerms - 1] x^(kTerms - 1)
+// Returns c[0] + c[1] x + ... + c[kTerms - 1] x^(kTerms - 1), by Horner's rule.
 template <int kTerms, class Coefficient, class V>
 FPCORE_INLINE V polynomial(const Coefficient* c, V x) {
   V sum = c[kTerms - 1] * x + c[kTerms - 2];
 #pragma GCC unroll 32
-  for (int k = kTerms - 3; k >= 0; --k) sum = sum * x + c[k];
+  for (int k = kTerms - 3; k >= 0; --k) {
+    sum = sum * x + c[k];
+  }
   return sum;
 }
 
-// positive_root(x) needs x >= kTiny, and root(x) x >= 0.
-// shift_exponent(v, shifted, n) is v 2^n, with `shifted` as in power_of_two.
+// Each instruction set defines these in its own way:
+// - root(x) returns the square root of x >= 0.
+// - positive_root(x) does so for x >= kTiny, which can save an instruction.
+// - shift_exponent(v, shifted, n) returns v 2^n, where the low bits of `shifted` also hold n.
 #if FPCORE_LANES == 8
 
 FPCORE_INLINE Vec rough_inverse_root(Vec x) { return _mm512_maskz_rsqrt14_pd(kAll, x); }
@@ -19,8 +24,9 @@ FPCORE_INLINE Vec rough_inverse_root(Vec x) { return _mm512_maskz_rsqrt14_pd(kAl
 template <class V>
 FPCORE_INLINE V positive_root(V x) {
   const V estimate = each<rough_inverse_root>(x);
-  const V r = x * estimate, e = 1.0 - r * estimate;
-  return r + r * e * (0.5 + e * (0.375 + e * 0.3125));
+  const V rough_root = x * estimate;
+  const V e = 1.0 - rough_root * estimate;
+  return rough_root + rough_root * e * (0.5 + e * (0.375 + e * 0.3125));
 }
 
 template <class V>
@@ -58,8 +64,11 @@ FPCORE_INLINE Vec shift_exponent(Vec v, Vec shifted, Vec) {
 
 constexpr double kLog2E = 0x1.71547652b82fep0;
 
-// 2^(rate x) for -1022 < rate x <= 0, as 2^n 2^f with f small. Other arguments give no trap.
-// The polynomials are 1 + f p(f), where p interpolates (2^f - 1) / f at Chebyshev nodes.
+// Returns 2^(rate x) for -1022 < rate x <= 0. Other arguments give a meaningless value, but no
+// trap.
+//
+// The exponent is split as n + f, where 2^n is cheap and f is small. The polynomials for 2^f are 1
+// + f p(f), where p interpolates (2^f - 1) / f at Chebyshev nodes.
 template <class V>
 FPCORE_INLINE V power_of_two(double rate, V x) {
   // Adding kRound rounds n, and leaves it in the low bits: to sixteenths where a table lookup is
@@ -83,11 +92,14 @@ FPCORE_INLINE V power_of_two(double rate, V x) {
                                 1.3215451633221434e-06,
                                 1.0205905413765595e-07,
                                 7.070977866508138e-09};
-  const V shifted = rate * x + kRound, n = shifted - kRound, f = rate * x - n;
-  return each<shift_exponent>(
-      kLanes == 8 ? polynomial<7>(kOnSixteenth, f) : polynomial<11>(kOnUnit, f), shifted, n);
+  const V shifted = rate * x + kRound;
+  const V n = shifted - kRound;
+  const V f = rate * x - n;
+  const V two_to_the_f = kLanes == 8 ? polynomial<7>(kOnSixteenth, f) : polynomial<11>(kOnUnit, f);
+  return each<shift_exponent>(two_to_the_f, shifted, n);
 }
 
+// The Taylor coefficients of asin(x) / x, in ascending powers of x^2.
 struct ArcsineSeries {
   static constexpr int kTerms = 23;  // enough for arguments up to 1/2
   double terms[kTerms] = {1};
@@ -98,25 +110,31 @@ struct ArcsineSeries {
   }
 };
 
-// asin(min(x, 1)) for x >= 0
+// Returns asin(min(x, 1)) for x >= 0. Small arguments need only nine terms of the series. Those
+// above 1/2 are reduced by asin(x) = pi / 2 - 2 asin(sqrt((1 - x) / 2)).
 inline Vec arcsine(Vec x) {
   static constexpr ArcsineSeries kSeries;
   constexpr double kHalfPi = 0x1.921fb54442d18p0;
-  if (below(splat(0.125), x) == 0) return x * polynomial<9>(kSeries.terms, x * x);
+  if (below(splat(0.125), x) == 0) {
+    return x * polynomial<9>(kSeries.terms, x * x);
+  }
   x = min(x, splat(1.0));
   const Vec reduced = x > 0.5 ? root(0.5 - 0.5 * x) : x;
   const Vec angle = reduced * polynomial<ArcsineSeries::kTerms>(kSeries.terms, reduced * reduced);
   return x > 0.5 ? kHalfPi - 2.0 * angle : angle;
 }
 
-constexpr double kNormalReach = 8.25;  // beyond it, the normal CDF rounds to 0 or 1
+// Beyond this many standard deviations, the normal CDF is within rounding error of 0 or 1.
+constexpr double kNormalReach = 8.25;
 
-FPCORE_INLINE Vec reached(Vec z) { return min(max(z, -z), splat(kNormalReach)); }
+// Returns |z|, but at most kNormalReach.
+FPCORE_INLINE Vec capped_magnitude(Vec z) { return min(max(z, -z), splat(kNormalReach)); }
 
-FPCORE_INLINE Vec reflect_tail(Vec tail, Vec z) { return z > 0 ? 1.0 - tail : tail; }
+// Returns Phi(z), given the tail probability Phi(-|z|).
+FPCORE_INLINE Vec cdf_from_tail(Vec tail, Vec z) { return z > 0 ? 1.0 - tail : tail; }
 
-// The standard normal CDF, within 5e-14. The polynomial is log2 of its lower tail, fitted for the
-// least greatest error in the tail itself.
+// Returns the standard normal CDF Phi(z), to within 5e-14. The polynomial in |z| approximates log2
+// Phi(-|z|), and was fitted to minimise the greatest error in Phi itself.
 template <class V>
 FPCORE_INLINE V normal_cdf(V z) {
   constexpr double kLogTail[] = {-1.0,
@@ -136,6 +154,8 @@ FPCORE_INLINE V normal_cdf(V z) {
                                  6.513422407432401e-10,
                                  -2.93673440050972e-11,
                                  6.012754122848368e-13};
-  const V x = each<reached>(z), tail = power_of_two(1.0, polynomial<17>(kLogTail, x));
-  return each<reflect_tail>(each<zero_unless_below>(tail, x, kNormalReach), z);
+  const V magnitude = each<capped_magnitude>(z);
+  const V tail = power_of_two(1.0, polynomial<17>(kLogTail, magnitude));
+  const V truncated_tail = each<zero_unless_below>(tail, magnitude, kNormalReach);
+  return each<cdf_from_tail>(truncated_tail, z);
 }

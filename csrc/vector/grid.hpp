@@ -1,17 +1,23 @@
-// Lagrange interpolation between points and the nodes of a grid.
+// Moves values between scattered points and the nodes of a regular grid, by Lagrange interpolation
+// on kStencil nodes along each axis. These are the first and last_first steps of the grid method in
+// fpcore/kernels/grid.py. Points are in units of the grid's spacing, and nodes are in row-major
+// order.
 
 constexpr int kStencil = Grid::kStencil;
 constexpr Size kStencilVectors = kStencil / kLanes;
 constexpr Size kGridPointsPerTask = 1 << 14;
 
-// terms[p][j] is the coefficient of t^p in node j's polynomial, with t = 0 amid the nodes.
+// The Lagrange polynomials of kStencil nodes with unit spacing, centred on t = 0. terms[p][j] is
+// the coefficient of t^p in the polynomial that is 1 at node j and 0 at the others.
 struct LagrangeBasis {
   double terms[kStencil][kStencil] = {};
   constexpr LagrangeBasis() {
     for (int j = 0; j < kStencil; ++j) {
       terms[0][j] = 1;
       for (int other = 0; other < kStencil; ++other) {
-        if (other == j) continue;
+        if (other == j) {
+          continue;
+        }
         const double node = other - (kStencil - 1) / 2.0;
         for (int p = kStencil - 1; p >= 0; --p) {
           terms[p][j] = ((p > 0 ? terms[p - 1][j] : 0) - node * terms[p][j]) / (j - other);
@@ -21,35 +27,50 @@ struct LagrangeBasis {
   }
 };
 
-// The nodes around a point, as runs along the last axis.
+// The kStencil^kDims nodes around a point, and their interpolation weights. The nodes form runs
+// along the last_first axis, each consecutive in memory. A node's weight is across(run) times
+// along().
 template <int kDims>
 struct Stencil {
-  static constexpr int kRuns = kDims == 1 ? 1 : kDims == 2 ? kStencil : kStencil * kStencil;
+  static constexpr int kRuns = (kDims > 1 ? kStencil : 1) * (kDims > 2 ? kStencil : 1);
 
   FPCORE_INLINE Stencil(const Grid& grid, const double* point) : shape(grid.shape) {
     static constexpr LagrangeBasis kBasis;
     for (int k = 0; k < kDims; ++k) {
-      const double ideal = point[k] - (kStencil / 2 - 1), last = double(shape[k] - kStencil);
-      const Size first = static_cast<Size>(ideal > 0 ? std::min(ideal, last) : 0);
-      const Vec t = splat(ideal - double(first) - 0.5);
+      // The stencil is centred on the point, unless that would take it off the grid.
+      const double centred_first = point[k] - (kStencil / 2 - 1);
+      const double last_first = double(shape[k] - kStencil);
+      const Size first =
+          static_cast<Size>(centred_first > 0 ? std::min(centred_first, last_first) : 0);
+      const Vec t = splat(centred_first - double(first) - 0.5);
       corner = corner * shape[k] + first;
       for (Size v = 0; v < kStencilVectors; ++v) {
         Vec sum = load(kBasis.terms[kStencil - 1] + v * kLanes);
-        for (int p = kStencil - 2; p >= 0; --p) sum = sum * t + load(kBasis.terms[p] + v * kLanes);
+        for (int p = kStencil - 2; p >= 0; --p) {
+          sum = sum * t + load(kBasis.terms[p] + v * kLanes);
+        }
         store(weights[k] + v * kLanes, sum);
       }
     }
   }
 
+  // Returns the position in the grid of a run's first node.
   FPCORE_INLINE Size start(int run) const {
-    if constexpr (kDims == 3)
+    if constexpr (kDims == 3) {
       return corner + (run / kStencil * shape[1] + run % kStencil) * shape[2];
+    }
     return corner + run * shape[kDims - 1];
   }
+
+  // Returns the product of a run's weights along all axes but the last.
   FPCORE_INLINE double across(int run) const {
-    if constexpr (kDims == 3) return weights[0][run / kStencil] * weights[1][run % kStencil];
+    if constexpr (kDims == 3) {
+      return weights[0][run / kStencil] * weights[1][run % kStencil];
+    }
     return kDims == 2 ? weights[0][run] : 1;
   }
+
+  // Returns vector v of the weights along the last axis.
   FPCORE_INLINE Vec along(Size v) const { return load(weights[kDims - 1] + v * kLanes); }
 
   const Size* shape;
@@ -57,6 +78,7 @@ struct Stencil {
   double weights[kDims][kStencil];
 };
 
+// Adds weights (points) to the nodes around each point, in proportion to the interpolation weights.
 template <int kDims>
 void spread_points(const Grid& grid, Points points, const double* weights, double* nodes) {
   for (Size i = 0; i < points.size; ++i) {
@@ -71,6 +93,7 @@ void spread_points(const Grid& grid, Points points, const double* weights, doubl
   }
 }
 
+// Sets out (points) to the weighted sum of the nodes around each point.
 template <int kDims>
 void interpolate_points(const Grid& grid, Points points, const double* nodes, double* out) {
   for (Size i = 0; i < points.size; ++i) {
@@ -87,7 +110,8 @@ void interpolate_points(const Grid& grid, Points points, const double* nodes, do
   }
 }
 
-// On one thread, so that each node adds its points in a fixed order.
+// Spreads the weights (points) onto the nodes. It declares no work, and so stays on one thread,
+// where each node adds its points in a fixed order.
 inline void spread(const Grid& grid, Points points, const double* weights, double* nodes,
                    const Workers& workers) {
   constexpr decltype(&spread_points<1>) kByDims[] = {spread_points<1>, spread_points<2>,
@@ -97,6 +121,7 @@ inline void spread(const Grid& grid, Points points, const double* weights, doubl
   });
 }
 
+// Sets out (points) to the values interpolated from the nodes, using several threads.
 inline void interpolate(const Grid& grid, Points points, const double* nodes, double* out,
                         const Workers& workers) {
   constexpr decltype(&interpolate_points<1>) kByDims[] = {

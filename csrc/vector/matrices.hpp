@@ -1,13 +1,15 @@
-// Dense matrices of distances, correlations and their derivatives.
+// Fills dense matrices of distances, correlations and their derivatives.
 
 constexpr Size kMatrixRowsPerTask = 64;
 
+// Sets out (a, b) to the correlation of each point of a with each of b. A task fills one rectangle.
 inline void matrix(const Correlation& c, Points a, Points b, double* out, const Workers& workers) {
   constexpr Size kColumnsPerTask = 16 * Block::kPoints;
   const Size strips = ceil_div(b.size, kColumnsPerTask);
   const Size tasks = ceil_div(a.size, kMatrixRowsPerTask) * strips;
   workers.run(tasks, double(a.size) * b.size, [&](Size task) {
-    const Size top = task / strips * kMatrixRowsPerTask, left = task % strips * kColumnsPerTask;
+    const Size top = task / strips * kMatrixRowsPerTask;
+    const Size left = task % strips * kColumnsPerTask;
     const Size bottom = std::min(a.size, top + kMatrixRowsPerTask);
     const Size right = std::min(b.size, left + kColumnsPerTask);
     Vec values[Block::kVectors];
@@ -22,7 +24,8 @@ inline void matrix(const Correlation& c, Points a, Points b, double* out, const 
   });
 }
 
-// Sets the upper triangle, and a little below it.
+// Sets the upper triangle of out (a, a) to the correlations among the points. Some entries just
+// below the diagonal are set too, and the rest are left as they were.
 inline void upper_matrix(const Correlation& c, Points a, double* out) {
   constexpr Size kColumns = std::min<Size>(32, Block::kPoints);
   Vec values[Block::kVectors];
@@ -36,6 +39,8 @@ inline void upper_matrix(const Correlation& c, Points a, double* out) {
   }
 }
 
+// Sets the upper triangles of out (1 + c.derivatives(), a, a) to the correlations among the points,
+// and to their derivatives. The lower triangles are left as they were.
 inline void derivative_matrices(const Correlation& c, Points a, double* out,
                                 const Workers& workers) {
   constexpr Size kStride = Block::kVectors;
@@ -51,10 +56,11 @@ inline void derivative_matrices(const Correlation& c, Points a, double* out,
                          planes + 2 * kStride, planes + 3 * kStride);
         }
         differentiate(c, block.vectors, planes, kStride);
-        const Size skip = std::max<Size>(i - j, 0);
+        const Size below_diagonal = std::max<Size>(i - j, 0);
         for (int k = 0; k <= c.derivatives(); ++k) {
-          std::memcpy(out + (k * n + i) * n + j + skip, scalars(planes + k * kStride) + skip,
-                      (block.size - skip) * sizeof(double));
+          std::memcpy(out + (k * n + i) * n + j + below_diagonal,
+                      scalars(planes + k * kStride) + below_diagonal,
+                      (block.size - below_diagonal) * sizeof(double));
         }
       }
     }

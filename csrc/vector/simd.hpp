@@ -1,33 +1,49 @@
-// The vector type, and the few operations that differ between instruction sets.
+// Defines the vector type, and the few operations that differ between instruction sets.
+//
+// A Vec holds kLanes doubles, one in each lane. Arithmetic, comparisons and `mask ? a : b` act lane
+// by lane, and a plain double in such an expression applies to every lane. Bits holds the same
+// bytes as integers.
 
 #define FPCORE_INLINE inline __attribute__((always_inline))
 
 constexpr Size kLanes = FPCORE_LANES;
+
+// This floor keeps divisors and the arguments of square roots away from zero.
 constexpr double kTiny = 1e-300;
 
 typedef double Vec __attribute__((vector_size(8 * FPCORE_LANES), may_alias));
 typedef std::uint64_t Bits __attribute__((vector_size(8 * FPCORE_LANES)));
 
+// Returns a vector with x in every lane.
 FPCORE_INLINE Vec splat(double x) { return x - Vec{}; }
 
+// Reads kLanes consecutive doubles, which need not be aligned.
 FPCORE_INLINE Vec load(const double* from) {
   Vec v;
   std::memcpy(&v, from, sizeof v);
   return v;
 }
 
+// Writes kLanes consecutive doubles, which need not be aligned.
 FPCORE_INLINE void store(double* to, Vec v) { std::memcpy(to, &v, sizeof v); }
 
+// Views an array of vectors as an array of doubles.
 FPCORE_INLINE double* scalars(Vec* v) { return reinterpret_cast<double*>(v); }
 
+// Returns the sum of a vector's lanes.
 FPCORE_INLINE double sum_lanes(Vec v) {
   double sum = 0;
-  for (Size lane = 0; lane < kLanes; ++lane) sum += v[lane];
+  for (Size lane = 0; lane < kLanes; ++lane) {
+    sum += v[lane];
+  }
   return sum;
 }
 
-// load_columns sets out[j][lane] to rows[lane][j], for j < kLanes.
-// below(a, b) has bit `lane` set where a < b.
+// Each instruction set defines these in its own way:
+// - min(a, b) and max(a, b) act lane by lane.
+// - below(a, b) returns a mask in which bit `lane` is set where a < b.
+// - exact_root(x) returns the correctly rounded square root.
+// - load_columns(rows, out) transposes: it sets out[j][lane] to rows[lane][j], for j < kLanes.
 #if FPCORE_LANES == 8
 
 // The masked forms spare GCC a false warning about the undefined source of the plain ones.
@@ -40,7 +56,8 @@ FPCORE_INLINE unsigned below(Vec a, Vec b) { return _mm512_cmp_pd_mask(a, b, _CM
 FPCORE_INLINE Vec exact_root(Vec x) { return _mm512_maskz_sqrt_pd(kAll, x); }
 
 FPCORE_INLINE void load_columns(const double* const* rows, Vec* out) {
-  Vec pairs[8], quads[8];
+  Vec pairs[8];
+  Vec quads[8];
   for (int i = 0; i < 8; i += 2) {
     pairs[i] = _mm512_maskz_unpacklo_pd(kAll, load(rows[i]), load(rows[i + 1]));
     pairs[i + 1] = _mm512_maskz_unpackhi_pd(kAll, load(rows[i]), load(rows[i + 1]));
@@ -88,12 +105,14 @@ FPCORE_INLINE Vec exact_root(Vec x) {
 }
 
 FPCORE_INLINE void load_columns(const double* const* rows, Vec* out) {
-  for (int j = 0; j < 2; ++j) out[j] = Vec{rows[0][j], rows[1][j]};
+  for (int j = 0; j < 2; ++j) {
+    out[j] = Vec{rows[0][j], rows[1][j]};
+  }
 }
 
 #endif
 
-// Aligned, zeroed vectors on the heap.
+// An array of vectors on the heap, aligned and set to zero.
 class Buffer {
  public:
   explicit Buffer(Size size) : storage_((size + 1) * kLanes) {

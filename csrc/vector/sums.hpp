@@ -1,12 +1,16 @@
-// Weighted sums of correlations: over all pairs, or of the short-range remainder over near pairs.
+// Computes the sums sum_j C(target, source j) w_j without storing the correlations C. Block kriging
+// needs them for the covariance of a total. The direct method sums over all pairs. The grid method
+// sums only the short-range Remainder here, over near pairs.
 
-// The sums over some sources at one vector of targets, which has a coordinate every `stride`.
-template <int kDims, bool kRemainder, class Shape>
-Vec sum_at(const Vec* target, Size stride, const Shape shape, const Remainder remainder,
+// Returns the weighted sum over the sources at one vector of targets, whose coordinate k is
+// target[k * stride]. It sums the correlation, or if kRemainder is set the remainder.
+template <int kDims, bool kRemainder, class Function>
+Vec sum_at(const Vec* target, Size stride, const Function function, const Remainder remainder,
            Points sources, const double* weights) {
   const Vec at[] = {target[0], target[stride], target[2 * stride]};
-  const double reach2 = remainder.cutoff * remainder.cutoff, inverse = kRemainder ? 1 / reach2 : 0;
-  const Size step = kRemainder ? kMaxDims : kDims;  // near sources come padded
+  const double squared_cutoff = remainder.cutoff * remainder.cutoff;
+  const double inverse_squared_cutoff = kRemainder ? 1 / squared_cutoff : 0;
+  const Size step = kRemainder ? kMaxDims : kDims;  // NearSources pads its coordinates.
   const auto square_to = [&](Size j) __attribute__((always_inline)) {
     Vec square = splat(kTiny);
     for (int k = 0; k < kDims; ++k) {
@@ -16,57 +20,77 @@ Vec sum_at(const Vec* target, Size stride, const Shape shape, const Remainder re
     return square;
   };
   const auto term = [&](auto square) __attribute__((always_inline)) {
-    const auto value = shape.template value<true>(square);
-    if constexpr (!kRemainder) return value;
-    const auto smooth = polynomial<Remainder::kTerms>(remainder.polynomial, square * inverse);
-    return each<zero_unless_below>(value - smooth, square, reach2);
+    const auto value = function.template value<true>(square);
+    if constexpr (!kRemainder) {
+      return value;
+    }
+    const auto smooth =
+        polynomial<Remainder::kTerms>(remainder.polynomial, square * inverse_squared_cutoff);
+    return each<zero_unless_below>(value - smooth, square, squared_cutoff);
   };
   Vec sum{};
   Size j = 0;
   for (; j + kWays <= sources.size; j += kWays) {
     const Wide terms =
         term(Wide{{square_to(j), square_to(j + 1), square_to(j + 2), square_to(j + 3)}});
-    for (int i = 0; i < kWays; ++i) sum += terms.ways[i] * weights[j + i];
+    for (int i = 0; i < kWays; ++i) {
+      sum += terms.ways[i] * weights[j + i];
+    }
   }
-  for (; j < sources.size; ++j) sum += term(square_to(j)) * weights[j];
+  for (; j < sources.size; ++j) {
+    sum += term(square_to(j)) * weights[j];
+  }
   return sum;
 }
 
-// out[t] = sum_j C(target t, source j) weights[j], or the same of the remainder.
+// Sets out[t] to sum_j C(target t, source j) weights[j] for a block of targets. If kRemainder is
+// set, the remainder takes the place of C.
 template <bool kRemainder = false>
 void sum_onto(const Block& targets, const Correlation& c, Points sources, const double* weights,
               double* out, const Remainder& remainder = {}) {
-  constexpr Size kRun = 512;  // sources per partial sum: they stay in cache, and round less
+  // Summing this many sources at a time keeps them in the cache, and lessens rounding error.
+  constexpr Size kRun = 512;
   Vec totals[Block::kVectors];
-  for (Size t = 0; t < targets.vectors; ++t) totals[t] = Vec{};
-  with_shape(c, [&](auto shape) {
-    using Shape = decltype(shape);
-    const auto sum = targets.dims == 1   ? sum_at<1, kRemainder, Shape>
-                     : targets.dims == 2 ? sum_at<2, kRemainder, Shape>
-                                         : sum_at<3, kRemainder, Shape>;
+  for (Size t = 0; t < targets.vectors; ++t) {
+    totals[t] = Vec{};
+  }
+  with_correlation_function(c, [&](auto function) {
+    using Function = decltype(function);
+    auto sum = sum_at<3, kRemainder, Function>;
+    if (targets.dims == 1) {
+      sum = sum_at<1, kRemainder, Function>;
+    }
+    if (targets.dims == 2) {
+      sum = sum_at<2, kRemainder, Function>;
+    }
     for (Size first = 0; first < sources.size; first += kRun) {
       const Points run = sources.slice(first, std::min(sources.size, first + kRun));
       for (Size t = 0; t < targets.vectors; ++t) {
-        totals[t] += sum(targets.axes + t, Block::kVectors, shape, remainder, run, weights + first);
+        totals[t] +=
+            sum(targets.axes + t, Block::kVectors, function, remainder, run, weights + first);
       }
     }
   });
   std::memcpy(out, totals, targets.size * sizeof(double));
 }
 
+// Sets out (groups, targets) to sum_j C(target, source j) weights[j] over each group's sources.
+// Group g holds the sources from offsets[g] to offsets[g + 1].
 inline void group_sums(const Correlation& c, Points sources, const double* weights,
                        const std::int64_t* offsets, Size groups, Points targets, double* out,
                        const Workers& workers) {
   const Size blocks = ceil_div(targets.size, Block::kPoints);
   workers.run(groups * blocks, double(sources.size) * targets.size, [&](Size task) {
-    const Size group = task / blocks, first = task % blocks * Block::kPoints;
+    const Size group = task / blocks;
+    const Size first = task % blocks * Block::kPoints;
     const Block block(targets.slice(first, std::min(targets.size, first + Block::kPoints)));
     sum_onto(block, c, sources.slice(offsets[group], offsets[group + 1]), weights + offsets[group],
              out + group * targets.size + first);
   });
 }
 
-// By symmetry, each block of a group meets itself once and the points before it twice.
+// Sets out (groups) to sum_ij w_i C_ij w_j within each group. Since C is symmetric, a block of
+// points is paired only with itself and with the points before it, which count twice.
 inline void group_forms(const Correlation& c, Points sources, const double* weights,
                         const std::int64_t* offsets, Size groups, double* out,
                         const Workers& workers) {
@@ -79,39 +103,56 @@ inline void group_forms(const Correlation& c, Points sources, const double* weig
       work += double(kStep) * (first - offsets[group] + kStep);
     }
   }
-  std::vector<double> parts(tasks.size());
+  std::vector<double> partial_sums(tasks.size());
   workers.run(static_cast<Size>(tasks.size()), work, [&](Size task) {
-    const Size group = tasks[task].first, first = tasks[task].second, start = offsets[group];
+    const Size group = tasks[task].first;
+    const Size first = tasks[task].second;
+    const Size start = offsets[group];
     const Points own = sources.slice(first, std::min<Size>(offsets[group + 1], first + kStep));
     const Block block(own);
-    double within[kStep], before[kStep], sum = 0;
+    double within[kStep];
+    double before[kStep];
+    double sum = 0;
     sum_onto(block, c, own, weights + first, within);
     sum_onto(block, c, sources.slice(start, first), weights + start, before);
-    for (Size i = 0; i < own.size; ++i) sum += weights[first + i] * (within[i] + 2 * before[i]);
-    parts[task] = sum;
+    for (Size i = 0; i < own.size; ++i) {
+      sum += weights[first + i] * (within[i] + 2 * before[i]);
+    }
+    partial_sums[task] = sum;
   });
   std::fill_n(out, groups, 0.0);
-  for (std::size_t task = 0; task < tasks.size(); ++task) out[tasks[task].first] += parts[task];
+  for (std::size_t task = 0; task < tasks.size(); ++task) {
+    out[tasks[task].first] += partial_sums[task];
+  }
 }
 
-// The weighted sources near a box. A leaf of coincident sites counts as one, however large.
+// Collects the sources near a box, with their weights. A leaf of coincident sites counts as one
+// source, however many it holds.
 class NearSources {
  public:
-  // Weights in the tree's order, with the total of a coincident leaf on its first site.
+  // Returns the weights in the tree's order, with the total of a coincident leaf on its first site.
   static std::vector<double> arrange(const Tree& tree, const double* weights) {
     std::vector<double> arranged(tree.size());
-    for (Size i = 0; i < tree.size(); ++i) arranged[i] = weights[tree.sites[i].index];
+    for (Size i = 0; i < tree.size(); ++i) {
+      arranged[i] = weights[tree.sites[i].index];
+    }
     for (const Index at : tree.leaves) {
       const Tree::Node& leaf = tree.nodes[at];
-      if (!leaf.box.is_point()) continue;
-      for (Index i = leaf.begin + 1; i < leaf.end; ++i) arranged[leaf.begin] += arranged[i];
+      if (!leaf.box.is_point()) {
+        continue;
+      }
+      for (Index i = leaf.begin + 1; i < leaf.end; ++i) {
+        arranged[leaf.begin] += arranged[i];
+      }
     }
     return arranged;
   }
 
-  void collect(const Tree& tree, const double* arranged, const Box& box, double reach2) {
+  // Replaces the collection by the sources within the cutoff of the box. `arranged` comes from
+  // arrange().
+  void collect(const Tree& tree, const double* arranged, const Box& box, double squared_cutoff) {
     Size count = 0;
-    tree.leaves_near(box, reach2, [&](Index at) {
+    tree.leaves_near(box, squared_cutoff, [&](Index at) {
       const Tree::Node& leaf = tree.nodes[at];
       if (static_cast<Size>(weights_.size()) < count + Tree::kLeafSize) {
         weights_.resize(2 * (count + Tree::kLeafSize));
@@ -119,9 +160,10 @@ class NearSources {
       }
       const Index end = leaf.box.is_point() ? leaf.begin + 1 : leaf.end;
       for (Index i = leaf.begin; i < end; ++i) {
+        // Every site is copied, but only a near one advances the count. That avoids a branch.
         std::memcpy(&coordinates_[count * kMaxDims], tree.sites[i].x, sizeof(Site::x));
         weights_[count] = arranged[i];
-        count += box.squared_gap(tree.sites[i]) < reach2;
+        count += box.squared_gap(tree.sites[i]) < squared_cutoff;
       }
     });
     count_ = count;
@@ -131,10 +173,13 @@ class NearSources {
   const double* weights() const { return weights_.data(); }
 
  private:
-  std::vector<double> coordinates_, weights_;
+  std::vector<double> coordinates_;
+  std::vector<double> weights_;
   Size count_ = 0;
 };
 
+// Sets out (targets) to the weighted sum of the remainder over the sources within its cutoff, or to
+// zero where skip (targets) is set. The targets of one leaf share a collection of near sources.
 inline void near_sums(const Correlation& c, const Remainder& remainder, const Tree& sources,
                       const double* weights, const Tree& targets, const bool* skip, double* out,
                       const Workers& workers) {
@@ -149,7 +194,9 @@ inline void near_sums(const Correlation& c, const Remainder& remainder, const Tr
       const Size distinct = leaf.box.is_point() ? 1 : leaf.size();
       double sums[Tree::kLeafSize] = {};
       bool wanted = false;
-      for (Size i = 0; i < leaf.size(); ++i) wanted |= !skip[sites[i].index];
+      for (Size i = 0; i < leaf.size(); ++i) {
+        wanted |= !skip[sites[i].index];
+      }
       if (wanted) {
         near.collect(sources, arranged.data(), leaf.box, remainder.cutoff * remainder.cutoff);
         sum_onto<true>(Block(sites, distinct, targets.dims), c, near.points(), near.weights(), sums,

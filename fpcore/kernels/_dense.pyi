@@ -1,3 +1,5 @@
+"""The dense likelihoods that Cython compiles. _dense.pyx documents each argument."""
+
 from fpcore._types import Floats, Integers
 
 def factor(
