@@ -130,6 +130,8 @@ def binned_pairs(
 def local_pivotal(
     points: Floats, probabilities: Floats, uniforms: Floats, threads: int, /
 ) -> Booleans: ...
+
+# The direct method for Chambers-Dunstan sums: see csrc/vector/cdf.hpp.
 def law_sums(
     mean: Floats,
     sd: Floats,
@@ -141,6 +143,8 @@ def law_sums(
     threads: int,
     /,
 ) -> Floats: ...
+
+# The two steps of the moment method: see csrc/vector/cells.hpp.
 def gather_cells(
     mean: Floats, sd: Floats, mass: Floats | None, offsets: Integers, threads: int, /
 ) -> tuple[Floats, Integers, Booleans]: ...

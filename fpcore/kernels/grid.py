@@ -1,175 +1,262 @@
-"""The smooth part of a correlation, summed over all pairs by convolution on a grid."""
+"""The smooth part of a correlation, summed over all pairs by convolution on a grid.
+
+A correlation has a cusp at distance zero, which no grid can resolve. So it is split into a smooth
+part and a remainder that is zero beyond a short cutoff, as in the particle-particle particle-mesh
+method (Hockney and Eastwood 1981). This module sums the smooth part in three steps: it spreads the
+sources' weights onto the grid's nodes, convolves them with the smooth part by fast Fourier
+transforms, and interpolates the result at the targets. `sums.GridSum` adds the remainder.
+"""
 
 from dataclasses import dataclass
-from functools import reduce
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
-import scipy  # which loads scipy.fft at first use
-from numpy.polynomial import polynomial
+import scipy  # This loads scipy.fft only at its first use.
+from numpy.polynomial import chebyshev, polynomial
 
 from fpcore._types import Floats, Integers
 from fpcore.kernels import _native
 from fpcore.kernels.kernel import Kernel
 from fpcore.runtime.machine import thread_count
 
+# The cutoff is this many grid spacings. More make the smooth part smoother, and cost more pairs.
 CUTOFF_CELLS = 6.0
+# A point's weight is spread onto this many nodes along each axis.
+STENCIL: int = _native.STENCIL
 
 # Costs are counted in direct evaluations of a correlation.
 _COST_PER_CELL = 28.0
 _COST_PER_POINT = 100.0
 _COST_PER_GRID = 1.5e6
+# To bound its memory, a padded grid has at most this many cells, or four for each point if more.
+_MOST_CELLS = 2**23
+# The Fourier transforms of a grid with more cells than this are worth sharing among threads.
+_THREADED_CELLS = 2**17
 
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """Within `cutoff`, the smooth part is a polynomial in d² / cutoff²; beyond, the correlation."""
+    """A division of a correlation into a smooth part and a short-range remainder.
+
+    At a distance d below `cutoff`, the smooth part is a polynomial in d² / cutoff², whose
+    `coefficients` are in ascending powers. Beyond the cutoff it is the correlation itself.
+    """
 
     cutoff: float
     coefficients: Floats
 
     @classmethod
     def at(cls, kernel: Kernel, cutoff: float) -> "Split":
-        """The polynomial that meets the correlation at several distances close to the cutoff."""
-        squares = 1 + 0.2 * np.polynomial.chebyshev.chebpts1(_native.REMAINDER_TERMS)
-        values = kernel.correlations(np.zeros((1, 1)), cutoff * np.sqrt(squares)[:, None])[0]
-        return cls(cutoff, np.linalg.solve(np.vander(squares, increasing=True), values))
+        """Return the split whose polynomial joins the correlation smoothly at the cutoff.
+
+        The two are equal at Chebyshev nodes of d² / cutoff² between 0.8 and 1.2.
+        """
+        squares = 1 + 0.2 * chebyshev.chebpts1(_native.REMAINDER_TERMS)
+        distances = cutoff * np.sqrt(squares)
+        correlations = kernel.correlations(np.zeros((1, 1)), distances[:, None])[0]
+        return cls(cutoff, np.linalg.solve(np.vander(squares, increasing=True), correlations))
 
     @classmethod
     def without_smooth_part(cls, cutoff: float) -> "Split":
+        """Return the split that leaves the whole correlation in the remainder."""
         return cls(cutoff, np.zeros(_native.REMAINDER_TERMS))
 
     def remainder(self, squares: Floats, correlations: Floats) -> Floats:
+        """Return the correlations minus their smooth part, given their squared distances."""
         within = squares < self.cutoff**2
-        out = np.zeros_like(correlations)
+        remainder = np.zeros_like(correlations)
         smooth = polynomial.polyval(squares[within] / self.cutoff**2, self.coefficients)
-        out[within] = correlations[within] - smooth
-        return out
+        remainder[within] = correlations[within] - smooth
+        return remainder
 
 
-class Layout:
+class GridLayout:
     """The box around sources and targets, and the grid spacing that makes their sum cheapest.
 
-    `reach` is the distance beyond which the function to be summed is zero. The cost assumes that
-    points fill the box evenly, and is infinite if no grid within the memory bound would help.
+    `reach` is the distance beyond which the function to be summed is zero, and `finest` is the
+    least spacing allowed. `cost` assumes that the points fill the box evenly. It is infinite if no
+    grid within the memory bound would help.
     """
 
     def __init__(
-        self, sources: Floats, targets: Floats, reach: float, finest: float, cutoff_cells: float
+        self, sources: Floats, targets: Floats, *, reach: float, finest: float, cutoff_cells: float
     ) -> None:
-        self.reach, self.finest, self.cutoff_cells = reach, finest, cutoff_cells
+        self.reach = reach
+        self.finest = finest
+        self.cutoff_cells = cutoff_cells
         self._anchor = sources[0]
         self._axes = _principal_axes(sources - self._anchor) if sources.shape[1] == 3 else None
-        parts = [self._turn(p) for p in ([sources] if targets is sources else [sources, targets])]
-        self._low = np.min([part.min(axis=1) for part in parts], axis=0)
-        self.extent = np.max([part.max(axis=1) for part in parts], axis=0) - self._low
 
-        count = len(sources) + len(targets)
-        spacings = max(self.extent.max(), finest) * 2 ** -np.arange(0, 28, 0.125)
-        cutoffs = cutoff_cells * spacings
-        cells = self._lengths(spacings[:, None])[1].prod(axis=1)
-        near_share = (2 * cutoffs[:, None] / np.maximum(self.extent, 2 * cutoffs[:, None])).prod(1)
-        costs = _COST_PER_CELL * cells + near_share * len(sources) * len(targets)
-        costs[(cells > max(2**23, 4 * count)) | (spacings < finest) | (cutoffs > reach / 2)] = inf
-        self.spacing = float(spacings[costs.argmin()])
-        self.cost = float(costs.min()) + _COST_PER_POINT * count + _COST_PER_GRID
+        point_sets = [sources] if targets is sources else [sources, targets]
+        coordinates = [self._box_coordinates(points) for points in point_sets]
+        self._low = np.min([each.min(axis=1) for each in coordinates], axis=0)
+        high = np.max([each.max(axis=1) for each in coordinates], axis=0)
+        self.extent = high - self._low
+        self.spacing, self.cost = self._cheapest_spacing(len(sources), len(targets))
 
-    def shapes(self) -> tuple[list[int], list[int]]:
-        """The nodes per axis, and the even FFT lengths at which nothing wraps around."""
-        nodes, padded = self._lengths(np.array(self.spacing))
-        return [int(n) for n in nodes], [
-            2 * scipy.fft.next_fast_len(int(n + 1) // 2, True) for n in padded
-        ]
+    def node_counts(self) -> list[int]:
+        """Return the number of nodes along each axis."""
+        return [int(count) for count in self._nodes_at(np.array(self.spacing))]
+
+    def padded_lengths(self) -> list[int]:
+        """Return for each axis an even length that transforms quickly, and lets nothing wrap."""
+        least_lengths = self._padded_at(np.array(self.spacing))
+        halves = [int(length + 1) // 2 for length in least_lengths]
+        return [2 * scipy.fft.next_fast_len(half, real=True) for half in halves]
 
     def positions(self, points: Floats) -> Floats:
-        """The points in grid units."""
-        cells = (self._turn(points) - self._low[:, None]) / self.spacing
-        return np.ascontiguousarray((cells + (_native.STENCIL // 2 - 1)).T)
+        """Return the points (n, dims) in units of the spacing, measured from the first node."""
+        cells = (self._box_coordinates(points) - self._low[:, None]) / self.spacing
+        margin = STENCIL // 2 - 1
+        return np.ascontiguousarray((cells + margin).T)
 
-    def _lengths(self, spacing: Floats) -> tuple[Floats, Floats]:
-        nodes = np.floor(self.extent / spacing) + _native.STENCIL
-        return nodes, nodes + np.minimum(nodes, np.ceil(self.reach / spacing))
+    def _cheapest_spacing(self, source_count: int, target_count: int) -> tuple[float, float]:
+        """Return the spacing that best trades the grid's cells against near pairs, and its cost."""
+        point_count = source_count + target_count
+        # The candidates fall from the size of the box, in eighths of an octave.
+        spacings = max(self.extent.max(), self.finest) * 2 ** -np.arange(0, 28, 0.125)
+        cutoffs = self.cutoff_cells * spacings
+        cells = self._padded_at(spacings[:, None]).prod(axis=1)
+        diameters = 2 * cutoffs[:, None]
+        share_of_near_pairs = (diameters / np.maximum(self.extent, diameters)).prod(axis=1)
+        costs = _COST_PER_CELL * cells + share_of_near_pairs * source_count * target_count
 
-    def _turn(self, points: Floats) -> Floats:
-        """Coordinates along the box's axes, one axis to a row."""
+        too_large = cells > max(_MOST_CELLS, 4 * point_count)
+        too_fine = spacings < self.finest
+        too_coarse = cutoffs > self.reach / 2
+        costs[too_large | too_fine | too_coarse] = inf
+        cost = float(costs.min()) + _COST_PER_POINT * point_count + _COST_PER_GRID
+        return float(spacings[costs.argmin()]), cost
+
+    def _nodes_at(self, spacing: Floats) -> Floats:
+        """Return the nodes along each axis that cover the box and the stencils at its edges."""
+        nodes: Floats = np.floor(self.extent / spacing) + STENCIL
+        return nodes
+
+    def _padded_at(self, spacing: Floats) -> Floats:
+        """Return the least length of each axis at which a circular convolution does not wrap."""
+        nodes = self._nodes_at(spacing)
+        padded: Floats = nodes + np.minimum(nodes, np.ceil(self.reach / spacing))
+        return padded
+
+    def _box_coordinates(self, points: Floats) -> Floats:
+        """Return the coordinates (dims, n) of points (n, dims) along the box's axes."""
         shifted: Floats = np.subtract(points.T, self._anchor[:, None], order="C")
         return shifted if self._axes is None else np.einsum("ka,kn->an", self._axes, shifted)
 
 
 def _principal_axes(points: Floats) -> Floats:
-    """Along these, a patch of the globe fits a thin box."""
-    some = points[:: 1 + len(points) // 1000]
-    centred = some - some.mean(axis=0)
-    return np.linalg.eigh(np.einsum("ni,nj->ij", centred, centred))[1]
+    """Return the principal axes (3, 3) as columns. Along them, a patch of the globe is thin."""
+    subsample = points[:: 1 + len(points) // 1000]
+    centred = subsample - subsample.mean(axis=0)
+    return np.linalg.eigh(np.einsum("ni,nj->ij", centred, centred)).eigenvectors
+
+
+class OrderedPoints(NamedTuple):
+    """Points, and an order of them in which neighbours in space are close in memory."""
+
+    points: Floats  # (n, dims)
+    order: Integers  # (n,)
+
+    def in_order(self) -> Floats:
+        """Return the points in that order."""
+        return self.points.take(self.order, axis=0)
 
 
 class Convolution:
-    """Sums the smooth part of `inner`, less that of `outer`, which a coarser grid has summed.
+    """Sums the smooth part of the split `inner` from sources to targets, on a grid.
 
-    Each order lists its points so that neighbours in space are close in memory.
+    If an `outer` split is given, a coarser grid has summed its smooth part, and that is left out.
     """
 
     def __init__(
         self,
         kernel: Kernel,
-        layout: Layout,
+        layout: GridLayout,
+        *,
         inner: Split,
         outer: Split | None,
-        sources: tuple[Floats, Integers],
-        targets: tuple[Floats, Integers],
+        sources: OrderedPoints,
+        targets: OrderedPoints,
     ) -> None:
-        self._nodes, self._padded = layout.shapes()
-        self._source_order, self._target_order = sources[1], targets[1]
-        self._sources = layout.positions(sources[0].take(sources[1], axis=0))
-        same = targets[0] is sources[0]
-        self._targets = self._sources if same else layout.positions(targets[0].take(targets[1], 0))
-        self._spectrum = self._transform_kernel(kernel, layout.spacing, inner, outer)
+        self._node_counts = layout.node_counts()
+        self._padded_lengths = layout.padded_lengths()
+        self._source_order = sources.order
+        self._target_order = targets.order
+        self._sources = layout.positions(sources.in_order())
+        if targets.points is sources.points:
+            self._targets = self._sources
+        else:
+            self._targets = layout.positions(targets.in_order())
+        self._spectrum = self._smooth_spectrum(kernel, layout.spacing, inner, outer)
 
     def __call__(self, weights: Floats) -> Floats:
+        """Return the smooth part's sum at each target, given the sources' weights."""
+        nodes = np.zeros(self._node_counts)
+        spread(self._sources, weights[self._source_order], nodes)
+        nodes = self._convolve(nodes)
+        sums = np.empty(len(self._targets))
+        sums[self._target_order] = _native.interpolate(self._targets, nodes, thread_count())
+        return sums
+
+    def _convolve(self, nodes: Floats) -> Floats:
+        """Return the convolution of the nodes' values with the smooth part, in the same shape.
+
+        The transforms go axis by axis, so that rows of padding are neither transformed nor
+        brought back.
+        """
         workers = self._workers
-        nodes = np.zeros(self._nodes)
-        _native.spread(self._sources, weights[self._source_order], nodes)
-        # Axis by axis, so that rows of padding are neither transformed nor brought back.
-        waves = scipy.fft.rfft(nodes, self._padded[-1], workers=workers)
-        leading = range(nodes.ndim - 1)
-        for axis in reversed(leading):
-            waves = scipy.fft.fft(
-                waves, self._padded[axis], axis, overwrite_x=True, workers=workers
+        lengths = self._padded_lengths
+        leading_axes = range(nodes.ndim - 1)
+        transform = scipy.fft.rfft(nodes, lengths[-1], workers=workers)
+        for axis in reversed(leading_axes):
+            transform = scipy.fft.fft(
+                transform, lengths[axis], axis, overwrite_x=True, workers=workers
             )
-        waves *= self._spectrum
-        for axis in leading:
-            waves = scipy.fft.ifft(waves, axis=axis, overwrite_x=True, workers=workers)
-            waves = waves[(slice(None),) * axis + (slice(self._nodes[axis]),)]
-        nodes = scipy.fft.irfft(waves, self._padded[-1], workers=workers)[..., : self._nodes[-1]]
-        out = np.empty(len(self._targets))
-        out[self._target_order] = _native.interpolate(self._targets, nodes, thread_count())
-        return out
+        transform *= self._spectrum
+        for axis in leading_axes:
+            transform = scipy.fft.ifft(transform, axis=axis, overwrite_x=True, workers=workers)
+            unpadded = [slice(None)] * nodes.ndim
+            unpadded[axis] = slice(self._node_counts[axis])
+            transform = transform[tuple(unpadded)]
+        padded: Floats = scipy.fft.irfft(transform, lengths[-1], workers=workers)
+        return padded[..., : self._node_counts[-1]]
 
     @property
     def _workers(self) -> int:
-        return thread_count() if np.prod(self._padded) > 2**17 else 1
+        """The number of threads for the Fourier transforms."""
+        return thread_count() if np.prod(self._padded_lengths) > _THREADED_CELLS else 1
 
-    def _transform_kernel(
+    def _smooth_spectrum(
         self, kernel: Kernel, spacing: float, inner: Split, outer: Split | None
     ) -> Floats:
-        """The function is even along every axis, so a cosine transform of one orthant serves."""
-        lags = [spacing * np.arange(length // 2 + 1) for length in self._padded]
-        across = np.sqrt(reduce(np.add.outer, [lag**2 for lag in lags[:-1]], np.zeros(1))).ravel()
-        values = kernel.correlations(
+        """Return the Fourier transform of the smooth part, laid out as `rfftn` would give it.
+
+        The function is even along every axis, so a cosine transform of the nonnegative lags serves.
+        """
+        lags = [spacing * np.arange(length // 2 + 1) for length in self._padded_lengths]
+        # A lag is the hypotenuse of its part along the last axis and its part across that axis.
+        along = lags[-1]
+        squares_across = np.zeros(1)
+        for lag in lags[:-1]:
+            squares_across = np.add.outer(squares_across, lag**2)
+        across = np.sqrt(squares_across).ravel()
+        correlations = kernel.correlations(
             np.column_stack([across, np.zeros_like(across)]),
-            np.column_stack([np.zeros_like(lags[-1]), lags[-1]]),
+            np.column_stack([np.zeros_like(along), along]),
         )
-        squares = np.add.outer(across**2, lags[-1] ** 2)
-        whole = values if outer is None else outer.remainder(squares, values)
-        smooth = (whole - inner.remainder(squares, values)).reshape([len(lag) for lag in lags])
+        squares = np.add.outer(across**2, along**2)
+
+        unsummed = correlations if outer is None else outer.remainder(squares, correlations)
+        smooth = unsummed - inner.remainder(squares, correlations)
+        smooth = smooth.reshape([len(lag) for lag in lags])
         spectrum: Floats = scipy.fft.dctn(smooth, type=1, overwrite_x=True, workers=self._workers)
-        for axis, length in enumerate(self._padded[:-1]):
-            spectrum = spectrum.take(np.minimum(np.arange(length), np.arange(length, 0, -1)), axis)
+        # The leading axes need their negative frequencies too, which mirror the positive ones.
+        for axis, length in enumerate(self._padded_lengths[:-1]):
+            frequencies = np.minimum(np.arange(length), np.arange(length, 0, -1))
+            spectrum = spectrum.take(frequencies, axis)
         return spectrum
-
-
-# How many nodes along each axis a point's weight is spread onto.
-STENCIL: int = _native.STENCIL
 
 
 def spread(cells: Floats, weights: Floats, nodes: Floats) -> None:

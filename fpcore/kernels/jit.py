@@ -1,4 +1,7 @@
-"""The door to Numba, which is slow to load. Import this at first use."""
+"""Compilation by Numba.
+
+Numba is slow to load, so import this module only where it is first needed.
+"""
 
 import os
 from collections.abc import Callable
@@ -21,25 +24,28 @@ os.register_at_fork(
 
 
 def compiled(function: F, **options: Any) -> F:
+    """Compile a function to run without the GIL, and cache it on disk where that is possible."""
     try:
         return cast(F, numba.njit(nogil=True, cache=True, **options)(function))
-    except RuntimeError:  # there is nowhere to write a cache
+    except RuntimeError:  # There is nowhere to write a cache.
         return cast(F, numba.njit(nogil=True, **options)(function))
 
 
 def numeric(function: F) -> F:
-    """Its sums may be reordered, and so vectorised, and its divisions are not checked."""
+    """Compile a function for fast arithmetic.
+
+    Its sums may be reordered, which lets them be vectorised, and division by zero raises no error.
+    """
     return compiled(function, fastmath={"reassoc", "contract"}, error_model="numpy")
 
 
 def elementwise(function: Callable[[float], float]) -> Callable[[Floats], Floats]:
-    """A user's function of one number, compiled for arrays."""
+    """Compile a user's function of one number, so that it applies to each entry of an array."""
+    # If the user has compiled the function already, Numba needs its Python original.
+    original = getattr(function, "py_func", function)
+    vectorize: Any = numba.vectorize
     try:
-        vectorize: Any = numba.vectorize
-        return cast(
-            Callable[[Floats], Floats],
-            vectorize(["f8(f8)"])(getattr(function, "py_func", function)),
-        )
+        return cast(Callable[[Floats], Floats], vectorize(["f8(f8)"])(original))
     except Exception as error:
         reason = " ".join(str(error).split("\n")[:2])
         raise InputError(

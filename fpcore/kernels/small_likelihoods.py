@@ -15,6 +15,8 @@ def small_deviances(
 ) -> Floats:
     """Return −2 times the profile REML log-likelihood of a constant mean at each trial.
 
-    Each row of `trials` holds a range, and the ratio of the nugget to the partial sill.
+    The constant term is left out, and a singular covariance gives infinity. `squared_distances` has
+    the shape (n, n) and `response` (n,). Each row of `trials` (count, 2) holds a range, and the
+    ratio of the nugget to the partial sill.
     """
     return _native.deviances(kernel.native, squared_distances, response, trials)

@@ -1,4 +1,8 @@
-"""Vecchia's approximation: each point conditions on the nearest of those before it."""
+"""Vecchia's (1988) approximation to the density of a Gaussian process.
+
+The points are put in maximin order (Guinness 2018). The joint density is then approximated by the
+product of each point's density given its nearest neighbours among the points before it.
+"""
 
 from dataclasses import dataclass
 from math import log, pi
@@ -23,72 +27,136 @@ SINGULAR: float = _native.SINGULAR
 
 
 class SingularError(InputError):
+    """Raised when a covariance matrix is singular to working precision."""
+
     def __init__(self, *args: object) -> None:
-        super().__init__(
-            *args
-            or [
+        if not args:
+            args = (
                 "The covariance matrix is singular to working precision: some units are too close "
-                "for so smooth a covariance. Estimate the nugget, or fix it above 0."
-            ]
-        )
+                "for so smooth a covariance. Estimate the nugget, or fix it above 0.",
+            )
+        super().__init__(*args)
 
 
 class Terms(NamedTuple):
-    """What the Gaussian likelihood needs from a covariance V of n units and their columns Z.
+    """The terms of a Gaussian log-likelihood, for a covariance V of n units and q columns Z.
 
-    Derivatives are by the parameters that `Kernel.derivatives` names: the partial sill, the
+    Derivatives are by the k parameters that `Kernel.derivatives` names: the partial sill, the
     nugget, the angle in radians, and the logarithms of the others. They are empty if none vary.
     """
 
     n: int
     logdet: float  # log |V|
-    gram: Floats  # Z' V⁻¹ Z
-    d_logdet: Floats = np.empty(0)
-    d_gram: Floats = np.empty(0)
-    information: Floats = np.empty(0)
+    gram: Floats  # (q, q): Z' V⁻¹ Z
+    d_logdet: Floats = np.empty(0)  # (k,): the derivatives of logdet
+    d_gram: Floats = np.empty(0)  # (k, q, q): the derivatives of gram
+    information: Floats = np.empty(0)  # (k, k): the Fisher information
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class VecchiaGraph:
-    """An order and neighbours for a set of points, made by `vecchia_graph`."""
+    """The order and the neighbours of a set of points, as made by `vecchia_graph`.
+
+    It depends on the points alone, so one graph serves `vecchia_loglik` for any covariance.
+    """
 
     _points: Floats  # laid out so that neighbours in space are close in memory
     _rows: Integers  # where each of them was in the caller's array
-    _order: Integers
-    _neighbors: Integers
+    _order: Integers  # (n,): positions in _points
+    _neighbors: Integers  # (n, m): positions in _points, padded with −1
     _space: Space
 
     @property
     def order(self) -> Integers:
-        """The points' positions, in maximin order."""
+        """The points' positions in the given coordinates, in maximin order, of shape (n,)."""
         return self._rows[self._order]
 
     @property
     def neighbors(self) -> Integers:
-        """Row i holds the positions of point i's neighbours, nearest first, padded with −1."""
-        out = np.empty_like(self._neighbors)
-        out[self._rows] = np.append(self._rows, -1)[self._neighbors]
-        return out
+        """The positions of each point's neighbours, of shape (n, m).
+
+        Row i is for point i of the given coordinates. It lists the nearest first, and is padded
+        with −1 if fewer than m points come before that point.
+        """
+        # The padding −1 picks the appended entry, and so stays −1.
+        given_positions = np.append(self._rows, -1)
+        neighbors = np.empty_like(self._neighbors)
+        neighbors[self._rows] = given_positions[self._neighbors]
+        return neighbors
 
     def __repr__(self) -> str:
-        return "<VecchiaGraph of {:,} points with {} neighbors>".format(*self._neighbors.shape)
+        points, neighbors = self._neighbors.shape
+        return f"<VecchiaGraph of {points:,} points with {neighbors} neighbors>"
 
 
 def vecchia_graph(coords: ArrayLike, neighbors: int = 30, *, globe: bool = False) -> VecchiaGraph:
-    """The maximin order of the points, and each one's nearest neighbours among those before it."""
+    """Put points in maximin order, and find each one's nearest neighbours among those before it.
+
+    In maximin order, each point is the one farthest from all the points before it (Guinness 2018).
+
+    Parameters
+    ----------
+    coords : array_like of shape (n, dims)
+        Points with one to three coordinates.
+    neighbors : int, default 30
+        The most neighbours that a point is conditioned on. With n − 1, the likelihood is exact.
+    globe : bool, default False
+        Whether the points are longitudes and latitudes in degrees.
+
+    Returns
+    -------
+    VecchiaGraph
+        The order and the neighbours, for `vecchia_loglik`.
+
+    Examples
+    --------
+    >>> from fpcore.kernels import vecchia_graph
+    >>> graph = vecchia_graph([0, 4, 5, 9], neighbors=2)
+    >>> graph.order.tolist()
+    [1, 3, 0, 2]
+    >>> graph.neighbors.tolist()
+    [[1, 3], [-1, -1], [1, 3], [1, -1]]
+    """
     neighbors = check_integer("neighbors", neighbors, 1, 2**31)
     points = as_points("coords", coords, globe)
     rows = spatial_order(points)
     points = points.take(rows, axis=0)
+    order, neighbor_lists = ordered_graph(points, neighbors)
     return VecchiaGraph(
-        points, rows, *ordered_graph(points, neighbors), Space.around(points, globe)
+        _points=points,
+        _rows=rows,
+        _order=order,
+        _neighbors=neighbor_lists,
+        _space=Space.around(points, globe),
     )
 
 
 def vecchia_loglik(covariance: Covariance, graph: VecchiaGraph, residuals: ArrayLike) -> float:
-    """The log density, with its constant, of residuals that have mean zero.
+    """Return Vecchia's (1988) approximation to the log density of Gaussian residuals.
 
-    They come in the order of the coordinates that made the graph.
+    It is Σ_i log p(r_i | the residuals at the neighbours of i), including the constant term.
+
+    Parameters
+    ----------
+    covariance : Covariance
+        A covariance whose parameters are all given, including the nugget.
+    graph : VecchiaGraph
+        The order and the neighbours, from `vecchia_graph`.
+    residuals : array_like of shape (n,)
+        Values with a mean of zero, in the order of the coordinates that made the graph.
+
+    Returns
+    -------
+    float
+        The log density.
+
+    Examples
+    --------
+    >>> import fpcore as fp
+    >>> covariance = fp.Exponential(partial_sill=2, range=1, nugget=0.5)
+    >>> graph = fp.kernels.vecchia_graph([0, 1])
+    >>> round(fp.kernels.vecchia_loglik(covariance, graph, [1, -1]), 3)
+    -3.276
     """
     if not isinstance(graph, VecchiaGraph):
         raise InputError(f"graph must come from vecchia_graph, not be a {type(graph).__name__}.")
@@ -102,7 +170,12 @@ def vecchia_loglik(covariance: Covariance, graph: VecchiaGraph, residuals: Array
 
 
 def require_distinct(points: Floats, rows: Integers) -> None:
-    if len(shared := repeated(points)):
+    """Refuse points that share a location, which without a nugget make the covariance singular.
+
+    The points must be in spatial order. `rows` holds their original positions, for the message.
+    """
+    shared = repeated(points)
+    if len(shared):
         raise SingularError(
             f"Units share a location in {name_rows(np.sort(rows[shared]))}, which a nugget of 0 "
             "does not allow. Estimate the nugget, fix it above 0, or merge those rows."
@@ -110,13 +183,19 @@ def require_distinct(points: Floats, rows: Integers) -> None:
 
 
 def ordered_graph(points: Floats, neighbors: int) -> tuple[Integers, Integers]:
-    """The maximin order and the ordered neighbours, quickest for points in spatial order."""
+    """Return the maximin order (n,), and each point's nearest earlier neighbours (n, m).
+
+    m is `neighbors`, or n − 1 if that is less. Short rows are padded with −1. This is quickest for
+    points that come in spatial order.
+    """
     m = min(neighbors, max(len(points) - 1, 0))
     if m > MOST_NEIGHBORS:
         raise InputError(f"At most {MOST_NEIGHBORS:,} neighbors are possible. Use fp.Dense().")
     what = f"A graph of {len(points):,} points with {m:,} neighbors"
+    # Each neighbour takes four bytes for its position, and later eight for its kriging weight.
     require_memory(12 * len(points) * m, what, "Use fewer neighbors.")
-    return _native.ordered_graph(Lattice(points)(points), m, thread_count())
+    lattice = Lattice(points)
+    return _native.ordered_graph(lattice(points), m, thread_count())
 
 
 def likelihood_terms(
@@ -126,7 +205,11 @@ def likelihood_terms(
     columns: Floats,
     rows: Integers | slice = slice(None),
 ) -> Terms:
-    """The product of the conditional densities of `rows`, whose neighbours are given."""
+    """Return the terms of the product of the densities of `rows`, each given its neighbours.
+
+    `points` (n, dims) are placed, and `columns` (n, q) holds Z. `neighbors` (rows, m) holds
+    positions among the points, padded with −1. The derivatives follow Guinness (2021).
+    """
     targets = points[rows]
     sums = _native.likelihood(
         kernel.native,
@@ -142,8 +225,15 @@ def likelihood_terms(
     )
     if sums is None:
         raise SingularError
-    logdet, gram, d_logdet, half, information = sums
-    return Terms(len(targets), logdet, gram, d_logdet, half + half.swapaxes(1, 2), information)
+    logdet, gram, d_logdet, half_d_gram, information = sums
+    return Terms(
+        n=len(targets),
+        logdet=logdet,
+        gram=gram,
+        d_logdet=d_logdet,
+        d_gram=half_d_gram + half_d_gram.swapaxes(1, 2),
+        information=information,
+    )
 
 
 def conditionals(
@@ -153,9 +243,10 @@ def conditionals(
     neighbors: Integers,
     noise: Floats | None = None,
 ) -> tuple[Floats, Floats]:
-    """The simple kriging weights of each target's neighbours, and its variance given them.
+    """Return the simple kriging weights (targets, m) and the kriging variances (targets,).
 
-    `noise` adds to each source's nugget.
+    Each target is kriged from its row of `neighbors` (targets, m), which holds positions among the
+    sources, padded with −1. `noise` (sources,) is added to each source's nugget.
     """
     result = _native.conditionals(
         kernel.native,
@@ -175,7 +266,12 @@ def conditionals(
 def substitute(
     order: Integers, neighbors: Integers, weights: Floats, innovations: Floats
 ) -> Floats:
-    """Values (n, q) that are each an innovation plus a weighted sum of their neighbours'."""
+    """Return the values (n, q) that each equal an innovation plus a weighted sum of neighbours.
+
+    The rows are filled in `order` (n,), in which each must come after its `neighbors` (n, m). With
+    the kriging `weights` (n, m), and independent `innovations` (n, q) that have the kriging
+    variances, each column is a draw of the field.
+    """
     values = np.array(innovations, dtype=np.float64, order="C")
     _native.substitute(order, neighbors, weights, values)
     return values

@@ -30,6 +30,7 @@ class _Requests:
         self._original: list[tuple[Any, int]] = []  # each library and its own setting
 
     def add(self, key: object, count: int) -> None:
+        """Record the calling thread's request for at most `count` threads, under a unique key."""
         libraries = _libraries()
         with self._lock:
             if not self._original:
@@ -38,6 +39,7 @@ class _Requests:
             self._apply()
 
     def remove(self, key: object) -> None:
+        """End the request with this key, if it was recorded."""
         with self._lock:
             self._held.pop(key, None)
             self._apply()
@@ -49,6 +51,8 @@ class _Requests:
         self._apply()
 
     def _apply(self) -> None:
+        """Set each library to the limit that now applies, or back to its own setting."""
+        # A thread's later request overwrites its earlier ones.
         latest = dict(self._held.values())
         for library, original in self._original:
             count = min(latest.values(), default=original)

@@ -21,33 +21,43 @@ from fpcore.runtime.parallel import serial_blas
 T = TypeVar("T")
 U = TypeVar("U")
 
+# If a forked worker dies, the pool is started again at most this many times.
 _RESTARTS = 2
-_inherited: list[Callable[[Any], Any]] = []  # a forked worker's job
+# An executor that does not tell its number of workers is taken to have this many.
+_ASSUMED_WORKERS = 8
+
+# In a forked worker, this list holds the job.
+_inherited_job: list[Callable[[Any], Any]] = []
 
 
 def check_executor(executor: object) -> None:
-    if not (executor is None or isinstance(executor, Executor) or _is_client(executor)):
+    """Refuse anything but None, a `concurrent.futures` executor or a Dask client."""
+    if not (executor is None or isinstance(executor, Executor) or _is_dask_client(executor)):
         raise InputError(
             f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}."
         )
 
 
 def mapped(job: Callable[[T], U], items: Iterable[T], executor: Any = None) -> Iterator[U]:
-    """job(item) for each in order, each on one thread. Dask's delayed items are computed first."""
-    if _is_client(executor):
+    """Yield job(item) for each item in order, on the executor or else on a pool of threads.
+
+    Each job keeps to one thread. An item that is a Dask delayed object is computed first.
+    """
+    if _is_dask_client(executor):
         return _on_dask(job, items, executor)
     ready = (item.compute() if _is_delayed(item) else item for item in items)  # type: ignore[attr-defined]
     if executor is None:
         return _on_threads(job, ready, thread_count())
-    return _windowed(
-        partial(executor.submit, alone, job), ready, getattr(executor, "_max_workers", 8)
-    )
+    workers = getattr(executor, "_max_workers", _ASSUMED_WORKERS)
+    return _results_in_order(partial(executor.submit, alone, job), ready, workers)
 
 
 def forked(job: Callable[[T], U], items: list[T], workers: int) -> Iterator[U]:
-    """The same on processes that inherit the job, so that it need not be pickled.
+    """Yield job(item) for each item in order, on forked processes.
 
-    Where forking is unsafe or not allowed, threads stand in.
+    The processes inherit the job, so it need not be pickled. Where forking is unsafe or not
+    allowed, threads stand in. If a process dies, a new pool takes up the items that have not been
+    yielded.
     """
     if workers == 1:
         yield from (alone(job, item) for item in items)
@@ -55,14 +65,18 @@ def forked(job: Callable[[T], U], items: list[T], workers: int) -> Iterator[U]:
     if not can_fork():
         yield from _on_threads(job, items, workers)
         return
-    done, context = 0, multiprocessing.get_context("fork")
+    done = 0
+    context = multiprocessing.get_context("fork")
     for attempt in range(_RESTARTS + 1):
-        pool = ProcessPoolExecutor(workers, context, _inherit, (job, os.getpid()))
+        pool = ProcessPoolExecutor(
+            workers, mp_context=context, initializer=_start_worker, initargs=(job, os.getpid())
+        )
         submit = partial(cast("Any", pool.submit), _run_inherited)
         try:
+            # The first task forks all the workers, which must happen while BLAS has one thread.
             with serial_blas():
-                pool.submit(abs, 0).result()  # forks them all
-            for result in _windowed(submit, items[done:], workers):
+                pool.submit(abs, 0).result()
+            for result in _results_in_order(submit, items[done:], workers):
                 done += 1
                 yield result
             return
@@ -74,11 +88,18 @@ def forked(job: Callable[[T], U], items: list[T], workers: int) -> Iterator[U]:
 
 
 def alone(job: Callable[[T], U], item: T) -> U:
+    """Return job(item), with the kernels and BLAS each kept to one thread."""
     with kernel_threads(1), serial_blas():
         return job(item)
 
 
-def _windowed(submit: Callable[[T], "Future[U]"], items: Iterable[T], workers: int) -> Iterator[U]:
+def _results_in_order(
+    submit: Callable[[T], "Future[U]"], items: Iterable[T], workers: int
+) -> Iterator[U]:
+    """Submit the items and yield their results in order, about two for each worker at a time.
+
+    That bounds the memory of waiting items and results. Unfinished work is cancelled at the end.
+    """
     pending: deque[Future[U]] = deque()
     try:
         for item in items:
@@ -100,42 +121,54 @@ def _windowed(submit: Callable[[T], "Future[U]"], items: Iterable[T], workers: i
 
 
 def _on_threads(job: Callable[[T], U], items: Iterable[T], workers: int) -> Iterator[U]:
-    """Each job limits BLAS for itself, so an iterator that is left unfinished holds no limit."""
+    """Yield job(item) for each item in order, on a pool of threads.
+
+    Each job limits BLAS for itself, so an iterator that is left unfinished holds no limit.
+    """
     with ThreadPoolExecutor(workers) as pool:
-        yield from _windowed(partial(pool.submit, partial(alone, job)), items, workers)
+        yield from _results_in_order(partial(pool.submit, partial(alone, job)), items, workers)
 
 
 def _on_dask(job: Callable[[T], U], items: Iterable[T], client: Any) -> Iterator[U]:
-    """The job travels once, as a task, which the scheduler can run again if a worker dies."""
+    """Yield job(item) for each item in order, on a Dask cluster.
+
+    The job is sent once, as a task, which the scheduler can run again if a worker dies.
+    """
     import cloudpickle
 
-    shared = client.submit(cloudpickle.loads, cloudpickle.dumps(job), pure=False)
+    shared_job = client.submit(cloudpickle.loads, cloudpickle.dumps(job), pure=False)
 
     def submit(item: T) -> Any:
         if _is_delayed(item):
-            return client.submit(alone, shared, client.compute(item), pure=False)
-        return client.submit(partial(alone, item=item), shared, pure=False)
+            return client.submit(alone, shared_job, client.compute(item), pure=False)
+        return client.submit(partial(alone, item=item), shared_job, pure=False)
 
-    return _windowed(submit, items, 2 * max(sum(client.nthreads().values()), 1))
+    cluster_threads = max(sum(client.nthreads().values()), 1)
+    return _results_in_order(submit, items, 2 * cluster_threads)
 
 
-def _inherit(job: Callable[[Any], Any], parent: int) -> None:
+def _start_worker(job: Callable[[Any], Any], parent: int) -> None:
+    """Keep the job in a newly forked worker, and make the worker end if its parent dies."""
+
     def end_with_parent() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
         os._exit(1)
 
-    _inherited[:] = [job]
+    _inherited_job[:] = [job]
     threading.Thread(target=end_with_parent, daemon=True).start()
 
 
 def _run_inherited(item: Any) -> Any:
-    return alone(_inherited[0], item)
+    """Run a forked worker's job on one item."""
+    return alone(_inherited_job[0], item)
 
 
-def _is_client(executor: object) -> bool:
+def _is_dask_client(executor: object) -> bool:
+    """Return whether the executor is a Dask client, without importing Dask."""
     return "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client)
 
 
 def _is_delayed(item: object) -> bool:
+    """Return whether the item is a Dask delayed object, without importing Dask."""
     return "dask.delayed" in sys.modules and isinstance(item, sys.modules["dask.delayed"].Delayed)

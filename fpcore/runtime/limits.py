@@ -106,6 +106,7 @@ def _numbers_in(path: Path) -> list[int]:
 
 
 def _text_of(path: Path) -> str:
+    """Return a file's text, or an empty string if it cannot be read."""
     with suppress(OSError):
         return path.read_text(errors="replace")
     return ""

@@ -27,26 +27,33 @@ def in_order(
     parallel: bool = True,
     stopped: Event | None = None,
 ) -> Iterator[U]:
-    """job(item) for each, with few results held at a time. Threads pay for long jobs only.
+    """Yield job(item) for each item in order, with a progress bar that shows `description`.
 
-    `stopped` is set on an error or Ctrl-C, so that jobs still running can end early.
+    With `parallel`, the jobs share the threads, which pays only for long jobs. Few results are held
+    at a time. `stopped` is set when the threads' work ends, even by an error or Ctrl-C, so that
+    jobs that are still running can end early.
     """
     workers = min(thread_count(), len(items)) if parallel else 1
     with serial_blas():
-        results = (
-            _shared(job, items, workers, stopped or Event()) if workers > 1 else map(job, items)
-        )
+        if workers > 1:
+            results = _map_on_threads(job, items, workers, stopped or Event())
+        else:
+            results = map(job, items)
         yield from progress(results, description, len(items))
 
 
-def _shared(job: Callable[[T], U], items: Sequence[T], workers: int, stopped: Event) -> Iterator[U]:
-    share = max(thread_count() // workers, 1)
+def _map_on_threads(
+    job: Callable[[T], U], items: Sequence[T], workers: int, stopped: Event
+) -> Iterator[U]:
+    """Yield job(item) for each item in order, dividing the kernels' threads among the workers."""
+    threads_per_job = max(thread_count() // workers, 1)
 
     def run(item: T) -> U:
-        with kernel_threads(share):
+        with kernel_threads(threads_per_job):
             return job(item)
 
-    pool, pending = ThreadPoolExecutor(workers), deque[Future[U]]()
+    pool = ThreadPoolExecutor(workers)
+    pending: deque[Future[U]] = deque()
     try:
         for item in items:
             pending.append(pool.submit(run, item))

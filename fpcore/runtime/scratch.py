@@ -18,7 +18,8 @@ from fpcore.errors import InputError
 
 SCRATCH_REMEDY = "Give scratch= a folder that can be written, and has room."
 
-# Its input closes when its parent dies, unless a fork of the parent holds that open.
+# This script waits for its parent to die, and then removes a folder. Its input closes at that
+# moment, unless a fork of the parent holds it open, so it also watches its parent's id.
 _REMOVE_AFTER_PARENT = """
 import os, select, shutil, sys
 while os.getppid() == int(sys.argv[1]) and not select.select([0], [], [], 0.2)[0]:
@@ -57,7 +58,10 @@ class Stored:
     size: int
 
     def read(self, ranges: list[tuple[int, int]] | None = None) -> bytes:
-        """Return them all, or join the ranges that are each given by a start and a length."""
+        """Return the stored bytes, or only the given ranges of them, joined.
+
+        Each range is a start, counted from the first stored byte, and a length.
+        """
         if isinstance(self.file, UnnamedFile):
             return self._read(self.file.descriptor, ranges)
         try:
@@ -70,6 +74,7 @@ class Stored:
             ) from None
 
     def _read(self, descriptor: int, ranges: list[tuple[int, int]] | None) -> bytes:
+        """Read the ranges from an open file, without moving a position that threads share."""
         return b"".join(
             os.pread(descriptor, length, self.offset + start)
             for start, length in ranges or [(0, self.size)]
@@ -77,6 +82,8 @@ class Stored:
 
 
 class Scratch(Protocol):
+    """A place to keep bytes on disk until they are needed again."""
+
     def store(self, content: bytes) -> Stored: ...
 
 
@@ -93,6 +100,7 @@ class UnnamedFile:
         self.close = weakref.finalize(self, file.close)
 
     def store(self, content: bytes) -> Stored:
+        """Append the bytes to the file, and return where they are. Threads may do so at once."""
         with self._lock:
             offset = self._end
             self._end += len(content)
@@ -111,6 +119,7 @@ class _SharedFolder:
     path: Path
 
     def store(self, content: bytes) -> Stored:
+        """Write the bytes to a new file in the folder, and return where they are."""
         file = self.path / uuid4().hex
         with writing_in(self.path.parent):
             file.write_bytes(content)
@@ -148,8 +157,12 @@ def temporary_folder(parent: str | Path | None, remedy: str = SCRATCH_REMEDY) ->
 
 
 def _start_remover(path: Path) -> "subprocess.Popen[bytes] | None":
-    """Start it in a session of its own, which a signal to this process's group does not reach."""
-    if "python" not in Path(sys.executable or "").name.lower():  # Python is embedded in a program
+    """Start a process that removes the folder when this one dies, or return None if none can start.
+
+    It runs in a session of its own, which a signal to this process's group does not reach.
+    """
+    # Where Python is embedded in another program, there is no interpreter to start.
+    if "python" not in Path(sys.executable or "").name.lower():
         return None
     command = [sys.executable, "-I", "-S", "-c", _REMOVE_AFTER_PARENT, str(os.getpid()), str(path)]
     with suppress(OSError):
