@@ -54,24 +54,22 @@ def test_an_install_that_cannot_be_written_to(tmp_path):
     )
     for folder in [path.parent for path in tmp_path.rglob("__init__.py")]:
         (folder / "__pycache__").touch()
-    (blocked := tmp_path / "blocked").touch()
-    before, homes = (
-        set(tmp_path.rglob("*")),
-        dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked)),
-    )
+    blocked = tmp_path / "blocked"
+    blocked.touch()
+    before = set(tmp_path.rglob("*"))
+    homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     script = "import fpcore as fp; "
     script += "print(fp.sampling.grts({'x': range(99)}, 9, 'x', rng=1).rows, fp.__file__)"
     out = python(script, cwd=tmp_path, env=os.environ | homes)
-    assert (
-        out.strip()
-        == f"{fp.sampling.grts({'x': range(99)}, 9, 'x', rng=1).rows} {tmp_path}/fpcore/__init__.py"
-    )
+    rows = fp.sampling.grts({"x": range(99)}, 9, "x", rng=1).rows
+    assert out.strip() == f"{rows} {tmp_path}/fpcore/__init__.py"
     assert set(tmp_path.rglob("*")) == before
 
 
 def test_importing_loads_no_heavy_library(tmp_path):
     loaded = python("import fpcore, sys; print(*sys.modules)", cwd=tmp_path).split()
-    assert not {"pandas", "scipy.linalg", "numba", "formulaic", "matplotlib"} & {*loaded}
+    heavy = {"pandas", "scipy.fft", "scipy.linalg", "numba", "formulaic", "matplotlib"}
+    assert heavy.isdisjoint(loaded)
 
 
 def test_info(capsys):

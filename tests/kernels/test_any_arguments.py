@@ -70,15 +70,22 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize("name", CALLS)
-@settings(max_examples=150)
-@given(arguments())
-def test_no_argument_crashes_a_kernel(name, given_):
-    try:
-        result = CALLS[name](given_)
-    except fp.InputError:
-        return
-    assert not np.isnan(result.data if sparse.issparse(result) else result).any()
+@pytest.mark.parametrize("examples", [150, pytest.param(1500, marks=pytest.mark.slow)])
+def test_no_argument_crashes_a_kernel(examples):
+    """Drawing the arguments costs more than the calls, so each draw goes to every kernel."""
+
+    @settings(max_examples=examples)
+    @given(arguments())
+    def check(drawn):
+        for name, call in CALLS.items():
+            try:
+                result = call(drawn)
+            except fp.InputError:
+                continue
+            values = result.data if sparse.issparse(result) else result
+            assert not np.isnan(values).any(), name
+
+    check()
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+"""Chambers-Dunstan sums agree with SciPy, by the direct method and by the moment method."""
+
 import numpy as np
 import pytest
 from hypothesis import given

@@ -1,3 +1,5 @@
+"""Covariance sums and quadratic forms by the grid method agree with the direct method."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -6,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import fpcore as fp
 from fpcore import kernels as K
-from fpcore.kernels import quadratic_forms as _forms
+from fpcore.kernels import quadratic_forms
 from fpcore.kernels.kernel import Kernel, Space
 from fpcore.kernels.sums import GridSum
 
@@ -43,7 +45,7 @@ def test_far_apart_clusters_get_their_own_grids():
     rng = np.random.default_rng(3)
     points = np.repeat(1e4 * rng.random((3, 2)), 12_000, axis=0) + rng.normal(size=(36_000, 2))
     plan = GridSum.of(Kernel(replace(FIXED, range=5e3), Space.around(points)), points, points)
-    assert plan._refined.all()
+    assert plan._is_in_tile.all()
     for length in (0.5, 5e3):
         assert error(replace(FIXED, range=length), points, points) < 1e-4
 
@@ -65,7 +67,7 @@ def test_across_the_date_line():
     assert error(replace(FIXED, range=300), points, points, globe=True) < 1e-4
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def tiny_form():
     """The error of kriging a very smooth field, which the usual grid cannot resolve."""
     points, covariance = np.random.default_rng(7).random((4000, 2)), fp.Gaussian(1, 0.13, 0)
@@ -78,10 +80,10 @@ def tiny_form():
 def test_a_form_beyond_the_grid_is_summed_directly(tiny_form):
     kernel, points, weights, exact = tiny_form
     assert abs(weights @ GridSum.of(kernel, points, points)(weights) / exact - 1) > 0.01
-    assert_allclose(_forms.quadratic_form(kernel, points, weights, 0), exact, rtol=1e-3)
+    assert_allclose(quadratic_forms.quadratic_form(kernel, points, weights, 0), exact, rtol=1e-3)
 
 
 def test_or_else_is_raised_with_a_warning(tiny_form, monkeypatch):
-    monkeypatch.setattr(_forms, "_LAST_RESORT_PAIRS", 0)
+    monkeypatch.setattr(quadratic_forms, "_LAST_RESORT_PAIRS", 0)
     with pytest.warns(fp.FpcoreWarning, match="cannot resolve"):
-        assert _forms.quadratic_form(*tiny_form[:3], 0) > tiny_form[3]
+        assert quadratic_forms.quadratic_form(*tiny_form[:3], 0) > tiny_form[3]

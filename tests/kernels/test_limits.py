@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from fpcore.runtime import limits as _limits
+from fpcore.runtime import limits
 from fpcore.runtime.machine import memory_limit, thread_count
 
 
@@ -25,9 +25,9 @@ def container(tmp_path, monkeypatch):
     monkeypatch.delenv("FPCORE_NUM_THREADS", raising=False)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     monkeypatch.setattr(resource, "getrlimit", lambda _: (resource.RLIM_INFINITY,) * 2)
-    monkeypatch.setattr(_limits, "_PROCESS", tmp_path)
+    monkeypatch.setattr(limits, "_PROCESS", tmp_path)
     for name in ("_installed_memory", "_cpu_quota"):
-        monkeypatch.setattr(_limits, name, getattr(_limits, name).__wrapped__)
+        monkeypatch.setattr(limits, name, getattr(limits, name).__wrapped__)
     return lay_out
 
 

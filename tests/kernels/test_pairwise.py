@@ -1,3 +1,5 @@
+"""Distances, covariance matrices and direct covariance sums agree with dense NumPy."""
+
 from dataclasses import replace
 
 import numpy as np

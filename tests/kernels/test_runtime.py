@@ -1,3 +1,5 @@
+"""The kernels obey the settings for threads and vector instructions, and stop on a signal."""
+
 import os
 import signal
 import subprocess
@@ -61,13 +63,6 @@ def test_the_environment_caps_the_vector_level(cap):
 def test_an_unknown_vector_level_is_named():
     result = python("import fpcore; fpcore.kernels.distances([0])", FPCORE_SIMD="mmx")
     assert "InputError: FPCORE_SIMD must be one of" in result.stderr
-
-
-def test_importing_loads_no_heavy_library():
-    result = python(
-        "import sys, fpcore; print({'pandas', 'scipy.fft', 'formulaic'} & set(sys.modules))"
-    )
-    assert result.stdout.strip() == "set()"
 
 
 def test_a_signal_stops_a_long_sum():

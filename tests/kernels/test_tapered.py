@@ -1,3 +1,5 @@
+"""Tapered covariance matrices hold exactly the near pairs, with the right values."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -5,7 +7,7 @@ from scipy import sparse
 
 import fpcore as fp
 from fpcore import kernels as K
-from fpcore.kernels import tapered as _tapered
+from fpcore.kernels import tapered
 
 import reference
 from common import ANISOTROPIC, FAMILIES, FIXED, family_id
@@ -43,6 +45,6 @@ def test_the_radius_on_the_globe_is_an_arc():
 
 
 def test_too_many_pairs_are_refused(monkeypatch):
-    monkeypatch.setattr(_tapered, "memory_limit", lambda: 10_000)
+    monkeypatch.setattr(tapered, "memory_limit", lambda: 10_000)
     with pytest.raises(fp.InputError, match=r"10,000 pairs.*smaller radius"):
         K.tapered_covariance(FIXED, np.zeros(100), 1)

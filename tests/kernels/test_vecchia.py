@@ -1,3 +1,5 @@
+"""Vecchia's graph and likelihood agree with a brute-force search and with dense densities."""
+
 from dataclasses import replace
 
 import numpy as np
