@@ -193,7 +193,7 @@ class Convolution:
 
     def __call__(self, weights: Floats) -> Floats:
         """Return the smooth part's sum at each target, given the sources' weights."""
-        nodes = np.zeros(self._node_counts)
+        nodes: Floats = np.zeros(self._node_counts)
         spread(self._sources, weights[self._source_order], nodes)
         nodes = self._convolve(nodes)
         sums = np.empty(len(self._targets))
