@@ -1,59 +1,85 @@
-"""The simulation study of Chan-Golston, Banerjee and Handcock (2020, section V).
+"""Repeat the simulation study of Chan-Golston, Banerjee and Handcock (2020, section V).
 
-Run it as `python examples/chan_golston.py [POPULATIONS]`. The paper has 20.
+Six Bayesian models estimate the mean of a spatially correlated population from a two-stage sample.
+Run it as `python examples/chan_golston.py [POPULATIONS]`. The paper has 20 populations.
 """
 
 import sys
+from typing import Any
 
 import pandas as pd
 
 import fpcore as fp
 
-B, XY, FORMULA = fp.bayes, ("x", "y"), "observed ~ 1"
-VARIANCES = "nugget", "partial_sill", "region_variance"
-PRIORS = dict.fromkeys(VARIANCES, B.InverseGamma(2, 10)) | {"decay": B.Uniform(5, 15)}
+COORDS = ("x", "y")
+FORMULA = "observed ~ 1"
+PRIORS = {
+    "nugget": fp.bayes.InverseGamma(2, 10),
+    "partial_sill": fp.bayes.InverseGamma(2, 10),
+    "region_variance": fp.bayes.InverseGamma(2, 10),
+    "decay": fp.bayes.Uniform(5, 15),
+}
 
 
-def models(table: pd.DataFrame) -> dict[str, object]:
-    """The exact ones take their ratios from the sample's regions, and from the truth."""
-    regions = table.groupby("region")["observed"]
-    ratios = regions.var() / regions.mean().var()
-    scale = {"scale": B.InverseGamma(3, 5)}
+def models(table: pd.DataFrame) -> dict[str, Any]:
+    """Return the six models by name.
+
+    The two "exact" models fix the ratios of their variances, so they need no Markov chain. The
+    two-stage one takes its ratios from the sampled regions of `table`. The spatial one is given the
+    true ratio and the true decay.
+    """
+    by_region = table.groupby("region")["observed"]
+    within_over_between = by_region.var() / by_region.mean().var()
+    nugget_ratios = within_over_between.fillna(within_over_between.mean())
+    scale_prior = fp.bayes.InverseGamma(3, 5)
     return {
-        "Two-stage, exact": B.TwoStage(
+        "Two-stage, exact": fp.bayes.TwoStage(
             FORMULA,
             "region",
-            ratios={"nugget": ratios.fillna(ratios.mean()), "region_variance": 1},
-            priors=scale | {"coefficients": B.Normal(0, 0.5**0.5)},
+            ratios={"nugget": nugget_ratios, "region_variance": 1},
+            priors={"scale": scale_prior, "coefficients": fp.bayes.Normal(0, 0.5**0.5)},
         ),
-        "Spatial, exact": B.Spatial(
-            FORMULA, XY, ratios={"partial_sill": 9 / 4}, priors=scale | {"decay": 10}
+        "Spatial, exact": fp.bayes.Spatial(
+            FORMULA,
+            COORDS,
+            ratios={"partial_sill": 9 / 4},
+            priors={"scale": scale_prior, "decay": 10},
         ),
-        "Two-stage": B.TwoStage(FORMULA, "region", priors=PRIORS),
-        "Spatial": B.Spatial(FORMULA, XY, priors=PRIORS),
-        "Two-stage + spatial": B.TwoStageSpatial(FORMULA, "region", XY, priors=PRIORS),
-        "Regional spatial": B.RegionalSpatial(FORMULA, "region", XY, priors=PRIORS),
+        "Two-stage": fp.bayes.TwoStage(FORMULA, "region", priors=PRIORS),
+        "Spatial": fp.bayes.Spatial(FORMULA, COORDS, priors=PRIORS),
+        "Two-stage + spatial": fp.bayes.TwoStageSpatial(FORMULA, "region", COORDS, priors=PRIORS),
+        "Regional spatial": fp.bayes.RegionalSpatial(FORMULA, "region", COORDS, priors=PRIORS),
     }
 
 
 def study(populations: int, size: int = 2500, side: int = 10) -> pd.DataFrame:
-    """Each model's error, interval and scores, averaged over the populations."""
+    """Return each model's error, interval length, coverage and scores, averaged over populations.
+
+    Each population has `size` units in a grid of `side` × `side` regions.
+    """
     rows = []
     for seed in range(populations):
         table = fp.simulate.two_stage_population(size, side, rng=seed)
-        truth = table.value.mean()
+        true_mean = table.value.mean()
         for name, model in models(table).items():
             fit = model.fit(table, draws=600, rng=seed)
             mean = fit.population().mean()
-            found = {
+            accuracy = {
                 "model": name,
-                "absolute error": abs(mean.estimate - truth),
+                "absolute error": abs(mean.estimate - true_mean),
                 "interval length": mean.upper - mean.lower,
-                "coverage": mean.lower <= truth <= mean.upper,
+                "coverage": mean.lower <= true_mean <= mean.upper,
             }
-            rows.append(found | fit.scores()[["loo", "waic", "D"]].to_dict())
+            scores = fit.scores()[["loo", "waic", "D"]].to_dict()
+            rows.append(accuracy | scores)
     return pd.DataFrame(rows).groupby("model", sort=False).mean()
 
 
+def main() -> None:
+    """Print the study's table."""
+    populations = int(sys.argv[1]) if len(sys.argv) > 1 else 20
+    print(study(populations).round(2).to_string())
+
+
 if __name__ == "__main__":
-    print(study(int(sys.argv[1]) if len(sys.argv) > 1 else 20).round(2).to_string())
+    main()

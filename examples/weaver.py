@@ -1,70 +1,100 @@
-"""Weaver's (1996, chapter 3) comparison of estimators of a distribution function.
+"""Repeat Weaver's (1996, chapter 3) comparison of estimators of a distribution function.
 
-Run it as `python examples/weaver.py [TRIALS [POPULATION ...]]`. Each trial observes 75 of 600
-lakes, and the models are not told the pH.
+Run it as `python examples/weaver.py [TRIALS [POPULATION ...]]`. Each trial observes the acid
+neutralising capacity (anc) of 75 of 600 lakes. The models are not told the lakes' pH.
 """
 
 import sys
 import warnings
+from collections import defaultdict
 
 import numpy as np
 import pandas as pd
 
 import fpcore as fp
 
-XY = ("x", "y")
-SHARES = [0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95]
+COORDS = ("x", "y")
+SAMPLE_SIZE = 75
+PROBABILITIES = [0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95]
+CONSTANT_VARIANCE_POPULATIONS = ("N1", "S1", "S5")
 
 
-def models(power: float) -> dict[str, object]:
+def models(power: float) -> dict[str, fp.Regression | fp.Kriging | fp.ResidualKriging]:
+    """Return the five models under Weaver's names, for a variance that goes as mean ** power."""
     scaling = "heterogeneous" if power else "homogeneous"
     return {
         "REG1": fp.Regression("anc ~ elevation", strata="stratum", variance_power=power),
         "REG2": fp.Regression("anc ~ elevation + x + y", strata="stratum", variance_power=power),
-        "UK1": fp.Kriging("anc ~ elevation + x + y", XY, strata="stratum"),
-        "UK2": fp.ResidualKriging("anc ~ elevation", XY, strata="stratum", scaling=scaling),
-        "UK3": fp.Kriging("anc ~ elevation", XY, strata="stratum"),
+        "UK1": fp.Kriging("anc ~ elevation + x + y", COORDS, strata="stratum"),
+        "UK2": fp.ResidualKriging("anc ~ elevation", COORDS, strata="stratum", scaling=scaling),
+        "UK3": fp.Kriging("anc ~ elevation", COORDS, strata="stratum"),
     }
+
+
+def design_estimates(sample: pd.DataFrame, thresholds: np.ndarray) -> np.ndarray:
+    """Return the design-based mean, standard deviation and F at each threshold, in one vector."""
+    design = fp.Design(sample, strata="stratum")
+    mean = design.mean("anc")
+    sd = design.standard_deviation("anc")
+    cdf = design.cdf("anc", thresholds)
+    return np.hstack([mean.estimate, sd.estimate, cdf.estimate])
+
+
+def model_estimates(population: fp.Population, thresholds: np.ndarray, method: str) -> np.ndarray:
+    """Return a model's mean, standard deviation and F at each threshold, in one vector."""
+    mean = population.mean()
+    # The study needs no standard errors, and draws=0 skips their simulation.
+    sd = population.standard_deviation(method=method, draws=0)
+    cdf = population.cdf(thresholds, method=method, draws=0)
+    return np.hstack([mean.estimate, sd.estimate, cdf.estimate])
 
 
 def compare(name: str, trials: int) -> pd.DataFrame:
-    """The bias and RMSE of the mean and the standard deviation, and the RMSE of F at 11 points."""
+    """Return each estimator's accuracy over stratified samples of the named population.
+
+    There is a row for each model and method. The columns hold the bias and RMSE of the mean and of
+    the standard deviation, and the RMSE of the distribution function F over 11 true quantiles.
+    """
     rng = np.random.default_rng(1996)
     lakes = fp.simulate.weaver_population(name, rng=rng)
-    at = np.quantile(lakes.anc, SHARES, method="inverted_cdf")
-    truth = np.array([lakes.anc.mean(), lakes.anc.std(ddof=0), *SHARES])
-    found: dict[tuple[str, str], list[np.ndarray]] = {}
-    for _ in range(trials):
-        sample = lakes.groupby("stratum").sample(75 // lakes.stratum.nunique(), random_state=rng)
-        design = fp.Design(sample, strata="stratum")
-        results = design.mean("anc"), design.standard_deviation("anc"), design.cdf("anc", at)
-        found.setdefault(("design", ""), []).append(np.hstack([r.estimate for r in results]))
-        for label, model in models(power=0 if name in ("N1", "S1", "S5") else 1).items():
-            population = model.fit(lakes.assign(anc=sample.anc)).population()
-            for method in ("naive", "chambers-dunstan"):
-                results = (
-                    population.mean(),
-                    population.standard_deviation(method=method, draws=0),
-                    population.cdf(at, method=method, draws=0),
-                )
-                found.setdefault((label, method), []).append(
-                    np.hstack([r.estimate for r in results])
-                )
+    thresholds = np.quantile(lakes.anc, PROBABILITIES, method="inverted_cdf")
+    truth = np.array([lakes.anc.mean(), lakes.anc.std(ddof=0), *PROBABILITIES])
+    power = 0 if name in CONSTANT_VARIANCE_POPULATIONS else 1
+    per_stratum = SAMPLE_SIZE // lakes.stratum.nunique()
 
-    errors = np.array(list(found.values())) - truth
-    bias, squares = errors.mean(axis=1), np.mean(errors**2, axis=1)
+    estimates = defaultdict(list)
+    for _ in range(trials):
+        sample = lakes.groupby("stratum").sample(per_stratum, random_state=rng)
+        estimates["design", ""].append(design_estimates(sample, thresholds))
+        # The values align on the index, which leaves those of the unsampled lakes missing.
+        frame = lakes.assign(anc=sample.anc)
+        for label, model in models(power).items():
+            population = model.fit(frame).population()
+            for method in ("naive", "chambers-dunstan"):
+                estimates[label, method].append(model_estimates(population, thresholds, method))
+
+    # The errors have shape (estimators, trials, quantities).
+    errors = np.array(list(estimates.values())) - truth
+    bias = errors.mean(axis=1)
+    mse = np.mean(errors**2, axis=1)
     columns = {
         "mean bias": bias[:, 0],
-        "mean RMSE": np.sqrt(squares[:, 0]),
+        "mean RMSE": np.sqrt(mse[:, 0]),
         "sd bias": bias[:, 1],
-        "sd RMSE": np.sqrt(squares[:, 1]),
-        "F RMSE": np.sqrt(squares[:, 2:].mean(axis=1)),
+        "sd RMSE": np.sqrt(mse[:, 1]),
+        "F RMSE": np.sqrt(mse[:, 2:].mean(axis=1)),
     }
-    return pd.DataFrame(columns, index=pd.MultiIndex.from_tuples(found))
+    return pd.DataFrame(columns, index=pd.MultiIndex.from_tuples(estimates))
+
+
+def main() -> None:
+    """Print the comparison for each population."""
+    # A straight line through these lakes predicts a negative mean for a few of them.
+    warnings.filterwarnings("ignore", "The fitted mean is negative", fp.FpcoreWarning)
+    trials = int(sys.argv[1]) if len(sys.argv) > 1 else 100
+    for name in sys.argv[2:] or ["N1", "N2", "S1", "S2", "S3"]:
+        print(f"\nPopulation {name}\n{compare(name, trials).round(4)}")
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", fp.FpcoreWarning)  # some fitted means fall below zero
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 100
-    for population_name in sys.argv[2:] or ["N1", "N2", "S1", "S2", "S3"]:
-        print(f"\nPopulation {population_name}\n{compare(population_name, count).round(4)}")
+    main()
