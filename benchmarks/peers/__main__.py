@@ -1,4 +1,4 @@
-"""Prints a Markdown table for each topic named, or for all."""
+"""Print a Markdown table for each topic named, or for every topic if none is named."""
 
 import argparse
 
@@ -12,17 +12,22 @@ from . import (
     cdf_coverage,
     kernels,
     pymc_reference,
+    questions,
     smallarea,
+    streaming,
     studies,
     surveys,
     vecchia,
 )
+from .timing import print_row
 
+# Each topic is a function that yields the rows of its table, beginning with the header.
 TOPICS = {
     "kernels": kernels.compare,
     "tapering": kernels.compare_tapering,
     "reml": block_kriging.compare_reml,
     "block-kriging": block_kriging.compare,
+    "questions": questions.compare,
     "vecchia": vecchia.compare,
     "scaling": vecchia.compare_sizes,
     "switch": vecchia.compare_solvers,
@@ -39,25 +44,34 @@ TOPICS = {
     "pymc-reference": pymc_reference.values,
     "study": studies.compare,
     "grts-variants": studies.grts_variants,
-    "streamed": studies.streamed,
+    "streamed": streaming.measure,
     "modis-accuracy": accuracy.on_modis,
     "solver-accuracy": accuracy.of_solvers,
     "grid-accuracy": accuracy.of_the_grid,
 }
 
 
+def print_table(topic: str) -> None:
+    """Run a topic, and print each row as soon as it is measured."""
+    print(f"\n{topic} ({vector_level()})\n")
+    rows = TOPICS[topic]()
+    header = next(rows)
+    print_row(header)
+    print_row(["---"] * len(header))
+    for row in rows:
+        print_row(row)
+
+
 def main() -> None:
+    """Run the topics that the command line names."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("topics", nargs="*", metavar="TOPIC", help=", ".join(TOPICS))
     topics = parser.parse_args().topics or TOPICS
-    if unknown := set(topics) - set(TOPICS):
+    unknown = sorted(set(topics) - set(TOPICS))
+    if unknown:
         parser.error(f"no such topic: {', '.join(unknown)}")
     for topic in topics:
-        print(f"\n{topic} ({vector_level()})\n")
-        for number, row in enumerate(TOPICS[topic]()):
-            print("|", " | ".join(row), "|", flush=True)
-            if number == 0:
-                print("|", " | ".join("---" for _ in row), "|")
+        print_table(topic)
 
 
 if __name__ == "__main__":

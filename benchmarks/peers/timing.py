@@ -1,42 +1,70 @@
-"""Measuring on a noisy machine."""
+"""Measure time and memory on a noisy machine, and format the results as rows of a table."""
 
 import multiprocessing
 import re
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-Rows = Iterator[tuple[str, ...]]
+Row = tuple[str, ...]
+Rows = Iterator[Row]
+Job = Callable[[], object]
 
-HEADER = "Work", "Time", "Beside", "Time", "Ratio"
+HEADER = ("Work", "Time", "Beside", "Time", "Ratio")
 
 
-def race(*jobs: Callable[[], object], rounds: int = 5) -> list[float]:
-    """Each job's best time. They take turns, so that a slow spell touches all alike."""
+def best_times(*jobs: Job, rounds: int = 5) -> list[float]:
+    """Return each job's shortest time in seconds, over several rounds.
+
+    The jobs take turns, so that a slow spell of the machine affects them all alike.
+    """
     best = [float("inf")] * len(jobs)
     for _ in range(rounds):
-        for i, job in enumerate(jobs):
-            time.sleep(0.2)  # lets the last job's BLAS and OpenMP threads stop spinning
+        for position, job in enumerate(jobs):
+            # The pause lets the previous job's BLAS and OpenMP threads stop spinning.
+            time.sleep(0.2)
             start = time.perf_counter()
             job()
-            best[i] = min(best[i], time.perf_counter() - start)
+            best[position] = min(best[position], time.perf_counter() - start)
     return best
 
 
-def speedup(work: str, ours: float, peer: str, theirs: float) -> tuple[str, ...]:
-    return work, f"{ours:.3g} s", peer, f"{theirs:.3g} s", f"{theirs / ours:.1f} × as fast"
+def speedup_row(work: str, seconds: float, peer: str, peer_seconds: float) -> Row:
+    """Return a row that says how many times as fast as a peer fpcore does the same work."""
+    ratio = peer_seconds / seconds
+    return work, f"{seconds:.3g} s", peer, f"{peer_seconds:.3g} s", f"{ratio:.1f} × as fast"
 
 
-def cost(work: str, ours: float, unit: str, theirs: float) -> tuple[str, ...]:
-    return work, f"{ours:.3g} s", unit, f"{theirs:.3g} s", f"{ours / theirs:.2f} × the time"
+def cost_row(work: str, seconds: float, baseline: str, baseline_seconds: float) -> Row:
+    """Return a row that gives the time of some work as a multiple of that of other work."""
+    ratio = seconds / baseline_seconds
+    return (
+        work,
+        f"{seconds:.3g} s",
+        baseline,
+        f"{baseline_seconds:.3g} s",
+        f"{ratio:.2f} × the time",
+    )
 
 
-def memory(work: str, job: Callable[..., object], *arguments: object) -> tuple[str, ...]:
-    """The peak resident memory of a new process that runs the job. Linux only."""
+def memory_row(work: str, job: Job) -> Row:
+    """Return a row with the peak resident memory of a new process that runs the job.
+
+    The job must be one that pickle can send to that process. This works on Linux only.
+    """
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return work, f"{pool.apply(_peak, (job, *arguments)) / 1e9:.2f} GB", "", "", ""
+        peak_bytes = pool.apply(_peak_bytes, (job,))
+    return work, f"{peak_bytes / 1e9:.2f} GB", "", "", ""
 
 
-def _peak(job: Callable[..., object], *arguments: object) -> int:
-    job(*arguments)
-    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+def _peak_bytes(job: Job) -> int:
+    """Run the job, and return the most memory that this process has held."""
+    job()
+    status = Path("/proc/self/status").read_text()
+    kibibytes = re.findall(r"VmHWM:\s*(\d+)", status)[0]
+    return 1024 * int(kibibytes)
+
+
+def print_row(cells: Sequence[str]) -> None:
+    """Print one row of a Markdown table."""
+    print("|", " | ".join(cells), "|", flush=True)
