@@ -181,7 +181,7 @@ class BestPredictor(CellPredictor):
             eblup.fit.coefficients, eblup.weight_slope * eblup.fit.unit_variance
         )
         uncorrected += self._by_cell(eblup.fit.effects.T)
-        added_variances = np.maximum(self._error_terms.effect - eblup.errors.effect, 0)
+        added_variances = np.maximum(self._error_terms.g1 - eblup.errors.g1, 0)
         return _CorrectedDistributions(
             inner=self.cell_distributions(chosen, seed),
             shifts=self._means[:, np.newaxis] - uncorrected,

@@ -81,7 +81,7 @@ class MixedModel:
             design=trend.rotate(design),
             weights=weights,
             offsets=offsets,
-            binary=not response_model.is_normal,
+            response_model=response_model,
             prior=coefficient_prior(given.get("coefficients"), names, trend, response_model),
             components=components,
         )

@@ -115,7 +115,7 @@ class NestedErrorFit(PointFit):
         level = check_level(level)
         eblup = self._eblup
         areas = self._matrix.sample.areas
-        no_trend = np.zeros(eblup.errors.pulled.shape)
+        no_trend = np.zeros(eblup.errors.gamma_x.shape)
         mean_squared_errors = eblup.errors.of(no_trend, sparse.eye_array(len(areas), format="csr"))
         results = normal_interval(eblup.fit.effects[0], mean_squared_errors, level)
         return tabulate(results, self._name, level, areas)
@@ -178,7 +178,7 @@ def _draws(eblup: Eblup, matrix: ModelMatrix, run: Run) -> tuple[MixedModelDraws
     """
     errors = eblup.errors
     p = len(matrix.names)
-    area_count = len(errors.effect)
+    area_count = len(errors.g1)
     size = p + area_count + 1  # The last variable is the error of the rule's shift.
     count = run.chains * run.draws
     if not is_first_release(run):
@@ -190,8 +190,8 @@ def _draws(eblup: Eblup, matrix: ModelMatrix, run: Run) -> tuple[MixedModelDraws
     )
     normals = antithetic_normals((count, size), run.generator())
     beta_errors = normals[:, :p] @ symmetric_root(errors.covariance).T
-    effect_sds = np.sqrt(np.maximum(errors.effect + errors.estimation, 0))
-    effect_errors = effect_sds * normals[:, p:-1] - beta_errors @ errors.pulled.T
+    effect_sds = np.sqrt(np.maximum(errors.g1 + errors.g3_correction, 0))
+    effect_errors = effect_sds * normals[:, p:-1] - beta_errors @ errors.gamma_x.T
     latent = np.hstack([eblup.fit.coefficients + beta_errors, eblup.fit.effects + effect_errors])
     drawn = MixedModelDraws(
         trend=eblup.trend,

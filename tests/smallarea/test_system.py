@@ -5,6 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from fpcore.kernels.gibbs import Proposals
+from fpcore.predictive.response import Identity
 from fpcore.solvers.latent.effects import Independent
 from fpcore.solvers.latent.model import Component, LatentModel
 from fpcore.solvers.latent.system import System
@@ -19,7 +21,7 @@ def test_the_tail_has_the_marginal_law_and_the_rest_follow_it(seed, n):
         for name, size in (("group", 4), ("area", 9))
     ]
     y, w, prior = rng.normal(size=n), rng.uniform(1, 2, n), rng.normal(size=(2, 3))
-    model = LatentModel(y, rng.normal(size=(n, 2)), w, np.zeros(n), False, prior, components)
+    model = LatentModel(y, rng.normal(size=(n, 2)), w, np.zeros(n), Identity(), prior, components)
     order = model.elimination_order()
     z = model.matrix.toarray()[model.cell]
 
@@ -35,7 +37,7 @@ def test_the_tail_has_the_marginal_law_and_the_rest_follow_it(seed, n):
         return q[np.ix_(order, order)], integral
 
     whole = System.of(model, order, rng)
-    whole.sweep((entries(1.0), np.array([scale]), np.zeros(1), np.zeros(1)), 1, False, rng)
+    whole.sweep(Proposals(entries(1.0), np.array([scale]), np.zeros(1), np.zeros(1)), 1, False, rng)
     tail = whole.tail(6)
     whole.condense(tail)
     before, after = (tail.log_integral(entries(v)[0, tail.entries], scale) for v in (1.0, 3.0))

@@ -1,1 +1,1 @@
-"""A normal or binary response, whose linear predictor is Xβ plus Gaussian effects."""
+"""Latent Gaussian models: a normal or Bernoulli response, with η = Xβ plus Gaussian effects."""

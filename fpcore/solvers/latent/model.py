@@ -10,117 +10,138 @@ import pandas as pd
 from scipy import sparse
 
 from fpcore._types import Floats, Integers
+from fpcore.predictive.response import Response
 from fpcore.solvers.latent.effects import Effect, Sparse, banded_order
 
 
 class Component(NamedTuple):
-    """An effect in a model. Those of one `kind`, such as the areas', share a band of the factor."""
+    """A random effect as it enters a model."""
 
     effect: Effect
-    levels: Any  # of each observation
-    parameters: tuple[str, ...]
-    kind: Hashable
+    levels: Any  # each observation's level
+    parameters: tuple[str, ...]  # the names of the effect's hyperparameters, in its own order
+    kind: Hashable  # Components of one kind, such as the areas', share a band of the factor.
 
 
 @dataclass(frozen=True, eq=False)
 class LatentModel:
-    """The latent vector is β and then each component's coordinates.
+    """A regression with random effects. Its latent vector is β, then each component's coordinates.
 
-    An observation's log-likelihood counts `weights` times. A normal one has the "unit_variance".
+    An observation's log-likelihood counts `weights` times. The response is Bernoulli, or else
+    normal with the hyperparameter "unit_variance". Observations that have the same linear predictor
+    form a cell.
     """
 
-    response: Floats
+    response: Floats  # on the model's scale
     design: Floats
     weights: Floats
-    offsets: Floats  # of binary observations
-    binary: bool
+    offsets: Floats  # A normal response has had its offset subtracted, so these are then 0.
+    response_model: Response
     prior: Floats  # pseudo-observations of [X y] with variance 1, for normal priors on β
     components: Sequence[Component]
 
     @cached_property
     def edges(self) -> Integers:
-        """Where β and each component start in the latent vector, and its end."""
-        return np.cumsum([0, self.design.shape[1], *(c.effect.size for c in self.components)])
+        """The positions in the latent vector at which β and each component start, then its end."""
+        sizes = [component.effect.size for component in self.components]
+        return np.cumsum([0, self.design.shape[1], *sizes])
 
     @cached_property
     def _cells(self) -> tuple[Integers, Integers]:
-        return distinct([*(c.levels for c in self.components), self.offsets, *self.design.T])
+        """One observation of each cell, and the cell of each observation."""
+        levels = [component.levels for component in self.components]
+        return distinct([*levels, self.offsets, *self.design.T])
 
     @property
     def cell(self) -> Integers:
-        """Of each observation. Those in one cell have the same linear predictor."""
+        """The cell of each observation."""
         return self._cells[1]
 
     def by_cell(self, values: Floats) -> Floats:
+        """Return each cell's sum of the observations' values."""
         return np.bincount(self.cell, values).astype(float)
 
     def of_cells(self, values: Any) -> Any:
+        """Return each cell's value of something that all its observations share."""
         return values[self._cells[0]]
 
     @cached_property
     def matrix(self) -> Sparse:
-        """From the latent vector to the cells' linear predictors."""
-        parts = [c.effect.basis(self.of_cells(c.levels)) for c in self.components]
-        return sparse.hstack([sparse.csr_array(self.of_cells(self.design)), *parts], format="csr")
+        """The matrix Z that takes the latent vector to the cells' linear predictors."""
+        blocks = [sparse.csr_array(self.of_cells(self.design))]
+        for component in self.components:
+            blocks.append(component.effect.basis(self.of_cells(component.levels)))
+        return sparse.hstack(blocks, format="csr")
 
     @cached_property
     def pattern(self) -> tuple[Integers, Integers]:
-        """Of the lower triangle of the prior precision."""
-        parts = [np.array(np.tril_indices(self.edges[1]))]
-        parts += [
-            np.add(c.effect.pattern, start)
-            for c, start in zip(self.components, self.edges[1:], strict=False)
-        ]
-        rows, columns = np.concatenate(parts, axis=1)
+        """The rows and columns of the entries in the lower triangle of the prior precision."""
+        blocks = [np.array(np.tril_indices(self.design.shape[1]))]
+        for component, start in zip(self.components, self.edges[1:-1], strict=True):
+            blocks.append(np.add(component.effect.pattern, start))
+        rows, columns = np.concatenate(blocks, axis=1)
         return rows, columns
 
     def precision(self, values: dict[str, Floats], count: int) -> tuple[Floats, Floats]:
-        """Its entries and log determinant, at `count` values of the parameters."""
-        entries, logdet = np.empty((count, len(self.pattern[0]))), np.zeros(count)
-        end = len(self._fixed)
-        entries[:, :end] = self._fixed
+        """Return the prior precision's entries (count, entries) and its log determinants (count,).
+
+        `values` holds `count` values of each hyperparameter.
+        """
+        entries = np.empty((count, len(self.pattern[0])))
+        logdets = np.zeros(count)
+        start = len(self._coefficient_entries)
+        entries[:, :start] = self._coefficient_entries
         for component in self.components:
             parameters = np.array([values[name] for name in component.parameters])
-            if (parameters == parameters[:, :1]).all():
+            if (parameters == parameters[:, :1]).all():  # One evaluation then serves all.
                 parameters = parameters[:, :1]
-            own, more = component.effect.precision(*parameters)
-            entries[:, end : end + own.shape[1]] = own
-            end, logdet = end + own.shape[1], logdet + more
-        return entries, logdet
+            own_entries, own_logdets = component.effect.precision(*parameters)
+            stop = start + own_entries.shape[1]
+            entries[:, start:stop] = own_entries
+            logdets += own_logdets
+            start = stop
+        return entries, logdets
 
     @cached_property
-    def banded(self) -> list[bool]:
-        """Of each component: whether it is of the largest one's kind."""
-        largest = max(self.components, key=lambda c: c.effect.size, default=None)
-        return [largest is not None and c.kind == largest.kind for c in self.components]
+    def is_banded(self) -> list[bool]:
+        """Whether each component lies in the band, which holds those of the largest one's kind."""
+        if not self.components:
+            return []
+        largest = max(self.components, key=lambda component: component.effect.size)
+        return [component.kind == largest.kind for component in self.components]
 
     def elimination_order(self) -> Integers:
-        """The banded components, in a narrow band, and then all else."""
-        banded = np.repeat([False, *self.banded], np.diff(self.edges))
-        if len(band := np.flatnonzero(banded)):
-            links = sparse.csr_array(
-                (np.ones(len(self.pattern[0])), self.pattern), (len(banded),) * 2
-            )
-            links, part = links[band][:, band], abs(self.matrix[:, band])
-            band = band[banded_order(part.T @ part + links + links.T)]
-        return np.append(band, np.flatnonzero(~banded)[::-1])
+        """Return the latent vector's order for factoring: a narrow band, and then all else."""
+        is_in_band = np.repeat([False, *self.is_banded], np.diff(self.edges))
+        band = np.flatnonzero(is_in_band)
+        if len(band):
+            size = len(is_in_band)
+            links = sparse.csr_array((np.ones(len(self.pattern[0])), self.pattern), (size, size))
+            links = links[band][:, band]
+            columns = abs(self.matrix[:, band])
+            band = band[banded_order(columns.T @ columns + links + links.T)]
+        return np.append(band, np.flatnonzero(~is_in_band)[::-1])
 
     @cached_property
-    def _fixed(self) -> Floats:
-        return np.asarray((self.prior.T @ self.prior)[np.tril_indices(self.edges[1])])
+    def _coefficient_entries(self) -> Floats:
+        """The lower triangle of β's prior precision."""
+        return np.asarray((self.prior.T @ self.prior)[np.tril_indices(self.design.shape[1])])
 
 
 def distinct(columns: Sequence[Any]) -> tuple[Integers, Integers]:
-    """A position of each distinct row, in sorted order, and each row's rank among those."""
-    codes, size = np.zeros(len(columns[0]), dtype=np.intp), 1
+    """Return a position of each distinct row, in sorted order, and each row's rank among those."""
+    codes = np.zeros(len(columns[0]), dtype=np.intp)
+    possible_codes = 1
     for column in columns:
-        more, levels = pd.factorize(column, sort=True)
-        codes, size = codes * len(levels) + more, size * len(levels)
-        if size > 2**31:
-            codes, kept = pd.factorize(codes, sort=True)
-            if (size := len(kept)) == len(codes):
+        column_codes, levels = pd.factorize(column, sort=True)
+        codes = codes * len(levels) + column_codes
+        possible_codes *= len(levels)
+        if possible_codes > 2**31:  # Renumbering keeps the next product from overflowing.
+            codes, used = pd.factorize(codes, sort=True)
+            possible_codes = len(used)
+            if len(used) == len(codes):
                 break
-    codes, kept = pd.factorize(codes, sort=True)
-    first = np.empty(len(kept), dtype=np.intp)
-    first[codes] = np.arange(len(codes))
-    return first, codes
+    codes, used = pd.factorize(codes, sort=True)
+    positions = np.empty(len(used), dtype=np.intp)
+    positions[codes] = np.arange(len(codes))
+    return positions, codes

@@ -1,14 +1,14 @@
-"""The one sampler of every latent Gaussian model.
+"""The MCMC sampler of every latent Gaussian model.
 
-Given Pólya-Gamma variables (Polson, Scott and Windle 2013), a binary response is normal too. So
-each sweep judges the hyperparameters with the latent vector integrated out, and then draws that
-vector whole. Where there are many, those of the effects outside the band form a second block. It
-changes only the factor's last rows, so its proposals are cheap.
+Given Pólya-Gamma variables Ω (Polson, Scott and Windle 2013), a Bernoulli response is normal too.
+So each sweep updates the hyperparameters with the latent vector integrated out, and then draws that
+vector whole. Where there are many hyperparameters, those of the effects outside the band form a
+second block. It changes only the tail of the Cholesky factor, so its proposals are cheap.
 """
 
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -24,166 +24,250 @@ from fpcore.solvers.latent.model import LatentModel
 if TYPE_CHECKING:
     from fpcore.solvers.latent.system import System
 
-_SWEEPS_PER_CALL = 10  # with few hyperparameters, which need little tuning
-_CALL, _DRAW, _PRIOR = 2e6, 600, 3e5  # their costs, in multiplications
-_MOST_PER_DRAW = 4e7
-_PILOT_SWEEPS = 15
+_SWEEPS_PER_CALL = 10  # A compiled call runs this many if one or two hyperparameters are free.
+_PILOT_SWEEPS = 15  # These bring Ω near its posterior before the chains start.
 _MOST_IN_ONE_BLOCK = 3
-_TAIL_TRIES = 4, 24
+_LEAST_TAIL_TRIES = 4
+_MOST_TAIL_TRIES = 24
+
+# These rough costs, in multiplications, decide how the work is shared out.
+_CALL_COST = 2e6  # a call from Python
+_POLYA_GAMMA_COST = 600  # one variable
+_PRIOR_COST = 3e5  # the prior precision of one proposal
+_MOST_COST_PER_DRAW = 4e7
 
 
 def sample(
     model: LatentModel, settings: dict[str, Prior | float], guesses: dict[str, float], run: Run
 ) -> tuple[Floats, dict[str, Floats]]:
-    """Chains of the latent vector, and of each hyperparameter, the fixed ones too."""
+    """Return draws of the latent vector (chains, draws, size), and of each hyperparameter.
+
+    `settings` gives each hyperparameter a prior or a fixed value.
+    """
     with serial_blas():
         sampler = _Sampler(model, settings, guesses)
     chains = run(sampler.chain)
     return chains["latent"], sampler.values(chains["coordinates"])
 
 
+class _Block(NamedTuple):
+    """Hyperparameters that are updated together."""
+
+    positions: Integers  # among the free hyperparameters
+    tries: int  # the number of proposals in one compiled call
+
+
 class _Sampler:
+    """What all chains share: the equations, a plan of the work, and a Laplace approximation."""
+
     def __init__(
-        self,
-        model: LatentModel,
-        settings: dict[str, Prior | float],
-        guesses: dict[str, float],
+        self, model: LatentModel, settings: dict[str, Prior | float], guesses: dict[str, float]
     ) -> None:
         from fpcore.solvers.latent.system import System
 
-        self._model, self._settings = model, settings
-        self._priors = {name: v for name, v in settings.items() if isinstance(v, Prior)}
-        self._sweeps = _SWEEPS_PER_CALL if len(self._priors) <= 2 else 1
-        self._mass = float(model.weights.sum())
-        self._squares = float(model.weights @ model.response**2)
-        rng, order = np.random.default_rng(0), model.elimination_order()
-        self._start, self._places = System.of(model, order, rng), np.argsort(order)
+        self._model = model
+        self._settings = settings
+        self._is_normal = model.response_model.is_normal
+        self._priors = {name: prior for name, prior in settings.items() if isinstance(prior, Prior)}
+        self._weight_sum = float(model.weights.sum())
+        self._sum_of_squares = float(model.weights @ model.response**2)
+        self.sweeps_per_call = _SWEEPS_PER_CALL if len(self._priors) <= 2 else 1
+        rng = np.random.default_rng(0)
+        order = model.elimination_order()
+        self.positions = np.argsort(order)  # of the latent coordinates in the equations
+        self.system = System.of(model, order, rng)
         self._plan()
+        self.centre, self.root = self._approximate(guesses, rng)
 
-        start = np.array([prior._coordinate(guesses[name]) for name, prior in self._priors.items()])
-        if not np.isfinite(self._log_density(start)):
+    def chain(self, rng: np.random.Generator) -> Iterator[State]:
+        """Yield one chain's draws of the latent vector and of the hyperparameters' coordinates."""
+        return _Chain(self, rng).states()
+
+    def values(self, coordinates: Floats) -> dict[str, Floats]:
+        """Return every hyperparameter, the fixed ones too, at coordinates of shape (..., free)."""
+        free = {name: coordinates[..., k] for k, name in enumerate(self._priors)}
+        values: dict[str, Floats] = {}
+        for name, setting in self._settings.items():
+            if isinstance(setting, Prior):
+                values[name] = setting._value(free[name])
+            else:
+                values[name] = np.full(coordinates.shape[:-1], setting)
+        return values
+
+    def sweep(
+        self,
+        system: "System",
+        candidates: Candidates,
+        count: int,
+        redraw_omega: bool,
+        rng: np.random.Generator,
+    ) -> tuple[Integers, Floats]:
+        """Share the proposals among `count` sweeps, and return each one's choice and latent."""
+        from fpcore.kernels.gibbs import Proposals
+
+        entries, scales, scores = self._terms(candidates.points[:, 0])
+        scores += candidates.log_weights[:, 0]
+        proposals = Proposals(entries, scales, scores, candidates.log_uniforms[:, 0].copy())
+        return system.sweep(proposals, count, redraw_omega and not self._is_normal, rng)
+
+    def log_density(self, x: Floats) -> float:
+        """Return the log posterior of the coordinates, given the pilot run's Ω."""
+        entries, scales, scores = self._terms(x[np.newaxis])
+        return float(scores[0] + self.system.log_integral(entries[0], scales[0]))
+
+    def _terms(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return what the kernel needs at each row of coordinates.
+
+        That is the prior precision's entries, the scale of the data's precision, and the part of
+        the log posterior that needs no factoring.
+        """
+        values = self.values(points)
+        scales = np.ones(len(points))
+        with np.errstate(all="ignore"):
+            entries, doubled = self._model.precision(values, len(points))
+            if self._is_normal:
+                scales /= values["unit_variance"]
+                doubled += self._weight_sum * np.log(scales)
+                doubled -= scales * self._sum_of_squares
+            priors = zip(self._priors.values(), points.T, strict=True)
+            scores = doubled / 2 + sum(prior._log_density(x) for prior, x in priors)
+        return entries, scales, np.where(scores < np.inf, scores, -np.inf)
+
+    def _approximate(
+        self, guesses: dict[str, float], rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """Return the coordinates' mode, and a square root of their covariance."""
+        mode = np.array([prior._coordinate(guesses[name]) for name, prior in self._priors.items()])
+        root: Floats = np.eye(0)
+        if not np.isfinite(self.log_density(mode)):
             raise InputError(
                 "The model is singular. Simplify it, or give the coefficients a prior."
             )
-        for _ in range(1 + model.binary):
-            self._advance(_staying(start), _PILOT_SWEEPS * model.binary + 1, True, self._start, rng)
-            start, root = laplace(self._log_density, start) if len(start) else (start, np.eye(0))
-        self._guess = start, root
-
-    def values(self, coordinates: Floats) -> dict[str, Floats]:
-        free = {name: coordinates[..., k] for k, name in enumerate(self._priors)}
-        return {
-            name: v._value(free[name])
-            if isinstance(v, Prior)
-            else np.full(coordinates.shape[:-1], v)
-            for name, v in self._settings.items()
-        }
-
-    def chain(self, rng: np.random.Generator) -> Iterator[State]:
-        whole, tail, (centre, root) = self._start.copy(), self._tail.copy(), self._guess
-        steps = [
-            Metropolis(centre[np.newaxis, block], _part(root, block)[np.newaxis], tries)
-            for block, tries in self._blocks
-        ]
-        x, due = centre.copy(), 0
-        found: list[Floats] = []
-
-        def judge(k: int, system: "System", candidates: Candidates) -> Integers:
-            block, tries = self._blocks[k]
-            points = np.tile(x, (len(candidates.points), 1, 1))
-            points[..., block], walks = candidates.points, len(points) != tries + 1
-            sweeps, refresh = 1 if walks else self._sweeps, k == 0 and not walks
-            winners, latents = self._advance(
-                candidates._replace(points=points), sweeps, refresh, system, rng
-            )
-            found[:] = latents, points[winners, 0]
-            steps[k].remember(candidates.points[winners[:-1]])
-            return winners[-1:]
-
-        def update(k: int, system: "System") -> None:
-            block = self._blocks[k][0]
-            x[block] = steps[k].update(x[np.newaxis, block], partial(judge, k, system), rng)[0]
-
-        for (block, _), step in zip(self._blocks, steps, strict=True):
-            x[block] = step.start(rng)[0]
-        if not np.isfinite(self._log_density(x)):
-            x[:] = centre
-        while True:
-            update(0, whole)
-            if len(steps) > 1 and whole.factor is None:
-                update(1, whole)
-            elif len(steps) > 1:
-                whole.condense(tail)
-                update(1, tail)
-                whole.follow(tail)
-                found[0] = whole.latent[np.newaxis]
-            for k in range(due, self._sweeps, self._thinning):
-                yield {"latent": found[0][k, self._places], "coordinates": found[1][k]}
-            due = (due - self._sweeps) % self._thinning
-
-    def _advance(
-        self,
-        candidates: Candidates,
-        sweeps: int,
-        refresh: bool,
-        system: "System",
-        rng: np.random.Generator,
-    ) -> tuple[Integers, Floats]:
-        entries, scales, scores = self._terms(candidates.points[:, 0])
-        terms = entries, scales, scores + candidates.log_weights[:, 0], candidates.log_uniforms[:, 0].copy()
-        return system.sweep(terms, sweeps, refresh and self._model.binary, rng)
-
-    def _terms(self, points: Floats) -> tuple[Floats, Floats, Floats]:
-        values, scales = self.values(points), np.ones(len(points))
-        with np.errstate(all="ignore"):
-            entries, scores = self._model.precision(values, len(points))
-            if not self._model.binary:
-                scales /= values["unit_variance"]
-                scores = scores + self._mass * np.log(scales) - scales * self._squares
-            priors = zip(self._priors.values(), points.T, strict=True)
-            scores = scores / 2 + sum(prior._log_density(x) for prior, x in priors)
-        return entries, scales, np.where(scores < np.inf, scores, -np.inf)
-
-    def _log_density(self, x: Floats) -> float:
-        """Given the Pólya-Gamma variables of the start."""
-        (entries,), (scale,), (score,) = self._terms(x[np.newaxis])
-        return float(score + self._start.log_integral(entries, scale))
+        # The mode depends on Ω and Ω on the mode, so a Bernoulli response takes two passes.
+        passes = 1 if self._is_normal else 2
+        sweeps = 1 if self._is_normal else _PILOT_SWEEPS + 1
+        for _ in range(passes):
+            staying = Candidates(mode[np.newaxis, np.newaxis], np.zeros((1, 1)), np.zeros((1, 1)))
+            self.sweep(self.system, staying, sweeps, redraw_omega=True, rng=rng)
+            if len(mode):
+                mode, root = laplace(self.log_density, mode)
+        return mode, root
 
     def _plan(self) -> None:
-        """Proposals get about as much time as the Pólya-Gamma step, or as a call from Python."""
-        model, factoring, free = self._model, self._start.cost, len(self._priors)
-        outside = [
-            c for c, inside in zip(model.components, model.banded, strict=True) if not inside
-        ]
-        last = np.array([any(name in c.parameters for c in outside) for name in self._priors], bool)
-        last &= free > _MOST_IN_ONE_BLOCK and not last.all()
-        self._tail = self._start.tail(model.edges[1] + sum(c.effect.size for c in outside))
+        """Choose the blocks, their numbers of proposals, and the thinning.
 
-        lengths = np.diff(model.matrix.indptr)
-        other = _CALL + model.binary * np.sum(_DRAW + 3 * lengths**2)
-        tries = int(np.clip(other / factoring, 2, max(2, 2 * np.sum(~last))))
-        self._blocks = [(np.flatnonzero(~last), tries * self._sweeps)]
-        cost = other - _CALL + 2 * _CALL / self._sweeps + (1 + tries) * factoring
-        if last.any():
-            each = self._tail.cost + _PRIOR
-            tries = int(np.clip(cost / 4 / each, *_TAIL_TRIES))
-            self._blocks.append((np.flatnonzero(last), tries))
-            cost += _CALL + (1 + tries) * each
-        self._thinning = int(np.clip(_drag(model) ** 2 / 3, 1, max(_MOST_PER_DRAW / cost, 1)))
+        Proposals get about as much time as the Pólya-Gamma step, or as a call from Python.
+        """
+        model = self._model
+        components = zip(model.components, model.is_banded, strict=True)
+        outside = [component for component, is_banded in components if not is_banded]
+        tail_size = model.design.shape[1] + sum(component.effect.size for component in outside)
+        self.tail = self.system.tail(tail_size)
+        tail_names = {name for component in outside for name in component.parameters}
+        is_in_tail = np.array([name in tail_names for name in self._priors], dtype=bool)
+        if len(self._priors) <= _MOST_IN_ONE_BLOCK or is_in_tail.all():
+            is_in_tail[:] = False
+
+        omega_cost = 0
+        if not self._is_normal:
+            omega_cost = np.sum(_POLYA_GAMMA_COST + 3 * np.diff(model.matrix.indptr) ** 2)
+        factoring_cost = self.system.cost
+        most_tries = max(2, 2 * np.sum(~is_in_tail))
+        tries = int(np.clip((_CALL_COST + omega_cost) / factoring_cost, 2, most_tries))
+        self.blocks = [_Block(np.flatnonzero(~is_in_tail), tries * self.sweeps_per_call)]
+        cost = omega_cost + 2 * _CALL_COST / self.sweeps_per_call + (1 + tries) * factoring_cost
+        if is_in_tail.any():
+            tail_cost = self.tail.cost + _PRIOR_COST
+            tries = int(np.clip(cost / 4 / tail_cost, _LEAST_TAIL_TRIES, _MOST_TAIL_TRIES))
+            self.blocks.append(_Block(np.flatnonzero(is_in_tail), tries))
+            cost += _CALL_COST + (1 + tries) * tail_cost
+        most_thinning = max(_MOST_COST_PER_DRAW / cost, 1)
+        self.thinning = int(np.clip(_information_ratio(model) ** 2 / 3, 1, most_thinning))
 
 
-def _part(root: Floats, block: Integers) -> Floats:
-    """A root of those coordinates' covariance."""
-    return root if len(block) == len(root) else np.linalg.cholesky(root[block] @ root[block].T)
+class _Chain:
+    """The state of one chain: its equations, its hyperparameters and their Metropolis steps."""
+
+    def __init__(self, sampler: _Sampler, rng: np.random.Generator) -> None:
+        self._sampler = sampler
+        self._rng = rng
+        self._whole = sampler.system.copy()
+        self._tail = sampler.tail.copy()
+        self._x = sampler.centre.copy()
+        self._steps = []
+        for positions, tries in sampler.blocks:
+            root = _marginal_root(sampler.root, positions)
+            metropolis = Metropolis(sampler.centre[np.newaxis, positions], root[np.newaxis], tries)
+            self._x[positions] = metropolis.start(rng)[0]
+            self._steps.append(metropolis)
+        if not np.isfinite(sampler.log_density(self._x)):
+            self._x[:] = sampler.centre
+        # These have a row for each sweep of the last compiled call.
+        self._latents: Floats = np.empty(0)
+        self._coordinates: Floats = np.empty(0)
+
+    def states(self) -> Iterator[State]:
+        """Yield the thinned states of the chain, without end."""
+        sampler = self._sampler
+        next_kept = 0
+        while True:
+            self._update(0, self._whole)
+            if len(sampler.blocks) > 1:
+                self._update_tail()
+            for sweep in range(next_kept, sampler.sweeps_per_call, sampler.thinning):
+                latent = self._latents[sweep, sampler.positions]
+                yield {"latent": latent, "coordinates": self._coordinates[sweep]}
+            next_kept = (next_kept - sampler.sweeps_per_call) % sampler.thinning
+
+    def _update_tail(self) -> None:
+        """Update the second block, on the tail's equations alone if the last factor is sound."""
+        if self._whole.factor is None:
+            self._update(1, self._whole)
+            return
+        self._whole.condense(self._tail)
+        self._update(1, self._tail)
+        self._whole.follow(self._tail)
+        self._latents = self._whole.latent[np.newaxis]
+
+    def _update(self, number: int, system: "System") -> None:
+        """Take a Metropolis-Hastings step on one block, which draws the latent vector too."""
+        positions = self._sampler.blocks[number].positions
+        accept = partial(self._accept, number, system)
+        moved = self._steps[number].update(self._x[np.newaxis, positions], accept, self._rng)
+        self._x[positions] = moved[0]
+
+    def _accept(self, number: int, system: "System", candidates: Candidates) -> Integers:
+        """Run the sweeps over one block's candidates, and return the last one accepted."""
+        block = self._sampler.blocks[number]
+        points = np.tile(self._x, (len(candidates.points), 1, 1))
+        points[..., block.positions] = candidates.points
+        is_walk = len(points) != block.tries + 1
+        accepted, self._latents = self._sampler.sweep(
+            system,
+            candidates._replace(points=points),
+            count=1 if is_walk else self._sampler.sweeps_per_call,
+            redraw_omega=number == 0 and not is_walk,
+            rng=self._rng,
+        )
+        self._coordinates = points[accepted, 0]
+        self._steps[number].remember(candidates.points[accepted[:-1]])
+        return accepted[-1:]
 
 
-def _staying(x: Floats) -> Candidates:
-    return Candidates(x[np.newaxis, np.newaxis], np.zeros((1, 1)), np.zeros((1, 1)))
+def _marginal_root(root: Floats, positions: Integers) -> Floats:
+    """Return a square root of some coordinates' covariance, given one of all of them."""
+    if len(positions) == len(root):
+        return root
+    return np.linalg.cholesky(root[positions] @ root[positions].T)
 
 
-def _drag(model: LatentModel) -> float:
-    """How much more Ω claims to know than the data do. Rare outcomes need more sweeps per draw."""
-    if not model.binary:
+def _information_ratio(model: LatentModel) -> float:
+    """Return the ratio of the Pólya-Gamma precision to the Fisher information.
+
+    It is large for rare outcomes, which mix slowly and so need more sweeps for each draw.
+    """
+    if model.response_model.is_normal:
         return 1.0
-    p = (model.weights @ model.response + 0.5) / (model.weights.sum() + 1) * (1 - 1e-9)
+    p = (model.weights @ model.response + 0.5) / (model.weights.sum() + 1)
+    p *= 1 - 1e-9  # This avoids 0 / 0 at exactly one half.
     return float((p - 0.5) / np.log(p / (1 - p)) / (p * (1 - p)))

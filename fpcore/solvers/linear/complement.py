@@ -45,23 +45,27 @@ class Complement:
         observed = np.bincount(areas)
         sizes = observed + unobserved
         totals = np.bincount(areas, weights)
-        spare = weights * (sizes / totals)[areas] - 1
+        complement_weights = weights * (sizes / totals)[areas] - 1
         # Calibrated weights must stay as they are for the estimates to add up. Other weights are
         # kept from going negative, so that a few unobserved units cannot get a wild prediction.
         is_calibrated = np.isclose(totals, sizes, rtol=1e-6)
-        spare = np.where(is_calibrated[areas], spare, np.maximum(spare, 0))
+        complement_weights = np.where(
+            is_calibrated[areas], complement_weights, np.maximum(complement_weights, 0)
+        )
 
-        is_open = unobserved > 1e-9 * observed
-        spare_totals = np.where(is_open, np.bincount(areas, spare), 1.0)
+        has_unobserved = unobserved > 1e-9 * observed
+        complement_totals = np.where(has_unobserved, np.bincount(areas, complement_weights), 1.0)
         normalised = weights / totals[areas]
-        differences = is_open[areas] * (spare / spare_totals[areas] - normalised)
-        places = areas, np.arange(len(areas))
+        differences = has_unobserved[areas] * (
+            complement_weights / complement_totals[areas] - normalised
+        )
+        positions = areas, np.arange(len(areas))
         shape = len(observed), len(areas)
-        contrasts = sparse.csr_array((differences, places), shape)
-        means = sparse.csr_array((normalised, places), shape)
+        contrasts = sparse.csr_array((differences, positions), shape)
+        means = sparse.csr_array((normalised, positions), shape)
 
-        if not benchmarked or not is_open.any():
+        if not benchmarked or not has_unobserved.any():
             return cls(contrasts, means, np.zeros(len(observed)))
-        expansion = sizes[is_open].sum() / totals[is_open].sum()
+        expansion = sizes[has_unobserved].sum() / totals[has_unobserved].sum()
         implied = np.maximum(expansion * totals - observed, 0)
         return cls(contrasts, means, implied / implied.sum())
