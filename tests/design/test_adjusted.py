@@ -1,3 +1,5 @@
+"""Adjusted intervals for design-based totals and means."""
+
 import numpy as np
 import pandas as pd
 import pytest

@@ -1,3 +1,5 @@
+"""Each design-based estimator, its interval and its refusals of bad input."""
+
 import pickle
 
 import numpy as np
@@ -102,6 +104,7 @@ def test_poststratification_is_greg_on_a_factor(options):
     assert design.calibrate("~ cover", FRAME).total("cover").se < 1e-9
 
 
+@pytest.mark.slow
 def test_intervals_cover_over_repeated_samples():
     rng, hits = np.random.default_rng(0), []
     truths = FRAME.z.mean(), FRAME.z.sum(), (FRAME.z <= 4).mean(), FRAME.z.median()

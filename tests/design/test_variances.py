@@ -1,3 +1,5 @@
+"""The variance methods, against enumeration, dense formulas and each other."""
+
 from itertools import combinations, product
 
 import numpy as np

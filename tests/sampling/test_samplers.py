@@ -1,3 +1,5 @@
+"""The samplers' inclusion probabilities, spatial balance and designs."""
+
 from functools import partial
 
 import numpy as np
@@ -38,9 +40,11 @@ SAMPLERS = {
 }
 
 
+@pytest.mark.parametrize("trials", [150, pytest.param(2000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", SAMPLERS)
-def test_inclusion_frequencies_match_the_stated_probabilities(name):
-    rng, counts, trials = np.random.default_rng(0), np.zeros(70, dtype=int), 2000
+def test_inclusion_frequencies_match_the_stated_probabilities(name, trials):
+    rng = np.random.default_rng(0)
+    counts = np.zeros(70, dtype=int)
     for _ in range(trials):
         sample = SAMPLERS[name](FRAME, rng=rng)
         counts[sample.rows] += 1
@@ -108,7 +112,7 @@ def test_allocation():
     assert counts(allocation="neyman", spread="z") == [25, 65, 10]
 
 
-@pytest.mark.parametrize("lines", [False, True])
+@pytest.mark.parametrize("lines", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_spatial_samples_and_each_prefix_are_better_balanced(lines):
     rng = np.random.default_rng(2)
     frame = {

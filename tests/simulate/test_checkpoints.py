@@ -139,6 +139,7 @@ def test_one_value_among_thousands_changes_the_digest(hold):
     assert digest(hold(np.zeros(3000))) != digest(hold(changed))
 
 
+@pytest.mark.slow
 def test_the_digest_is_the_same_in_another_process():
     script = """
 import numpy as np, pandas as pd, scipy.stats, fpcore as fp

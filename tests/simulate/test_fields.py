@@ -1,3 +1,5 @@
+"""Random fields and simulated populations."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal

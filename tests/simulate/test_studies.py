@@ -1,3 +1,5 @@
+"""Studies and the four-way comparison, on any workers."""
+
 import json
 import multiprocessing
 import os
@@ -19,7 +21,7 @@ from hypothesis import strategies as st
 import fpcore as fp
 from fpcore.cli import main
 from fpcore.population.streaming import query as streamed_query
-from fpcore.solvers.kriging import out_of_core as spilled
+from fpcore.solvers.kriging import out_of_core
 from fpcore.solvers.kriging.small_sample import Frame, SmallKriging
 
 from common import XY, assert_same, kriging, shared, survey
@@ -126,17 +128,19 @@ def test_domains_have_their_own_truths():
 def test_results_do_not_depend_on_the_workers():
     expected = compare(workers=1).trials
     assert compare(workers=3).trials.equals(expected)
-    assert compare(trials=50).trials.equals(expected[:200])
-    with (
-        ThreadPoolExecutor(2) as threads,
-        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as processes,
-    ):
-        for executor in (threads, processes):
-            assert compare(executor=executor).trials.equals(expected)
+    with ThreadPoolExecutor(2) as threads:
+        assert compare(trials=50, executor=threads).trials.equals(expected[:200])
+
+
+@pytest.mark.slow
+def test_spawned_processes_give_the_same_results():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as processes:
+        assert compare(executor=processes).trials.equals(compare(workers=1).trials)
         with pytest.raises(fp.InputError, match="cannot send"):
             compare(lambda rng: UNITS, executor=processes)
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes(tmp_path, capsys):
     UNITS.to_csv(tmp_path / "units.csv", index=False)
     command = ["study", str(tmp_path / "units.csv"), "--variable", "value", "--coords", "x,y"]
@@ -173,6 +177,7 @@ def killing(flag):
     return make
 
 
+@pytest.mark.slow
 def test_a_local_worker_may_die(tmp_path):
     make = killing(tmp_path / "killed")
     assert compare(make, workers=2).trials.equals(compare(make, workers=1).trials)
@@ -182,9 +187,10 @@ def test_a_local_worker_may_die(tmp_path):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_on_a_dask_cluster(tmp_path, monkeypatch):
     monkeypatch.setattr(streamed_query, "ROWS_IN_MEMORY", 1000)
-    monkeypatch.setattr(spilled, "POINTS_IN_MEMORY", 3000)
+    monkeypatch.setattr(out_of_core, "POINTS_IN_MEMORY", 3000)
     make, table = killing(tmp_path / "killed"), survey(6000, 50)
     fit, options = (
         kriging().fit(table[:50]),
