@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fpcore._types import Booleans, Floats, Integers
-from fpcore.design.base import group_sums
+from fpcore.design.base import Members, group_sums
 from fpcore.errors import InputError, listing
 from fpcore.kernels.inputs import as_floats
 from fpcore.solvers.linear.trend import Trend
@@ -39,6 +39,12 @@ class Calibration(Protocol):
 
         `before` and `after` are the weights that `adjust` took and gave. z holds values times the
         weights `after`, of shape (rows, columns), and the result has that shape too.
+        """
+
+    def fits_exactly(self, weights: Floats, units: Integers) -> Booleans:
+        """Return the rows whose residuals add no variance, whatever their values may be.
+
+        `weights` are those before this calibration, and `units` are the rows' sampling units.
         """
 
 
@@ -86,6 +92,12 @@ class Greg:
         to_before = np.divide(before, after, out=np.zeros_like(before), where=after != 0)
         coefficients = self._solve(before, self.x.T @ (to_before[:, None] * z))
         return z - after[:, None] * (self.x @ coefficients)
+
+    def fits_exactly(self, weights: Floats, units: Integers) -> Booleans:
+        """Return the rows whose leverage in the regression is 1."""
+        inverse = self._solve(weights, np.eye(self.x.shape[1]))
+        leverages = weights * np.einsum("ij,ij->i", self.x @ inverse, self.x)
+        return np.isclose(leverages, 1, rtol=0, atol=1e-8)
 
     def _solve(self, weights: Floats, right_side: Floats) -> Floats:
         """Solve X'WX b = right_side.
@@ -154,6 +166,14 @@ class Poststrata:
         if not self.sets_size:  # The population's size is still estimated, and adds its error.
             residuals += np.outer(before, z.sum(axis=0) / before.sum())
         return residuals
+
+    def fits_exactly(self, weights: Floats, units: Integers) -> Booleans:
+        """Return the rows of poststrata that have only one sampled unit or cluster."""
+        rows = np.flatnonzero(weights)
+        poststrata = Members(rows, self.groups[rows], len(self.counts))
+        is_one_cluster = poststrata.is_constant(units[rows]) & poststrata.any(units[rows] >= 0)
+        is_lone = is_one_cluster | (poststrata.counts() == 1)
+        return np.asarray(is_lone[self.groups] & (weights != 0))
 
     def _sizes(self, weights: Floats) -> Floats:
         """Return each poststratum's size. Shares are taken of the sum of these weights."""

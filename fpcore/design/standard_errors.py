@@ -20,6 +20,8 @@ from fpcore.errors import InputError, warn
 _NEGLIGIBLE = 1e-20
 # With fewer degrees of freedom than this, a variance can be zero by coincidence.
 _FEW_DEGREES = 10
+# Leaving out this share of a variance makes the standard error about a tenth too small.
+_NOTABLE_SHARE = 0.2
 
 
 class Ratios(NamedTuple):
@@ -63,6 +65,7 @@ class CheckedTotals:
         variances = self._checked(variances, method)
         is_tied = self._tied_totals(y, variances)
         variances = self.mark_unknown(variances, is_tied, "has a few clusters with equal totals")
+        variances = self._checked_after_calibration(variances)
         name = "GREG" if self.design.calibrations else "Horvitz-Thompson"
         return DomainEstimates(totals, variances, f"{name}, {method}")
 
@@ -108,6 +111,7 @@ class CheckedTotals:
             variances, has_one_unit[:, None], "has one sampled unit or cluster"
         )
         variances[is_undefined] = np.nan
+        variances = self._checked_after_calibration(variances)
 
         is_fixed = np.broadcast_to(self.domains.is_census[:, None], ratios.shape)
         name = "GREG" if self.design.calibrations else "Hájek"
@@ -151,6 +155,32 @@ class CheckedTotals:
             has_only_certain[:, None],
             "has no sampled unit but certain ones, and may have others that were not drawn",
         )
+
+    def _checked_after_calibration(self, variances: Floats) -> Floats:
+        """Return the variances after allowing for units that a calibration fits exactly.
+
+        Such a unit, as the only one of a poststratum, has a residual of zero whatever its error.
+        """
+        if not self.design.calibrations or self.is_design_variable:
+            return variances
+        members = self.members
+        is_fitted = self.design.is_fitted_exactly[members.rows]
+        is_reported = np.isfinite(variances)
+        has_no_residual = ~members.any(~is_fitted)[:, None]
+        remedy = "Merge poststrata, or calibrate to fewer terms."
+
+        # A unit's part of the variance is roughly proportional to its squared weight.
+        squares = self.weights[:, None] ** 2
+        omitted_shares = members.sums(squares * is_fitted[:, None]) / members.sums(squares)
+        is_understated = is_reported & ~has_no_residual & (omitted_shares > _NOTABLE_SHARE)
+        if is_understated.any():
+            warn(
+                f"{self.domains.naming(np.asarray(is_understated.any(axis=1)))} has much of its "
+                "weight on units that the calibration fits exactly, such as the only one of a "
+                f"poststratum. Its standard error leaves out their error. {remedy}"
+            )
+        cause = "has only units that the calibration fits exactly"
+        return self.mark_unknown(variances, is_reported & has_no_residual, cause, remedy)
 
     def _tied_totals(self, y: Floats, variances: Floats) -> Booleans:
         """Return the totals whose variance is zero only because a few clusters happen to tie.

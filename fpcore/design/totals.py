@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcore._progress import progress
-from fpcore._types import Floats, Integers
+from fpcore._types import Booleans, Floats, Integers
 from fpcore.design.base import Members, Variance, Variances, cross_classify
 from fpcore.design.calibration import Calibration
 from fpcore.design.replicates import Replicates
@@ -52,6 +52,14 @@ class DomainTotals:
     def is_calibrated_to_size(self) -> bool:
         """Whether a calibration scales the weights to the size of the population."""
         return any(calibration.sets_size for calibration in self.calibrations)
+
+    @cached_property
+    def is_fitted_exactly(self) -> Booleans:
+        """Whether a calibration leaves a row no residual, though it stands for other units too."""
+        is_fitted = np.zeros(len(self.weights), dtype=bool)
+        for calibration, before in zip(self.calibrations, self._successive_weights, strict=False):
+            is_fitted |= calibration.fits_exactly(before, self.random_units)
+        return is_fitted & ~np.isclose(self.weights, 1)
 
     def calibrated(self, calibration: Calibration) -> "DomainTotals":
         """Return the estimator whose weights are these after one more calibration."""

@@ -1,0 +1,40 @@
+"""A design warns when its inputs look like a slip, or cannot show the error of an estimate."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fpcore as fp
+
+RNG = np.random.default_rng(0)
+SAMPLE = pd.DataFrame(
+    {
+        "y": RNG.normal(50, 5, 40),
+        "u": RNG.random(40),
+        "v": RNG.random(40),
+        "w": RNG.uniform(10, 30, 40),
+        "group": ["lone"] + ["rest"] * 39,
+        "cluster": np.arange(40) // 4,
+    }
+)
+DESIGN = fp.Design(SAMPLE, weights="w")
+
+
+def warns(message):
+    return pytest.warns(fp.FpcoreWarning, match=message)
+
+
+@pytest.mark.parametrize("by_regression", [False, True])
+def test_a_unit_that_calibration_fits_exactly_shows_no_error(by_regression):
+    def calibrated(lone_size):
+        frame = {"group": ["lone"] * lone_size + ["rest"] * 780}
+        if by_regression:
+            return DESIGN.calibrate("~ group", frame)
+        return DESIGN.poststratify("group", frame)
+
+    with warns("'lone' has only units that the calibration fits exactly"):
+        assert list(np.isinf(calibrated(20).total("y", by="group").se)) == [True, False]
+    with warns("leaves out their error"):
+        calibrated(500).mean("y")
+    assert np.isfinite(calibrated(20).mean("y").se)
+    assert calibrated(1).total("y", by="group").se[0] == pytest.approx(0, abs=1e-9)
