@@ -16,7 +16,14 @@ def in_row_order(table: Table, values: Any, what: str) -> Any:
     Any other value has no labels, and is returned as it is.
     """
     if isinstance(values, pd.Series):
-        return values.to_numpy()[label_positions(table, values.index, what)]
+        matched = values.to_numpy()[label_positions(table, values.index, what)]
+        if _may_be_meant_in_order(table, values, matched):
+            warn(
+                f"{what} is matched to the rows of {table.role} by its index, but its own order "
+                "may be meant, as after an index is reset. If so, pass .to_numpy(). To keep the "
+                "match, make it a column."
+            )
+        return matched
     if isinstance(values, pd.DataFrame):
         rows = label_positions(table, values.index, what)
         columns = rows
@@ -65,6 +72,30 @@ def label_positions(table: Table, labels: "pd.Index[Any]", what: str) -> Integer
         raise InputError(f"{mismatch} Give one value for each row, with the row's label.")
     warn(f"{mismatch} The values are taken in order. If that is meant, pass .to_numpy().")
     return in_order
+
+
+def _may_be_meant_in_order(table: Table, values: "pd.Series[Any]", matched: Any) -> bool:
+    """Return whether there is a sign that a Series was already in the order of the table's rows.
+
+    A column that holds the values, or their reciprocals, shows which order is right. Without one,
+    the sign is a Series that was made from a bare array, and so has no labels of its own.
+    """
+    in_order = values.to_numpy()
+    if len(values) != len(table) or in_order.dtype.kind not in "iuf":
+        return False
+    if np.array_equal(in_order, matched, equal_nan=True) or _has_column_of(table, matched):
+        return False
+    is_bare = values.name is None and isinstance(values.index, pd.RangeIndex)
+    return is_bare or _has_column_of(table, in_order)
+
+
+def _has_column_of(table: Table, values: Any) -> bool:
+    """Return whether a pandas table has a column of these numbers, or of their reciprocals."""
+    for _, column in table.native.select_dtypes("number").items():
+        numbers = column.to_numpy(dtype=float, na_value=np.nan)[table.rows]
+        if np.allclose(numbers, values, atol=0) or np.allclose(numbers * values, 1):
+            return True
+    return False
 
 
 def _are_same_labels(matrix: pd.DataFrame) -> bool:

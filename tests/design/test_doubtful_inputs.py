@@ -38,3 +38,12 @@ def test_a_unit_that_calibration_fits_exactly_shows_no_error(by_regression):
         calibrated(500).mean("y")
     assert np.isfinite(calibrated(20).mean("y").se)
     assert calibrated(1).total("y", by="group").se[0] == pytest.approx(0, abs=1e-9)
+
+
+def test_a_series_whose_own_order_may_be_meant():
+    shuffled = SAMPLE.sample(frac=1, random_state=0)
+    with warns("own order may be meant"):
+        fp.Design(shuffled.drop(columns="w"), weights=pd.Series(shuffled.w.to_numpy()))
+    with warns("own order may be meant"):
+        fp.Design(shuffled.reset_index(drop=True), probabilities=1 / shuffled.w)
+    assert np.array_equal(fp.Design(shuffled, weights=SAMPLE.w).weights, shuffled.w)
