@@ -14,6 +14,7 @@ from fpcore.kernels.inputs import as_floats
 from fpcore.solvers.linear.trend import Trend
 from fpcore.tables import labels
 from fpcore.tables.formula import Encoding, encode
+from fpcore.tables.sentinels import warn_of_sentinels
 from fpcore.tables.table import Table
 
 _ENTRIES_PER_CHUNK = 2**24  # This keeps a chunk of the frame's model matrix to 128 MB.
@@ -71,8 +72,11 @@ class Greg:
             raise InputError("Calibrate to either a frame of all units or known totals=.")
         sample = table.take(counted)
         matrix, encoding = encode(formula, sample)
+        warn_of_sentinels(sample, list(encoding.numeric))
         if totals is None:
-            known_totals = _column_totals(encoding, _checked_frame(frame, sample))
+            population = _checked_frame(frame, sample)
+            known_totals = _column_totals(encoding, population)
+            warn_of_sentinels(population, list(encoding.numeric))
         else:
             known_totals = _given_totals(totals, encoding.names, len(sample))
 

@@ -25,6 +25,7 @@ from fpcore.runtime.machine import require_memory
 from fpcore.tables import labels
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.labels import By
+from fpcore.tables.sentinels import warn_of_a_total, warn_of_sentinels
 from fpcore.tables.table import Table, matches
 
 _TABLE_COPIES = 6  # the arrays with a column for each result that are alive at once
@@ -532,6 +533,14 @@ class Design:
         count = np.count_nonzero(design._totals.weights[self._counted] <= 0)
         if count:
             warn(f"Calibration leaves {count:,} weights at or below 0. Consider fewer terms.")
+
+        sample_size = np.count_nonzero(self._counted)
+        size_before = self._totals.weights.sum()
+        if np.isclose(design._totals.weights.sum(), sample_size) and size_before > 2 * sample_size:
+            warn(
+                f"The weights summed to {size_before:,.0f}, and calibration makes them sum to the "
+                f"sample's own {sample_size:,} units. Give the whole population's frame or totals."
+            )
         return design
 
     def _require_weights(self) -> None:
@@ -561,7 +570,11 @@ class Design:
 
     def _values(self, variable: str, estimator: DomainEstimator) -> Floats:
         """Return a column's values in the rows that lie in the estimator's domains."""
-        return self._table.take(estimator.members.rows).numbers(variable)
+        inside = self._table.take(estimator.members.rows)
+        values = inside.numbers(variable)
+        warn_of_sentinels(inside, [variable])
+        warn_of_a_total(inside, values)
+        return values
 
 
 def _require_room(domains: SampleDomains, column_count: int, what: str) -> None:

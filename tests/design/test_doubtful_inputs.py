@@ -47,3 +47,17 @@ def test_a_series_whose_own_order_may_be_meant():
     with warns("own order may be meant"):
         fp.Design(shuffled.reset_index(drop=True), probabilities=1 / shuffled.w)
     assert np.array_equal(fp.Design(shuffled, weights=SAMPLE.w).weights, shuffled.w)
+
+
+def test_values_that_are_not_measurements():
+    with warns("-9999"):
+        fp.Design(SAMPLE.assign(y=SAMPLE.y.mask(SAMPLE.index < 2, -9999)), weights="w").mean("y")
+    with warns("row of totals"):
+        fp.Design({"y": [*SAMPLE.y, SAMPLE.y.sum()]}).mean("y")
+    with warns("-9999.* of the frame"):
+        DESIGN.calibrate("~ y", {"y": np.append(np.tile(SAMPLE.y, 500), -9999)})
+
+
+def test_calibrating_to_the_sample_itself():
+    with warns("sample's own 40 units"):
+        DESIGN.calibrate("~ u", SAMPLE)
