@@ -11,7 +11,7 @@ import pandas as pd
 from fpcore._types import Floats, Integers
 from fpcore.design.aligned import in_row_order
 from fpcore.design.base import CERTAIN, cross_classify
-from fpcore.errors import InputError
+from fpcore.errors import InputError, warn
 from fpcore.kernels.inputs import as_vector
 from fpcore.tables import labels
 from fpcore.tables.table import Table
@@ -22,6 +22,7 @@ Size: TypeAlias = "Values | float"
 
 # Weights that sum to less than this share of what the sampling fractions imply have been scaled.
 _SCALED_BELOW = 0.9
+_CENSUS_WEIGHT_UP_TO = 1.5  # Adjusting for nonresponse can raise a census's weights somewhat.
 _ROUNDING = 1e-9  # A probability may exceed 1 by this much.
 
 
@@ -85,6 +86,8 @@ class Structure:
                 stage.fractions[stage.units] for stage in stages if stage.fractions is not None
             ]
             row_weights = 1 / np.prod(row_fractions, axis=0)
+        if row_weights is not None and stage_sizes:
+            _warn_of_a_false_census(stages, row_weights)
         return cls(
             table=table,
             weights=np.ones(len(table)) if row_weights is None else row_weights,
@@ -126,6 +129,17 @@ class Structure:
         total = self.weights.sum()
         implied_size = implied[self.weights > 0].sum()
         return float(total if total > _SCALED_BELOW * implied_size else implied_size)
+
+
+def _warn_of_a_false_census(stages: list[Stage], weights: Floats) -> None:
+    """Warn if the sizes say that every unit was sampled, and the weights say otherwise."""
+    is_census = all(stage.fractions is not None and stage.fractions.min() == 1 for stage in stages)
+    if is_census and weights.mean() > _CENSUS_WEIGHT_UP_TO:
+        warn(
+            "sizes equal the numbers sampled, which leaves no sampling error, but the weights of "
+            f"{len(weights):,} rows sum to {weights.sum():,.0f}. Give the numbers of units that "
+            "the sample was drawn from."
+        )
 
 
 def positive(table: Table, source: "Size", what: str) -> Floats:

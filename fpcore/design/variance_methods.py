@@ -9,6 +9,7 @@ from pandas.api.types import is_list_like
 
 from fpcore._types import Floats, Seed
 from fpcore.design.aligned import in_row_order
+from fpcore.design.base import CERTAIN
 from fpcore.design.joint import JointVariance, PoissonVariance
 from fpcore.design.linearization import Linearization
 from fpcore.design.local import LocalVariance
@@ -75,6 +76,11 @@ def poisson(structure: Structure) -> DomainTotals:
     """Return the estimator for units that were drawn independently."""
     if not structure.is_weighted:
         raise InputError("variance='poisson' needs probabilities or weights.")
+    if structure.is_clustered:
+        warn(
+            "variance='poisson' takes every row as drawn independently, and ignores the clusters. "
+            "If whole clusters were drawn, use variance='linearization'."
+        )
     weights = np.where(structure.weights > 0, structure.weights, 1)
     structure.table.refuse(weights < 1, "A weight is below 1", "It must be 1 / probability.")
     structure = _with_probabilities(structure, 1 / weights)
@@ -129,6 +135,11 @@ def bootstrap(structure: Structure, lonely: str, count: object, rng: Seed) -> Do
 def supplied(structure: Structure, columns: object, scale: ArrayLike | None) -> DomainTotals:
     """Return an estimator with the replicate weights in the sample's `columns`."""
     replicates = SuppliedReplicates.of(structure, columns, scale)
+    if np.all(replicates.units == CERTAIN) and np.any(structure.weights > 1):
+        warn(
+            "Every replicate equals the full sample's weights, so they show no sampling error. "
+            "Check that replicates names the right columns."
+        )
     return DomainTotals(structure, replicates, replicates.units)
 
 

@@ -61,3 +61,13 @@ def test_values_that_are_not_measurements():
 def test_calibrating_to_the_sample_itself():
     with warns("sample's own 40 units"):
         DESIGN.calibrate("~ u", SAMPLE)
+
+
+def test_arguments_that_contradict_each_other():
+    with warns("sizes equal the numbers sampled"):
+        fp.Design(SAMPLE, weights="w", sizes=40)
+    with warns("Every replicate equals"):
+        fp.Design(SAMPLE.assign(a=SAMPLE.w, b=SAMPLE.w), weights="w", replicates=["a", "b"])
+    with warns("ignores the clusters"):
+        fp.Design(SAMPLE, weights="w", clusters="cluster", variance="poisson")
+    assert fp.Design(SAMPLE, sizes=40).mean("y").se == 0
