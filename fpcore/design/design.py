@@ -106,6 +106,7 @@ class Design:
         rng: Seed = None,
     ) -> None:
         rows = Table.of(table, "the sample")
+        _require_names(strata=strata, clusters=clusters)
         joint = None
         if joint_probabilities is not None:
             joint = variance_methods.read_joint(rows, joint_probabilities)
@@ -132,7 +133,7 @@ class Design:
         elif variance == "srs":
             totals = variance_methods.simple_random(structure, lonely)
         elif variance == "local":
-            points = Coordinates.of(rows, coords, crs).points(rows)
+            points = _sites(rows, structure.weights > 0, coords, crs)
             totals = variance_methods.local(structure, lonely, points, has_sizes=sizes is not None)
         elif variance == "poisson":
             totals = variance_methods.poisson(structure)
@@ -557,6 +558,7 @@ class Design:
         interval: Interval = "standard",
     ) -> DomainEstimator:
         """Check the arguments that all estimates share, and return the estimator for them."""
+        _require_names(variable=variables, by=by)
         check_choice("interval", interval, INTERVALS)
         level = check_level(level)
         totals = with_unbiased_variance(self._totals) if interval == "adjusted" else self._totals
@@ -575,6 +577,25 @@ class Design:
         warn_of_sentinels(inside, [variable])
         warn_of_a_total(inside, values)
         return values
+
+
+def _sites(table: Table, has_weight: Booleans, coords: By, crs: Any) -> Floats:
+    """Return each row's point. A row of weight zero needs no coordinates, and gets zeros."""
+    weighted = table if has_weight.all() else table.take(has_weight)
+    located = Coordinates.of(weighted, coords, crs).points(weighted)
+    points = np.zeros((len(table), located.shape[1]))
+    points[has_weight] = located
+    return points
+
+
+def _require_names(**arguments: object) -> None:
+    """Refuse a column's values in arguments that take only its name."""
+    for argument, names in arguments.items():
+        if any(isinstance(name, pd.Series | np.ndarray) for name in labels.names_in(names)):
+            raise InputError(
+                f"{argument} takes the name of a column, not its values. Add them to the table, "
+                "and give their name."
+            )
 
 
 def _require_room(domains: SampleDomains, column_count: int, what: str) -> None:

@@ -71,3 +71,17 @@ def test_arguments_that_contradict_each_other():
     with warns("ignores the clusters"):
         fp.Design(SAMPLE, weights="w", clusters="cluster", variance="poisson")
     assert fp.Design(SAMPLE, sizes=40).mean("y").se == 0
+
+
+def test_values_in_place_of_a_name_are_refused_briefly():
+    with pytest.raises(fp.InputError, match="strata takes the name of a column"):
+        fp.Design(SAMPLE, strata=[SAMPLE.group, SAMPLE.cluster])
+    with pytest.raises(fp.InputError, match="variable takes the name of a column"):
+        DESIGN.mean(SAMPLE.y)
+
+
+def test_a_row_of_weight_zero_needs_no_coordinates():
+    table = SAMPLE.assign(w=SAMPLE.w.mask(SAMPLE.index == 0, 0))
+    expected = fp.Design(table, weights="w", coords=("u", "v")).total("y")
+    table.loc[0, "u"] = np.nan
+    assert fp.Design(table, weights="w", coords=("u", "v")).total("y").se == expected.se
