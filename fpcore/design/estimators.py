@@ -40,6 +40,7 @@ class DomainEstimator:
     def total(self, y: Floats, divisors: Floats | float = 1.0) -> Estimate:
         """Estimate the total of y in each domain, divided by a known number."""
         totals, variances, method = self._checked.totals(y[:, None])
+        self._checked.warn_of_equal_values(y, variances)
         divisors = np.reshape(divisors, (-1, 1))
         divided = DomainEstimates(totals / divisors, variances / divisors**2, method)
         return self._with_intervals(divided, y, x=None)
@@ -49,6 +50,7 @@ class DomainEstimator:
         if self._interval != "normal" and np.all((y == 0) | (y == 1)):
             return self.shares(y[:, None], columns=None)
         means, variances, _, method = self._checked.means(y[:, None])
+        self._checked.warn_of_equal_values(y, variances)
         # The skew of a mean does not depend on the origin, and a near one keeps its digits.
         estimates = DomainEstimates(means, variances, method)
         return self._with_intervals(estimates, y - y[0], x=np.ones(len(y)))

@@ -117,6 +117,24 @@ class CheckedTotals:
         name = "GREG" if self.design.calibrations else "Hájek"
         return Ratios(ratios, variances, is_fixed, f"{name}, {method}")
 
+    def warn_of_equal_values(self, y: Floats, variances: Floats) -> None:
+        """Warn of small domains whose variance is zero because their few values are all equal.
+
+        A variable that is constant within every domain is taken to describe the domains.
+        """
+        has_no_variance = variances[:, 0] == 0
+        if not has_no_variance.any() or self.is_design_variable:
+            return
+        is_constant = self.members.is_constant(y)
+        is_small = (self.degrees_of_freedom < _FEW_DEGREES) & ~self.domains.is_census
+        is_doubtful = has_no_variance & is_constant & is_small
+        if is_doubtful.any() and not is_constant.all():
+            warn(
+                f"{self.domains.naming(is_doubtful)} has a standard error of 0 only because its "
+                "few sampled values are equal. Its other units may differ. Merge it with another, "
+                "or sample more of it."
+            )
+
     def mark_unknown(
         self,
         variances: Floats,

@@ -85,3 +85,12 @@ def test_a_row_of_weight_zero_needs_no_coordinates():
     expected = fp.Design(table, weights="w", coords=("u", "v")).total("y")
     table.loc[0, "u"] = np.nan
     assert fp.Design(table, weights="w", coords=("u", "v")).total("y").se == expected.se
+
+
+def test_a_small_domain_whose_values_are_equal():
+    is_small = SAMPLE.index < 3
+    design = fp.Design(SAMPLE.assign(small=is_small, y=SAMPLE.y.mask(is_small, 0)), weights="w")
+    for estimate in (design.mean, design.total):
+        with warns("True has a standard error of 0 only because"):
+            estimate("y", by="small")
+    assert not DESIGN.mean("cluster", by="cluster").se.any()
