@@ -16,7 +16,8 @@ from fpcore.errors import warn
 
 # A mean's conditional variance draws a warning when its full variance is so many times as large,
 # and enough sites show it.
-_UNDERSTATED = 3
+_UNDERSTATED_IN_SAMPLE = 1.5
+_UNDERSTATED_IN_DOMAIN = 3  # Its two variances use different neighbours, so they vary more.
 _ENOUGH_SITES = 10
 # A conditional variance below this share of the full one is zero but for rounding.
 _NEGLIGIBLE = 1e-20
@@ -141,9 +142,11 @@ class LocalVariance:
         if is_whole_sample and is_stratified:
             conditional = StratumParts(self._about_stratum_means(z, pairs), full.too_few)
             taken_as_given = "each stratum's share"
+            limit = _UNDERSTATED_IN_SAMPLE
         elif not is_whole_sample and not is_stratified:
             conditional = self._among_own_sites(z, pairs, full)
             taken_as_given = "the places of each domain's sites"
+            limit = _UNDERSTATED_IN_DOMAIN
         else:
             return full
 
@@ -152,7 +155,7 @@ class LocalVariance:
         vanishes = np.abs(conditional_variances) <= _NEGLIGIBLE * full_variances
         is_telling = (members.counts() >= _ENOUGH_SITES)[:, None] & ~vanishes
         _warn_if_understated(
-            conditional_variances[is_telling], full_variances[is_telling], taken_as_given
+            conditional_variances[is_telling], full_variances[is_telling], limit, taken_as_given
         )
         values = np.where(vanishes[pair_domains], full.values, conditional.values)
         return StratumParts(values, conditional.too_few)
@@ -217,9 +220,11 @@ class LocalVariance:
         return sums
 
 
-def _warn_if_understated(conditional: Floats, full: Floats, taken_as_given: str) -> None:
-    """Warn if any conditional variance of a mean is far below its full variance."""
-    is_understated = (conditional > 0) & (full > _UNDERSTATED * conditional)
+def _warn_if_understated(
+    conditional: Floats, full: Floats, limit: float, taken_as_given: str
+) -> None:
+    """Warn if the full variance of any mean is over `limit` times its conditional variance."""
+    is_understated = (conditional > 0) & (full > limit * conditional)
     if is_understated.any():
         factor = np.sqrt(np.max(full[is_understated] / conditional[is_understated]))
         warn(
