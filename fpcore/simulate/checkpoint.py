@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 from fpcore.errors import InputError
 from fpcore.files.reading import write_bytes
 from fpcore.simulate.first_digest import first_digest
-from fpcore.simulate.identity import digest
+from fpcore.simulate.identity import digest, digests_of_globals
 from fpcore.simulate.records import Trials, errors_of
 
 _FORMAT = 2
@@ -22,13 +22,16 @@ class Checkpoint:
     study.json names the study, and each other file holds some finished trials.
 
     Format 2 names a study by its "content". Format 1 has a weaker digest, "study", and gains the
-    other when it is first resumed.
+    other when it is first resumed. "globals" has a digest of each global that the study read
+    when it began.
     """
 
     def __init__(self, folder: Path, settings: Sequence[object], seed: int, any_seed: bool) -> None:
         self.folder = folder
         self.is_identified = True  # whether the stored digest covers all the settings
         self._content = digest(settings)
+        self._settings = settings
+        self._globals = digests_of_globals(settings)
         try:
             self._manifest = self._read_manifest(seed)
             self.seed: int = self._manifest["seed"]
@@ -52,6 +55,20 @@ class Checkpoint:
             f"Cannot use the checkpoint {self.folder}: {reason}. Choose another folder."
         ) from None
 
+    def has_changed_globals(self) -> bool:
+        """Return whether a global differs from when the study began. Ask after replaying a trial.
+
+        A global that the replay itself changed is a counter or a log, and does not count.
+        """
+        stored = self._manifest.get("globals")
+        if not isinstance(stored, dict) or stored == self._globals:
+            return False
+        after_replay = digests_of_globals(self._settings)
+        return any(
+            stored.get(name, before) != before and after_replay.get(name) == before
+            for name, before in self._globals.items()
+        )
+
     def load(self) -> Trials:
         """Return the stored trials. If one was run twice, the run with fewer errors counts."""
         done: Trials = {}
@@ -65,7 +82,7 @@ class Checkpoint:
 
     def prepare_to_save(self) -> None:
         """Write study.json, which shows before any long work that the folder can be written."""
-        manifest = self._manifest | {"content": self._content}
+        manifest = {"globals": self._globals} | self._manifest | {"content": self._content}
         write_bytes(self.folder / "study.json", json.dumps(manifest).encode())
 
     def save(self, trials: Trials) -> None:

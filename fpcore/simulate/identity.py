@@ -31,8 +31,39 @@ _GENERATORS = (np.random.Generator, np.random.RandomState)
 
 def digest(settings: object) -> str:
     """Return a SHA-256 hash of everything that can be reached from the settings."""
+    return _walk(settings)[0]
+
+
+def digests_of_globals(settings: object) -> dict[str, str]:
+    """Return a hash of each global and class attribute that the user's code reads, by its name.
+
+    `digest` leaves most of these out, for they may be counters and logs as well as settings. So a
+    change does not prove that the study is another, but it is a reason to check its trials closely.
+    """
+    named: dict[str, object] = {}
+    _, reached = _walk(settings)
+    for value in reached:
+        if isinstance(value, type):
+            named[value.__qualname__] = value
+        elif isinstance(value, FunctionType) and not _is_installed(value):
+            for name in _names_in(value.__code__, "LOAD_GLOBAL"):
+                named[f"{value.__qualname__}.{name}"] = value.__globals__.get(name)
+
+    digests = {}
+    for name, value in named.items():
+        if not isinstance(value, type):
+            digests[name] = digest(value)
+        elif not _is_installed(value):
+            for attribute, held in vars(value).items():
+                if not attribute.startswith("__"):
+                    digests[f"{name}.{attribute}"] = digest(held)
+    return digests
+
+
+def _walk(settings: object) -> tuple[str, list[object]]:
+    """Return the hash of all that the settings reach, and the mutable objects among that."""
     hashed = hashlib.sha256()
-    visited: dict[int, tuple[int, object]] = {}  # holding each value keeps its id from reuse
+    visited: dict[int, tuple[int, object]] = {}  # Holding each value keeps its id from reuse.
     waiting = [settings]
     while waiting:
         value = waiting.pop()
@@ -47,7 +78,7 @@ def digest(settings: object) -> str:
             waiting += parts
             text = f"{len(parts)} parts"
         hashed.update(text.encode(errors="backslashreplace") + b"\0")
-    return hashed.hexdigest()
+    return hashed.hexdigest(), [value for _, value in visited.values()]
 
 
 def is_ours(value: Any) -> bool:

@@ -22,12 +22,14 @@ def still_agree(checkpoint: Checkpoint, stored: Trials, replay: Replay) -> bool:
     """Return whether stored trials give the same results when they are run again.
 
     A digest misses some of what a function reads from outside, such as a global sample size, so
-    one trial is always replayed. Where the digest has missed more, as many are as time allows.
+    one trial is always replayed. If the digest has missed more, or a global is known to have
+    changed, as many are replayed as time allows.
     """
     numbers = sorted(stored, key=lambda number: (len(errors_of(stored[number])), number))
     deadline = time.monotonic() + _REPLAY_SECONDS
-    to_replay = numbers[:1] if checkpoint.is_identified else numbers
-    for count, number in enumerate(to_replay):
+    for count, number in enumerate(numbers):
+        if count == 1 and checkpoint.is_identified and not checkpoint.has_changed_globals():
+            break
         if count and time.monotonic() > deadline:
             warn(
                 f"The checkpoint {checkpoint.folder} does not record all the data that the "
