@@ -126,7 +126,7 @@ def inclusion_probabilities(sizes: Floats, n: int) -> Floats:
     candidates = np.arange(1, n + 1) / (partitioned[:-n].sum() + np.cumsum(largest))
     probabilities = sizes * candidates.max()
     probabilities[probabilities > _NEARLY_CERTAIN] = 1
-    return probabilities
+    return np.asarray(probabilities)
 
 
 def allocate(n: int, shares: Floats, unit_counts: Integers) -> Integers:

@@ -46,6 +46,7 @@ def test_labels_that_do_not_match():
 @pytest.mark.parametrize(
     "options", [{}, {"variance": "srs"}, {"variance": "poisson"}, {"replicates": 20, "rng": 0}]
 )
+@pytest.mark.filterwarnings("ignore:.*ignores the clusters")
 def test_rows_of_weight_zero_are_outside_every_domain_but_in_the_design(options):
     examined = SAMPLE.c > 0
     holes = SAMPLE.assign(z=SAMPLE.z.where(examined), kind=SAMPLE.kind.where(examined))

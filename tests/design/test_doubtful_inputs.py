@@ -97,7 +97,7 @@ def test_a_small_domain_whose_values_are_equal():
 
 
 def test_a_stratified_local_mean_whose_full_variance_is_about_twice_as_large():
-    table = SAMPLE.assign(north=SAMPLE.v > 0.5, y=SAMPLE.y + 40 * (SAMPLE.v > 0.5))
+    table = SAMPLE.assign(north=SAMPLE.v > 0.5, y=SAMPLE.y + 32 * (SAMPLE.v > 0.5))
     design = fp.Design(table, weights="w", strata="north", coords=("u", "v"))
     with warns(r"would be 1\.[3-7] times as large"):
         design.mean("y")
