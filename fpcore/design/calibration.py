@@ -101,7 +101,7 @@ class Greg:
         """Return the rows whose leverage in the regression is 1."""
         inverse = self._solve(weights, np.eye(self.x.shape[1]))
         leverages = weights * np.einsum("ij,ij->i", self.x @ inverse, self.x)
-        return np.isclose(leverages, 1, rtol=0, atol=1e-8)
+        return np.asarray(np.isclose(leverages, 1, rtol=0, atol=1e-8))
 
     def _solve(self, weights: Floats, right_side: Floats) -> Floats:
         """Solve X'WX b = right_side.
