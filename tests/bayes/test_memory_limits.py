@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import fpcore as fp
-from fpcore.runtime import machine as _runtime
+from fpcore.runtime import machine
 
 from common import XY, survey
 
@@ -35,6 +35,6 @@ JOBS = {
 @pytest.mark.filterwarnings("ignore:The nonsample has no row")
 @pytest.mark.parametrize("cause", JOBS)
 def test_the_cause_is_named(cause, monkeypatch):
-    monkeypatch.setattr(_runtime, "memory_limit", lambda: 2e7)
+    monkeypatch.setattr(machine, "memory_limit", lambda: 2e7)
     with pytest.raises(fp.InputError, match=f"{cause}.*needs"):
         JOBS[cause]()

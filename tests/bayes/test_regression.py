@@ -1,3 +1,5 @@
+"""The Bayesian general regression estimator, against dense algebra and known estimators."""
+
 import numpy as np
 import pandas as pd
 import pytest
