@@ -35,7 +35,15 @@ def test_short_chains_get_a_warning():
 
 
 @unmixed
-@every_model
+@pytest.mark.parametrize(
+    "name",
+    [
+        "two_stage",
+        "spatial",
+        pytest.param("two_stage_spatial", marks=pytest.mark.slow),
+        pytest.param("regional_spatial", marks=pytest.mark.slow),
+    ],
+)
 def test_results_repeat_whatever_the_threads_order_or_units(name):
     table = survey(220, 160)
     fit = small(name, table)
