@@ -101,8 +101,9 @@ class MixedModel:
         size = self.latent_model.edges[-1]
         require_memory_for_draws(run, size)
         if self.trend.exact:  # The trend fits every observation, so no variance is left.
-            zeros = {name: np.zeros((run.chains, run.draws)) for name in self.hyperpriors}
-            return self._draws(np.zeros((run.chains, run.draws, size)), zeros, run.seed)
+            shape = run.chains, run.draws
+            zeros: dict[str, Floats] = {name: np.zeros(shape) for name in self.hyperpriors}
+            return self._draws(np.zeros((*shape, size)), zeros, run.seed)
         priors = {name: each.prior for name, each in self.hyperpriors.items()}
         starts = {name: each.start for name, each in self.hyperpriors.items()}
         latent, hyperparameters = sampler.sample(self.latent_model, priors, starts, run)

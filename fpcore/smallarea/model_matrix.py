@@ -86,6 +86,7 @@ class ModelMatrix:
         design = self.sample.data.encoding.design(table)
         if self.augment is None:
             return design
+        added: Floats
         if not len(table):
             added = np.ones(0)
         elif self.reads_weights_of(table):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 
+from fpcore._types import Floats
 from fpcore.errors import InputError, check_choice
 from fpcore.mcmc.chains import Run
 from fpcore.smallarea.by_weight import ByWeight
@@ -159,6 +160,7 @@ class PseudoLikelihood(SmallAreaModel[FitT]):
         if names_in(self.groups) or self.adjacency is not None or self.priors:
             raise InputError("method='ml' takes no groups, adjacency or priors.")
         weights = scaled_weights(sample.weights, sample.codes, self.scaling)
+        area_weights: Floats
         if self.area_weights is None:
             area_weights = np.ones(len(sample.areas))
         else:
@@ -302,6 +304,7 @@ class EffectiveBinomial(SmallAreaModel[SmallAreaFit]):
         # Each area, or each area in each period, has its own effective size.
         group_columns = terms[0].columns
         groups = labels.strata(sample.data.sample, group_columns)[0]
+        weights: Floats
         if self.design_effects:
             design_effects = value_of_each_group(sample.data.sample, self.design_effects, groups)
             weights = scaled_weights(sample.weights, groups, "area") / design_effects[groups]

@@ -222,7 +222,7 @@ class CellPredictor:
         def of_batch(draws: slice) -> tuple[Floats, Floats, Floats]:
             mean, variance = self._for_estimates.moments(draws)
             sds = np.sqrt(self.response_model.total_variances(groups, variance))
-            simulated = np.empty((0, 0))
+            simulated: Floats = np.empty((0, 0))
             if simulate:
                 # Each batch has its own seed, so that the threads' order does not matter.
                 rng = np.random.default_rng([self.seed, 1, draws.start])

@@ -44,6 +44,7 @@ class AreaSample:
                 "The response is neither 0 nor 1",
                 "Use family='gaussian'.",
             )
+        values: Floats
         if weights is None:
             values = np.ones(len(data.sample))
         else:
