@@ -22,6 +22,7 @@ from fpcore.population.streaming.stream import Stream
 from fpcore.population.units import Units, list_units
 from fpcore.predictive.response import Response
 from fpcore.smallarea import area_checks, first_release
+from fpcore.smallarea.direct_check import DirectCheck
 from fpcore.smallarea.mixed_model_draws import MixedModelDraws
 from fpcore.smallarea.model_matrix import ModelMatrix
 from fpcore.smallarea.nonsample import CellDistributions, FittedDistributions, NonsampleRule
@@ -127,7 +128,14 @@ class AreaFit(Fit):
         limitation = self._rule.limitation(units.nonsample)
         if is_averaged:
             limitation = "Means of covariates give totals and means only. Give units or cells."
-        return SmallAreaPopulation(units, data.response, predictor, self._name, limitation)
+        return SmallAreaPopulation(
+            units=units,
+            response=data.response,
+            predictor=predictor,
+            name=self._name,
+            limitation=limitation,
+            direct_check=DirectCheck.of(self._matrix.sample, units),
+        )
 
     @shared_parameters
     def area_effects(self, *, level: float = 0.95) -> Estimate:

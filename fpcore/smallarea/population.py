@@ -20,6 +20,7 @@ from fpcore.population.weighted_units import WeightedUnits
 from fpcore.predictive.expectations import AnyFunction, Function, Indicator, IsBelow
 from fpcore.predictive.response import BoxCox, Response
 from fpcore.smallarea.corrected_quantiles import corrected_quantiles
+from fpcore.smallarea.direct_check import DirectCheck
 from fpcore.smallarea.docstrings import small_area_parameters
 from fpcore.smallarea.empirical_best import BestPredictor
 from fpcore.smallarea.predictor import CellPredictor
@@ -45,10 +46,12 @@ class SmallAreaPopulation(InMemoryPosterior):
         predictor: CellPredictor,
         name: str,
         limitation: str | None,
+        direct_check: DirectCheck | None,
     ) -> None:
         self._response_model = predictor.response_model
         self._observed = response
         self._limitation = limitation  # why there are only totals and means, if so
+        self._direct_check = direct_check
         on_model_scale = self._response_model.to_model(response)
         super().__init__(units, on_model_scale, predictor, partial(_same_label, name))
 
@@ -145,9 +148,16 @@ class SmallAreaPopulation(InMemoryPosterior):
         return self._mean_of_function(compiled, query)
 
     def _standard_totals(self, units: WeightedUnits, level: float) -> Results:
-        if not self._response_model.is_transformed:
-            return super()._standard_totals(units, level)
-        # y is a function of its transform, like any other indicator.
+        if self._response_model.is_transformed:
+            results = self._totals_through_transform(units, level)
+        else:
+            results = super()._standard_totals(units, level)
+        if self._direct_check is not None and units.weights_column is None:
+            self._direct_check.warn_if_far(float(results.estimate.sum()))
+        return results
+
+    def _totals_through_transform(self, units: WeightedUnits, level: float) -> Results:
+        """Estimate totals of y as those of an indicator, since y is a function of its transform."""
         results = self._indicator_totals(
             indicator=self._response_model.as_indicator(),
             observed=self._observed[:, np.newaxis],
