@@ -67,7 +67,11 @@ def test_polya_gamma_has_the_cumulants_of_its_series(c):
 
 @pytest.mark.parametrize(
     ("cases", "size", "weight"),
-    [(0, 5, 1), (1, 3, 0.3), pytest.param(4, 200, 2.5, marks=pytest.mark.slow)],
+    [
+        pytest.param(0, 5, 1, marks=pytest.mark.slow),
+        (1, 3, 0.3),
+        pytest.param(4, 200, 2.5, marks=pytest.mark.slow),
+    ],
 )
 def test_a_binary_posterior_matches_quadrature(cases, size, weight):
     table = {"y": np.arange(size) < cases, "w": np.full(size, weight)}

@@ -1,3 +1,5 @@
+"""The nested error regression, against dense algebra and reference values."""
+
 import numpy as np
 import pandas as pd
 import pytest

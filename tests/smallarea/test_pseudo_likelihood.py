@@ -15,6 +15,7 @@ from smallarea.cases import BINARY, PAIRS, cells, means, small, unmixed
 S = fp.smallarea
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The nonsample has no row")
 def test_model_1_matches_pymc_on_the_incomes():
     people = shared("income_sample.csv.gz").assign(
@@ -151,6 +152,7 @@ def test_the_correction_gives_the_design_based_spread():
     assert corrected.coefficients.item() == pytest.approx(plain.coefficients.item())
 
 
+@pytest.mark.slow
 def test_a_rare_outcome_mixes():
     rng = np.random.default_rng(0)
     t = {"y": rng.random(5000) < 0.01, "area": np.arange(5000) % 40}
