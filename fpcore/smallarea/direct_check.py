@@ -35,7 +35,7 @@ class DirectCheck:
         if not units.counts.any() or not np.ptp(sample.data.response):
             return None
         size = len(weights) + units.counts.sum()
-        size_se = sqrt(max(weights @ (weights - 1), 0))  # as under Poisson sampling
+        size_se = sqrt(max(float(weights @ (weights - 1)), 0))  # as under Poisson sampling
         if abs(weights.sum() - size) > _MOST_ERRORS_IN_SIZE * size_se:
             return None
         return cls(sample, units)
