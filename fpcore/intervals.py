@@ -156,14 +156,14 @@ def woodruff_interval(
     shares: Floats,
     share_errors: Floats,
     invert: Callable[[Floats], Floats],
-    level: float,
+    critical: Floats | float,
 ) -> Results:
     """Return Woodruff's (1952) interval, which carries an interval for a share to its quantile.
 
     `share_errors` are the standard errors of the CDF at the quantiles, and `invert` gives the
-    quantiles at any shares. The standard error is the interval's width over 2 z.
+    quantiles at any shares. `critical` is the z or t of the interval for the share. The standard
+    error is the width of the quantile's interval over twice that.
     """
-    z = normal_quantile(level)
-    lower = invert(shares - z * share_errors)
-    upper = invert(shares + z * share_errors)
-    return Results(quantiles, (upper - lower) / (2 * z), lower, upper)
+    lower = invert(shares - critical * share_errors)
+    upper = invert(shares + critical * share_errors)
+    return Results(quantiles, (upper - lower) / (2 * critical), lower, upper)

@@ -19,6 +19,7 @@ from fpcore.intervals import (
     normal_interval,
     student,
     student_interval,
+    woodruff_interval,
 )
 
 _ZERO_VARIANCE = 1e-24  # A share's variance below this is zero but for rounding.
@@ -97,9 +98,9 @@ class DomainEstimator:
         simple_variances = np.outer(is_sampled / self.effective_sizes(), shares * (1 - shares))
         variances = np.where(below.variances > _ZERO_VARIANCE, below.variances, simple_variances)
         t = student(self._checked.degrees_of_freedom, self._level)
-        margins = t * np.sqrt(variances)
-        lower = inverse_cdf(shares - margins)
-        upper = inverse_cdf(shares + margins)
+        _, se, lower, upper = woodruff_interval(
+            quantiles, shares, np.sqrt(variances), inverse_cdf, t
+        )
 
         # The sample cannot say how far the population reaches beyond a lone extreme value.
         is_lone = members.sums(1.0 * (y[:, None] == quantiles[members.domains])) == 1
@@ -107,10 +108,9 @@ class DomainEstimator:
         is_unbounded = is_sampled[:, None] & is_lone & is_degenerate
         least = inverse_cdf(np.zeros((members.domain_count, 1)))
         greatest = inverse_cdf(np.ones((members.domain_count, 1)))
-        lower[np.isinf(margins) | (is_unbounded & (quantiles == least))] = -np.inf
-        upper[np.isinf(margins) | (is_unbounded & (quantiles == greatest))] = np.inf
-
-        se = (upper - lower) / (2 * t)
+        lower[np.isinf(variances) | (is_unbounded & (quantiles == least))] = -np.inf
+        upper[np.isinf(variances) | (is_unbounded & (quantiles == greatest))] = np.inf
+        se[np.isinf(upper - lower)] = np.inf
         return self._labelled(Results(quantiles, se, lower, upper), below.method, columns)
 
     def standard_deviation(self, y: Floats) -> Estimate:

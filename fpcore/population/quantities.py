@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from fpcore._types import Floats
 from fpcore.errors import InputError
 from fpcore.estimate import Results
-from fpcore.intervals import normal_interval, wilson_interval, woodruff_interval
+from fpcore.intervals import normal_interval, normal_quantile, wilson_interval, woodruff_interval
 from fpcore.population.cdf import BISECTION_STEPS, DistributionFunction
 from fpcore.population.difference import DifferenceDistribution
 from fpcore.tables.labels import several
@@ -113,7 +113,9 @@ class Quantiles:
             within = np.clip(shares, self.shares / 100, 1 - (1 - self.shares) / 100)
             return np.asarray(distribution.quantile(within)[0])
 
-        return woodruff_interval(quantiles, self.shares, share_errors, invert, level)
+        return woodruff_interval(
+            quantiles, self.shares, share_errors, invert, normal_quantile(level)
+        )
 
 
 class StandardDeviation:
