@@ -19,6 +19,7 @@ from fpcore.population.units import Units
 from fpcore.population.weighted_units import WeightedUnits
 from fpcore.predictive.expectations import AnyFunction, Function, Indicator, IsBelow
 from fpcore.predictive.response import BoxCox, Response
+from fpcore.runtime.machine import require_memory
 from fpcore.smallarea.corrected_quantiles import corrected_quantiles
 from fpcore.smallarea.direct_check import DirectCheck
 from fpcore.smallarea.docstrings import small_area_parameters
@@ -185,9 +186,18 @@ class SmallAreaPopulation(InMemoryPosterior):
         on_model_scale = replace(shares, at=self._response_model.to_model(shares.at))
         if query.method != "chambers-dunstan":
             return super()._distribution(on_model_scale, query)
+        thresholds = len(shares.at)
+        units = self._weighted(query)
+        rows = len(self._observed) + units.size
+        require_memory(
+            48 * rows * thresholds,
+            f"Evaluating {thresholds:,} thresholds for {rows:,} observations and domains",
+            "Ask for fewer at a time.",
+        )
         return self._indicator_means(
             indicator=IsBelow(on_model_scale.at),
             observed=IsBelow(shares.at).values(self._observed),
+            units=units,
             query=query,
             limits=(0, 1),
             columns=shares.labels,
@@ -219,6 +229,7 @@ class SmallAreaPopulation(InMemoryPosterior):
         return self._indicator_means(
             indicator=AnyFunction(lambda values: function(to_data(values)), is_bounded),
             observed=AnyFunction(function).values(self._observed),
+            units=self._weighted(query),
             query=query,
             limits=limits,
         )
@@ -227,12 +238,12 @@ class SmallAreaPopulation(InMemoryPosterior):
         self,
         indicator: Indicator,
         observed: Floats,
+        units: WeightedUnits,
         query: Query,
         limits: tuple[float, float],
         columns: "pd.Index[Any] | None" = None,
     ) -> Estimate:
         """Divide `_indicator_totals` by the domains' weights, keep them in `limits`, and label."""
-        units = self._weighted(query)
         divisors = units.weight_sums[:, np.newaxis]
         totals = self._indicator_totals(indicator, observed, units, query)
         results = totals.divided(divisors).clipped(*limits)
