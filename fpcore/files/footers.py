@@ -1,7 +1,8 @@
 """Find the rows of a file that are not units: totals, and notes under the data."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,10 +18,18 @@ _TOTAL = (
     "gesamt|insgesamt|razem|итого|всего|合计|合計|总计"
 )
 _SUMMARY = f"{_TOTAL}|all|overall|mean|average|avg|median|min|minimum|max|maximum|count|sd"
+_SUMMARY_LABEL = rf"(?:{_SUMMARY})\W*|(?:{_TOTAL})\b.*|.* totals?"
 _NOTE = re.compile(
     r"(?:(?:data )?sources?|notes?|n\.?b\.?|quelle|fuente|fonte|bron)\s*\d*\s*:|[*†‡©]|# ",
     re.IGNORECASE,
 )
+_STATISTICS: dict[str, Callable[..., Floats]] = {
+    "mean|average|avg": np.mean,
+    "median": np.median,
+    "min|minimum": np.min,
+    "max|maximum": np.max,
+    "sd": partial(np.std, ddof=1),
+}
 _ROUNDING = 1e-3  # A printed total may differ by this share from the sum of its printed parts.
 
 
@@ -48,8 +57,13 @@ def count_units(table: pd.DataFrame) -> int:
         return end
     values = _numbers(table)
     start = max(end - FOOTER_ROWS, 2)
-    labelled = _labelled(table.iloc[start:], rf"(?:{_SUMMARY})\W*|(?:{_TOTAL})\b.*|.* totals?")
+    labelled = _labelled(table.iloc[start:], _SUMMARY_LABEL)
+    for position in np.flatnonzero(labelled).tolist():
+        labelled[position] = not _has_usual_label(table, start + position)
     notes = [_is_note(table, row) for row in range(start, end)]
+    doubtful = [row for row in range(start, end) if notes[row - start] and _may_be_unit(table, row)]
+    for row in doubtful:
+        notes[row - start] = False
     first = end
     while first > start and (notes[first - 1 - start] or labelled[first - 1 - start]):
         first -= 1
@@ -68,6 +82,13 @@ def count_units(table: pd.DataFrame) -> int:
             warn(
                 f"The row {listing(_cells(table, row), 3)} under the data was taken for totals or "
                 "another summary of the rows above, and left out."
+            )
+    doubtful += [row for row in range(first, end) if _is_statistic(table, row, values, first)]
+    for row in doubtful:
+        if row < end:
+            warn(
+                f"The row {listing(_cells(table, row), 3)} may be a note or a summary of the rows "
+                "above. It was kept as a unit, so delete it if it is not one."
             )
     _warn_of_doubtful(table.iloc[:end], values[:end])
     return end
@@ -149,6 +170,47 @@ def _is_note(table: pd.DataFrame, row: int) -> bool:
         return False
     usual_words = np.quantile([len(str(cell).split()) for cell in leading], 0.75)
     return _is_mostly_numbers(leading) or len(cells[0].split()) > usual_words + 2
+
+
+def _may_be_unit(table: pd.DataFrame, row: int) -> bool:
+    """Return whether a row of prose could also be a unit's long name, or a remark about a unit."""
+    text = _cells(table, row)[0]
+    position = int(table.iloc[row].notna().to_numpy().argmax())
+    above = table.iloc[: min(row, 200), position]
+    if _NOTE.match(text) or _is_mostly_numbers(above):
+        return False
+    if position > 0 and above.isna().mean() > 0.5:  # A column of remarks is mostly empty.
+        return True
+    # In a name such as "Lake of the Woods", only the short words lack a capital.
+    return ":" not in text and all(word[0].isupper() or len(word) <= 3 for word in text.split())
+
+
+def _has_usual_label(table: pd.DataFrame, row: int) -> bool:
+    """Return whether a label such as "Average" is a level that units further up have too.
+
+    The row must also be filled in every column in which all rows above it are.
+    """
+    above = table.iloc[:row]
+    if (table.iloc[row].isna() & above.notna().all()).any():
+        return False
+    for position, cell in enumerate(table.iloc[row]):
+        is_label = isinstance(cell, str) and re.fullmatch(_SUMMARY_LABEL, cell.strip().lower())
+        # The row just above does not count, because it may belong to the same footer.
+        if is_label and not above.iloc[:-1, position].isin([cell]).any():
+            return False
+    return True
+
+
+def _is_statistic(table: pd.DataFrame, row: int, values: Floats, units: int) -> bool:
+    """Return whether a row such as "Median" has that statistic of the first rows, maybe rounded."""
+    above = values[:units]
+    varies = np.ptp(above, axis=0) > 0
+    for label, statistic in _STATISTICS.items():
+        if _labelled(table.iloc[[row]], rf"(?:{label})\W*")[0]:
+            computed = statistic(above, axis=0)
+            rounded = np.array([computed.round(digits) for digits in range(4)])
+            return bool(np.any(_agree(values[row], rounded) & varies))
+    return False
 
 
 def _is_labelled_summary(table: pd.DataFrame, values: Floats, row: int) -> bool:

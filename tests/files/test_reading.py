@@ -266,3 +266,30 @@ def test_an_area_spelled_otherwise_in_the_adjacency():
     areas = pd.Index(["Polk", "Story", "Boone"])
     with pytest.warns(fp.FpcoreWarning, match="'story ' where the table has 'Story'"):
         Adjacency.of([("Polk", "story "), ("Polk", "Boone")], areas, areas)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,rating,score\n1,Good,4\n2,Poor,2\n3,Average,3\n4,Good,5\n5,Poor,1\n6,Average,3\n",
+        "site,fraction,conc\n1,Dissolved,2\n2,Total,3\n3,Dissolved,1\n4,Total,6\n",
+    ],
+)
+def test_a_level_that_other_units_have_marks_no_footer(read, text):
+    assert len(read(text)) == text.count("\n") - 1
+
+
+@pytest.mark.parametrize(
+    "last",
+    [
+        "Lake of the Woods,,",
+        ",,Not sampled: the lake was dry.",
+        "Median,16,",
+        "Mean,23,",
+        "Max,64,",
+    ],
+)
+def test_a_row_that_may_be_a_note_or_a_statistic_is_kept_with_a_warning(read, last):
+    text = "lake,count,remark\n" + "".join(f"L{k},{k * k},\n" for k in range(9))
+    with pytest.warns(fp.FpcoreWarning, match="kept as a unit"):
+        assert len(read(text + last)) == 10
