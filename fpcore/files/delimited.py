@@ -245,7 +245,7 @@ def _separator(text: str) -> str:
         header = rows[first]
         is_named = any(re.search(r"[^\W\d]", name) for name in header) and len(header) > 1
         has_others = mark == "," and any(other in "".join(header) for other in ";\t")
-        widths = Counter(map(len, rows))
+        widths = Counter(len(row) for row in rows if not any(map(_is_cut_in_quotes, row)))
         fitting_rows = widths[len(header)] if is_named else 0
         penalty = 1 if has_others else 0
         return fitting_rows - penalty, first == 0, len(header)
@@ -255,6 +255,11 @@ def _separator(text: str) -> str:
     if width == 1 and _is_spaced(top_rows(" "), text.startswith('"')):
         return " "
     return best
+
+
+def _is_cut_in_quotes(cell: str) -> bool:
+    """Return whether a cell ends inside a quoted one, as it does under the wrong separator."""
+    return cell.count('"') % 2 == 1 and re.search(r'[,;\t|]"[^"]+$', cell) is not None
 
 
 def _is_spaced(rows: list[list[str]], is_quoted: bool) -> bool:

@@ -159,6 +159,8 @@ def workbook(table: pd.DataFrame) -> bytes:
         raise ValueError("a sheet holds 16,384 columns at most. Choose .csv or .parquet")
     rows: list[Any] = [table.columns, *table.astype(object).itertuples(index=False)]
     values = [[_stored(value) for value in row] for row in rows]
+    # A blank row would be skipped by a reader, and its unit would be lost.
+    values = [["NA"] * len(row) if row.count(None) == len(row) else row for row in values]
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet()
 

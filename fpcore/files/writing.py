@@ -4,6 +4,7 @@ import csv
 import gzip
 import io
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from tempfile import TemporaryDirectory, TemporaryFile
 
@@ -100,6 +101,8 @@ def write_frame(table: pd.DataFrame, path: Path, separator: str = ",", decimal: 
     """Write a table, without its index, in the format that the path's suffix names."""
     require_format(path, len(table), has_geometry(table))
     kind = kind_of(path)
+    if table.columns.nlevels > 1 and kind not in PARQUET:
+        table = table.set_axis([_joined(levels) for levels in table.columns], axis=1)
     try:
         if kind == ".xlsx":
             content = excel.workbook(table)
@@ -156,6 +159,11 @@ def write_bytes(path: Path, content: bytes) -> None:
             draft.replace(path.resolve())
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+
+
+def _joined(levels: Iterable[object]) -> str:
+    """Return one name for a column that has several levels of names, such as height_mean."""
+    return "_".join(str(level) for level in levels if level != "")
 
 
 def _defused(text: "pd.Series[str]") -> "pd.Series[str]":

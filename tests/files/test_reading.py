@@ -293,3 +293,8 @@ def test_a_row_that_may_be_a_note_or_a_statistic_is_kept_with_a_warning(read, la
     text = "lake,count,remark\n" + "".join(f"L{k},{k * k},\n" for k in range(9))
     with pytest.warns(fp.FpcoreWarning, match="kept as a unit"):
         assert len(read(text + last)) == 10
+
+
+def test_a_semicolon_within_quotes_is_no_separator(read):
+    table = read('k,a; b,note\n1,2,"x, y; z"\n3,4,"x, y; z"\n')
+    assert list(table) == ["k", "a; b", "note"]

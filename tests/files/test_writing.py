@@ -78,3 +78,18 @@ def test_an_unknown_suffix_gets_csv_and_a_warning(tmp_path):
     with pytest.warns(fp.FpcoreWarning, match="holds CSV"):
         fp.write_table({"a": [1]}, tmp_path / "t.sites")
     assert (tmp_path / "t.sites").read_text() == "a\n1\n"
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.xlsx", "t.parquet"])
+def test_a_row_without_any_value_comes_back(tmp_path, name):
+    table = pd.DataFrame({"y": [1.5, None, 3, None], "z": [1.5, None, 2, None]})
+    fp.write_table(table, tmp_path / name)
+    pd.testing.assert_frame_equal(fp.read_table(tmp_path / name), table)
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.xlsx"])
+def test_levels_of_column_names_are_joined(tmp_path, name):
+    table = pd.DataFrame({"g": list("aab"), "y": [1, 2, 4]})
+    fp.write_table(table.groupby("g").agg({"y": ["min", "max"]}), tmp_path / name)
+    expected = {"g": ["a", "b"], "y_min": [1, 4], "y_max": [2, 4]}
+    assert fp.read_table(tmp_path / name).to_dict("list") == expected
