@@ -38,6 +38,7 @@ def design_columns(sample: Any, method: str, frame: Any) -> dict[str, Any]:
     words = [method]
     for name in filter(settings.__contains__, _RECORDED):
         words += [flag(name), ",".join(map(str, names_in(settings[name])))]
+    words += ["-n", str(len(sample))]
     columns: dict[str, Any] = {_RECORD: shlex.join(words)}
     if "sizes" in settings:
         columns |= dict(zip(_STAGE_SIZES, settings["sizes"], strict=True))
@@ -127,6 +128,19 @@ def without_spares(table: Any, response: str, settings: dict[str, Any]) -> Any:
     return rows.take(~is_spare)
 
 
+def warn_of_changed_size(table: Any, rows: int, settings: dict[str, Any]) -> None:
+    """Warn if the sample has lost or gained rows, and yet keeps the weights it was drawn with."""
+    size = _recorded_values(table).get("-n", "")
+    probability = _own(table, "probability")
+    has_own_weights = probability is not None and settings.get("probabilities") == probability
+    if has_own_weights and size.isdecimal() and int(size) != rows:
+        warn(
+            f"The sample was drawn with {int(size):,} units, but the file has {rows:,} with a "
+            "weight, so totals are too small or too large. Restore lost rows and delete repeated "
+            "ones, or adjust the weights for the units that were not observed."
+        )
+
+
 def described(settings: dict[str, Any], given: dict[str, Any]) -> str:
     """Return a line that names the options taken from the file, or nothing if there are none."""
     from fpcore.tables.labels import names_in
@@ -148,8 +162,8 @@ def _own(table: Any, name: str) -> str | None:
     return found
 
 
-def _record(table: Any) -> dict[str, Any]:
-    """Return the recorded options, or none if the rows do not all come from one design."""
+def _recorded_values(table: Any) -> dict[str, str]:
+    """Return the record's values by flag, or none if the rows do not all come from one design."""
     column = _own(table, _RECORD)
     texts = [] if column is None else table[column].dropna().unique()
     if len(texts) != 1:
@@ -160,20 +174,31 @@ def _record(table: Any) -> dict[str, Any]:
         return {}
     if not words or words[0] not in SAMPLERS:
         return {}
-    values = dict(zip(words[1::2], words[2::2], strict=False))
+    return {"--method": words[0]} | dict(zip(words[1::2], words[2::2], strict=False))
+
+
+def _record(table: Any) -> dict[str, Any]:
+    """Return the recorded options of the design, which are none if the table has no record."""
+    values = _recorded_values(table)
+    if not values:
+        return {}
     record: dict[str, Any] = {"variance": "linearization"}
     for name in _RECORDED:
-        if (value := values.get(flag(name))) is not None:
+        value = values.get(flag(name))
+        if value is not None:
             record[name] = names(value) if name in _COLUMN_LISTS else value
     return record
 
 
 def _require_recorded(table: Any, settings: dict[str, Any], given: dict[str, Any]) -> None:
+    """Refuse a file that lacks a column which its record of the design names."""
     from fpcore.tables.labels import names_in
     from fpcore.tables.table import matches
 
     for option in {*_COLUMN_LISTS, "geometry"} - given.keys():
-        if absent := [n for n in names_in(settings.get(option)) if not matches(n, table.columns)]:
+        needed = names_in(settings.get(option))
+        absent = [name for name in needed if not matches(name, table.columns)]
+        if absent:
             remedy = flag("coords" if option == "geometry" else option)
             raise InputError(
                 f"The sample was drawn with {listing(absent)}, which the file lacks. Give "

@@ -201,6 +201,7 @@ def _from_design(table: Any, options: Namespace) -> str:
     table = drawn.restored(table, settings)
     table, response = _with_response(table, options.formula)
     rows = drawn.without_spares(table, response, settings)
+    drawn.warn_of_changed_size(table, len(rows), settings)
     preamble = drawn.described(settings, stated)
     settings.pop("geometry", None)
     design = Design(rows, rng=options.seed, **settings)

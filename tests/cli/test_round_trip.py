@@ -94,3 +94,14 @@ def test_replacements_count_once_they_have_a_weight(run):
     design = fp.Design(sites[:12], probabilities=np.full(12, 0.1), coords=XY)
     assert_same(record, design.total("v"))
     assert record["warnings"] == []
+
+
+@pytest.mark.parametrize("rows", [range(14), [*range(20), 0, 1]])
+def test_lost_or_repeated_rows_draw_a_warning_until_they_are_reweighted(run, rows):
+    FRAME.to_csv("frame.csv", index=False)
+    run("sample frame.csv -n 20 --seed 1 -o s.csv")
+    sites = pd.read_csv("s.csv").iloc[list(rows)]
+    sites.to_csv("s.csv", index=False)
+    assert f"20 units, but the file has {len(rows)}" in run("estimate s.csv --formula v~1").err
+    sites.assign(weight=120 / len(rows)).to_csv("s.csv", index=False)
+    assert run("estimate s.csv --formula v~1").err == ""
