@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import resource
 import signal
 import sys
 import threading
@@ -26,6 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     options = _parser().parse_args(arguments)
     options.caught = []
+    _spare_address_space()
     try:
         # The command owns its process, so it may gather the warnings of every thread.
         with _unwinding_on_signals(), warnings.catch_warnings(record=True) as options.caught:
@@ -44,6 +46,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the flush at exit
         return _finish(options, 141)
     return _finish(options, 0)
+
+
+def _spare_address_space() -> None:
+    """Under `ulimit -v`, keep Arrow from reserving 1 GB that libraries loaded later would need."""
+    limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if limit != resource.RLIM_INFINITY:
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
 
 
 def _parser() -> argparse.ArgumentParser:
