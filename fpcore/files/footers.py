@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ _NOTE = re.compile(
     r"(?:(?:data )?sources?|notes?|n\.?b\.?|quelle|fuente|fonte|bron)\s*\d*\s*:|[*†‡©]|# ",
     re.IGNORECASE,
 )
-_STATISTICS: dict[str, Callable[..., Floats]] = {
+_STATISTICS: dict[str, Callable[..., Any]] = {
     "mean|average|avg": np.mean,
     "median": np.median,
     "min|minimum": np.min,

@@ -29,8 +29,8 @@ def parquet_files(source: str) -> list[str]:
         for path, is_visible in _files_under(match):
             found[path] = found.get(path, False) or (is_selected and is_visible)
 
-    files = []
-    skipped = []
+    files: list[str] = []
+    skipped: list[str] = []
     for path in sorted(found):
         if _is_hidden(os.path.basename(path)) or not found[path]:
             if _has_parquet_rows(path):

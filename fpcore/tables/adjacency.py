@@ -84,7 +84,8 @@ class Adjacency(NamedTuple):
 
 
 def _index(areas: list[Any]) -> Areas:
-    return pd.Index(areas, tupleize_cols=False)
+    index: Areas = pd.Index(areas, tupleize_cols=False)
+    return index
 
 
 def _edges(given: Any, sampled: Areas, listed: Areas) -> _Edges:
@@ -149,7 +150,7 @@ def _from_pairs(given: Any) -> _Edges:
 
 def _from_matrix(matrix: Any, areas: Areas) -> _Edges:
     """Return the nonzero entries of a dense or sparse matrix that has a row for each area."""
-    matrix = matrix.tocsr() if sparse.issparse(matrix) else np.asarray(matrix)
+    matrix = matrix.tocsr() if hasattr(matrix, "tocsr") else np.asarray(matrix)
     rows, columns = matrix.nonzero()
     pairs = list(zip(areas[rows], areas[columns], strict=True))
     try:

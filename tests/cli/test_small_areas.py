@@ -31,9 +31,19 @@ def test_iowa(capsys):
 @pytest.mark.parametrize(
     ("name", "model", "settings"),
     [
-        ("pseudo-likelihood", "PseudoLikelihood", {"family": "bernoulli", "scaling": "area"}),
-        ("weight-regression", "WeightRegression", {"family": "bernoulli", "smoother": "spline"}),
-        ("joint", "JointModel", {"family": "bernoulli"}),
+        pytest.param(
+            "pseudo-likelihood",
+            "PseudoLikelihood",
+            {"family": "bernoulli", "scaling": "area"},
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            "weight-regression",
+            "WeightRegression",
+            {"family": "bernoulli", "smoother": "spline"},
+            marks=pytest.mark.slow,
+        ),
+        pytest.param("joint", "JointModel", {"family": "bernoulli"}, marks=pytest.mark.slow),
         ("effective-binomial", "EffectiveBinomial", {}),
         ("malec", "Malec", {"demographics": "age"}),
     ],
@@ -47,13 +57,11 @@ def test_models_match_the_library(name, model, settings, tmp_path, capsys):
     pairs = pd.DataFrame({"a": ["00", "01"], "b": ["01", "02"]})
     pairs.to_csv(tmp_path / "pairs.csv", index=False)
     options = [f"--{key}={value}" for key, value in settings.items()]
-    options += (
-        f"--model {name} --area area --weights w --by area --draws 40 --seed 1 --json".split()
-    )
+    options += f"--model {name} --area area --weights w --by area --draws 40 --warmup 20 --seed 1 --json".split()
     files = [str(tmp_path / "people.csv"), "--adjacency", str(tmp_path / "pairs.csv")]
     assert main(["estimate", *files, "--formula", "poor ~ sex", *options]) == 0
     records = pd.DataFrame(json.loads(capsys.readouterr().out))
     made = getattr(fp.smallarea, model)("poor ~ sex", "area", "w", adjacency=pairs, **settings)
-    expected = made.fit(people, draws=40, rng=1).population().total(by="area")
+    expected = made.fit(people, draws=40, warmup=20, rng=1).population().total(by="area")
     assert records.area.tolist() == ["00", "01", "02", "03"]
     assert records.estimate.tolist() == pytest.approx(expected.estimate)

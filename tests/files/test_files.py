@@ -190,6 +190,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     assert [p.read_text() for p in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.filterwarnings("ignore:The scale is estimated with 2 degrees")
 def test_labels_are_escaped_in_html():
     table = pd.DataFrame(
         {"y": [1.0, 2, 4, 7, None, None], "g": ["<b>", "<b>", "a", "a", "<b>", "a"]}

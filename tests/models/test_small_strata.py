@@ -29,7 +29,8 @@ def test_a_census_stratum_adds_its_values_and_no_error(size, tmp_path):
     assert "'a town' has no model" in fit.summary()
 
     fit.save(tmp_path / "fit")
-    loaded = fp.load(tmp_path / "fit").population(nonsample=table[60:])
+    with pytest.warns(fp.FpcoreWarning, match="no row in the stratum 'a town'"):
+        loaded = fp.load(tmp_path / "fit").population(nonsample=table[60:])
     assert_same(loaded.total(), (town + rest.estimate, rest.se), 1e-7)
 
 

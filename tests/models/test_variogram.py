@@ -96,8 +96,13 @@ def test_pairs_weigh_by_their_chance_of_selection(level, name):
         assert_allclose(function(table, "z", XY, bins=3, cutoff=0.6, **design)[name], wanted, 1e-11)
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1e9])
-@pytest.mark.parametrize("truth", FAMILIES, ids=family_id)
+def slow_if_smooth(family):
+    is_smooth = getattr(family, "smoothness", 0) > 1
+    return pytest.param(family, id=family_id(family), marks=[pytest.mark.slow] if is_smooth else [])
+
+
+@pytest.mark.parametrize("unit", [1e-9, pytest.param(1e9, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("truth", [slow_if_smooth(family) for family in FAMILIES])
 def test_least_squares_recovers_a_covariance(truth, unit):
     d = np.linspace(0, 0.8, 17)
     c = unit * (truth.partial_sill * reference.correlation(truth, d) + truth.nugget * (d == 0))

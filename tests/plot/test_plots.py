@@ -75,6 +75,7 @@ def test_charts_show_their_values():
     ],
     ids=lambda model: type(model).__name__,
 )
+@pytest.mark.filterwarnings("ignore:The area variance is estimated as 0")
 def test_residuals_are_standardised(model):
     assert fp.plot.residuals(model.fit(TABLE))[0].collections[0].get_offsets()[
         :, 1
