@@ -57,7 +57,8 @@ def test_models_match_the_library(name, model, settings, tmp_path, capsys):
     pairs = pd.DataFrame({"a": ["00", "01"], "b": ["01", "02"]})
     pairs.to_csv(tmp_path / "pairs.csv", index=False)
     options = [f"--{key}={value}" for key, value in settings.items()]
-    options += f"--model {name} --area area --weights w --by area --draws 40 --warmup 20 --seed 1 --json".split()
+    options += f"--model {name} --area area --weights w --by area".split()
+    options += ["--draws=40", "--warmup=20", "--seed=1", "--json"]
     files = [str(tmp_path / "people.csv"), "--adjacency", str(tmp_path / "pairs.csv")]
     assert main(["estimate", *files, "--formula", "poor ~ sex", *options]) == 0
     records = pd.DataFrame(json.loads(capsys.readouterr().out))
