@@ -5,6 +5,7 @@ description of `by`, and likewise for the other names below.
 """
 
 import re
+from collections.abc import Callable
 from textwrap import dedent, indent
 from typing import TypeVar
 
@@ -74,13 +75,22 @@ _DESCRIPTIONS = {
 _PLACEHOLDER = re.compile(r"^( *)\{(\w+)\}$", re.MULTILINE)
 
 
+def describing(**own: str) -> Callable[[T], T]:
+    """Return a decorator that fills in the shared descriptions, and a package's `own` ones."""
+    descriptions = _DESCRIPTIONS | own
+
+    def description(placeholder: re.Match[str]) -> str:
+        margin, name = placeholder.groups()
+        return indent(dedent(descriptions[name]).strip(), margin)
+
+    def fill_in(documented: T) -> T:
+        if documented.__doc__:
+            documented.__doc__ = _PLACEHOLDER.sub(description, documented.__doc__)
+        return documented
+
+    return fill_in
+
+
 def shared_parameters(documented: T) -> T:
     """Fill in the shared descriptions in the docstring of a function or a class."""
-    if documented.__doc__:
-        documented.__doc__ = _PLACEHOLDER.sub(_description, documented.__doc__)
-    return documented
-
-
-def _description(placeholder: re.Match[str]) -> str:
-    margin, name = placeholder.groups()
-    return indent(dedent(_DESCRIPTIONS[name]).strip(), margin)
+    return describing()(documented)

@@ -108,7 +108,7 @@ Doubles cell_sums(const Doubles& cell_array, const Offsets& offsets, const Doubl
 }  // namespace
 
 void bind_mixtures(py::module_& module) {
-  module.def("law_sums", direct_sums);
+  module.def("direct_sums", direct_sums);
   module.def("gather_cells", gather_cells);
   module.def("cell_sums", cell_sums);
 }

@@ -1,31 +1,6 @@
 """Descriptions of the parameters that the estimators of a design share, written once."""
 
-import re
-from collections.abc import Callable
-from textwrap import dedent, indent
-from typing import TypeVar
-
-from fpcore._docstrings import shared_parameters
-
-T = TypeVar("T")
-
-
-def describing(**descriptions: str) -> Callable[[T], T]:
-    """Return a decorator like `shared_parameters` that also knows these descriptions."""
-
-    def fill_in(placeholder: re.Match[str]) -> str:
-        margin, name = placeholder.groups()
-        if name not in descriptions:
-            return placeholder.group()
-        return indent(dedent(descriptions[name]).strip(), margin)
-
-    def decorator(documented: T) -> T:
-        if documented.__doc__:
-            documented.__doc__ = re.sub(r"(?m)^( *)\{(\w+)\}$", fill_in, documented.__doc__)
-        return shared_parameters(documented)
-
-    return decorator
-
+from fpcore._docstrings import describing
 
 design_parameters = describing(
     variable="""

@@ -132,7 +132,7 @@ def local_pivotal(
 ) -> Booleans: ...
 
 # The direct method for Chambers-Dunstan sums: see csrc/vector/cdf.hpp.
-def law_sums(
+def direct_sums(
     mean: Floats,
     sd: Floats,
     mass: Floats | None,

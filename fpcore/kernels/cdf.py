@@ -97,21 +97,23 @@ class Mixture:
         order = np.argsort(at, axis=1)
         sorted_thresholds = np.take_along_axis(at, order, axis=1)
         threshold_offsets = at.shape[1] * np.arange(self.groups + 1)
-        sorted_sums = self.ascending(sorted_thresholds.ravel(), threshold_offsets).reshape(at.shape)
+        sorted_sums = self.at_sorted_thresholds(
+            sorted_thresholds.ravel(), threshold_offsets
+        ).reshape(at.shape)
         # Rounding, and cutting the series short, can leave a sum slightly negative or decreasing.
         sorted_sums = np.maximum.accumulate(np.maximum(sorted_sums, 0), axis=1)
         sums = np.empty_like(sorted_sums)
         np.put_along_axis(sums, order, sorted_sums, axis=1)
         return sums
 
-    def ascending(self, at: Floats, offsets: Integers) -> Floats:
+    def at_sorted_thresholds(self, at: Floats, offsets: Integers) -> Floats:
         """Return the mass up to each threshold of the flat array `at`, in an array of its shape.
 
         Group g has the thresholds at[offsets[g] : offsets[g + 1]], which must ascend. The result is
         the direct sum over the rows that are in no cell, plus the sum over the cells.
         """
         threads = thread_count()
-        sums = _native.law_sums(
+        sums = _native.direct_sums(
             self._mean,
             self._sd,
             self._mass,

@@ -191,7 +191,7 @@ class Kernel:
         """Return the correlations (len(a), len(b)) between two sets of placed points."""
         return pairwise(self.native, a, b)
 
-    def among(self, layouts: list[Floats]) -> Floats:
+    def upper_correlations(self, layouts: list[Floats]) -> Floats:
         """Return the correlation matrices (sets, n, n) of several sets of n placed points.
 
         Only their upper triangles are filled, and there is no check that they fit in memory.

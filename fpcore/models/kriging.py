@@ -325,6 +325,6 @@ class KrigingFit(Fit):
 
     def _method(self, domains: int) -> str:
         """Return the label for `Estimate.method`, for totals of so many domains."""
-        if self._process.bounds_errors(domains):
+        if self._process.gives_variance_bounds(domains):
             return "block kriging (standard errors are upper bounds)"
         return "block kriging"

@@ -79,7 +79,7 @@ class StreamedKriging:
         for domain in np.flatnonzero(is_large):
             own = blocks.take(blocks.domains == domain)
             covariance_sums = out_of_core.domain_sums(process.kernel, own, sample @ axes, run)
-            estimates[domain], variances[domain] = process.from_sums(
+            estimates[domain], variances[domain] = process.total_from_covariance_sums(
                 *covariance_sums, sums[domain, :-1], sums[domain, -1]
             )
 
@@ -88,7 +88,7 @@ class StreamedKriging:
             _Batch(domains, blocks.take(np.isin(blocks.domains, domains)), sums[domains])
             for domains in groups
         )
-        job = partial(_krige_in_memory, process, axes, process.bounds_errors(size))
+        job = partial(_krige_in_memory, process, axes, process.gives_variance_bounds(size))
         for domains, kriged in zip(groups, run(job, batches), strict=True):
             estimates[domains], variances[domains] = kriged
         return estimates + offsets, variances
@@ -120,4 +120,6 @@ def _krige_in_memory(
     points, b = batch.blocks.read()
     codes = np.repeat(np.searchsorted(batch.domains, batch.blocks.domains), batch.blocks.sizes)
     design_sums = batch.sums[:, :-1]
-    return process.kriged(points @ axes.T, b, codes, design_sums, batch.sums[:, -1], locally)
+    return process.totals_from_design_sums(
+        points @ axes.T, b, codes, design_sums, batch.sums[:, -1], locally
+    )

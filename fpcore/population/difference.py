@@ -113,7 +113,7 @@ class DifferenceDistribution:
 
     def _by_domain(self, values: Floats) -> Floats:
         """Return thresholds or shares with the shape (domains, k)."""
-        return np.broadcast_to(values, (1, self._size, values.shape[-1]))[0]
+        return np.asarray(np.broadcast_to(values, (1, self._size, values.shape[-1]))[0])
 
     def _envelopes(self) -> tuple[Floats, Floats]:
         """Return the raw CDF's highest value before each gap, and its lowest value after it.
@@ -133,10 +133,10 @@ class DifferenceDistribution:
     def _raw_cdf(self, at: Floats) -> Floats:
         """Return the raw CDF at one threshold for each observed unit, ascending in each domain."""
         model = self._model
-        masses = model.observed.mixture.ascending(at, self._offsets)
-        masses += model.unobserved.mixture.ascending(at, self._offsets)
-        masses += self._actual.mixture.ascending(at, self._offsets)
-        masses -= self._predicted.mixture.ascending(at, self._offsets)
+        masses = model.observed.mixture.at_sorted_thresholds(at, self._offsets)
+        masses += model.unobserved.mixture.at_sorted_thresholds(at, self._offsets)
+        masses += self._actual.mixture.at_sorted_thresholds(at, self._offsets)
+        masses -= self._predicted.mixture.at_sorted_thresholds(at, self._offsets)
         return np.asarray(np.clip(masses / model.sizes[self._domains, 0], 0, 1))
 
     def _means(self) -> Floats:

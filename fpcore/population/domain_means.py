@@ -38,7 +38,7 @@ def from_means(
     unobserved = sizes - sample_sizes
     columns = {name: means.column(name) for name in means.names}
     for name in numeric if holds_means else ():
-        sample_totals = np.bincount(rows, sample.numbers(name), len(means))
+        sample_totals = np.bincount(rows, sample.numbers(name), len(means)).astype(float)
         own_means = _nonsample_means(means.numbers(name), sizes, sample_totals, unobserved)
         columns[matches(name, means.names)[0]] = pd.Series(own_means)
     units = Units(

@@ -49,12 +49,14 @@ class InMemoryPopulation(Population):
 
     @property
     def size(self) -> int:
+        """The number of units, observed or not."""
         return len(self._response) + round(float(self._units.counts.sum()))
 
     def __repr__(self) -> str:
         return f"<Population of {self.size:,} units, {len(self._response):,} of them observed>"
 
     def _totals(self, query: Query, as_means: bool) -> Estimate:
+        """Add the observed units' sum to the others' predicted sum, in each domain."""
         units = self._weighted(query)
         divisors = units.weight_sums if as_means else 1.0
         label = self._method_label(units.size)
@@ -74,6 +76,7 @@ class InMemoryPopulation(Population):
         return adjusted_totals(self._predictor, self._response, units, level)
 
     def _distribution(self, quantity: Quantity, query: Query) -> Estimate:
+        """Estimate a quantity from the observed values and the others' predictive distributions."""
         units = self._weighted(query)
         estimator = self._chambers_dunstan(units, query.draws, query.generator())
         label = f"{METHOD_NAMES[query.method]} after {self._method_label(0)}"
@@ -92,6 +95,7 @@ class InMemoryPopulation(Population):
     def _chambers_dunstan(
         self, units: WeightedUnits, draws: int, rng: np.random.Generator
     ) -> ChambersDunstan:
+        """Return the estimator of distributions for one weighting of the units."""
         return ChambersDunstan(
             predictor=self._predictor,
             distributions=self._distributions,
@@ -128,6 +132,7 @@ class InMemoryPopulation(Population):
         return InclusionProbabilities(table.probabilities(column), codes)
 
     def _unit_table(self, above: float | None) -> pd.DataFrame:
+        """Return each row's value or prediction, in the population's own order."""
         n = len(self._response)
         mean, sd = self._distributions.moments()
         columns: dict[str, Any] = {
@@ -151,6 +156,7 @@ class InMemoryPopulation(Population):
     def _simulate(
         self, draws: int | None, batch: int | None, neighbors: int, rng: Seed
     ) -> Floats | Iterator[Floats]:
+        """Draw the unobserved rows from the model, and put the observed values among them."""
         observed, unobserved = np.split(self._units.positions, [len(self._response)])
         rows = len(self._units.positions)
 

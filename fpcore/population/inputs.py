@@ -119,6 +119,7 @@ class ModelInputs:
             warn_of_codes(table, name, table.numbers(name), self.sample.numbers(name))
 
     def _require_same_labels(self, listed: Table, name: str) -> None:
+        """Refuse a frame that gives observed units other labels than the sample does."""
         known = np.asarray(listed.column(name).notna() & self.sample.column(name).notna())
         tables = self.sample.take(known), listed.take(known)
         columns = [table.column(name) for table in tables]

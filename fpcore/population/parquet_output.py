@@ -18,7 +18,8 @@ _REMEDY = "Choose a folder that can be written, and has room."
 def parquet_folder(folder: FileName, keep: list[str]) -> Iterator[Path]:
     """Yield a draft folder to write in, which takes the name `folder` if the block succeeds."""
     require("pyarrow", "parquet")
-    if clashes := {"mean", "sd", "exceedance"} & {*keep}:
+    clashes = {"mean", "sd", "exceedance"} & {*keep}
+    if clashes:
         raise InputError(f"The output has its own {listing(clashes)}. Keep other columns.")
     target = Path(folder).resolve()
     with writing_in(folder, _REMEDY):

@@ -70,6 +70,7 @@ class Shares:
     def by_design(
         self, distribution: DifferenceDistribution, model_variance: ModelVariance, level: float
     ) -> Results:
+        """Return the corrected shares, with Wilson's intervals."""
         return wilson_interval(
             shares=self(distribution)[0],
             variances=np.maximum(distribution.cdf_variance(self.at), model_variance(self)),
@@ -105,6 +106,7 @@ class Quantiles:
     def by_design(
         self, distribution: DifferenceDistribution, model_variance: ModelVariance, level: float
     ) -> Results:
+        """Return the corrected quantiles, with Woodruff's intervals."""
         quantiles = self(distribution)[0]
         share_errors = Shares(quantiles).by_design(distribution, model_variance, level).se
 

@@ -1,6 +1,6 @@
 """Descriptions of the parameters that the samplers share, written once."""
 
-from fpcore.design.docstrings import describing
+from fpcore._docstrings import describing
 
 sampler_parameters = describing(
     frame="""

@@ -22,7 +22,7 @@ from fpcore.simulate.results import Study, summarised
 from fpcore.simulate.runner import Folder, RandomStreams, run_trials
 from fpcore.simulate.study_trial import generate, true_values
 from fpcore.solvers.kriging.process import fit_process
-from fpcore.solvers.kriging.small_sample import Frame, SmallKriging
+from fpcore.solvers.kriging.small_sample import Frame, SmallSampleKriging
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.labels import By
 from fpcore.tables.table import Table
@@ -275,7 +275,7 @@ class _ComparisonTrial:
     def _kriged(self, frame: Frame, rows: Integers, y: Floats) -> Results:
         """Return the population's mean by block kriging, with a covariance fitted by REML."""
         if self.n <= _SMALL_UP_TO:
-            return SmallKriging(frame, rows, y).mean(self.adjusted, self.level)
+            return SmallSampleKriging(frame, rows, y).mean(self.adjusted, self.level)
         size = len(frame.points)
         unobserved = np.delete(frame.points, rows, axis=0)
         process = fit_process(

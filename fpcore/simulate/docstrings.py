@@ -1,6 +1,6 @@
 """Descriptions of the parameters that `study` and `compare` share, written once."""
 
-from fpcore.design.docstrings import describing
+from fpcore._docstrings import describing
 
 study_parameters = describing(
     population="""

@@ -1,12 +1,6 @@
 """Descriptions of the settings that several small-area models share, written once."""
 
-import re
-from textwrap import dedent, indent
-from typing import TypeVar
-
-from fpcore._docstrings import shared_parameters
-
-T = TypeVar("T")
+from fpcore._docstrings import describing
 
 _DESCRIPTIONS = {
     "area": """
@@ -45,16 +39,4 @@ _DESCRIPTIONS = {
             the errors from their own draws. With 0, the errors are NaN.
         """,
 }
-_PLACEHOLDER = re.compile(rf"^( *)\{{({'|'.join(_DESCRIPTIONS)})\}}$", re.MULTILINE)
-
-
-def small_area_parameters(documented: T) -> T:
-    """Fill in these descriptions in a docstring, and then those of `shared_parameters`."""
-    if documented.__doc__:
-        documented.__doc__ = _PLACEHOLDER.sub(_description, documented.__doc__)
-    return shared_parameters(documented)
-
-
-def _description(placeholder: re.Match[str]) -> str:
-    margin, name = placeholder.groups()
-    return indent(dedent(_DESCRIPTIONS[name]).strip(), margin)
+small_area_parameters = describing(**_DESCRIPTIONS)

@@ -39,9 +39,9 @@ class Coordinates:
     def of(cls, table: Table, coords: str | Sequence[str] | None, crs: Any) -> "Coordinates":
         """Decide how to read points from the sample, given a model's `coords` and `crs`."""
         geometry = _geometry(table)
-        names: tuple[Any, ...] = (
-            () if coords is None else tuple(coords) if is_list_like(coords) else (coords,)
-        )
+        names: tuple[Any, ...] = ()
+        if coords is not None:
+            names = tuple(coords) if is_list_like(coords) else (coords,)
         if geometry is not None and names == (geometry.name,):
             names = ()
         if not names and geometry is None:
@@ -81,6 +81,7 @@ class Coordinates:
         return as_points("coords", values, self.globe)
 
     def _columns(self, table: Table) -> Floats:
+        """Return the coordinate columns, reprojected if they repeat a geometry in another CRS."""
         values = np.column_stack([table.numbers(name) for name in self.names])
         geometry = _geometry(table)
         if self.crs is None or geometry is None or geometry.crs in (None, self.crs):
@@ -101,6 +102,7 @@ def _are_degrees(names: tuple[str, ...]) -> bool:
 
 
 def _is_geographic(crs: Any) -> bool:
+    """Return whether a reference system is in degrees. The common ones need no pyproj."""
     if crs is None:
         return False
     if str(crs).lower() in _COMMON_GEOGRAPHIC:

@@ -22,7 +22,7 @@ import fpcore as fp
 from fpcore.cli import main
 from fpcore.population.streaming import query as streamed_query
 from fpcore.solvers.kriging import out_of_core
-from fpcore.solvers.kriging.small_sample import Frame, SmallKriging
+from fpcore.solvers.kriging.small_sample import Frame, SmallSampleKriging
 
 from common import XY, assert_same, kriging, shared, survey
 
@@ -59,7 +59,7 @@ def test_small_kriging_is_kriging_at_its_own_covariance(seed, reused, globe):
     from fpcore.kernels.inputs import as_points
 
     rows = np.random.default_rng(seed).choice(400, 40, replace=False)
-    small = SmallKriging(
+    small = SmallSampleKriging(
         Frame(as_points("", UNITS[list(XY)], globe), globe, reused),
         rows,
         UNITS.value.to_numpy()[rows],

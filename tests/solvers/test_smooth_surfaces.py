@@ -91,7 +91,7 @@ def test_a_total_from_sums_warns_and_keeps_its_error(monkeypatch):
     c = process.kernel.matrix(process.system.sample.points, rest).sum(axis=1)
     form = process.kernel.matrix(rest, rest).sum()
     with pytest.warns(fp.FpcoreWarning, match="could not be solved accurately"):
-        total, variance = process.from_sums(c, form, np.array([500.0]), 500)
+        total, variance = process.total_from_covariance_sums(c, form, np.array([500.0]), 500)
     assert variance > exact.se**2
     assert abs(total + table.z.sum() - exact.estimate) < 3 * np.sqrt(variance - exact.se**2)
 

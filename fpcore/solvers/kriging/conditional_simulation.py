@@ -123,7 +123,7 @@ def conditional_draws(
         root_scale = np.sqrt(covariance.scale * inflation)
         nugget_sd = np.sqrt(kernel.nugget) * root_scale
 
-        field_from_normals = sites.colouring(kernel)
+        field_from_normals = sites.field_from_normals(kernel)
         unconditional = root_scale * field_from_normals(rng.standard_normal((all_sites, count)))
         differences = sample.response - unconditional[:n]
         differences = differences - nugget_sd * rng.standard_normal((n, count))

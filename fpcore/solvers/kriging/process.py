@@ -150,16 +150,16 @@ class Process:
 
     def totals(self, nonsample: WeightedNonsample) -> tuple[Floats, Floats]:
         """Block krige each domain's unobserved total, and return it with its mean squared error."""
-        return self.kriged(
+        return self.totals_from_design_sums(
             points=self.kernel.place(nonsample.rows.points),
             b=nonsample.row_weights,
             domains=nonsample.domains,
             design_totals=nonsample.design_totals(),
             squared_weights=nonsample.squared_weights(),
-            with_bounds=self.bounds_errors(nonsample.size),
+            with_bounds=self.gives_variance_bounds(nonsample.size),
         )
 
-    def kriged(
+    def totals_from_design_sums(
         self,
         points: Floats,
         b: Floats,
@@ -204,7 +204,7 @@ class Process:
             return block.krige_domains(self.equations, e, domains)
         return block.krige_domains_from_neighbors(self.equations, e, domains)
 
-    def from_sums(
+    def total_from_covariance_sums(
         self, c: Floats, b_c_b: float, design_totals: Floats, squared_weights: float
     ) -> tuple[float, float]:
         """Block krige one domain's total b'y from its covariance sums, and return it with its MSE.
@@ -229,7 +229,7 @@ class Process:
         variance += self.kernel.nugget * squared_weights
         return float(total), self._variance_factor * float(variance)
 
-    def bounds_errors(self, domains: int) -> bool:
+    def gives_variance_bounds(self, domains: int) -> bool:
         """Return whether the mean squared errors of so many domains' totals are upper bounds."""
         return block.needs_variance_bounds(self.system, domains)
 

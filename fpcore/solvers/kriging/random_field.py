@@ -42,7 +42,7 @@ class Sites:
         is_dense = 0 < len(order) <= dense_up_to
         self._graph = None if is_dense else ordered_graph(placed.take(order, axis=0), neighbors)
 
-    def colouring(self, kernel: Kernel) -> Colouring:
+    def field_from_normals(self, kernel: Kernel) -> Colouring:
         """Return the function that turns standard normal values (sites, draws) into the field's."""
         correlation = replace(kernel.covariance, partial_sill=1.0, nugget=_JITTER, anisotropy=None)
         unit_kernel = Kernel(correlation, kernel.space, factored=True)
@@ -72,7 +72,9 @@ class Field:
     ) -> None:
         self._size = len(points)
         self._nugget_sd = np.sqrt(kernel.nugget / counts)
-        self._field_from_normals = Sites(kernel, points, neighbors, dense_up_to).colouring(kernel)
+        self._field_from_normals = Sites(kernel, points, neighbors, dense_up_to).field_from_normals(
+            kernel
+        )
 
     def __call__(self, draws: int, rng: np.random.Generator) -> Floats:
         """Return simulated values of shape (draws, points)."""

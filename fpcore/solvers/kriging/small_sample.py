@@ -118,7 +118,7 @@ class _KrigedMean(NamedTuple):
     residuals: Floats  # (n,): the standardised leave-one-out errors, if they were asked for
 
 
-class SmallKriging:
+class SmallSampleKriging:
     """Ordinary kriging fitted by REML to the `response` at some `rows` of a frame.
 
     The estimate `x` has the coordinates `share` and `range` of a `Parameterization`. It is None if

@@ -67,7 +67,7 @@ class Simulator:
             return 0.0
         normals = rng.standard_normal((len(self._all_rows.regions), count))
         if not layout.separate:
-            correlate = self._sites.colouring(layout.kernel(theta.decay[0]))
+            correlate = self._sites.field_from_normals(layout.kernel(theta.decay[0]))
             return np.asarray(np.sqrt(theta.partial_sill[0]) * correlate(normals))
         noiseless = theta._replace(nugget=_JITTER * theta.partial_sill)
         rows = self._sorted_rows

@@ -145,7 +145,9 @@ class Layout:
         decays = [theta.decay[0] for theta in thetas]
         if self.space.globe:
             return np.array([self.kernel(decay).correlations(points, points) for decay in decays]).T
-        return self._unit_kernel.among([self._centred_points * decay for decay in decays]).T
+        return self._unit_kernel.upper_correlations(
+            [self._centred_points * decay for decay in decays]
+        ).T
 
     def condition(
         self, theta: Theta, sources: Rows, targets: Rows, graph: Integers
