@@ -15,9 +15,10 @@ SCRIPT = runpy.run_path(str(HERE / "models.py"))
 
 
 @pytest.mark.parametrize("name", SCRIPT["MODELS"])
-def test_files_of_version_1_still_open(name):
-    expected = json.loads((HERE / "1" / "results.json").read_text())[name]
-    found = SCRIPT["results"](fp.load(HERE / "1" / f"{name}.fpcore"))
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_files_of_every_version_still_open(name, version):
+    expected = json.loads((HERE / version / "results.json").read_text())[name]
+    found = SCRIPT["results"](fp.load(HERE / version / f"{name}.fpcore"))
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
