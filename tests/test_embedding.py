@@ -38,6 +38,7 @@ def python(script, **options):
     ).stdout
 
 
+@pytest.mark.slow
 def test_threads_and_forks_agree():
     expected = job()
     with ThreadPoolExecutor(3) as threads:
@@ -47,6 +48,7 @@ def test_threads_and_forks_agree():
     np.testing.assert_allclose(found, [expected] * 4, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_an_install_that_cannot_be_written_to(tmp_path):
     """Files stand where caches would go, which stops the superuser too."""
     shutil.copytree(

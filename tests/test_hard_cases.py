@@ -64,6 +64,7 @@ def test_a_certain_unit():
     )
 
 
+@pytest.mark.slow
 def test_skewed_sizes_with_replacements_and_legacy_sites():
     """A minimum distance that never binds leaves the probabilities exact."""
     frame = TABLE[:30].assign(s=lambda t: np.exp(2 * t.cover), old=lambda t: t.index < 2)
@@ -187,6 +188,7 @@ def test_odd_shapes_and_arrays(coords):
     )
 
 
+@pytest.mark.slow
 def test_a_million_sites_take_little_memory():
     fit = kriging("z ~ 1", covariance=FIXED).fit(TABLE)
     sites = pd.DataFrame(np.random.default_rng(0).random((10**6, 2)), columns=XY)

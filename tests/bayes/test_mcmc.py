@@ -90,6 +90,7 @@ def by_quadrature():
     ],
     ids=["sweeps", "Vecchia sweeps", "some joint proposals", "joint proposals"],
 )
+@pytest.mark.slow
 def test_regional_nuggets_under_one_field_match_quadrature(
     solver, interval, share, by_quadrature, monkeypatch
 ):

@@ -44,6 +44,7 @@ def test_short_chains_get_a_warning():
         pytest.param("regional_spatial", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_results_repeat_whatever_the_threads_order_or_units(name):
     table = survey(220, 160)
     fit = small(name, table)

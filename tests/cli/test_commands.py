@@ -151,6 +151,7 @@ def test_options_that_do_not_apply(estimate, options, message):
 
 @pytest.mark.parametrize("name", ["two-stage", "spatial", "two-stage-spatial", "regional-spatial"])
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")
+@pytest.mark.slow
 def test_bayesian_models(name, tmp_path, capsys):
     TABLE.to_csv(path := tmp_path / "units.csv", index=False)
     settings = {"region": "zone"} if name != "spatial" else {}

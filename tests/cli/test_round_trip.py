@@ -65,6 +65,7 @@ def test_every_sampler(run, options):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet", "gpkg"])
+@pytest.mark.slow
 def test_a_frame_of_points_with_a_weight_of_its_own(run, suffix):
     points = geopandas.points_from_xy(FRAME.x, FRAME.y)
     frame = geopandas.GeoDataFrame(FRAME[["v"]].assign(weight=3), geometry=points, crs=4326)

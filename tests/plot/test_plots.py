@@ -82,6 +82,7 @@ def test_residuals_are_standardised(model):
     ].std() == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_the_command_line_draws(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     TABLE.to_csv("t.csv", index=False)

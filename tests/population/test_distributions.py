@@ -123,6 +123,7 @@ def test_an_estimated_covariance_widens_the_errors():
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_every_model_gives_a_distribution(name, method):
     population = population_of(name)
     options = {"by": "kind", "method": method, "draws": 0}
@@ -175,6 +176,7 @@ def test_the_difference_estimator_takes_equal_probabilities_within_strata():
     )
 
 
+@pytest.mark.slow
 def test_intervals_cover_under_a_regression():
     rng, hits = np.random.default_rng(0), []
     u = rng.uniform(2, 10, 500)

@@ -48,6 +48,7 @@ fit.population(nonsample=iter([units[30:][["x", "y"]]]), scratch=".").{}
 
 
 @pytest.mark.parametrize(("call", "patience"), [("total()", 0), ("to_parquet('out')", 30)])
+@pytest.mark.slow
 def test_nothing_is_left_after_sigterm(tmp_path, call, patience):
     command = [sys.executable, "-c", STOPPED_MIDWAY.format(call)]
     child = subprocess.run(command, cwd=tmp_path, start_new_session=True)

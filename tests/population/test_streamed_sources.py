@@ -109,6 +109,7 @@ def test_folder_names_take_the_samples_type(route, coding):
 
 @pytest.mark.parametrize("in_files", [False, True])
 @pytest.mark.parametrize("dtype", ["float32", "str", "category"])
+@pytest.mark.slow
 def test_parts_may_differ_in_type(route, in_files, dtype):
     sample, first, second, rest = (
         t.assign(zone=t.zone + 0.1) for t in (SAMPLE, FIRST, SECOND, REST)
@@ -144,6 +145,7 @@ def reprojected(table):
 
 
 @pytest.mark.parametrize("coords", [None, ("x", "y")])
+@pytest.mark.slow
 def test_each_part_keeps_its_geometry_and_crs(route, coords):
     covariance = fp.Exponential(2, 1000 * FIXED.range, 0.5)
     fit = fp.Kriging("z ~ cover", coords, covariance=covariance).fit(located(SAMPLE))

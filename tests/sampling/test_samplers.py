@@ -113,6 +113,7 @@ def test_allocation():
 
 
 @pytest.mark.parametrize("lines", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_spatial_samples_and_each_prefix_are_better_balanced(lines):
     rng = np.random.default_rng(2)
     frame = {
@@ -130,6 +131,7 @@ def test_spatial_samples_and_each_prefix_are_better_balanced(lines):
         assert balance(S.local_pivotal(frame, n, XY, rng=rng) for _ in range(20)) < 0.45 * simple
 
 
+@pytest.mark.slow
 def test_the_local_variance_of_grts_samples_covers():
     frame, rng = survey(1000, 1000).assign(size=lambda t: t.area**2), np.random.default_rng(3)
     frame.loc[:5, "size"] = 1000  # certain units

@@ -28,6 +28,7 @@ def reloaded(fit, folder):
 
 
 @every_model
+@pytest.mark.slow
 def test_a_loaded_fit_gives_the_same(name, tmp_path):
     fit = SCRIPT["fitted"](name)
     again = reloaded(reloaded(fit, tmp_path), tmp_path)

@@ -39,6 +39,7 @@ def compare(population=UNITS, **options):
 
 
 @pytest.mark.parametrize("interval", ["normal", "adjusted"])
+@pytest.mark.slow
 def test_the_comparison_is_a_study_of_the_public_estimators(interval):
     estimators = {"DB": "design", "MB": fp.Kriging("value ~ 1", XY)}
     slow = fp.simulate.study(

@@ -24,6 +24,7 @@ EVERY = [
 
 @unmixed
 @pytest.mark.parametrize("model", EVERY, ids=lambda m: type(m).__name__)
+@pytest.mark.slow
 def test_results_add_up_and_repeat(model):
     run = SHORT | {"draws": 400}
     fit = model.fit(small(), **run)

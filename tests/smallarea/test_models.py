@@ -37,6 +37,7 @@ def nonsample_logit_shift(intercepts):
 
 
 @pytest.mark.parametrize("name", PYMC)
+@pytest.mark.slow
 def test_models_2_and_3_match_pymc(name):
     options = {"adjacency": PAIRS, "priors": {"weight_range": B.HalfCauchy(5)}}
     formula, options = ("y ~ 1", options) if name == "WeightRegression" else ("y ~ x", {})

@@ -40,6 +40,7 @@ TEMPLATES = [
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_a_general_optimiser_does_no_better(template, method):
     table = survey(90, 90, replace(FIXED, anisotropy=ANISOTROPIC.anisotropy), seed=3)
     points, x, y = arrays(table)
@@ -114,6 +115,7 @@ def test_units_and_origins_do_not_matter(solver, factor, shift):
     )
 
 
+@pytest.mark.slow
 def test_pilots_lead_to_the_parameters_of_a_large_sample():
     points = np.random.default_rng(0).random((30_000, 2))
     truth = fp.Exponential(2, 0.02, 0.5, anisotropy=fp.Anisotropy(120, 0.5))
