@@ -66,12 +66,15 @@ class RandomSites:
 class LocalVariance:
     """The local neighbourhood variance: the sum over sites of the variance of z around each.
 
-    Strata add, and units that were certain add nothing. Where the local variance does not exist or
-    is negative, the linearization variance is the fallback.
+    Here z is a site's weighted value. The strata's variances are added, and certainty units add
+    nothing. Where the local variance does not exist or is negative, linearization is the fallback.
 
     A domain's variance is that of its values with zeros at all other sites, so it allows for the
-    randomness of the domain's sample size. Two kinds of mean follow spsurvey instead, which takes
-    that size as given: the mean of a whole sample, and a domain's mean in an unstratified one.
+    randomness of the domain's sample size. Two kinds of mean get spsurvey's conditional variance
+    instead. The mean of a whole stratified sample takes each stratum's share of the weight as
+    given, and a domain's mean in an unstratified sample takes the places of its sites as given.
+
+    If `is_corrected`, each site's term gets the finite population correction.
     """
 
     def __init__(
@@ -86,7 +89,10 @@ class LocalVariance:
         self._is_unbiased = False
 
     def unbiased(self, power: int, factors: Floats) -> "LocalVariance":
-        """Return a method that sums factors × each site's unbiased local moment of that power."""
+        """Return a copy that sums factors × each site's local central moment, without its bias.
+
+        `power` is 2 for the variance of an adjusted interval, and 3 for its skewness.
+        """
         other = copy.copy(self)
         other._factors = factors
         other._power = power

@@ -232,7 +232,10 @@ def distance_function(globe: bool) -> _native.Correlation:
 
 
 def pairwise(function: _native.Correlation, a: Floats, b: Floats) -> Floats:
-    """Return a correlation or distance for every pair of points, of shape (len(a), len(b))."""
+    """Return a correlation or distance for every pair of points, of shape (len(a), len(b)).
+
+    The compiled kernel is `matrix` in csrc/vector/matrices.hpp.
+    """
     what = f"A {len(a):,} × {len(b):,} matrix"
     require_memory(8 * len(a) * len(b), what, "Work in chunks, or use covariance_sum.")
     return _native.matrix(function, a, b, thread_count())

@@ -19,6 +19,9 @@ _LAST_RESORT_PAIRS = 5e10
 def quadratic_form(kernel: Kernel, points: Floats, weights: Floats, besides: float) -> float:
     """Return the variance w'Cw + besides, for placed points (n, dims) and their weights (n,).
 
+    C is the points' covariance matrix without the nugget. `besides` is the rest of the variance,
+    such as the nugget's part, which counts in the total against which the error is judged.
+
     A smooth field without a nugget can leave a variance that is tiny beside its terms, so that the
     grid method's small errors swamp it. Exact sums at a few points, drawn systematically with
     probability proportional to |w|, therefore estimate the error. If it is too large, a more

@@ -24,8 +24,8 @@ from fpcore.predictive.distributions import UnitDistributions
 from fpcore.predictive.predictor import Predictor
 from fpcore.runtime.machine import require_memory
 
-# A domain is simulated on this many units for each observation that informs it, and on at least
-# the second number. Leaving out the other units adds a few percent to a variance at most.
+# A large domain is simulated on this many units for each observation that informs it, but on no
+# fewer than _LEAST_UNITS. Leaving out the other units adds a few percent to a variance at most.
 _UNITS_PER_OBSERVATION = 30
 _LEAST_UNITS = 3000
 _ENTRIES_PER_BATCH = 2**22
@@ -67,7 +67,11 @@ class ChambersDunstan:
         self._weights = units.nonsample.weights[self._order]
 
     def by_model(self, quantity: Quantity, assumed: UnitDistributions, level: float) -> Results:
-        """Estimate the quantity under the `assumed` distributions, with errors under the model."""
+        """Estimate the quantity, with errors from populations that are simulated under the model.
+
+        The estimate counts the unobserved rows by their `assumed` distributions. Those are the
+        predictor's own, except under the naive and Weaver methods.
+        """
         estimates = self._value(quantity, assumed)
         if not self._draws:
             return without_errors(estimates)
@@ -102,6 +106,7 @@ class ChambersDunstan:
         return np.clip(centre + self._simulated_deviations(quantity), *quantity.limits)
 
     def _value(self, quantity: Quantity, distributions: UnitDistributions) -> Floats:
+        """Return the point estimates (domains, k) if the unobserved rows are so distributed."""
         population = self._population_distribution(distributions, quantity.thresholds)
         return np.asarray(quantity(population)[0])
 
@@ -170,7 +175,8 @@ def distributions_under(
 def _batch_sizes(draws: int, units: int, one_at_a_time: bool) -> list[int]:
     """Split the draws into batches that fit in memory.
 
-    Kriging draws new covariance parameters for each batch, so there are at least √draws of them.
+    Kriging draws new covariance parameters for each batch, so there are at least √draws batches.
+    Empirical residuals differ from draw to draw, so those draws must come `one_at_a_time`.
     """
     count = max(ceil(sqrt(draws)), ceil(draws * units / _ENTRIES_PER_BATCH))
     count = draws if one_at_a_time else min(count, draws)

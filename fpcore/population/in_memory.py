@@ -76,9 +76,14 @@ class InMemoryPopulation(Population):
         return adjusted_totals(self._predictor, self._response, units, level)
 
     def _distribution(self, quantity: Quantity, query: Query) -> Estimate:
-        """Estimate a quantity from the observed values and the others' predictive distributions."""
+        """Estimate a quantity from the observed values and the others' predictive distributions.
+
+        The model's predictor gives those distributions, and `ChambersDunstan` sums them by domain.
+        After kriging, the predictor is the `KrigingPredictor` of models/kriging_predictor.py.
+        """
         units = self._weighted(query)
         estimator = self._chambers_dunstan(units, query.draws, query.generator())
+        # The label for 0 domains is the model's plain name, without any note on domains' totals.
         label = f"{METHOD_NAMES[query.method]} after {self._method_label(0)}"
         if query.method == "difference":
             design = self._inclusion_probabilities(query.probabilities)
@@ -174,6 +179,7 @@ class InMemoryPopulation(Population):
         return deliver(prepare, rows, draws, batch, rng)
 
     def _weighted(self, query: Query) -> WeightedUnits:
+        """Return the rows with the weights and the domains that the query asks for."""
         return WeightedUnits.of(self._units, query.by, query.weights)
 
     def _labelled(

@@ -1,4 +1,9 @@
-"""The questions that every population answers, whatever its model and wherever its units are."""
+"""The questions that every population answers, whatever its model and wherever its units are.
+
+Each public method gathers its arguments and passes them to a private one, which a subclass
+implements. The subclass for tables in memory is in in_memory.py, and that for a nonsample which is
+read in parts is in streaming/population.py.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence

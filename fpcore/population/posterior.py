@@ -85,6 +85,7 @@ class PosteriorPopulation(Population):
 
 
 def _named_quantity(name: str, at: ArrayLike | None) -> Quantity | Sum:
+    """Return the quantity of that name, and refuse `at` if it is missing or has no use."""
     check_choice("quantity", name, get_args(QuantityName))
     needs_values = name in ("cdf", "quantile")
     if needs_values and at is not None:

@@ -16,7 +16,10 @@ from fpcore.tables.sentinels import warn_of_codes, warn_of_sentinels
 
 
 class WeightedRows(NamedTuple):
-    """Rows with weights, in `size` domains. These are the arguments of `Predictor.totals`."""
+    """Each row's weight and domain, where the domains are numbered from 0 to `size` − 1.
+
+    The fields are in the order of the arguments of `Predictor.totals`.
+    """
 
     weights: Floats
     domains: Integers
@@ -38,8 +41,8 @@ class WeightedUnits:
     sample: WeightedRows
     nonsample: WeightedRows
     index: "pd.Index[Any] | None"  # the domains' labels, or None for the whole population
-    listed: Units
-    weights_column: str | None
+    listed: Units  # the tables from which the rows were read
+    weights_column: str | None  # None if every weight is 1
 
     @classmethod
     def of(cls, units: Units, by: By, weights: str | None = None) -> "WeightedUnits":

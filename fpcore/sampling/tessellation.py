@@ -75,9 +75,10 @@ def _still_available(points: Floats, chosen: Integers, min_distance: float) -> I
 
 
 def _marks(n: int, replacements: int, rng: np.random.Generator) -> Floats:
-    """Return random marks on a line of length n, in an order whose every start is evenly spread.
+    """Return random marks on a line of length n, for the n sites and then their replacements.
 
-    The first n are a systematic sample. The replacements fall midway between earlier marks.
+    The first n are a systematic sample. The replacements fall midway between earlier marks. The
+    order is such that the first k marks are spread along the whole line, for any k.
     """
     return (_marks_from_zero(n, replacements) + n * rng.random()) % n
 
@@ -101,6 +102,7 @@ def _van_der_corput(count: int) -> Floats:
 def _units_at(marks: Floats, points: Floats, lengths: Floats, rng: np.random.Generator) -> Integers:
     """Return the unit at each mark, once all are laid on a line in a random hierarchical order.
 
+    Each unit takes up its entry of `lengths`, which is its inclusion probability.
     Coarse cells are laid out first, so only the units of cells that hold a mark need sorting.
     """
     from fpcore.kernels.selection import addresses, cell_masses  # Numba is slow to import.

@@ -32,13 +32,15 @@ from fpcore.solvers.latent.model import distinct
 T = TypeVar("T")
 
 ENTRIES_PER_BATCH = 2**20
-# An estimate uses all draws that fit in this many entries, but never fewer than the least number.
+# An entry is one number in an array of cells by draws. An estimate uses as many of the fit's draws
+# as fill this many entries, but no fewer than _LEAST_DRAWS if the fit has them.
 _ENTRIES_PER_ESTIMATE = 3 * 10**8
 _LEAST_DRAWS = 400
 # `predictions` holds all its draws at once, so it uses fewer.
 _ENTRIES_PER_PREDICTION = 2**24
-_DRAWS_PER_PREDICTION = 100, 4000
-# A row's predictive distribution is a mixture of a few draws.
+_DRAWS_PER_PREDICTION = 100, 4000  # These are the fewest and the most.
+# A row's predictive distribution mixes its distributions under a few draws. These two limits bound
+# the rows times the draws, and the draws alone.
 _ENTRIES_IN_MIXTURES = 2**22
 _MOST_COMPONENTS = 32
 
@@ -75,13 +77,13 @@ class CellPredictor:
 
     cell_distributions: Callable[[Integers, int | None], CellDistributions]
     draw_count: int  # the number of draws that the fit has
-    cell: Integers  # of each row
+    cell: Integers  # (rows,): the cell that each row belongs to
     counts: Floats  # the number of units that each row stands for
     response_model: Response
     seed: int
 
     def groups(self, weights: Floats, domains: Integers, size: int) -> UnitGroups:
-        """Gather rows that share a domain, a cell and a weight, and omit those of no mass."""
+        """Gather rows that share a domain, a cell and a weight, unless count × weight is 0."""
         rows = np.flatnonzero(self.counts * weights)
         first, group = distinct([domains[rows], self.cell[rows], weights[rows]])
         first = rows[first]
@@ -93,6 +95,7 @@ class CellPredictor:
         )
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
+        """Return the posterior mean and variance of each domain's weighted total."""
         by_draw = self._totals_by_draw(self.groups(weights, domains, size), simulate=False)
         mean, sd = moments(by_draw.means, by_draw.sds)
         return mean, sd**2
@@ -248,6 +251,7 @@ class CellPredictor:
 
     @cached_property
     def _cell_moments(self) -> CellMoments:
+        """The predictive moments of a unit of each cell, over the draws that estimates share."""
         # Sums about the first draw's means lose no digits when the spread is small.
         origin = self._for_estimates.moments(slice(0, 1))[0]
 
@@ -267,6 +271,7 @@ class CellPredictor:
 
     @cached_property
     def _entries_per_draw(self) -> int:
+        """How many numbers it takes to compute the cells' distributions under one draw."""
         return self._thinned_to(1).entries_per_draw
 
     @cached_property

@@ -110,6 +110,7 @@ CONSTANTS = frozenset({"np", "contr", "pi", "TRUE", "FALSE", "True", "False", "N
 # R's names that Python cannot parse, and what they are called in the namespace.
 R_NAMES = {"as.factor": "as_factor", "as.numeric": "as_numeric", "as.integer": "as_integer"}
 
+# A saved fit whose formula uses only these names can be loaded without `trusted=True`.
 HARMLESS_NAMES = frozenset(
     {
         *_HARMLESS,

@@ -199,6 +199,7 @@ class _RightSide:
         )
 
     def _placeholder(self, expression: Expression) -> str:
+        """Return the word, such as `term0`, that stands for an expression wherever it occurs."""
         for word, known in self._expressions.items():
             if known.text == expression.text:
                 return word
@@ -207,12 +208,13 @@ class _RightSide:
         return word
 
     def _named(self, factor: Any) -> Any:
+        """Return a formulaic factor with its expression's text in place of the placeholder."""
         if factor.expr not in self._expressions:
             return factor
         return Factor(self._expressions[factor.expr].text, eval_method="lookup")
 
     def _operations(self) -> Iterator[tuple[str, str, str]]:
-        """Yield each word with its neighbours. Brackets around a single word are left out."""
+        """Yield every three consecutive words, leaving out brackets around a single word."""
         words: list[str] = []
         for word in self.words:
             words.append(word)
@@ -221,6 +223,7 @@ class _RightSide:
         return zip(words, words[1:], words[2:], strict=False)
 
     def _nested(self) -> Iterator[tuple[Expression, Expression]]:
+        """Yield the expressions a and b of each `a / b`."""
         for left, operator, right in self._operations():
             if operator == "/" and left in self._expressions and right in self._expressions:
                 yield self._expressions[left], self._expressions[right]

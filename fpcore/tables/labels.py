@@ -17,6 +17,8 @@ from fpcore.tables.table import Column, Table
 
 By = str | Sequence[str] | None
 
+# This matches what two spellings of a label may differ in. Line by line, that is leading zeros,
+# spaces or punctuation after a letter, spaces between a number and a word, and a final full stop.
 # Signs and separators between digits are kept, so "A-" is not "A", and "1.10" is not "11.0".
 _INESSENTIAL = re.compile(
     r"""
@@ -159,12 +161,13 @@ def _comparable(tables: Sequence[Table], name: str) -> list[Column]:
 
 
 def _stack(tables: Sequence[Table], name: str) -> Column:
-    """Return the tables' labels end to end. An empty table has no say in their type."""
+    """Return the tables' labels end to end. An empty table does not affect their type."""
     columns = _comparable(tables, name)
     return pd.concat([c for c in columns if len(c)] or columns, ignore_index=True)
 
 
 def _factorize(column: Column, sort: bool) -> tuple[Integers, "pd.Index[Any]"]:
+    """Return each row's position among the column's distinct labels, and those labels."""
     try:
         codes, levels = pd.factorize(column, sort=sort)
     except TypeError as error:

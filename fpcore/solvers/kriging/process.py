@@ -108,6 +108,9 @@ class Process:
         `points` has shape (m, dimensions) and `design` (m, p). For a unit with covariates x and
         covariances k with the sample, let g = x − X'Σ⁻¹k. The prediction is k'Σ⁻¹y + g'β, and its
         variance is C(0) − k'Σ⁻¹k + g'(X'Σ⁻¹X)⁻¹g, where C(0) includes the unit's own nugget.
+
+        The solver's `Factor.krige` gives the simple kriging terms k'Σ⁻¹[X y] and C(0) − k'Σ⁻¹k.
+        The dense solver uses all observations for them, and Vecchia's uses the nearest ones.
         """
         beta, beta_covariance = self._gls
         placed = self.kernel.place(points)

@@ -17,7 +17,8 @@ from fpcore.solvers.linear.trend import Trend
 LARGEST_POWER = 4.0
 
 # A power of a mean near 0 would claim certainty, and a power of a negative mean does not exist. So
-# the variance function raises every mean to this share of the mean absolute fitted value.
+# the variance function treats any mean below this share of the mean absolute fitted value as
+# equal to that floor.
 _FLOOR = 0.01
 # Standardised residuals are lowered by this much, so that a unit which is predicted to tie with a
 # threshold counts as at or below it in spite of rounding.
@@ -155,7 +156,10 @@ class PowerFit:
     def _estimate_variance_function(
         self, fitted: Floats, residuals: Floats
     ) -> tuple[Floats, Floats]:
-        """Return the typical standard deviation and the power, of shape (..., 1), from (..., n)."""
+        """Estimate the typical standard deviation and the power of one or more samples.
+
+        The arguments have the shape (..., n), and each result has the shape (..., 1).
+        """
         fitted = fitted[..., self._informs_variance]
         residuals = residuals[..., self._informs_variance]
         if self.given_power is None:
