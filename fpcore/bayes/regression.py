@@ -32,7 +32,7 @@ from fpcore.models.saving import save
 from fpcore.models.summary import Summary, coefficient_table
 from fpcore.population import Population
 from fpcore.predictive.offset import OffsetPredictor
-from fpcore.solvers.linear.gls import whitener
+from fpcore.solvers.linear.gls import cholesky_factor
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.formula import Observations, observe
 from fpcore.tables.labels import By
@@ -165,8 +165,8 @@ class Regression:
                 raise InputError("A covariance function has its own scale. Leave out scale=.")
             return SpatialErrors(sample, Coordinates.of(sample, self.coords, self.crs), variance)
         matrix = supplied_matrix(variance, Table.of(sample.native))
-        whitener(matrix)  # This refuses a matrix that is not positive definite as a whole.
-        lower = whitener(matrix[np.ix_(sample.rows, sample.rows)])
+        cholesky_factor(matrix)  # This refuses a matrix that is not positive definite as a whole.
+        lower = cholesky_factor(matrix[np.ix_(sample.rows, sample.rows)])
         return SuppliedErrors(sample, matrix, lower, scale)
 
 

@@ -53,7 +53,7 @@ def least_squares(
     )
 
 
-def whitener(matrix: Floats) -> Floats:
+def cholesky_factor(matrix: Floats) -> Floats:
     """Return the lower Cholesky factor of a covariance matrix that the user supplied."""
     try:
         return linalg.cholesky(matrix, lower=True)
@@ -71,33 +71,33 @@ class LinearPredictor:
 
     fit: LinearFit
     mean: Floats  # the predictions, of shape (rows,)
-    gaps: Floats  # D, of shape (rows, p)
-    spread: Floats  # S, of shape (rows, rows), or (rows,) if it is diagonal
+    adjusted_design: Floats  # D, of shape (rows, p)
+    conditional_covariance: Floats  # S, of shape (rows, rows), or (rows,) if it is diagonal
     counts: Floats  # the number of units that each row stands for
     sample: UnitDistributions  # the fitted distributions of the observed units
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
         """Return each domain's total b'mean, and its mean squared error σ² (|b'DL|² + b'Sb)."""
         b = self.counts * weights
-        loadings = self.gaps @ self.fit.root
+        loadings = self.adjusted_design @ self.fit.root
         total_loadings = np.array([np.bincount(domains, b * column, size) for column in loadings.T])
         if self._is_independent:
-            noise = b * weights * self.spread
+            noise = b * weights * self.conditional_covariance
         else:
             is_same_domain = np.equal.outer(domains, domains)
-            noise = b * ((self.spread * is_same_domain) @ b)
+            noise = b * ((self.conditional_covariance * is_same_domain) @ b)
         variances = np.square(total_loadings).sum(axis=0) + np.bincount(domains, noise, size)
         totals = np.bincount(domains, b * self.mean, size).astype(float)
         return totals, self.fit.scale * variances
 
     def simulator(self, neighbors: int) -> Draw:
         """Return a function that simulates the mean of each row's units, with σ² held fixed."""
-        p = self.gaps.shape[1]
-        loadings = self.gaps @ self.fit.root
+        p = self.adjusted_design.shape[1]
+        loadings = self.adjusted_design @ self.fit.root
         if self._is_independent:
-            noise_root = np.sqrt(self.spread / np.maximum(self.counts, 1))
+            noise_root = np.sqrt(self.conditional_covariance / np.maximum(self.counts, 1))
         else:
-            noise_root = _square_root(self.spread)
+            noise_root = _square_root(self.conditional_covariance)
 
         def draw(count: int, rng: np.random.Generator) -> Floats:
             normals = rng.standard_normal((count, p + len(self.mean)))
@@ -110,12 +110,18 @@ class LinearPredictor:
 
     def distributions(self) -> UnitDistributions:
         """Return each row's normal predictive distribution, which includes the error of β̂."""
-        trend_sd = np.sqrt(self.fit.scale) * np.linalg.norm(self.gaps @ self.fit.root, axis=1)
+        trend_sd = np.sqrt(self.fit.scale) * np.linalg.norm(
+            self.adjusted_design @ self.fit.root, axis=1
+        )
         return UnitDistributions(self.mean, np.hypot(self.residual_sd(), trend_sd))
 
     def residual_sd(self) -> Floats:
         """Return each row's standard deviation given the sample, as if β were known."""
-        variances = self.spread if self._is_independent else np.diagonal(self.spread)
+        variances = (
+            self.conditional_covariance
+            if self._is_independent
+            else np.diagonal(self.conditional_covariance)
+        )
         return np.asarray(np.sqrt(self.fit.scale * np.maximum(variances, 0)))
 
     def sample_distributions(self) -> UnitDistributions:
@@ -126,12 +132,12 @@ class LinearPredictor:
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
     ) -> ConditionalDraws:
         """Draw σ², β and any correlated noise, and yield the distributions of `rows` given them."""
-        loadings = (self.gaps[rows] @ self.fit.root).T
+        loadings = (self.adjusted_design[rows] @ self.fit.root).T
         if self._is_independent:
-            own_sd = np.sqrt(self.spread[rows])
+            own_sd = np.sqrt(self.conditional_covariance[rows])
         else:
             # Correlated noise is drawn together with β, so the rows keep no noise of their own.
-            noise_root = _square_root(self.spread[np.ix_(rows, rows)])
+            noise_root = _square_root(self.conditional_covariance[np.ix_(rows, rows)])
             loadings = np.concatenate([loadings, noise_root])
             own_sd = np.zeros(len(rows))
 
@@ -147,7 +153,7 @@ class LinearPredictor:
 
     @property
     def _is_independent(self) -> bool:
-        return self.spread.ndim == 1
+        return self.conditional_covariance.ndim == 1
 
 
 def _square_root(matrix: Floats) -> Floats:

@@ -222,8 +222,8 @@ class PowerPredictor:
         self._linear = LinearPredictor(
             fit=linear_fit,
             mean=self._distributions.mean,
-            gaps=design,
-            spread=self._distributions.sd**2,
+            adjusted_design=design,
+            conditional_covariance=self._distributions.sd**2,
             counts=counts,
             sample=self.sample_distributions(),
         )

@@ -167,8 +167,8 @@ class Factor:
         layout = self.layout
         n = layout.size
         if not layout.has_field:
-            whitener = sparse.diags_array(self.nuggets**-0.5, format="csr")
-            return whitener, float(np.log(self.nuggets).sum())
+            cholesky_factor = sparse.diags_array(self.nuggets**-0.5, format="csr")
+            return cholesky_factor, float(np.log(self.nuggets).sum())
         if layout.neighbors is None:
             (dense,) = dense_factors(layout, [self.theta._replace(region_variance=0.0)])
             if not isfinite(dense.logdet):
