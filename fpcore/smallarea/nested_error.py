@@ -196,7 +196,7 @@ class NestedError(SmallAreaModel[FitT]):
         data.sample.refuse(
             data.response + shift <= 0,
             "The response plus shift is not positive",
-            f"Give a shift above {-data.response.min():g}.",
+            f"Give a shift above {0.0 - data.response.min():g}.",
         )
         if self.transform == "log" or self.power == 0:
             return BoxCox(0.0, shift)
