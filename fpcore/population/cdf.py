@@ -12,6 +12,7 @@ from fpcore.predictive.distributions import UnitDistributions
 
 # Bisection over the doubles takes one step for each of their bits.
 BISECTION_STEPS = 64
+_FARTHEST = 1e300  # Twice this is still finite.
 _SIGN_BIT = np.int64(-(2**63))
 
 
@@ -26,12 +27,31 @@ class Moments(NamedTuple):
         return np.sqrt(np.maximum(self.second - self.first**2, 0))
 
 
+class DataScaleMixture:
+    """A mixture on the model's scale, which takes its thresholds on the data's scale."""
+
+    def __init__(self, mixture: Mixture, to_model: Callable[[Floats], Floats]) -> None:
+        self._mixture = mixture
+        self._to_model = to_model
+        self.groups = mixture.groups
+
+    def __call__(self, at: Floats) -> Floats:
+        """Return each group's mass up to each of its thresholds, of shape (groups, k)."""
+        return self._mixture(self._to_model(at))
+
+    def at_sorted_thresholds(self, at: Floats, offsets: Integers) -> Floats:
+        """Return the mass up to each threshold. A group's start at its offset, and ascend."""
+        return self._mixture.at_sorted_thresholds(self._to_model(at), offsets)
+
+
 class GroupedMixture:
     """Rows with a distribution and a mass each, sorted into groups.
 
     Group g holds the rows from `offsets[g]` up to `offsets[g + 1]`. A row's mass is the summed
     weight of its units. `thresholds` is how many points of the CDF will be asked for, from which
     the kernel chooses between summing rows directly and first gathering them into cells.
+
+    Thresholds and moments are on the data's scale, whatever the distributions' transform.
     """
 
     def __init__(
@@ -40,14 +60,15 @@ class GroupedMixture:
         if distributions.mean.ndim == 2:
             # A row that is itself a mixture of k components becomes k rows.
             components = distributions.mean.shape[1]
-            distributions = UnitDistributions(distributions.mean.ravel(), distributions.sd.ravel())
+            distributions = distributions._replace(
+                mean=distributions.mean.ravel(), sd=distributions.sd.ravel()
+            )
             mass = np.repeat(mass / components, components)
             offsets = components * offsets
         self.distributions = distributions
         self.mass = mass
         self.offsets = offsets
-        # Calling this with thresholds of shape (groups, k) gives Σ mass × P(y ≤ t) in each group.
-        self.mixture = Mixture(
+        of_model = Mixture(
             distributions.mean,
             distributions.sd,
             mass,
@@ -55,6 +76,8 @@ class GroupedMixture:
             residuals=distributions.residuals,
             moments=moments_pay(len(mass), len(offsets) - 1, thresholds),
         )
+        # Calling this with thresholds of shape (groups, k) gives Σ mass × P(y ≤ t) in each group.
+        self.mixture = DataScaleMixture(of_model, distributions.to_model)
 
     @classmethod
     def of_values(cls, values: Floats, mass: Floats, offsets: Integers) -> "GroupedMixture":
@@ -67,17 +90,18 @@ class GroupedMixture:
 
     def row_moments(self, origins: Floats) -> Moments:
         """Return each row's first two moments about its group's origin."""
-        mean, sd, residuals = self.distributions
-        error_mean = 0.0 if residuals is None else residuals.mean()
-        error_variance = 1.0 if residuals is None else residuals.var()
-        first = mean - np.repeat(origins, np.diff(self.offsets)) + error_mean * sd
-        return Moments(first, first**2 + error_variance * sd**2)
+        mean, sd = self.distributions.moments()
+        first = mean - np.repeat(origins, np.diff(self.offsets))
+        return Moments(first, first**2 + sd**2)
 
     def reach(self) -> float:
         """Return a distance from zero beyond which no row has any mass."""
-        mean, sd, residuals = self.distributions
+        mean, sd, residuals, transform = self.distributions
         largest_error = NORMAL_REACH if residuals is None else np.abs(residuals).max()
-        return float(np.abs(mean).max(initial=0) + largest_error * sd.max(initial=0))
+        reach = float(np.abs(mean).max(initial=0) + largest_error * sd.max(initial=0))
+        if transform is None:
+            return reach
+        return min(float(np.abs(transform.to_data(np.array([-reach, reach]))).max()), _FARTHEST)
 
 
 class DistributionFunction(Protocol):

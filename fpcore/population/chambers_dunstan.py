@@ -168,7 +168,9 @@ def distributions_under(
         return predictive
     pooled = predictive.pooled()
     if method == "naive":
-        return UnitDistributions(pooled.mean, np.zeros(len(pooled.mean)))
+        # Under a transform, a unit counts at its prediction on the data's scale.
+        mean = pooled.mean if predictive.transform is None else predictive.moments()[0]
+        return UnitDistributions(mean, np.zeros(len(mean)))
     return pooled._replace(sd=predictor.residual_sd())
 
 

@@ -82,7 +82,7 @@ class DifferenceDistribution:
 
     def cdf_variance(self, at: Floats) -> Floats:
         """Return the design variance of the corrected CDF, of shape (domains, k)."""
-        mean, sd, residuals = self._predicted.distributions
+        mean, sd, residuals, _ = self._predicted.distributions
         thresholds = self._by_domain(at)[self._domains]
         each_unit = Mixture(mean, sd, None, np.arange(len(mean) + 1), residuals)
         return self._design_variance(

@@ -91,7 +91,7 @@ class ThinnedUnits:
         residuals = batch.residuals if count < mean.size else None
         starts = self.offsets[:-1] + len(self.picks) * np.arange(draws)[:, np.newaxis]
         return GroupedMixture(
-            UnitDistributions(mean.ravel(), sd.ravel(), residuals),
+            UnitDistributions(mean.ravel(), sd.ravel(), residuals, batch.transform),
             np.tile(self.mass, draws),
             np.append(starts, mean.size),
             thresholds,

@@ -15,6 +15,7 @@ from fpcore._types import Floats
 from fpcore.kernels.groups import group_totals
 from fpcore.predictive.distributions import UnitDistributions
 from fpcore.predictive.expectations import AnyFunction, Indicator, LognormalMean
+from fpcore.predictive.quadrature import Rule, empirical_rule, even_rule, hermite_rule, moments_of
 from fpcore.predictive.unit_groups import UnitGroups
 
 _FAR = 1e100  # stands for infinity on the model's scale, and still has a finite square
@@ -158,7 +159,7 @@ class BoxCox(NormalResponse):
         """Return the transform. Values beyond those that are possible go far below or above."""
         shifted = y + self.shift
         values = special.boxcox(np.maximum(shifted / self.unit, 1e-300), self.power)
-        values = np.where(shifted > 0, np.maximum(values, -_FAR), -_FAR)
+        values = np.where(shifted > 0, np.clip(values, -_FAR, _FAR), -_FAR)
         return np.where(shifted < self.ceiling, values, _FAR)
 
     def to_data(self, values: Floats) -> Floats:
@@ -170,22 +171,24 @@ class BoxCox(NormalResponse):
         shifted = self.unit * special.inv_boxcox(values, self.power)
         return np.asarray(np.minimum(shifted, self.ceiling) - self.shift)
 
-    def data_moments(self, mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
-        """Return the mean and sd of y by quadrature, for normal distributions of its transform."""
-        if self.is_truncated:  # Gauss-Hermite nodes would step over the rise to the ceiling.
-            nodes = np.linspace(-8, 8, 321)
-            weights = np.exp(-(nodes**2) / 2)
-        else:
-            nodes, weights = np.polynomial.hermite_e.hermegauss(24)
-        # Moments about the median lose no digits when the spread is small.
-        median = self.to_data(mean)
-        first = np.zeros(len(mean))
-        second = np.zeros(len(mean))
-        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-            deviations = self.to_data(mean + node * sd) - median
-            first += weight * deviations
-            second += weight * deviations**2
-        return median + first, np.sqrt(np.maximum(second - first**2, 0))
+    def data_moments(
+        self, mean: Floats, sd: Floats, residuals: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return the mean and sd of y, if its transform is mean + sd × e.
+
+        The error e is standard normal, or else one of the `residuals` at random, which gives the
+        smearing estimate of Duan (1983).
+        """
+        if self.power == 0 and residuals is None:
+            shifted = self.unit * np.exp(mean + sd**2 / 2)
+            return shifted - self.shift, shifted * np.sqrt(np.expm1(sd**2))
+        rule = self.normal_rule() if residuals is None else empirical_rule(residuals)
+        return moments_of(self.to_data, mean, sd, rule)
+
+    def normal_rule(self) -> Rule:
+        """Return a quadrature rule for expectations of y when its transform is normal."""
+        # Gauss-Hermite nodes would step over the rise to the ceiling.
+        return even_rule() if self.is_truncated else hermite_rule()
 
     def as_indicator(self) -> Indicator:
         if self.power == 0 and self.unit == 1:

@@ -119,7 +119,7 @@ class PowerFit:
         have the shape (count, rows).
         """
         typical_sd, power = self.variance_function
-        _, sd, standardized = self.distributions(self.fitted)
+        _, sd, standardized, _ = self.distributions(self.fitted)
         shape = (count, len(sd))
         if standardized is None:
             errors = sd * rng.standard_normal(shape)
