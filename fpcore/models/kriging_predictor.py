@@ -115,6 +115,11 @@ class KrigingPredictor:
         errors, variances = np.nan_to_num(self.process.leave_one_out())
         return UnitDistributions(self.response - errors, np.sqrt(variances))
 
+    def left_out_distributions(self, clusters: Integers | None = None) -> UnitDistributions:
+        """Return each observation's distribution, as kriged from the other units or clusters."""
+        errors, variances = self.process.left_out(clusters)
+        return UnitDistributions(self.response - errors, np.sqrt(variances))
+
     def standardized_residuals(self) -> Floats:
         """Return the leave-one-out errors over their standard deviations, where they exist."""
         errors, variances = self.process.leave_one_out()

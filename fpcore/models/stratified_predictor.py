@@ -57,6 +57,14 @@ class StratifiedPredictor:
         """Return each observed unit's distribution under its stratum's model."""
         return merge([part.sample_distributions() for part in self.parts], self.observed)
 
+    def left_out_distributions(self, clusters: Integers | None = None) -> UnitDistributions:
+        """Return each observed unit's distribution, given the others of its stratum."""
+        by_stratum = [
+            part.left_out_distributions(None if clusters is None else clusters[units])
+            for part, units in zip(self.parts, self.observed, strict=True)
+        ]
+        return merge(by_stratum, self.observed)
+
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
     ) -> ConditionalDraws:
@@ -92,6 +100,9 @@ class CensusPredictor:
 
     def sample_distributions(self) -> UnitDistributions:
         return UnitDistributions(self.response, np.zeros(len(self.response)))
+
+    def left_out_distributions(self, clusters: Integers | None = None) -> UnitDistributions:
+        return self.sample_distributions()
 
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator

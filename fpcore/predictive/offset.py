@@ -40,6 +40,9 @@ class OffsetPredictor:
     def sample_distributions(self) -> UnitDistributions:
         return _shifted(self.inner.sample_distributions(), self.sample_offset)
 
+    def left_out_distributions(self, clusters: Integers | None = None) -> UnitDistributions:
+        return _shifted(self.inner.left_out_distributions(clusters), self.sample_offset)
+
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
     ) -> ConditionalDraws:

@@ -29,6 +29,15 @@ class Predictor(Protocol):
     def sample_distributions(self) -> UnitDistributions:
         """Return each observed unit's distribution, as the model would have predicted it."""
 
+    def left_out_distributions(self, clusters: Integers | None = None) -> UnitDistributions:
+        """Return each observed unit's predictive distribution, given the other observations.
+
+        The variance parameters are held at their estimates. `clusters` gives each observed unit a
+        code from 0, and a unit is then predicted from the other clusters. Where those cannot
+        estimate its mean, it is predicted from all other units, and failing that it has its own
+        value and no spread.
+        """
+
     def residual_sd(self) -> Floats:
         """Return each row's standard deviation about the model's trend."""
 

@@ -16,6 +16,7 @@ from typing import ClassVar, Protocol
 from fpcore._types import Floats
 from fpcore.kernels.kernel import Kernel, Space
 from fpcore.kernels.vecchia import Terms
+from fpcore.solvers.left_out import BlockSolution, Clusters
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,16 @@ class SampleArrays:
         return self.columns[:, -1:]
 
 
+class Precision(Protocol):
+    """A form of Σ⁻¹ whose blocks are at hand, so that clusters can be left out of the sample."""
+
+    def solve(self, columns: Floats) -> Floats:
+        """Return Σ⁻¹ times columns of shape (n, k)."""
+
+    def solve_blocks(self, clusters: Clusters, columns: Floats) -> BlockSolution:
+        """Solve for columns (n, k) with each cluster's block of Σ⁻¹."""
+
+
 class Factor(Protocol):
     """The inverse of the sample's covariance matrix Σ, or the solver's approximation to it."""
 
@@ -47,6 +58,9 @@ class Factor(Protocol):
 
     def inverse_diagonal(self) -> Floats:
         """Return the diagonal of Σ⁻¹, of shape (n,)."""
+
+    def precision(self) -> Precision:
+        """Return Σ⁻¹, or a close approximation to it, in a form whose blocks are at hand."""
 
     def krige(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the simple kriging of Z at m placed points, and its variances.

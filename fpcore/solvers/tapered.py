@@ -18,12 +18,14 @@ from fpcore.kernels.kernel import Kernel, Taper
 from fpcore.kernels.neighbors import NeighborSearch, bounds
 from fpcore.kernels.tapered import search_tree, tapered_matrix
 from fpcore.kernels.vecchia import SINGULAR, SingularError, Terms, conditionals
-from fpcore.solvers.base import Likelihood, SampleArrays, Solver, System
+from fpcore.solvers.base import Likelihood, Precision, SampleArrays, Solver, System
 from fpcore.solvers.information import derivative_terms
 from fpcore.solvers.sparse import cholesky
+from fpcore.solvers.vecchia import VecchiaSystem
 
 _STEP = 1e-6  # This is the relative step of the finite differences.
 _VARIANCE_NEIGHBORS = 100  # A kriging variance conditions on this many observations.
+_PRECISION_NEIGHBORS = 60  # The sparse form of the inverse conditions on this many.
 _PILOT_PATCHES = 8
 _PILOT_PATCH_SIZE = 300
 
@@ -188,6 +190,11 @@ class TaperedFactor:
         others = nearest[~is_dropped].reshape(len(nearest), -1)
         _, variances = conditionals(self._kernel, self._points, self._points, others)
         return 1 / variances[self._inverse_order]
+
+    def precision(self) -> Precision:
+        """Return Vecchia's approximation to the tapered matrix's inverse, which is itself dense."""
+        system = VecchiaSystem(self._sample, _PRECISION_NEIGHBORS).adapted(self._kernel)
+        return system.factor(self._kernel).precision()
 
     def krige(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the simple kriging k'Σ⁻¹Z at placed points, and its variances.

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import check_integer
@@ -25,6 +25,7 @@ from fpcore.kernels.vecchia import (
 )
 from fpcore.runtime.machine import require_memory
 from fpcore.solvers.base import Likelihood, SampleArrays, Solver, System
+from fpcore.solvers.sparse_precision import SparsePrecision
 
 _PILOT_FROM = 8000  # A likelihood of this many rows has a pilot.
 _PILOT_HEAD = 300  # The pilot keeps these first rows of the order, which carry the long range.
@@ -168,6 +169,20 @@ class VecchiaFactor:
         weights, variances = self._conditionals
         squares = csr_array((weights.data**2, weights.indices, weights.indptr), weights.shape)
         return np.asarray(1 / variances + squares.T @ (1 / variances))
+
+    def precision(self) -> SparsePrecision:
+        weights, variances = self._conditionals
+        identity = csr_array(diags_array(np.ones(len(variances))))
+        root = csr_array((diags_array(variances**-0.5) @ (identity - weights)).T)
+        return SparsePrecision(root, self._variances_given)
+
+    def _variances_given(self, units: Integers, others: Integers) -> Floats:
+        """Return the simple kriging variances of some observations, from the nearest of others."""
+        sources = self._points[others]
+        targets = self._points[units]
+        count = min(2 * self._system.neighbors, len(others))
+        neighbors = NeighborSearch(sources).nearest(targets, count)
+        return conditionals(self._kernel, sources, targets, neighbors)[1]
 
     def krige(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the simple kriging of Z from the nearest observations, and its variances."""

@@ -26,6 +26,7 @@ from fpcore.solvers.kriging.nonsample import WeightedNonsample
 from fpcore.solvers.kriging.parameterization import is_profiled, scale_variances
 from fpcore.solvers.kriging.reml import estimate_covariance, with_placeholders
 from fpcore.solvers.kriging.sigma_points import covariances_at_sigma_points
+from fpcore.solvers.left_out import Clusters, LeftOutErrors, LeftOutMemo, left_out_errors
 from fpcore.solvers.linear.trend import InestimableError, Trend
 from fpcore.solvers.vecchia import Vecchia
 
@@ -150,6 +151,31 @@ class Process:
         variances[self.order] = 1 / p_ii
         errors[self.order] = 1 / p_ii * p_y
         return self.trend.spread * errors, self._variance_factor * variances
+
+    def left_out(self, clusters: Integers | None) -> LeftOutErrors:
+        """Return the finite errors of kriging each observation from the other units or clusters."""
+        return self._left_out_memo.errors(clusters, self._left_out_errors)
+
+    @cached_property
+    def _left_out_memo(self) -> LeftOutMemo:
+        return LeftOutMemo()
+
+    def _left_out_errors(self, clusters: Clusters | None) -> LeftOutErrors:
+        """Return the errors of kriging from the others, or NaN where there are none."""
+        if clusters is None:
+            return LeftOutErrors(*self.leave_one_out())
+        sample = self.system.sample
+        precision = self.equations.factor.precision()
+        errors, variances = left_out_errors(
+            clusters=Clusters(clusters.codes[self.order]),
+            design=sample.design,
+            solved=precision.solve(sample.columns),
+            solve=precision.solve_blocks,
+        )
+        positions = np.argsort(self.order)
+        return LeftOutErrors(
+            self.trend.spread * errors[positions], self._variance_factor * variances[positions]
+        )
 
     def totals(self, nonsample: WeightedNonsample) -> tuple[Floats, Floats]:
         """Block krige each domain's unobserved total, and return it with its mean squared error."""

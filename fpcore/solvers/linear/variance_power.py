@@ -11,6 +11,14 @@ from fpcore._types import Booleans, Floats, Integers
 from fpcore.errors import InputError
 from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
 from fpcore.predictive.predictor import Draw
+from fpcore.solvers.left_out import (
+    INESTIMABLE,
+    Clusters,
+    DeletedTrend,
+    LeftOutErrors,
+    LeftOutMemo,
+    gather,
+)
 from fpcore.solvers.linear.gls import LinearFit, LinearPredictor
 from fpcore.solvers.linear.trend import Trend
 
@@ -110,6 +118,42 @@ class PowerFit:
         standardized = self._standardize(self.residuals, self.sd(self.fitted))
         return UnitDistributions(mean, self.sd(mean), standardized)
 
+    def left_out_distributions(self, clusters: Integers | None) -> UnitDistributions:
+        """Return each observation's distribution, fitted to the other units or clusters.
+
+        The variance function and any standardised residuals are those of the whole sample.
+        """
+        errors, variances = self._left_out_memo.errors(clusters, self._left_out_errors)
+        mean = self.fitted + (self.residuals - errors)
+        return self.distributions(self.fitted)._replace(mean=mean, sd=np.sqrt(variances))
+
+    @cached_property
+    def _left_out_memo(self) -> LeftOutMemo:
+        return LeftOutMemo()
+
+    def _left_out_errors(self, clusters: Clusters | None) -> LeftOutErrors:
+        """Return the deleted residuals and their variances, or NaN where there are none.
+
+        The deleted prediction of unit i is z_i'X'y over the others, where z_i is its gain. So its
+        variance is z_i'X'VXz_i, less the terms of the units that were left out.
+        """
+        x = self.orthonormal_design
+        v = self.sd(self.fitted) ** 2
+        if clusters is None:
+            leverages = np.einsum("np,np->n", x, x)
+            inflation = 1 / np.where(leverages > 1 - INESTIMABLE, np.nan, 1 - leverages)
+            errors = inflation * self.residuals
+            gains = inflation[:, np.newaxis] * x
+            own_terms = v * (inflation * leverages) ** 2
+        else:
+            trend = DeletedTrend(clusters, weighted=x, gaps=x, design=x)
+            errors = trend.errors(LeftOutErrors(self.residuals, v)).errors
+            gains = trend.gains
+            own_terms = _within_cluster_terms(clusters, gains, np.sqrt(v)[:, np.newaxis] * x)
+        all_terms = np.einsum("np,np->n", gains @ (x.T * v @ x), gains)
+        own_variances = self.sd(self.fitted + self.residuals - errors) ** 2
+        return LeftOutErrors(errors, own_variances + np.maximum(all_terms - own_terms, 0))
+
     def bootstrap(
         self, design: Floats, predicted: Floats, count: int, rng: np.random.Generator
     ) -> UnitDistributions:
@@ -185,6 +229,18 @@ class PowerFit:
         return np.asarray(standardized)[..., self._informs_variance]
 
 
+def _within_cluster_terms(clusters: Clusters, gains: Floats, rows: Floats) -> Floats:
+    """Return each unit's Σ (gain_i'row_j)² over the units j of its cluster."""
+    terms = np.empty(len(gains))
+    for batch in clusters.batches():
+        own = gather(rows, batch)
+        if batch.shape[1] > rows.shape[1]:
+            own = np.linalg.qr(own, mode="r")  # This has the same sums of squares in fewer rows.
+        products = gains[batch] @ own.swapaxes(1, 2)
+        terms[batch[batch >= 0]] = np.square(products).sum(axis=2)[batch >= 0]
+    return terms
+
+
 def _estimate_power(means: Floats, absolute_residuals: Floats) -> Floats:
     """Return the least squares slope of log squared residuals on log means, along the last axis."""
     largest = absolute_residuals.max(axis=-1, keepdims=True)
@@ -247,6 +303,10 @@ class PowerPredictor:
     def sample_distributions(self) -> UnitDistributions:
         """Return the fitted distributions of the observed units."""
         return self._fit.distributions(self._fit.fitted)
+
+    def left_out_distributions(self, clusters: Integers | None = None) -> UnitDistributions:
+        """Return each observed unit's distribution, given the other units or clusters."""
+        return self._fit.left_out_distributions(clusters)
 
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator

@@ -1,0 +1,224 @@
+"""The prediction of observations from the others, singly or a cluster at a time (Dubrule 1983).
+
+The model is y = Xβ + e, where e has the precision matrix Q, and P = Q − QX(X'QX)⁻¹X'Q. When the
+units of a cluster g are predicted from all others, their errors are P_gg⁻¹ (Py)_g, with the
+covariance P_gg⁻¹. Woodbury's identity splits the work in two. First the cluster is predicted with β
+known, which needs Q_gg⁻¹ alone. Then β is estimated again without the cluster.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fpcore._types import Booleans, Floats, Integers
+
+# The others cannot estimate a combination of coefficients if they hold under this share of its
+# sum of squares in the design.
+INESTIMABLE = 1e-9
+_PADDED_UP_TO = 32  # Clusters of up to this size are padded to a power of 2, to share a batch.
+_ENTRIES_PER_BATCH = 2**21
+
+
+class LeftOutErrors(NamedTuple):
+    """Each observation minus its prediction from others, and the variance of that error."""
+
+    errors: Floats  # (n,)
+    variances: Floats  # (n,)
+
+    def filled_from(self, fallback: "LeftOutErrors") -> "LeftOutErrors":
+        """Return these errors, with those of `fallback` wherever there is no prediction."""
+        exists = np.isfinite(self.errors) & np.isfinite(self.variances) & (self.variances >= 0)
+        return LeftOutErrors(
+            np.where(exists, self.errors, fallback.errors),
+            np.where(exists, self.variances, fallback.variances),
+        )
+
+
+class Clusters:
+    """A division of n units into clusters, given by a code from 0 for each unit."""
+
+    def __init__(self, codes: Integers) -> None:
+        self.codes = codes
+        self.sizes = np.bincount(codes)
+        self._order = np.argsort(codes, kind="stable")
+        self._starts = np.cumsum(self.sizes) - self.sizes
+
+    def members(self, cluster: int) -> Integers:
+        """Return the ascending positions of one cluster's units."""
+        start = self._starts[cluster]
+        return self._order[start : start + self.sizes[cluster]]
+
+    def batches(self, chosen: Booleans | None = None) -> Iterator[Integers]:
+        """Yield the units of the `chosen` clusters, or of all, in arrays with a row for a cluster.
+
+        Clusters of like size share an array, whose short rows are padded with −1.
+        """
+        sizes = self.sizes if chosen is None else self.sizes * chosen
+        powers_of_two = 2 ** np.frexp(sizes - 1)[1].astype(np.int64)
+        widths = np.where((sizes > 0) & (sizes <= _PADDED_UP_TO), powers_of_two, sizes)
+        for width in np.unique(widths[widths > 0]).tolist():
+            alike = np.flatnonzero(widths == width)
+            step = max(_ENTRIES_PER_BATCH // width**2, 1)
+            for start in range(0, len(alike), step):
+                clusters = alike[start : start + step, np.newaxis]
+                slots = np.arange(width)
+                units = self._order.take(self._starts[clusters] + slots, mode="clip")
+                yield np.where(slots < self.sizes[clusters], units, -1)
+
+
+def gather(columns: Floats, batch: Integers) -> Floats:
+    """Return the rows of columns (n, k) in a batch's layout (clusters, width, k), padded with 0."""
+    return np.asarray(columns[batch] * (batch >= 0)[..., np.newaxis])
+
+
+class LeftOutMemo:
+    """A fit's left-out errors: those of single units, and those of the latest clusters."""
+
+    def __init__(self) -> None:
+        self._singly: LeftOutErrors | None = None
+        self._latest: tuple[Integers, LeftOutErrors] | None = None
+
+    def errors(
+        self, codes: Integers | None, compute: Callable[[Clusters | None], LeftOutErrors]
+    ) -> LeftOutErrors:
+        """Return finite errors, from a function that gives NaN where there is no prediction.
+
+        A unit that the other clusters cannot predict is predicted from all other units. If those
+        cannot predict it either, its error and its variance are 0.
+        """
+        if codes is None or np.bincount(codes).max(initial=0) <= 1:
+            if self._singly is None:
+                singly = compute(None)
+                zeros = np.zeros(len(singly.errors))
+                self._singly = singly.filled_from(LeftOutErrors(zeros, zeros))
+            return self._singly
+        latest = self._latest
+        if latest is None or not np.array_equal(latest[0], codes):
+            by_cluster = compute(Clusters(codes)).filled_from(self.errors(None, compute))
+            latest = self._latest = codes.copy(), by_cluster
+        return latest[1]
+
+
+class BlockSolution(NamedTuple):
+    """The result of solving with each cluster's block Q_gg of a precision matrix."""
+
+    solved: Floats  # Q_gg⁻¹ times the cluster's rows of some columns, of shape (n, k)
+    variances: Floats  # the diagonal of Q_gg⁻¹, of shape (n,)
+
+
+def solve_blocks(
+    blocks_of: Callable[[Integers], Floats], batches: Iterator[Integers], columns: Floats
+) -> BlockSolution:
+    """Solve with dense blocks of a precision matrix. Units that are in no batch get NaN.
+
+    `blocks_of` returns a batch's blocks (clusters, width, width), with any values in the padding.
+    """
+    solved = np.full(columns.shape, np.nan)
+    variances = np.full(len(columns), np.nan)
+    for batch in batches:
+        is_unit = batch >= 0
+        is_pair = is_unit[:, :, np.newaxis] & is_unit[:, np.newaxis, :]
+        inverses = _inverses(np.where(is_pair, blocks_of(batch), np.eye(batch.shape[1])))
+        solved[batch[is_unit]] = (inverses @ gather(columns, batch))[is_unit]
+        variances[batch[is_unit]] = np.diagonal(inverses, axis1=1, axis2=2)[is_unit]
+    return BlockSolution(solved, variances)
+
+
+@dataclass(frozen=True, eq=False)
+class DeletedTrend:
+    """The estimates of β without each cluster, in a basis where their full information is I."""
+
+    clusters: Clusters
+    weighted: Floats  # W = QX, of shape (n, p)
+    gaps: Floats  # A = Q_gg⁻¹ W_g, each unit's covariates less their kriging from other clusters
+    design: Floats  # X, with any rows that stand for a prior on β after the n units'
+
+    @cached_property
+    def gains(self) -> Floats:
+        """Each unit's row of A_g (I − W_g'A_g)⁻¹, or NaN if its mean cannot be estimated."""
+        n, p = self.gaps.shape
+        gains = np.empty((n, p))
+        orthonormal, to_orthonormal = np.linalg.qr(self.design)
+        orthonormal = orthonormal[:n]
+        # Only a cluster whose leverages add up to 1 can hold all that is known of a coefficient.
+        leverages = np.bincount(self.clusters.codes, np.square(orthonormal).sum(axis=1))
+        is_doubtful = leverages > 1 - INESTIMABLE
+        for cluster in np.flatnonzero(is_doubtful).tolist():
+            units = self.clusters.members(cluster)
+            gains[units] = self._estimable_gains(units, orthonormal[units], to_orthonormal)
+
+        for batch in self.clusters.batches(~is_doubtful):
+            a = gather(self.gaps, batch)
+            w_transposed = gather(self.weighted, batch).swapaxes(1, 2)
+            width = batch.shape[1]
+            if width < p:
+                batch_gains = _inverses(np.eye(width) - a @ w_transposed) @ a
+            else:
+                batch_gains = a @ _inverses(np.eye(p) - w_transposed @ a)
+            gains[batch[batch >= 0]] = batch_gains[batch >= 0]
+        return gains
+
+    def _estimable_gains(
+        self, units: Integers, orthonormal: Floats, to_orthonormal: Floats
+    ) -> Floats:
+        """Return the gains of one cluster, without which the information may be singular."""
+        _, roots, directions = np.linalg.svd(orthonormal, full_matrices=False)
+        lost = directions[roots**2 > 1 - INESTIMABLE].T
+        information = np.eye(len(to_orthonormal)) - self.weighted[units].T @ self.gaps[units]
+        if lost.size:
+            # No estimable mean depends on the lost directions, so any information serves for them.
+            null_space = np.linalg.qr(np.linalg.solve(to_orthonormal, lost))[0]
+            information += null_space @ null_space.T
+        gains = self.gaps[units] @ _inverses(information)
+        gains[np.square(orthonormal @ lost).sum(axis=1) > INESTIMABLE**2] = np.nan
+        return gains
+
+    def errors(self, given_trend: LeftOutErrors) -> LeftOutErrors:
+        """Return the errors with β estimated again, from those with β at its full estimate."""
+        codes = self.clusters.codes
+        errors = given_trend.errors.copy()
+        for gain, weight in zip(self.gains.T, self.weighted.T, strict=True):
+            errors += gain * np.bincount(codes, weight * given_trend.errors)[codes]
+        trend_variances = np.einsum("np,np->n", self.gains, self.gaps)
+        return LeftOutErrors(errors, given_trend.variances + trend_variances)
+
+
+def left_out_errors(
+    clusters: Clusters,
+    design: Floats,
+    solved: Floats,
+    solve: Callable[[Clusters, Floats], BlockSolution],
+    prior_root: Floats | None = None,
+) -> LeftOutErrors:
+    """Return the errors of predicting each cluster from the others, or NaN where they cannot.
+
+    `design` is X, and `solved` is Q[X y]. `solve` solves with the clusters' blocks of Q. If β has a
+    normal prior with the precision R'R, `prior_root` is R, and y is less its prior mean.
+    """
+    information = design.T @ solved[:, :-1]
+    all_rows = design
+    if prior_root is not None:
+        information = information + prior_root.T @ prior_root
+        all_rows = np.concatenate([design, prior_root])
+    basis = np.linalg.inv(np.linalg.cholesky(information)).T
+    weighted = solved[:, :-1] @ basis
+    p_y = solved[:, -1] - weighted @ (basis.T @ (design.T @ solved[:, -1]))
+
+    within = solve(clusters, np.column_stack([weighted, p_y]))
+    trend = DeletedTrend(clusters, weighted, within.solved[:, :-1], all_rows @ basis)
+    return trend.errors(LeftOutErrors(within.solved[:, -1], within.variances))
+
+
+def _inverses(matrices: Floats) -> Floats:
+    """Invert a stack of matrices, with NaN for any that rounding has made singular."""
+    if matrices.shape[-1] == 1:
+        return np.divide(1, matrices, np.full(matrices.shape, np.nan), where=matrices != 0)
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        if matrices.ndim == 2:
+            return np.full(matrices.shape, np.nan)
+        return np.array([_inverses(matrix) for matrix in matrices])
