@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from html import escape
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from fpcore._contrasts import combine, read_contrasts, with_standard_errors
+from fpcore._lookup import select
 from fpcore._types import Floats
-from fpcore.errors import check_number
+from fpcore.errors import InputError, check_number
 
 if TYPE_CHECKING:
     import pandas as pd
+    from numpy.typing import ArrayLike
+
+# These fields have an entry for each row, where an estimate has them at all.
+_BY_ROW = ("estimate", "se", "lower", "upper", "sampled", "sample_only", "n", "df")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,6 +27,9 @@ class Estimate:
     """Estimates with their standard errors and intervals.
 
     The values are floats for a single quantity. For several they are arrays, labelled by `index`.
+
+    ``result[label]`` is the estimate of one row, and a list of labels selects several. Where the
+    index has several levels, a tuple names one row, and a leading label names all that have it.
 
     Parameters
     ----------
@@ -40,6 +50,13 @@ class Estimate:
         Whether each domain has an observed unit. Bayesian and small-area results have this.
     sample_only : bool or ndarray of bool, optional
         Marks the results for which no unobserved unit was given, if there are any.
+    n : int or ndarray of int, optional
+        The number of observed units in each row's domain.
+    df : float or ndarray, optional
+        The degrees of freedom of each interval. They are infinite for a normal one.
+    covariance : pandas.DataFrame, optional
+        The covariance of the errors, if ``joint=True`` asked for it. It is labelled by `index` on
+        both axes, and its diagonal is se². A row whose standard error is unknown has NaN elsewhere.
 
     Examples
     --------
@@ -50,6 +67,8 @@ class Estimate:
     array([4.67, 5.33])
     >>> list(result.index)
     ['a', 'b']
+    >>> round(result["b"].estimate, 2)
+    5.33
     """
 
     estimate: Any
@@ -61,6 +80,62 @@ class Estimate:
     index: pd.Index[Any] | None = None
     sampled: Any = None
     sample_only: Any = None
+    n: Any = None
+    df: Any = None
+    covariance: pd.DataFrame | None = None
+
+    # Without this, Python would iterate by looking up the labels 0, 1, 2 and so on.
+    __iter__ = None
+
+    def __getitem__(self, label: Any) -> Estimate:
+        rows, index = select(self.index, label)
+        fields = {}
+        for name in _BY_ROW:
+            if getattr(self, name) is not None:
+                chosen = np.broadcast_to(getattr(self, name), np.shape(self.estimate))[rows]
+                fields[name] = chosen.item() if index is None else chosen
+        covariance = None
+        if self.covariance is not None:
+            covariance = _labelled_matrix(self.covariance.to_numpy()[np.ix_(rows, rows)], index)
+        return replace(self, index=index, covariance=covariance, **fields)
+
+    def contrast(self, coefficients: Mapping[Any, Any] | pd.Series[Any] | pd.DataFrame) -> Estimate:
+        """Estimate a linear combination of the rows, such as the difference of two domains.
+
+        The estimate must have been made with ``joint=True``. The interval is Student's, with
+        Satterthwaite's (1946) degrees of freedom. Uncorrelated rows pool theirs, as in Welch's
+        test. Correlated rows may rest on the same clusters, and so do not.
+
+        Parameters
+        ----------
+        coefficients : mapping, pandas.Series or pandas.DataFrame
+            The coefficient of each label. Other rows get zero. Leading labels, such as the domains
+            of a CDF, give a combination for each threshold. For several contrasts, map a name to
+            each, or give a DataFrame with a row for each contrast and a column for each label.
+
+        Returns
+        -------
+        Estimate
+            The combination, or one for each name, with its `df` and `covariance`.
+        """
+        from scipy import special
+
+        if self.covariance is None:
+            raise InputError(
+                "A contrast needs the covariance of the estimates. Ask again with joint=True."
+            )
+        if self.index is None:
+            raise InputError("This estimate is a single value. For a contrast, ask again with by=.")
+        matrix, index = read_contrasts(self.index, coefficients)
+        degrees = np.broadcast_to(np.inf if self.df is None else self.df, len(self.index))
+        values, se, df, covariance = combine(
+            matrix, self.estimate, self.covariance.to_numpy(), degrees
+        )
+        share = 0.5 + self.level / 2
+        margins = se * np.where(np.isinf(df), special.ndtri(share), special.stdtrit(df, share))
+        results = Results(values, se, values - margins, values + margins)
+        labelled = tabulate(results, f"{self.method}, contrast", self.level, index)
+        return with_details(labelled, n=None, df=df, covariance=covariance)
 
     def to_pandas(self) -> pd.DataFrame:
         """Return the results as a table.
@@ -148,14 +223,34 @@ def tabulate(
 
 
 def with_results(labelled: Estimate, results: Results) -> Estimate:
-    """Return an estimate with the same labels and other numbers."""
+    """Return an estimate with the same labels and other numbers. Any correlations are kept."""
     is_single = labelled.index is None
     estimate, se, lower, upper = (part.item() if is_single else part.ravel() for part in results)
-    return replace(labelled, estimate=estimate, se=se, lower=lower, upper=upper)
+    changed = replace(labelled, estimate=estimate, se=se, lower=lower, upper=upper)
+    if labelled.covariance is None:
+        return changed
+    return _with_covariance(changed, labelled.covariance.to_numpy())
+
+
+def with_details(
+    estimate: Estimate,
+    *,
+    n: ArrayLike | None,
+    df: ArrayLike | None,
+    covariance: Floats | None = None,
+) -> Estimate:
+    """Return an estimate with its sample sizes, degrees of freedom and perhaps joint errors.
+
+    `n` and `df` have one entry in all, one for each domain, or one for each row. `covariance` has
+    a row and a column for each row of the estimate. Only its correlations count, so that it always
+    agrees with the standard errors. Without it, the estimate keeps any covariance that it has.
+    """
+    detailed = replace(estimate, n=_by_row(n, int, estimate), df=_by_row(df, float, estimate))
+    return detailed if covariance is None else _with_covariance(detailed, covariance)
 
 
 def complement(share: Estimate) -> Estimate:
-    """Return the estimate of one minus a share."""
+    """Return the estimate of one minus a share, whose errors have the same covariance."""
     return replace(share, estimate=1 - share.estimate, lower=1 - share.upper, upper=1 - share.lower)
 
 
@@ -168,3 +263,26 @@ def html_table(caption: str, table: pd.DataFrame, index: bool = True) -> str:
     """Return a table as HTML for a notebook, with all of its text escaped."""
     body = table.to_html(index=index, max_rows=60, border=0, float_format="{:.6g}".format)
     return f"<p>{escape(caption)}</p>{body}"
+
+
+def _by_row(values: ArrayLike | None, kind: type, estimate: Estimate) -> Any:
+    """Repeat each domain's value for its rows of the estimate. A single value gets a number."""
+    if values is None:
+        return None
+    flat = np.ravel(values).astype(kind)
+    if estimate.index is None:
+        return flat.item()
+    return np.repeat(flat, len(estimate.index) // max(len(flat), 1)).reshape(len(estimate.index))
+
+
+def _with_covariance(estimate: Estimate, covariance: Floats) -> Estimate:
+    """Return the estimate with the correlations of this matrix, at its own standard errors."""
+    matrix = with_standard_errors(np.atleast_2d(covariance), np.atleast_1d(estimate.se))
+    return replace(estimate, covariance=_labelled_matrix(matrix, estimate.index))
+
+
+def _labelled_matrix(matrix: Floats, index: pd.Index[Any] | None) -> pd.DataFrame:
+    """Return a square matrix as a table, with the same labels on both axes."""
+    import pandas as pd
+
+    return pd.DataFrame(matrix, index=index, columns=index, copy=False)
