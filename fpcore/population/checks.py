@@ -30,8 +30,9 @@ class SampleChecks:
     In every method, `domains` holds the observed units' domains as codes from 0, and
     `survey_weights` their weights. Either may be None, and its tests are then left out.
 
-    A response that is not `is_normal`, such as a binary one, has no tests of shape or variance. A
-    census has no warnings, for its answers do not rest on the model.
+    A response that is not `is_normal`, such as a binary one, has no tests of shape or variance. It
+    `is_transformed` if the caller has put it on a scale other than that of the answers. A census
+    has no warnings, for its answers do not rest on the model.
     """
 
     def __init__(
@@ -40,11 +41,13 @@ class SampleChecks:
         predictor: Predictor,
         *,
         is_normal: bool = True,
+        is_transformed: bool = False,
         is_census: bool = False,
     ) -> None:
         self._response = response
         self._predictor = predictor
         self._is_normal = is_normal
+        self._is_transformed = is_transformed
         self._is_census = is_census
 
     def supports_distribution(
@@ -167,6 +170,6 @@ class SampleChecks:
         return Circumstances(
             n=residuals.n,
             domain_size=len(self._response) / domain_count,
-            is_transformed=residuals.is_transformed,
+            is_transformed=self._is_transformed or residuals.is_transformed,
             is_positive=bool(self._response.min() > 0),
         )

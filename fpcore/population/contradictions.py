@@ -91,7 +91,9 @@ def spoils_distribution(finding: Finding, circumstances: Circumstances) -> bool:
     if finding.departure in (Departure.SHAPE, Departure.TIES):
         error = finding.size
     elif finding.departure is Departure.SKEWNESS:
-        error = 0.399 * abs(finding.size) / 6  # Edgeworth's first term peaks at φ(0) × skewness / 6.
+        error = (
+            0.399 * abs(finding.size) / 6
+        )  # Edgeworth's first term peaks at φ(0) × skewness / 6.
     else:
         error = 0.242 * abs(finding.size - 1)  # The slope of Φ(x / sd) in sd peaks at φ(1).
     # A share near one half, which rests on the mean of n units, has the error φ(0) / √n.
@@ -137,7 +139,9 @@ def description(finding: Finding, labels: "pd.Index | None") -> str:
         case Departure.ERROR_SIZE:
             return f"its errors are {size:.2f} times as large as it expects"
         case Departure.VARIANCE_BY_PREDICTION:
-            return f"its errors {'grow' if finding.statistic > 0 else 'shrink'} with its predictions"
+            return (
+                f"its errors {'grow' if finding.statistic > 0 else 'shrink'} with its predictions"
+            )
         case Departure.VARIANCE_BY_DOMAIN:
             return f"the variance of its errors differs by domain, and is high in {domain}"
         case Departure.DOMAIN_EFFECTS:

@@ -54,7 +54,9 @@ def two_sided(score: float, skewness: float) -> float:
     return min(2 * upper_tail(abs(score), abs(skewness) if is_in_long_tail else 0), 1)
 
 
-def sum_of_squares(scores: Floats, traces: tuple[float, float], sizes: Floats, of_unit: Cumulants) -> float:
+def sum_of_squares(
+    scores: Floats, traces: tuple[float, float], sizes: Floats, of_unit: Cumulants
+) -> float:
     """Return the p-value of Σ t², for standardised sums t of `sizes` units each.
 
     `traces` are those of the square and the cube of the sums' correlation matrix. The statistic is
