@@ -22,4 +22,9 @@ design_parameters = describing(
             ``"normal"`` is the estimate ± z standard errors. ``"adjusted"`` also allows for skew,
             and removes the bias of a local variance.
         """,
+    joint="""
+        joint : bool, default False
+            Whether to estimate the covariance of the results too, for `Estimate.covariance` and
+            `Estimate.contrast`.
+        """,
 )

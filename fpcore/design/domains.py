@@ -8,6 +8,7 @@ import pandas as pd
 
 from fpcore._types import Booleans, Floats, Integers
 from fpcore.design.base import CERTAIN, Members
+from fpcore.design.products import require_room_for_covariance
 from fpcore.design.structure import Structure
 from fpcore.design.totals import DomainTotals
 from fpcore.errors import InputError, check_choice, listing, warn
@@ -96,6 +97,18 @@ class SampleDomains:
         table = np.full((len(self.index), *values.shape[1:]), np.nan)
         table[self.positions] = values
         return table
+
+    def padded_matrix(self, covariance: Floats) -> Floats:
+        """Return a covariance with rows and columns for every label, NaN for empty domains."""
+        if self.index is None or len(self.index) == len(self.positions):
+            return covariance
+        column_count = len(covariance) // len(self.positions)
+        rows = np.ravel(self.positions[:, None] * column_count + np.arange(column_count))
+        size = len(self.index) * column_count
+        require_room_for_covariance(size)
+        matrix = np.full((size, size), np.nan)
+        matrix[np.ix_(rows, rows)] = covariance
+        return matrix
 
     def labelled(self, values: Floats) -> "float | pd.Series[float]":
         """Return one value for each domain as a Series, or the whole sample's as a number."""

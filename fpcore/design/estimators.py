@@ -11,7 +11,7 @@ from fpcore.design.skew import skew_of
 from fpcore.design.standard_errors import CheckedTotals
 from fpcore.design.totals import DomainEstimates
 from fpcore.errors import gathering_warnings
-from fpcore.estimate import Estimate, Results, tabulate
+from fpcore.estimate import Estimate, Results, tabulate, with_details
 from fpcore.intervals import (
     Interval,
     adjusted_interval,
@@ -28,15 +28,19 @@ _ZERO_VARIANCE = 1e-24  # A share's variance below this is zero but for rounding
 class DomainEstimator:
     """The estimators for given domains, with intervals of a given kind and coverage.
 
-    The arrays that the methods take have a row for each of the domains' members.
+    The arrays that the methods take have a row for each of the domains' members. If `is_joint`,
+    each estimate also gets the covariance of its rows.
     """
 
-    def __init__(self, checked: CheckedTotals, level: float, interval: Interval) -> None:
+    def __init__(
+        self, checked: CheckedTotals, level: float, interval: Interval, is_joint: bool = False
+    ) -> None:
         self.domains = checked.domains
         self.members = checked.members
         self._checked = checked
         self._level = level
         self._interval = interval
+        self._is_joint = is_joint
 
     def total(self, y: Floats, divisors: Floats | float = 1.0) -> Estimate:
         """Estimate the total of y in each domain, divided by a known number."""
@@ -44,7 +48,7 @@ class DomainEstimator:
         self._checked.warn_of_equal_values(y, variances)
         divisors = np.reshape(divisors, (-1, 1))
         divided = DomainEstimates(totals / divisors, variances / divisors**2, method)
-        return self._with_intervals(divided, y, x=None)
+        return self._with_intervals(divided, y, None, self._covariance(y[:, None], x=None))
 
     def mean(self, y: Floats) -> Estimate:
         """Estimate the mean of y in each domain by Hájek's estimator, Σ w y / Σ w."""
@@ -54,12 +58,14 @@ class DomainEstimator:
         self._checked.warn_of_equal_values(y, variances)
         # The skew of a mean does not depend on the origin, and a near one keeps its digits.
         estimates = DomainEstimates(means, variances, method)
-        return self._with_intervals(estimates, y - y[0], x=np.ones(len(y)))
+        covariance = self._covariance_of_means(y[:, None])
+        return self._with_intervals(estimates, y - y[0], np.ones(len(y)), covariance)
 
     def ratio(self, y: Floats, x: Floats) -> Estimate:
         """Estimate the ratio of the totals of y and x in each domain."""
         ratios, variances, _, method = self._checked.ratios(y[:, None], x)
-        return self._with_intervals(DomainEstimates(ratios, variances, method), y, x)
+        covariance = self._covariance(y[:, None], x[:, None])
+        return self._with_intervals(DomainEstimates(ratios, variances, method), y, x, covariance)
 
     def shares(self, indicators: Floats, columns: "pd.Index[Any] | None") -> Estimate:
         """Estimate the mean of each column of zeros and ones, with Korn-Graubard intervals."""
@@ -79,19 +85,20 @@ class DomainEstimator:
             lower=np.select([is_unknown, is_fixed], [0.0, shares], lower),
             upper=np.select([is_unknown, is_fixed], [1.0, shares], upper),
         )
-        return self._labelled(results, method, columns)
+        return self._labelled(results, method, self._covariance_of_means(indicators), columns)
 
     def quantiles(self, y: Floats, shares: Floats, columns: "pd.Index[Any] | None") -> Estimate:
         """Estimate quantiles, with the intervals of Woodruff (1952).
 
         Those map an interval for the share below the quantile through the inverse of the estimated
-        distribution function. The standard error is the interval's length over 2 t.
+        distribution function. The standard error is the interval's length over 2 t. To first order,
+        the quantiles' errors have the correlations of those shares (Francisco and Fuller 1991).
         """
         members = self.members
         inverse_cdf = WeightedQuantiles(y, self._checked.weights, members)
         quantiles = inverse_cdf(np.tile(shares, (members.domain_count, 1)))
-        is_below = y[:, None] <= quantiles[members.domains]
-        below = self._checked.means(is_below.astype(float), check_ties=False)
+        is_below = (y[:, None] <= quantiles[members.domains]).astype(float)
+        below = self._checked.means(is_below, check_ties=False)
 
         # Where the variance vanishes, as at the largest value, a simple random sample's stands in.
         is_sampled = ~self.domains.is_census
@@ -111,7 +118,10 @@ class DomainEstimator:
         lower[np.isinf(variances) | (is_unbounded & (quantiles == least))] = -np.inf
         upper[np.isinf(variances) | (is_unbounded & (quantiles == greatest))] = np.inf
         se[np.isinf(upper - lower)] = np.inf
-        return self._labelled(Results(quantiles, se, lower, upper), below.method, columns)
+        covariance = self._covariance_of_means(is_below)
+        return self._labelled(
+            Results(quantiles, se, lower, upper), below.method, covariance, columns
+        )
 
     def standard_deviation(self, y: Floats) -> Estimate:
         """Estimate the standard deviation of y in each domain, as the root of a mean square.
@@ -138,7 +148,9 @@ class DomainEstimator:
         results = student_interval(
             scale * np.sqrt(mean_squares), scale * se, self._checked.degrees_of_freedom, self._level
         )
-        return self._labelled(results.clipped(0, np.inf), method)
+        return self._labelled(
+            results.clipped(0, np.inf), method, self._covariance_of_means(squares)
+        )
 
     def effective_sizes(self) -> Floats:
         """Return Kish's (1965) effective sample size, (Σw)² / Σw², for each domain."""
@@ -178,26 +190,58 @@ class DomainEstimator:
         means = self._sums(w * shifted) / self._sums(w)
         return np.asarray(shifted - means[domains])
 
-    def _with_intervals(self, estimates: DomainEstimates, y: Floats, x: Floats | None) -> Estimate:
+    def _covariance(self, y: Floats, x: Floats | None) -> Floats | None:
+        """Return the covariance of the totals of y, or of their ratios to x, if it is wanted."""
+        return self._checked.design.covariance(y, self.members, x) if self._is_joint else None
+
+    def _covariance_of_means(self, y: Floats) -> Floats | None:
+        """Return the covariance of the means of the columns of y, if it is wanted."""
+        if not self._is_joint:
+            return None
+        # A mean is taken about one of its values, which keeps a constant exact.
+        shifted = y - self.members.example(y)[self.members.domains]
+        return self._covariance(shifted, x=np.ones((len(y), 1)))
+
+    def _with_intervals(
+        self, estimates: DomainEstimates, y: Floats, x: Floats | None, covariance: Floats | None
+    ) -> Estimate:
         """Add intervals to estimates of the total of y, or of its ratio to the total of x."""
         values, variances, method = estimates
         if self._interval == "normal":
-            return self._labelled(normal_interval(values, variances, self._level), method)
+            results = normal_interval(values, variances, self._level)
+            return self._labelled(results, method, covariance)
 
         degrees = self._checked.degrees_of_freedom
         if self._interval == "standard":
             results = student_interval(values, np.sqrt(variances), degrees, self._level)
-            return self._labelled(results, method)
+            return self._labelled(results, method, covariance)
 
         denominators = None if x is None else x[:, None]
         with gathering_warnings():  # The variance has already given them.
             skew = skew_of(self._checked.design, y[:, None], denominators, self.members)
         results = adjusted_interval(values, variances, 1.0 * degrees[:, None], skew, self._level)
-        return self._labelled(results, f"{method}, adjusted")
+        return self._labelled(results, f"{method}, adjusted", covariance)
 
     def _labelled(
-        self, results: Results, method: str, columns: "pd.Index[Any] | None" = None
+        self,
+        results: Results,
+        method: str,
+        covariance: Floats | None,
+        columns: "pd.Index[Any] | None" = None,
     ) -> Estimate:
-        """Label the results, and add a row of NaN for each domain that has no observed value."""
-        padded = Results._make(self.domains.padded(part) for part in results)
-        return tabulate(padded, method, self._level, self.domains.index, columns)
+        """Label the results, and add a row of NaN for each domain that has no observed value.
+
+        Only the correlations of the `covariance` count, so its rows may have any positive scales.
+        """
+        domains = self.domains
+        padded = Results._make(domains.padded(part) for part in results)
+        if self._interval == "normal":
+            degrees = np.full(self.members.domain_count, np.inf)
+        else:
+            degrees = 1.0 * self._checked.degrees_of_freedom
+        return with_details(
+            tabulate(padded, method, self._level, domains.index, columns),
+            n=np.nan_to_num(domains.padded(1.0 * self.members.counts())),
+            df=domains.padded(degrees),
+            covariance=None if covariance is None else domains.padded_matrix(covariance),
+        )

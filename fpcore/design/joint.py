@@ -4,6 +4,7 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.design.base import Members, Variances
+from fpcore.design.products import by_domain, cross_products
 
 # Rounding can leave a variance of zero below it, by up to this share of Σ z².
 ROUNDING = 1e-12
@@ -31,6 +32,12 @@ class JointVariance:
         is_negative = variances < -ROUNDING * members.sums(z**2)
         return Variances(np.where(is_negative, np.nan, variances), self._method)
 
+    def covariance(self, z: Floats, members: Members, is_mean: bool) -> Floats:
+        """Return the bilinear form in each pair of the domains' columns of z."""
+        n = len(self._matrix)
+        columns = by_domain(z, members.rows, members.domains, n, members.domain_count)
+        return np.asarray(columns.T @ (columns.T @ self._matrix).T)
+
 
 class PoissonVariance:
     """The Horvitz-Thompson variance estimator for units that were drawn independently."""
@@ -42,3 +49,9 @@ class PoissonVariance:
         """Return Σ (1 − π) z² over each domain."""
         variances = members.sums(self._corrections[members.rows, None] * z**2)
         return Variances(variances, "poisson")
+
+    def covariance(self, z: Floats, members: Members, is_mean: bool) -> Floats:
+        """Return Σ (1 − π) z z' over each domain. Different domains are independent."""
+        n = len(self._corrections)
+        columns = by_domain(z, members.rows, members.domains, n, members.domain_count)
+        return cross_products(columns, self._corrections, columns)

@@ -12,6 +12,7 @@ import numpy as np
 
 from fpcore._types import Booleans, Floats, Integers
 from fpcore.design.base import CERTAIN, LONELY, Members, Variances, cross_classify, group_sums
+from fpcore.design.products import Matrix, by_domain, cross_products
 from fpcore.design.structure import Stage, Structure
 from fpcore.errors import InputError, listing, name_rows
 
@@ -43,6 +44,22 @@ class Contributions(NamedTuple):
 
     values: Floats  # (pairs, columns)
     domains: Integers  # the domain of each pair
+
+
+class StageTotals(NamedTuple):
+    """One stage's totals by domain, and what each is measured from.
+
+    A cell is a unit's part in a domain, and a pair is a group's. Only those that occur are listed.
+    """
+
+    totals: Floats  # (cells, columns)
+    units: Integers  # the unit of each cell
+    pairs: Integers  # the pair of each cell
+    groups: Integers  # the group of each pair
+    domains: Integers  # the domain of each pair
+    means: Floats  # t̄, of shape (pairs, columns)
+    factors: Floats  # p n / (n − 1) for each pair, as the lonely policy modifies it
+    outside_c: Floats  # for each pair, Σ c over the group's units outside the domain
 
 
 class Linearization:
@@ -80,6 +97,50 @@ class Linearization:
         A unit outside the domain has a total of zero. Such units are counted and never listed, so
         the work does not grow with the number of domains.
         """
+        found = self._stage_totals(term, z, members)
+        c = term.corrections[found.units, None]
+        deviations = found.totals - found.means[found.pairs]
+        squares = group_sums(found.pairs, c * deviations**2, len(found.groups))
+        squares += found.outside_c[:, None] * found.means**2
+        return Contributions(found.factors[:, None] * squares, found.domains)
+
+    def covariance(self, z: Floats, members: Members, is_mean: bool) -> Floats:
+        """Return the covariance of the sums of the weighted values z over the domains."""
+        return np.asarray(sum(self.stage_covariance(term, z, members) for term in self.terms))
+
+    def stage_covariance(
+        self, term: StageTerm, z: Floats, members: Members, is_counted: Booleans | bool = True
+    ) -> Floats:
+        """Return one stage's covariance, from the counted pairs of its `contributions`.
+
+        Σ c (t − t̄)(t − t̄)' is multiplied out, so that units outside a domain stay unlisted. The
+        lonely policy may give each domain its own factor, and two get the geometric mean of theirs.
+        """
+        found = self._stage_totals(term, z, members)
+        stage = term.stage
+        scales = np.sqrt(found.factors * is_counted)[:, None]
+        # Where a domain fills its group, centring beforehand keeps the digits.
+        origins = np.where(found.outside_c[:, None] == 0, found.means, 0)
+        scaled = found.totals - origins[found.pairs]
+        scaled *= scales[found.pairs]
+        group_c = np.bincount(stage.groups, term.corrections)
+
+        def by_group(values: Floats) -> Matrix:
+            return by_domain(
+                values, found.groups, found.domains, len(group_c), members.domain_count
+            )
+
+        cell_domains = found.domains[found.pairs]
+        t = by_domain(scaled, found.units, cell_domains, len(stage.groups), members.domain_count)
+        c = term.corrections[found.units, None]
+        sums = by_group(group_sums(found.pairs, c * scaled, len(found.groups)))
+        means = by_group(scales * (found.means - origins))
+        mixed = cross_products(sums, np.ones(len(group_c)), means)
+        covariance = cross_products(t, term.corrections, t) + cross_products(means, group_c, means)
+        return covariance - mixed - mixed.T
+
+    def _stage_totals(self, term: StageTerm, z: Floats, members: Members) -> StageTotals:
+        """Return the totals of z in one stage's units, with their means and factors."""
         stage = term.stage
         totals, units, domains = unit_totals(stage, z, members)
         pairs, groups, pair_domains = cross_classify(
@@ -101,10 +162,8 @@ class Linearization:
         # Counting the units outside the domain keeps their Σ c exactly zero when there are none.
         has_outsiders = np.bincount(pairs, c > 0, pair_count) < term.random_counts[groups]
         outside_c = np.where(has_outsiders, group_c - np.bincount(pairs, c, pair_count), 0)
-        squares = group_sums(pairs, c[:, None] * (totals - means[pairs]) ** 2, pair_count)
-        squares += outside_c[:, None] * means**2
         factors *= term.group_probabilities[groups]
-        return Contributions(factors[:, None] * squares, pair_domains)
+        return StageTotals(totals, units, pairs, groups, pair_domains, means, factors, outside_c)
 
     def _factors(self, n: Integers, domains: Integers) -> tuple[Floats, Booleans]:
         """Return n / (n − 1) for pairs of a group and a domain, as the lonely policy modifies it.

@@ -5,12 +5,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from fpcore._types import Booleans, Floats, Integers
 from fpcore.design.base import CERTAIN, Members, Variances, cross_classify, group_sums
 from fpcore.design.joint import ROUNDING
 from fpcore.design.linearization import Linearization
 from fpcore.design.neighborhoods import NEIGHBORHOOD_SIZE, Neighborhoods
+from fpcore.design.products import by_domain, cross_products
 from fpcore.design.structure import Structure
 from fpcore.errors import warn
 
@@ -130,6 +132,56 @@ class LocalVariance:
             values = np.where(has_failed, linearized.values, values)
         return Variances(group_sums(pair_domains, values, members.domain_count), method)
 
+    def covariance(self, z: Floats, members: Members, is_mean: bool) -> Floats:
+        """Return the local covariance of the sums of the weighted values z over the domains.
+
+        Each stratum and domain follows the same formula as in `of_totals`, but nothing replaces a
+        variance that is negative or zero. Means that take the places of their sites as given are
+        uncorrelated with those of other domains.
+        """
+        codes, pair_strata, pair_domains = cross_classify(
+            self._structure.strata[members.rows], members.domains, members.domain_count
+        )
+        pairs = Members(members.rows, codes, len(pair_domains))
+        site_counts = self._sites.stratum_counts[pair_strata]
+        is_conditional = is_mean and not self._is_unbiased
+        uses_own_sites = np.zeros(pairs.domain_count, dtype=bool)
+        values = z
+        if is_conditional and self._is_whole_stratified_sample(members):
+            values = self._less_stratum_means(z, pairs)
+        elif is_conditional and self._is_unstratified_part(members):
+            uses_own_sites = ~pairs.any(~self._sites.is_random[members.rows])
+            site_counts = np.where(uses_own_sites, pairs.counts(), site_counts)
+        too_few = (site_counts > 0) & (site_counts < NEIGHBORHOOD_SIZE)
+
+        size = members.domain_count * z.shape[1]
+        covariance = np.zeros((size, size))
+        for own, is_chosen in ((True, uses_own_sites), (False, ~uses_own_sites)):
+            is_used = (is_chosen & ~too_few)[codes]
+            if is_used.any():
+                used = Members(members.rows[is_used], codes[is_used], pairs.domain_count)
+                sites = self._sites.within_domains(used) if own else self._sites.within_strata
+                covariance += self._cross_moments(
+                    sites, values[is_used], used, pair_domains, members.domain_count
+                )
+        if too_few.any():
+            term = self._fallback.terms[0]
+            covariance += self._fallback.stage_covariance(term, z, members, is_counted=too_few)
+        return covariance
+
+    def _is_whole_sample(self, members: Members) -> bool:
+        """Return whether there is one domain, which has every row that has a weight."""
+        weighted_rows = np.count_nonzero(self._structure.weights)
+        return members.domain_count == 1 and len(members.rows) == weighted_rows
+
+    def _is_whole_stratified_sample(self, members: Members) -> bool:
+        """Return whether a mean of these members takes each stratum's share as given."""
+        return len(self._structure.stratum_names) > 1 and self._is_whole_sample(members)
+
+    def _is_unstratified_part(self, members: Members) -> bool:
+        """Return whether a mean of these members takes the places of their sites as given."""
+        return len(self._structure.stratum_names) == 1 and not self._is_whole_sample(members)
+
     def _of_means(
         self,
         z: Floats,
@@ -142,14 +194,13 @@ class LocalVariance:
 
         `pairs` divides the members by stratum as well as by domain.
         """
-        weighted_rows = np.count_nonzero(self._structure.weights)
-        is_whole_sample = members.domain_count == 1 and len(z) == weighted_rows
-        is_stratified = len(self._structure.stratum_names) > 1
-        if is_whole_sample and is_stratified:
-            conditional = StratumParts(self._about_stratum_means(z, pairs), full.too_few)
+        if self._is_whole_stratified_sample(members):
+            centred = self._less_stratum_means(z, pairs)
+            about_means = self._moment_sums(self._sites.within_strata, centred, pairs)
+            conditional = StratumParts(about_means, full.too_few)
             taken_as_given = "each stratum's share"
             limit = _UNDERSTATED_IN_SAMPLE
-        elif not is_whole_sample and not is_stratified:
+        elif self._is_unstratified_part(members):
             conditional = self._among_own_sites(z, pairs, full)
             taken_as_given = "the places of each domain's sites"
             limit = _UNDERSTATED_IN_DOMAIN
@@ -166,12 +217,11 @@ class LocalVariance:
         values = np.where(vanishes[pair_domains], full.values, conditional.values)
         return StratumParts(values, conditional.too_few)
 
-    def _about_stratum_means(self, z: Floats, strata: Members) -> Floats:
-        """Return each stratum's variance with its values centred on their own mean."""
+    def _less_stratum_means(self, z: Floats, strata: Members) -> Floats:
+        """Return the weighted values after centring each stratum's values on their own mean."""
         weights = self._structure.weights[strata.rows, None]
         means = strata.sums(z) / strata.sums(weights)
-        centred = z - weights * means[strata.domains]
-        return self._moment_sums(self._sites.within_strata, centred, strata)
+        return np.asarray(z - weights * means[strata.domains])
 
     def _among_own_sites(self, z: Floats, members: Members, full: StratumParts) -> StratumParts:
         """Return each domain's variance from neighbourhoods of its own sites.
@@ -224,6 +274,43 @@ class LocalVariance:
             inside = np.bincount(cells, w * (shifted - means[cells]) ** self._power, cell_count)
             sums[:, k] = np.bincount(domains, factors * (inside + outside), members.domain_count)
         return sums
+
+    def _cross_moments(
+        self,
+        neighborhoods: Neighborhoods,
+        z: Floats,
+        pairs: Members,
+        pair_domains: Integers,
+        domain_count: int,
+    ) -> Floats:
+        """Return Σ_i factor_i (Σ_j w_ij z_j z_j' − z̄_i z̄_i'), where z̄_i is Σ_j w_ij z_j.
+
+        `pairs` divides the members by stratum as well as by domain. Each domain has its own
+        columns of z, which are zero outside it.
+        """
+        n = len(self._factors)
+        i, j = neighborhoods.i, neighborhoods.j
+        factors = np.zeros(n)
+        factors[i] = self._factors[i]
+        if self._is_unbiased:
+            factors[i] /= neighborhoods.expectations(2, n)[i]
+        averaging = sparse.csr_array((neighborhoods.w, (i, j)), shape=(n, n))
+
+        # A pair that shares no neighbourhood can be measured from one of its sites, which changes
+        # no moment and keeps the digits. Rows outside the pairs get a number of their own.
+        pair_of_row = np.full(n, pairs.domain_count)
+        pair_of_row[pairs.rows] = pairs.domains
+        origins = np.zeros((pairs.domain_count + 1, z.shape[1]))
+        is_site = self._sites.is_random[pairs.rows]
+        origins[pairs.domains[is_site]] = z[is_site]
+        is_mixed = pair_of_row[i] != pair_of_row[j]
+        origins[pair_of_row[np.append(i[is_mixed], j[is_mixed])]] = 0
+
+        shifted = z - origins[pairs.domains]
+        columns = by_domain(shifted, pairs.rows, pair_domains[pairs.domains], n, domain_count)
+        means = averaging @ columns
+        squares = cross_products(columns, averaging.T @ factors, columns)
+        return squares - cross_products(means, factors, means)
 
 
 def _warn_if_understated(

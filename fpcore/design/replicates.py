@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.design.base import Members
 from fpcore.design.linearization import Linearization, StageTerm
+
+_REPLICATES_PER_BATCH = 256  # So many replicates' estimates are multiplied out at once.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,24 @@ class Replicates:
             squares += scale * np.where(is_defined, deviations, 0) ** 2
             scale_used += scale * is_defined
         return np.asarray(squares * self.scales.sum() / np.where(scale_used > 0, scale_used, 1))
+
+    def covariance(self, estimates: Floats, replicated: Iterable[Floats]) -> Floats:
+        """Return Σ_r scale_r (θ_r − θ)(θ_r − θ)' for the flattened estimates.
+
+        Its diagonal is the `variances`, also where a replicate misses a domain.
+        """
+        products = np.zeros((estimates.size, estimates.size))
+        scale_used = np.zeros(estimates.size)
+        remaining = zip(self.scales, replicated, strict=True)
+        while batch := list(islice(remaining, _REPLICATES_PER_BATCH)):
+            scales = np.array([scale for scale, _ in batch])
+            deviations = np.array([(replicate - estimates).ravel() for _, replicate in batch])
+            is_defined = np.isfinite(deviations)
+            deviations[~is_defined] = 0
+            products += (deviations.T * scales) @ deviations
+            scale_used += scales @ is_defined
+        factors = np.sqrt(self.scales.sum() / np.where(scale_used > 0, scale_used, 1))
+        return products * np.outer(factors, factors)
 
     def degrees_of_freedom(self, members: Members) -> Integers:
         """Return the most degrees of freedom that the replicates can give each domain."""

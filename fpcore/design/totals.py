@@ -4,6 +4,7 @@ This is the array-level way into a design. It needs no column of a table, so it 
 that can be computed for each row, such as a model's residuals.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from fpcore._progress import progress
 from fpcore._types import Booleans, Floats, Integers
 from fpcore.design.base import Members, Variance, Variances, cross_classify
 from fpcore.design.calibration import Calibration
+from fpcore.design.products import Covariance, require_room_for_covariance
 from fpcore.design.replicates import Replicates
 from fpcore.design.structure import Structure
 
@@ -81,13 +83,6 @@ class DomainTotals:
         -------
         DomainEstimates
             The totals and their variances, of shape (domains, columns).
-
-        Notes
-        -----
-        The variance is a quadratic form in a column, so two columns' totals have the covariance
-        (V(a + b) − V(a − b)) / 4. For the covariance between domains, give each domain a column
-        that is zero outside it, and pass the whole sample as one domain. The identity fails only
-        where a variance is negative: it is then NaN, or the local method warns and replaces it.
         """
         return self.totals_or_ratios(y, None, members)
 
@@ -102,30 +97,39 @@ class DomainTotals:
         """Return the `ratios` of y to x, or without x the `totals` of y."""
         estimates = _point_estimates(self.weights, y, x, members)
         if isinstance(self.variance, Replicates):
-            # Each replicate is calibrated afresh, so that its error is the calibrated estimate's.
-            replicates = progress(self.variance.weights, "Replicates", len(self.variance.scales))
-            replicated = (
-                _point_estimates(self._calibrate(weights)[-1], y, x, members)
-                for weights in replicates
-            )
+            replicated = self._replicated(self.variance, y, x, members)
             variances = self.variance.variances(estimates, replicated)
             return DomainEstimates(estimates, variances, self.variance.method)
 
-        w = self.weights[members.rows, None]
-        z: Floats
-        if x is None:
-            z = w * y
-        else:
-            # To first order, the error of a ratio R is that of the total of (y − R x) / Σ w x.
-            residuals = y - estimates[members.domains] * x
-            z = _divide(w * residuals, members.sums(w * x)[members.domains], otherwise=0.0)
-
+        z = self._linearized(estimates, y, x, members)
         if self.calibrations:
             variances, method = self._calibrated_variances(self.variance, z, members)
         else:
-            is_mean = x is not None and bool(np.all(x == 1))
-            variances, method = self.variance.of_totals(z, members, is_mean)
+            variances, method = self.variance.of_totals(z, members, _is_mean(x))
         return DomainEstimates(estimates, variances, method)
+
+    def covariance(self, y: Floats, members: Members, x: Floats | None = None) -> Floats:
+        """Estimate the covariance of the `totals` of y, or with x that of the `ratios`.
+
+        The matrix has a row and a column for each domain and column of y, in the order of the
+        flattened estimates. Its diagonal is their variances, but that a negative one stays
+        negative, and the local method replaces none that is negative or zero. It gives no warning.
+        """
+        has_residuals = bool(self.calibrations) and not isinstance(self.variance, Replicates)
+        dense_rows = len(self.weights) if has_residuals else 0
+        require_room_for_covariance(members.domain_count * y.shape[1], dense_rows)
+        estimates = _point_estimates(self.weights, y, x, members)
+        if isinstance(self.variance, Replicates):
+            replicated = self._replicated(self.variance, y, x, members)
+            return self.variance.covariance(estimates, replicated)
+
+        assert isinstance(self.variance, Covariance)
+        z = self._linearized(estimates, y, x, members)
+        if not self.calibrations:
+            return self.variance.covariance(z, members, _is_mean(x))
+        residuals = np.hstack(list(self._residual_batches(z, members)))
+        whole_sample = Members.whole_sample(len(residuals))
+        return self.variance.covariance(residuals, whole_sample, is_mean=False)
 
     def degrees_of_freedom(self, members: Members) -> Integers:
         """Return each domain's degrees of freedom: its first-stage units less its strata.
@@ -154,27 +158,53 @@ class DomainTotals:
             successive.append(calibration.adjust(successive[-1]))
         return successive
 
+    def _replicated(
+        self, replicates: Replicates, y: Floats, x: Floats | None, members: Members
+    ) -> Iterator[Floats]:
+        """Yield each replicate's estimates.
+
+        Each replicate is calibrated afresh, so that its error is the calibrated estimate's.
+        """
+        for weights in progress(replicates.weights, "Replicates", len(replicates.scales)):
+            yield _point_estimates(self._calibrate(weights)[-1], y, x, members)
+
+    def _linearized(
+        self, estimates: Floats, y: Floats, x: Floats | None, members: Members
+    ) -> Floats:
+        """Return the weighted values z whose sums have the errors of the estimates."""
+        w = self.weights[members.rows, None]
+        if x is None:
+            return w * y
+        # To first order, the error of a ratio R is that of the total of (y − R x) / Σ w x.
+        residuals = y - estimates[members.domains] * x
+        return _divide(w * residuals, members.sums(w * x)[members.domains], otherwise=0.0)
+
     def _calibrated_variances(self, variance: Variance, z: Floats, members: Members) -> Variances:
-        """Return the variances of calibrated totals, which are those of the residuals' totals.
+        """Return the variances of calibrated totals, which are those of the residuals' totals."""
+        whole_sample = Members.whole_sample(len(self.weights))
+        batches = [
+            variance.of_totals(residuals, whole_sample, is_mean=False)
+            for residuals in self._residual_batches(z, members)
+        ]
+        values = np.concatenate([batch.values[0] for batch in batches])
+        # If any batch needed a fallback, its longer name says so.
+        method = max((batch.method for batch in batches), key=len)
+        return Variances(values.reshape(-1, z.shape[1]), method)
+
+    def _residual_batches(self, z: Floats, members: Members) -> Iterator[Floats]:
+        """Yield the calibration residuals of a few domains at a time, to limit the memory.
 
         A domain's residuals are not zero outside it, so each domain gets columns of its own that
-        span the whole sample. The domains are taken in batches, to limit the memory.
+        span the whole sample.
         """
         n = len(self.weights)
         column_count = z.shape[1]
         batch_size = max(_ENTRIES_PER_BATCH // (n * column_count), 1)
-        batches = []
         for first in progress(range(0, members.domain_count, batch_size), "Domains"):
             in_batch = (members.domains >= first) & (members.domains < first + batch_size)
             by_domain = np.zeros((n, min(batch_size, members.domain_count - first), column_count))
             by_domain[members.rows[in_batch], members.domains[in_batch] - first] = z[in_batch]
-            residuals = self._calibration_residuals(by_domain.reshape(n, -1))
-            batches.append(variance.of_totals(residuals, Members.whole_sample(n), is_mean=False))
-
-        values = np.concatenate([batch.values[0] for batch in batches])
-        # If any batch needed a fallback, its longer name says so.
-        method = max((batch.method for batch in batches), key=len)
-        return Variances(values.reshape(-1, column_count), method)
+            yield self._calibration_residuals(by_domain.reshape(n, -1))
 
     def _calibration_residuals(self, z: Floats) -> Floats:
         """Return what the calibrations, from last to first, leave of the weighted values z."""
@@ -191,6 +221,11 @@ def _point_estimates(weights: Floats, y: Floats, x: Floats | None, members: Memb
     if x is None:
         return totals
     return _divide(totals, members.sums(w * x), otherwise=np.nan)
+
+
+def _is_mean(x: Floats | None) -> bool:
+    """Return whether a ratio to the total of x is a mean."""
+    return x is not None and bool(np.all(x == 1))
 
 
 def _divide(numerators: Floats, denominators: Floats, otherwise: float) -> Floats:
