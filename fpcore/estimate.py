@@ -12,7 +12,7 @@ import numpy as np
 from fpcore._contrasts import combine, read_contrasts, with_standard_errors
 from fpcore._lookup import select
 from fpcore._types import Floats
-from fpcore.errors import InputError, check_number
+from fpcore.errors import InputError, check_number, listing, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -127,6 +127,13 @@ class Estimate:
         if self.index is None:
             raise InputError("This estimate is a single value. For a contrast, ask again with by=.")
         matrix, index = read_contrasts(self.index, coefficients)
+        is_understated = matrix.any(axis=0) & (self.se == 0) & (self.lower < self.upper)
+        if is_understated.any():
+            warn(
+                f"Row {listing(self.index[is_understated])} has a standard error of 0 but is not "
+                "known exactly, as happens to a share of 0 or 1. The contrast leaves out its "
+                "error, so its interval is too short. Compare the rows' own intervals instead."
+            )
         degrees = np.broadcast_to(np.inf if self.df is None else self.df, len(self.index))
         values, se, df, covariance = combine(
             matrix, self.estimate, self.covariance.to_numpy(), degrees

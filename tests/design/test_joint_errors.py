@@ -225,6 +225,14 @@ def test_empty_and_lone_domains_leave_the_others_alone():
     assert_allclose(result[list("abc")].covariance, expected.covariance)
 
 
+def test_a_contrast_warns_of_a_share_of_zero():
+    sample = SAMPLE.assign(has=1.0 * (SAMPLE["y"] > 2) * (SAMPLE["zone"] != "c"))
+    shares = fp.Design(sample, weights="w").mean("has", by="zone", joint=True)
+    assert shares.contrast({"a": 1, "b": -1}).se > 0
+    with pytest.warns(fp.FpcoreWarning, match="Row 'c' has a standard error of 0"):
+        shares.contrast({"a": 1, "c": -1})
+
+
 def test_a_matrix_that_cannot_fit_is_refused(monkeypatch):
     design = make_design("unequal")
     monkeypatch.setattr("fpcore.runtime.machine.memory_limit", lambda: 10**7)
