@@ -96,7 +96,7 @@ def with_standard_errors(covariance: Floats, se: Floats) -> Floats:
     variances = np.diag(covariance)
     varies = np.isfinite(variances) & (variances > 0)
     scales = np.sqrt(np.where(varies, variances, 1))
-    matrix = np.where(np.outer(varies, varies), covariance, 0.0)
+    matrix: Floats = np.where(np.outer(varies, varies), covariance, 0.0)
     matrix /= np.outer(scales, scales)
     matrix = (matrix + matrix.T) / 2
     finite_se = np.where(np.isfinite(se), se, np.nan)

@@ -58,7 +58,8 @@ def select_one(index: pd.Index[Any], label: Any) -> Selection:
             f"This estimate has no label {label!r}. Its labels are {listing(index, most=20)}."
         )
     if len(parts) < index.nlevels:
-        return Selection(rows, index.take(rows).droplevel(list(range(len(parts)))))
+        given_levels: list[Any] = list(range(len(parts)))
+        return Selection(rows, index.take(rows).droplevel(given_levels))
     return Selection(rows, None if len(rows) == 1 else index.take(rows))
 
 

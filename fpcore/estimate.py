@@ -89,7 +89,7 @@ class Estimate:
 
     def __getitem__(self, label: Any) -> Estimate:
         rows, index = select(self.index, label)
-        fields = {}
+        fields: dict[str, Any] = {}
         for name in _BY_ROW:
             if getattr(self, name) is not None:
                 chosen = np.broadcast_to(getattr(self, name), np.shape(self.estimate))[rows]
@@ -272,11 +272,11 @@ def html_table(caption: str, table: pd.DataFrame, index: bool = True) -> str:
     return f"<p>{escape(caption)}</p>{body}"
 
 
-def _by_row(values: ArrayLike | None, kind: type, estimate: Estimate) -> Any:
+def _by_row(values: ArrayLike | None, kind: type[int | float], estimate: Estimate) -> Any:
     """Repeat each domain's value for its rows of the estimate. A single value gets a number."""
     if values is None:
         return None
-    flat = np.ravel(values).astype(kind)
+    flat = np.asarray(values).astype(kind).ravel()
     if estimate.index is None:
         return flat.item()
     return np.repeat(flat, len(estimate.index) // max(len(flat), 1)).reshape(len(estimate.index))

@@ -123,7 +123,7 @@ class Linearization:
         origins = np.where(found.outside_c[:, None] == 0, found.means, 0)
         scaled = found.totals - origins[found.pairs]
         scaled *= scales[found.pairs]
-        group_c = np.bincount(stage.groups, term.corrections)
+        group_c = np.bincount(stage.groups, term.corrections).astype(float)
 
         def by_group(values: Floats) -> Matrix:
             return by_domain(

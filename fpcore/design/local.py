@@ -309,7 +309,7 @@ class LocalVariance:
         shifted = z - origins[pairs.domains]
         columns = by_domain(shifted, pairs.rows, pair_domains[pairs.domains], n, domain_count)
         means = averaging @ columns
-        squares = cross_products(columns, averaging.T @ factors, columns)
+        squares = cross_products(columns, np.asarray(averaging.T @ factors), columns)
         return squares - cross_products(means, factors, means)
 
 

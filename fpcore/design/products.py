@@ -69,7 +69,8 @@ def cross_products(left: Matrix, weights: Floats, right: Matrix) -> Floats:
     """Return A' diag(weights) B for two matrices A and B of one shape."""
     row_count, column_count = left.shape
     if not isinstance(left, np.ndarray) and left.nnz < _SPARSE_BELOW * row_count * column_count:
-        return _dense(left.T @ (sparse.diags_array(weights) @ right))
+        weighted = sparse.csr_array(sparse.diags_array(weights) @ right)
+        return np.asarray((left.T @ weighted).toarray())
     products = np.zeros((column_count, column_count))
     step = max(_ENTRIES_PER_CHUNK // column_count, column_count)
     for start in range(0, row_count, step):

@@ -51,7 +51,7 @@ class Replicates:
             products += (deviations.T * scales) @ deviations
             scale_used += scales @ is_defined
         factors = np.sqrt(self.scales.sum() / np.where(scale_used > 0, scale_used, 1))
-        return products * np.outer(factors, factors)
+        return np.asarray(products * np.outer(factors, factors))
 
     def degrees_of_freedom(self, members: Members) -> Integers:
         """Return the most degrees of freedom that the replicates can give each domain."""
