@@ -57,15 +57,37 @@ _DESCRIPTIONS = {
             one. ``"normal"`` is always the estimate ± z standard errors. After kriging,
             ``"adjusted"`` allows for a small sample, for skew and for the estimated covariance.
         """,
+    "total_method": """
+        method : {"auto", "model", "difference"}, default "auto"
+            ``"model"`` is the model's own estimate, with a warning if the sample contradicts it.
+            ``"difference"`` corrects it by the sample's errors, and so holds even if the model is
+            wrong. Without a design, it assumes equal probabilities within the model's strata.
+            ``"auto"`` is the difference estimator if the population has a design or the model is a
+            learner. Otherwise, and for posteriors and small-area models, it is the model's.
+        """,
     "distribution_method": """
-        method : str, default "chambers-dunstan"
-            How an unobserved unit counts. ``"chambers-dunstan"`` uses its predictive distribution.
-            ``"difference"`` corrects that by the sample's errors, and so holds even if the model
-            is wrong. ``"weaver"`` puts the residual variance around its prediction, and
-            ``"naive"`` uses the prediction alone.
+        method : str, default "auto"
+            How an unobserved unit counts. ``"chambers-dunstan"`` or ``"model"`` uses its
+            predictive distribution. ``"difference"`` corrects that by the sample's errors, and so
+            holds even if the model is wrong. ``"weaver"`` puts the residual variance around its
+            prediction, and ``"naive"`` uses the prediction alone. With a design, ``"auto"`` is the
+            difference estimator. Without one, it is the model's estimate while the sample bears
+            the model out, and its interval always allows for a wrong model. For posteriors and
+            small-area models, it is the model's own answer.
         probabilities : str, optional
-            The column of inclusion probabilities, for the difference estimator. Without it they
-            are taken as equal within the model's strata.
+            The column of inclusion probabilities, for the difference estimator of a population
+            without a design. Without it they are taken as equal within the model's strata.
+        """,
+    "population_joint": """
+        joint : bool, default False
+            Whether to estimate the covariances between the results too, for
+            `Estimate.covariance` and `Estimate.contrast`.
+        """,
+    "design": """
+        design : Design, optional
+            How the sample was drawn. Its rows are matched to the observed units by `id` if that is
+            given, and otherwise by the tables' index labels. The difference estimator takes its
+            weights and its variance from it.
         """,
     "draws": """
         draws : int, default 500

@@ -106,21 +106,18 @@ def skew_of_prediction(residuals: Floats, observed: Floats, fractions: Floats) -
 
 
 def wilson_interval(
-    shares: Floats, variances: Floats, least_inverse_sizes: Floats, level: float
+    shares: Floats, variances: Floats, inverse_sizes: Floats, critical: Floats
 ) -> Results:
-    """Return Wilson's (1927) interval at the effective sample size, p (1 − p) / variance.
+    """Return Wilson's (1927) interval, for samples whose effective sizes have these inverses.
 
-    A share of 0 or 1 has no such size, so 1 / size is kept at `least_inverse_sizes` or more.
+    `critical` is the z or t of the interval.
     """
-    z = normal_quantile(level)
-    se = np.sqrt(variances)
-    inverse_sizes = variances / np.maximum(shares * (1 - shares), se + 1e-300)
-    shrinkage = z**2 * np.maximum(inverse_sizes, least_inverse_sizes)
+    shrinkage = critical**2 * inverse_sizes
     centre = shares + shrinkage / 2
-    margin = np.sqrt(z**2 * variances + shrinkage**2 / 4)
+    margin = np.sqrt(shrinkage * shares * (1 - shares) + shrinkage**2 / 4)
     lower = (centre - margin) / (1 + shrinkage)
     upper = (centre + margin) / (1 + shrinkage)
-    return Results(shares, se, np.clip(lower, 0, shares), np.clip(upper, shares, 1))
+    return Results(shares, np.sqrt(variances), np.clip(lower, 0, shares), np.clip(upper, shares, 1))
 
 
 def korn_graubard(

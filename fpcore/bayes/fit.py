@@ -20,6 +20,7 @@ from fpcore.bayes.scores import (
     standard_error_of_sum,
     total_scores,
 )
+from fpcore.design import Design
 from fpcore.errors import InputError
 from fpcore.estimate import Estimate, Results, check_level, tabulate
 from fpcore.mcmc.chains import Run
@@ -64,6 +65,7 @@ class RegionalFit(PosteriorFit):
             frame: object = None,
             *,
             id: str | None = None,
+            design: Design | None = None,
             nonsample: object = None,
             means: object = None,
             counts: str | None = None,

@@ -24,6 +24,7 @@ from fpcore.bayes.regression_population import (
 from fpcore.bayes.regressors import Regressors
 from fpcore.bayes.supplied import supplied_matrix
 from fpcore.covariance import Covariance, check_covariance
+from fpcore.design import Design
 from fpcore.errors import LARGEST, InputError, check_choice, check_number, warn
 from fpcore.estimate import Results
 from fpcore.files.partitions import is_partitioned
@@ -193,6 +194,7 @@ class RegressionFit(Fit):
     _residual_fit: GlsFit | None  # of y − Zθ with no regressors, for the empirical method
     _first_release: bool  # whether that release saved the fit, taking an estimated scale as known
 
+    _default_method = "model"
     _in_memory = RegressionPopulation
 
     @property
@@ -238,6 +240,7 @@ class RegressionFit(Fit):
         frame: object = None,
         *,
         id: str | None = None,
+        design: Design | None = None,
         nonsample: object = None,
         means: object = None,
         counts: str | None = None,
@@ -249,6 +252,7 @@ class RegressionFit(Fit):
         return super().population(
             frame,
             id=id,
+            design=design,
             nonsample=nonsample,
             means=means,
             counts=counts,

@@ -5,7 +5,7 @@ Under the prior 1 / scale, the scale's posterior is s² ν / χ²(ν), for the r
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil
 
 import numpy as np
@@ -16,6 +16,7 @@ from fpcore._types import Floats, Integers
 from fpcore.estimate import Results
 from fpcore.intervals import normal_interval, student_interval
 from fpcore.models.kriging_predictor import KrigingPredictor
+from fpcore.population.answer import Answer
 from fpcore.population.in_memory import InMemoryPopulation
 from fpcore.population.totals import adjusted_totals
 from fpcore.population.weighted_units import WeightedUnits
@@ -153,19 +154,25 @@ class RegressionPopulation(InMemoryPopulation):
             table["sd"] = np.where(table["sd"] > 0, np.inf, 0.0)
         return table
 
-    def _adjusted_totals(self, units: WeightedUnits, level: float) -> Results:
+    @property
+    def _degrees_of_freedom(self) -> float:
+        """Those of the posterior's Student distribution, which is normal if the scale is known."""
+        return self._predictor.degrees_of_freedom or np.inf
+
+    def _adjusted_totals(self, units: WeightedUnits, level: float, label: str) -> Answer:
         """Return kriging's adjusted interval under a covariance function, or else the exact one."""
         posterior = self._predictor.posterior
         if not isinstance(posterior.inner, KrigingPredictor):
-            return self._standard_totals(units, level)
-        kriged = adjusted_totals(posterior.inner, self._response, units, level)
-        kriged = kriged.shifted(posterior.offset_totals(*units.nonsample))
+            return Answer(self._standard_totals(units, level), label, self._degrees_of_freedom)
+        answer = adjusted_totals(posterior.inner, self._response, units, level, label)
+        kriged = answer.results.shifted(posterior.offset_totals(*units.nonsample))
         if self._predictor.estimator is posterior:
-            return kriged
+            return replace(answer, results=kriged)
         totals = self._standard_totals(units, level).estimate
-        return Results(
+        results = Results(
             estimate=totals,
             se=np.hypot(kriged.se, totals - kriged.estimate),
             lower=np.minimum(kriged.lower, totals),
             upper=np.maximum(kriged.upper, totals),
         )
+        return replace(answer, results=results)

@@ -1,6 +1,7 @@
 """What every fit offers."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 from html import escape
 from typing import Any, ClassVar
 
@@ -8,21 +9,27 @@ import numpy as np
 import pandas as pd
 
 from fpcore._docstrings import shared_parameters
-from fpcore._types import FileName, Floats
-from fpcore.errors import InputError
+from fpcore._types import FileName, Floats, Integers
+from fpcore.design import Design
+from fpcore.errors import InputError, gathering_warnings
 from fpcore.estimate import Estimate, Results, check_level, html_table, tabulate
 from fpcore.files.partitions import Partitions, is_partitioned
 from fpcore.intervals import normal_interval
+from fpcore.models.check import tabulate_checks
 from fpcore.models.saving import save
 from fpcore.models.streamed_kriging import StreamedKriging
 from fpcore.models.summary import Summary
 from fpcore.population import Population
+from fpcore.population.design_rows import match_design
+from fpcore.population.evidence import DefaultMethod, SampleEvidence, StrataSizes
 from fpcore.population.guards import check_population
 from fpcore.population.in_memory import InMemoryPopulation
 from fpcore.population.inputs import ModelInputs
+from fpcore.population.matched_design import MatchedDesign
 from fpcore.population.streaming.population import StreamedPopulation
 from fpcore.population.streaming.stream import Stream
 from fpcore.population.units import Units, list_units
+from fpcore.population.weighted_units import strata_sizes
 from fpcore.predictive.predictor import Predictor
 from fpcore.runtime.executors import check_executor
 from fpcore.solvers.kriging.process import Process
@@ -39,6 +46,7 @@ class Fit(ABC):
     """
 
     _data: Responses
+    _default_method: ClassVar[DefaultMethod] = "checked"
     _in_memory: ClassVar[type[InMemoryPopulation]] = InMemoryPopulation
     _streamed: ClassVar[type[StreamedPopulation]] = StreamedPopulation
 
@@ -89,6 +97,7 @@ class Fit(ABC):
         frame: object = None,
         *,
         id: str | None = None,
+        design: Design | None = None,
         nonsample: object = None,
         means: object = None,
         counts: str | None = None,
@@ -105,7 +114,8 @@ class Fit(ABC):
         frame : DataFrame, optional
             A sampling frame, with one row for every unit, observed or not.
         id : str, optional
-            The column that matches the sample's rows to the frame's.
+            The column that matches the sample's rows to the frame's, and to the design's.
+        {design}
         nonsample : DataFrame, path or iterable, optional
             The unobserved units only. Parquet files, an iterator of tables or a Dask DataFrame are
             read in parts, and need not fit in memory.
@@ -136,13 +146,18 @@ class Fit(ABC):
                 "domain means lack. Give a frame or nonsample=."
             )
         data = self._data
-        parts = partitions_of(frame, id, nonsample, executor, scratch)
+        matched = self._matched(design, id)
+        fit = self
+        if matched is not None and matched.clusters is not None:
+            fit = self._given_clusters(matched.clusters)
+        frame_id = None if frame is None and design is not None else id
+        parts = partitions_of(frame, frame_id, nonsample, executor, scratch)
         if parts is None:
-            units = list_units(data.sample, data.nonsample, frame, id, nonsample, counts)
-            return self._joined(units)
+            units = list_units(data.sample, data.nonsample, frame, frame_id, nonsample, counts)
+            return fit._joined(units, matched)
         process = self._kriging
         stream = Stream(
-            fit=self,
+            fit=fit,
             partitions=parts,
             columns=self._columns,
             counts=counts,
@@ -150,7 +165,46 @@ class Fit(ABC):
             scratch=scratch,
             exact_totals=None if process is None else StreamedKriging(process),
         )
-        return self._streamed(stream)
+        return self._streamed(stream, matched)
+
+    @shared_parameters
+    def check(
+        self,
+        *,
+        by: By = None,
+        weights: str | None = None,
+        design: Design | None = None,
+        id: str | None = None,
+    ) -> pd.DataFrame:
+        """Test whether the sample bears the model out, by its leave-one-out predictions.
+
+        The tests are of the errors' shape and of their variance, and with the arguments below, of
+        domain effects and of dependence on the survey weights.
+
+        Parameters
+        ----------
+        by : str or sequence of str, optional
+            Columns whose labels define the domains that results are wanted for.
+        weights : str, optional
+            The sample's column of survey weights.
+        design : Design, optional
+            How the sample was drawn, which gives the survey weights.
+        id : str, optional
+            The column that matches the sample's rows to the design's. Without it, they are matched
+            by their index labels.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each test, with its p-value, whether it contradicts the model, and the remedy.
+        """
+        if design is None and id is not None:
+            raise InputError("id= matches the sample's rows to a design's. Give design= too.")
+        sample = self._data.sample
+        matched = self._matched(design, id)
+        evidence = self._evidence(sample, self._predictor_of_sample(), matched, _no_population)
+        design_weights = None if matched is None else matched.weights
+        return tabulate_checks(evidence.checks, sample, by, weights, design_weights)
 
     def save(self, path: FileName) -> None:
         """Write the fit to a file that `fp.load` opens, in this release or any later one.
@@ -225,18 +279,52 @@ class Fit(ABC):
         named |= set(ModelInputs.of(self._settings, sample).columns)
         return [name for name in (*sample.names, *sample.index_names) if matches(name, named)]
 
-    def _joined(self, units: Units) -> InMemoryPopulation:
+    def _matched(self, design: object, id: str | None) -> MatchedDesign | None:
+        """Return any design that the caller gave, with its rows matched to the observed units."""
+        if design is None:
+            return None
+        return match_design(design, self._settings, self._data.sample, id)
+
+    def _given_clusters(self, clusters: Integers) -> "Fit":
+        """Return the fit to use for a sample drawn in these clusters. Only a learner's differs."""
+        return self
+
+    def _evidence(
+        self,
+        sample: Table,
+        predictor: Predictor,
+        design: MatchedDesign | None,
+        strata_sizes: StrataSizes,
+    ) -> SampleEvidence:
+        """Return what the sample says of the model's errors. `sample` may be a frame's rows."""
+        return SampleEvidence(
+            sample=sample,
+            fitted=self._data.sample,
+            observed=self._data.response,
+            predictor=predictor,
+            design=design,
+            strata_sizes=strata_sizes,
+            default_method=self._default_method,
+        )
+
+    def _joined(self, units: Units, design: MatchedDesign | None = None) -> InMemoryPopulation:
         """Return the population of units that are listed in memory, once they pass the checks."""
         response = self._data.response
         predictor = self._predictor(units.nonsample, units.counts)
         check_population(self._settings, units, response, predictor)
-        return self._in_memory(units, response, predictor, self._method, self._strata)
+        sizes = partial(strata_sizes, units, self._strata)
+        evidence = self._evidence(units.sample, predictor, design, sizes)
+        return self._in_memory(units, response, predictor, self._method, evidence)
+
+    def _predictor_of_sample(self) -> Predictor:
+        """Return a predictor of no unobserved row, which still predicts the observed ones."""
+        sample = self._data.sample
+        with gathering_warnings():  # A population's own predictor gives them.
+            return self._predictor(sample.take(sample.rows[:0]), np.ones(0))
 
     def _checks(self) -> tuple[Floats, Floats]:
         """Return the observations' fitted values and standardised residuals."""
-        sample = self._data.sample
-        predictor = self._predictor(sample.take(sample.rows[:0]), np.ones(0))
-        return predictor.sample_distributions().checks(self._data.response)
+        return self._predictor_of_sample().sample_distributions().checks(self._data.response)
 
     def _predict(self, table: Table) -> tuple[Floats, Floats]:
         """Return the prediction of each row, and its mean squared error."""
@@ -247,6 +335,11 @@ class Fit(ABC):
         """Return the prediction of each row with its interval, which by default is normal."""
         values, variances = self._predict(table)
         return normal_interval(values, variances, level)
+
+
+def _no_population() -> tuple[Integers, Floats]:
+    """Stand in for the sizes of the strata, which the tests of a model never ask for."""
+    raise AssertionError("A fit alone has no population.")
 
 
 def partitions_of(

@@ -110,6 +110,7 @@ class PosteriorFit(Fit):
     """A fit that holds draws from the posterior distribution of its parameters."""
 
     _draws: Draws
+    _default_method = "model"
     _in_memory = InMemoryPosterior
     _streamed = StreamedPosterior
 

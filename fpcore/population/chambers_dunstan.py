@@ -15,7 +15,6 @@ from fpcore.estimate import Results
 from fpcore.intervals import from_draws, without_errors
 from fpcore.kernels.groups import group_order
 from fpcore.population.cdf import GroupedMixture, PopulationDistribution
-from fpcore.population.difference import DifferenceDistribution, InclusionProbabilities
 from fpcore.population.quantities import Quantity
 from fpcore.population.query import Method
 from fpcore.population.thinning import ThinnedUnits
@@ -58,9 +57,9 @@ class ChambersDunstan:
         self._most_units = max(_UNITS_PER_OBSERVATION * observations_per_domain, _LEAST_UNITS)
 
         # The kernel sums over runs of rows, so both kinds of row are sorted by domain.
-        self._sample_order, sample_offsets = group_order(units.sample.domains, units.size)
+        sample_order, sample_offsets = group_order(units.sample.domains, units.size)
         self._observed = GroupedMixture.of_values(
-            response[self._sample_order], units.sample.weights[self._sample_order], sample_offsets
+            response[sample_order], units.sample.weights[sample_order], sample_offsets
         )
         self._order, self._offsets = group_order(units.nonsample.domains, units.size)
         self._counts = units.counts[self._order]
@@ -78,23 +77,13 @@ class ChambersDunstan:
         centre = estimates if assumed is self._distributions else None
         return from_draws(estimates, self.simulated_values(quantity, centre), level)
 
-    def by_design(
-        self, quantity: Quantity, design: InclusionProbabilities, level: float
-    ) -> Results:
-        """Estimate the quantity by the difference estimator, which corrects the model's."""
-        order = self._sample_order
-        corrected = DifferenceDistribution(
-            self._population_distribution(self._distributions, thresholds=2 * self._sample_size),
-            self._predictor.sample_distributions().take(order),
-            InclusionProbabilities(design.probabilities[order], design.strata[order]),
-        )
-        if not self._draws:
-            return without_errors(quantity(corrected)[0])
+    def distribution(self, thresholds: int) -> PopulationDistribution:
+        """Return the model's distribution in each domain, to be evaluated at so many thresholds."""
+        return self._population_distribution(self._distributions, thresholds)
 
-        def model_variance(asked: Quantity) -> Floats:
-            return np.asarray(self._simulated_deviations(asked).var(axis=0))
-
-        return quantity.by_design(corrected, model_variance, level)
+    def variances(self, quantity: Quantity) -> Floats:
+        """Return the quantity's variance over populations that are simulated under the model."""
+        return np.asarray(self._simulated_deviations(quantity).var(axis=0))
 
     def simulated_values(self, quantity: Quantity, centre: Floats | None = None) -> Floats:
         """Return the quantity in populations drawn given the sample, of shape (draws, domains, k).

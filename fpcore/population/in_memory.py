@@ -1,6 +1,7 @@
 """A population whose units are all listed in tables in memory."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,14 +9,18 @@ import numpy as np
 import pandas as pd
 
 from fpcore._types import FileName, Floats, Seed
-from fpcore.estimate import Estimate, Results, tabulate
+from fpcore.estimate import Estimate, Results
 from fpcore.intervals import normal_interval
-from fpcore.population.chambers_dunstan import ChambersDunstan, distributions_under
-from fpcore.population.difference import InclusionProbabilities
+from fpcore.population.all_rows import AllRows
+from fpcore.population.answer import Answer
+from fpcore.population.chambers_dunstan import ChambersDunstan
+from fpcore.population.difference_totals import difference_totals
+from fpcore.population.distributions import DistributionQuestion
+from fpcore.population.evidence import SampleEvidence
 from fpcore.population.parquet_output import parquet_folder, write_predictions
 from fpcore.population.population import Population
 from fpcore.population.quantities import Quantity
-from fpcore.population.query import METHOD_NAMES, Query
+from fpcore.population.query import Query
 from fpcore.population.sample_only import mark_sample_only
 from fpcore.population.totals import adjusted_totals, standard_totals
 from fpcore.population.units import Units
@@ -23,14 +28,12 @@ from fpcore.population.weighted_units import WeightedUnits
 from fpcore.predictive.distributions import UnitDistributions
 from fpcore.predictive.draws import deliver
 from fpcore.predictive.predictor import Draw, Predictor
-from fpcore.tables.labels import By
 
 
 class InMemoryPopulation(Population):
     """The listed units, the observed `response`, and a `predictor` of the unobserved rows.
 
     `method_label` returns the model's name for `Estimate.method`, given the number of domains.
-    `strata` are the model's, within which the difference estimator assumes equal probabilities.
     """
 
     def __init__(
@@ -39,13 +42,13 @@ class InMemoryPopulation(Population):
         response: Floats,
         predictor: Predictor,
         method_label: Callable[[int], str],
-        strata: By = None,
+        evidence: SampleEvidence,
     ) -> None:
         self._units = units
         self._response = response
         self._predictor = predictor
         self._method_label = method_label
-        self._strata = strata
+        self._evidence = evidence
 
     @property
     def size(self) -> int:
@@ -56,46 +59,78 @@ class InMemoryPopulation(Population):
         return f"<Population of {self.size:,} units, {len(self._response):,} of them observed>"
 
     def _totals(self, query: Query, as_means: bool) -> Estimate:
-        """Add the observed units' sum to the others' predicted sum, in each domain."""
+        """Add the observed units' sum to the others' predicted sum, and perhaps correct it."""
         units = self._weighted(query)
         divisors = units.weight_sums if as_means else 1.0
+        answer = self._model_totals(units, query)
+        if query.method == "difference":
+            answer = difference_totals(
+                answer,
+                self._evidence,
+                query,
+                sample=units.sample,
+                unobserved_mass=units.unobserved_mass,
+                index=units.index,
+            )
+        return self._labelled(answer.divided(divisors), query.level, units)
+
+    def _model_totals(self, units: WeightedUnits, query: Query) -> Answer:
+        """Return the model's own total in each domain."""
+        if query.method == "difference":
+            # The label for 0 domains is the model's plain name, without any note on its errors.
+            return Answer(self._standard_totals(units, query.level), self._method_label(0))
         label = self._method_label(units.size)
         if query.interval == "adjusted":
-            results = self._adjusted_totals(units, query.level)
-            label += ", adjusted"
+            answer = self._adjusted_totals(units, query.level, label + ", adjusted")
         else:
             results = self._standard_totals(units, query.level)
+            answer = Answer(results, label, self._degrees_of_freedom)
         if query.interval == "normal":
-            results = normal_interval(results.estimate, results.se**2, query.level)
-        return self._labelled(results.divided(divisors), label, query.level, units)
+            results = normal_interval(answer.results.estimate, answer.results.se**2, query.level)
+            answer = Answer(results, label)
+        if query.joint:
+            return replace(answer, covariance=self._total_covariance(units))
+        return answer
+
+    @property
+    def _degrees_of_freedom(self) -> float:
+        """Those of the model's standard intervals, which are infinite for normal ones."""
+        return np.inf
+
+    def _total_covariance(self, units: WeightedUnits) -> Floats:
+        """Return the covariance matrix of the errors of the model's totals."""
+        return self._predictor.total_covariance(*units.nonsample)
 
     def _standard_totals(self, units: WeightedUnits, level: float) -> Results:
         return standard_totals(self._predictor, self._response, units, level)
 
-    def _adjusted_totals(self, units: WeightedUnits, level: float) -> Results:
-        return adjusted_totals(self._predictor, self._response, units, level)
+    def _adjusted_totals(self, units: WeightedUnits, level: float, label: str) -> Answer:
+        return adjusted_totals(self._predictor, self._response, units, level, label)
 
-    def _distribution(self, quantity: Quantity, query: Query) -> Estimate:
+    def _distribution(
+        self, quantity: Quantity, query: Query, all_rows: AllRows | None = None
+    ) -> Estimate:
         """Estimate a quantity from the observed values and the others' predictive distributions.
 
         The model's predictor gives those distributions, and `ChambersDunstan` sums them by domain.
         After kriging, the predictor is the `KrigingPredictor` of models/kriging_predictor.py.
+        `all_rows` is the stream of which these units are a subsample, if they are.
         """
         units = self._weighted(query)
-        estimator = self._chambers_dunstan(units, query.draws, query.generator())
-        # The label for 0 domains is the model's plain name, without any note on domains' totals.
-        label = f"{METHOD_NAMES[query.method]} after {self._method_label(0)}"
-        if query.method == "difference":
-            design = self._inclusion_probabilities(query.probabilities)
-            results = estimator.by_design(quantity, design, query.level)
-            if query.probabilities is None:
-                label += " (equal probabilities)"
-        else:
-            assumed = distributions_under(query.method, self._predictor, self._distributions)
-            results = estimator.by_model(quantity, assumed, query.level)
-        if not query.draws:
-            label += " (no errors)"
-        return self._labelled(results, label, query.level, units, quantity.labels)
+        question = DistributionQuestion(
+            quantity=quantity,
+            query=query,
+            units=units,
+            response=self._response,
+            predictor=self._predictor,
+            distributions=self._distributions,
+            estimator=self._chambers_dunstan(units, query.draws, query.generator()),
+            evidence=self._evidence,
+            # The label for 0 domains is the model's plain name, without any note on its errors.
+            model_name=self._method_label(0),
+            all_rows=all_rows,
+        )
+        return self._labelled(question.answer(), query.level, units, quantity.labels)
 
     def _chambers_dunstan(
         self, units: WeightedUnits, draws: int, rng: np.random.Generator
@@ -124,17 +159,6 @@ class InMemoryPopulation(Population):
             # Rounding must not move a constant's predictions to the other side of a threshold.
             distributions.mean[np.isclose(distributions.mean, first, rtol=1e-12, atol=0)] = first
         return distributions
-
-    def _inclusion_probabilities(self, column: str | None) -> InclusionProbabilities:
-        """Read the observed units' inclusion probabilities, or take them as n / N by stratum."""
-        strata = WeightedUnits.of(self._units, self._strata)
-        codes = strata.sample.domains
-        if column is None:
-            sample_sizes = strata.sample.totals(1.0)
-            fractions = sample_sizes / strata.weight_sums
-            return InclusionProbabilities(fractions[codes], codes)
-        table = self._units.sample if self._units.sample.has(column) else self._units.fitted
-        return InclusionProbabilities(table.probabilities(column), codes)
 
     def _unit_table(self, above: float | None) -> pd.DataFrame:
         """Return each row's value or prediction, in the population's own order."""
@@ -184,14 +208,13 @@ class InMemoryPopulation(Population):
 
     def _labelled(
         self,
-        results: Results,
-        method: str,
+        answer: Answer,
         level: float,
         units: WeightedUnits,
         columns: "pd.Index[Any] | None" = None,
     ) -> Estimate:
-        """Label results by domain, and mark the domains that have no unobserved unit."""
-        estimate = tabulate(results, method, level, units.index, columns)
+        """Label an answer by domain, and mark the domains that have no unobserved unit."""
+        estimate = answer.labelled(level, units.sample, units.index, columns)
         source = self._units.source
         if source in ("frame", "subset"):  # A frame declares a census, and a stream marks its own.
             return estimate

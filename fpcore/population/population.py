@@ -7,18 +7,20 @@ read in parts is in streaming/population.py.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import overload
+from typing import get_args, overload
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from fpcore._docstrings import shared_parameters
 from fpcore._types import FileName, Floats, Seed
-from fpcore.errors import LARGEST, check_integer, check_number
+from fpcore.errors import LARGEST, check_choice, check_integer, check_number
 from fpcore.estimate import Estimate, complement
 from fpcore.intervals import Interval
+from fpcore.population.evidence import SampleEvidence
 from fpcore.population.quantities import Quantiles, Quantity, Shares, StandardDeviation
-from fpcore.population.query import DEFAULT_DRAWS, Method, Query
+from fpcore.population.query import DEFAULT_DRAWS, Method, Query, TotalMethod
 from fpcore.tables.labels import By, names_in
 
 
@@ -39,6 +41,8 @@ class Population(ABC):
     41.64
     """
 
+    _evidence: SampleEvidence
+
     @property
     @abstractmethod
     def size(self) -> int:
@@ -52,11 +56,15 @@ class Population(ABC):
         weights: str | None = None,
         level: float = 0.95,
         interval: Interval = "standard",
+        method: TotalMethod = "auto",
+        joint: bool = False,
     ) -> Estimate:
         """Estimate the total of the response, Σ weight × y, over all units.
 
-        The estimate adds the observed units' values to the others' predictions. Weights may have
-        either sign, so this gives any linear combination of the units.
+        The model's estimate adds the observed units' values to the others' predictions. With a
+        design, the difference estimator adds Σ (w − 1)(y − ŷ) over the sample, where ŷ is
+        predicted from the other observations. Weights may have either sign, so this gives any
+        linear combination of the units.
 
         Parameters
         ----------
@@ -64,14 +72,19 @@ class Population(ABC):
         {unit_weights}
         {level}
         {interval}
+        {total_method}
+        {population_joint}
 
         Returns
         -------
         Estimate
             The total, or one for each domain.
         """
-        query = Query(by=by, weights=weights, level=level, interval=interval)
-        return self._totals(query, as_means=False)
+        check_choice("method", method, get_args(TotalMethod))
+        query = Query(
+            by=by, weights=weights, level=level, interval=interval, method=method, joint=joint
+        )
+        return self._answer_totals(query, as_means=False)
 
     @shared_parameters
     def mean(
@@ -81,6 +94,8 @@ class Population(ABC):
         weights: str | None = None,
         level: float = 0.95,
         interval: Interval = "standard",
+        method: TotalMethod = "auto",
+        joint: bool = False,
     ) -> Estimate:
         """Estimate the mean of the response, Σ weight × y / Σ weight, over all units.
 
@@ -90,6 +105,8 @@ class Population(ABC):
         {unit_weights}
         {level}
         {interval}
+        {total_method}
+        {population_joint}
 
         Returns
         -------
@@ -107,8 +124,11 @@ class Population(ABC):
         a          2.0  0.29   1.43   2.57
         b          6.0  0.29   5.43   6.57
         """
-        query = Query(by=by, weights=weights, level=level, interval=interval)
-        return self._totals(query, as_means=True)
+        check_choice("method", method, get_args(TotalMethod))
+        query = Query(
+            by=by, weights=weights, level=level, interval=interval, method=method, joint=joint
+        )
+        return self._answer_totals(query, as_means=True)
 
     @shared_parameters
     def cdf(
@@ -117,16 +137,18 @@ class Population(ABC):
         *,
         by: By = None,
         weights: str | None = None,
-        method: Method = "chambers-dunstan",
+        method: Method = "auto",
         probabilities: str | None = None,
         draws: int = DEFAULT_DRAWS,
         level: float = 0.95,
         rng: Seed = None,
+        joint: bool = False,
     ) -> Estimate:
         """Estimate the share of the units, or of their weights, at or below each value.
 
-        By default this is the estimator of Chambers and Dunstan (1986). An observed unit counts as
-        1 if y ≤ t, and an unobserved one counts as its predictive probability Φ((t − ŷ) / s).
+        In the model's estimate (Chambers and Dunstan 1986), an observed unit counts as 1 if y ≤ t,
+        and an unobserved one as its predictive probability Φ((t − ŷ) / s). The difference
+        estimator (Rao, Kovar and Mantel 1990) corrects that by the errors in the sample.
 
         Parameters
         ----------
@@ -138,6 +160,7 @@ class Population(ABC):
         {draws}
         {level}
         {rng}
+        {population_joint}
 
         Returns
         -------
@@ -160,8 +183,9 @@ class Population(ABC):
             draws=draws,
             level=level,
             rng=rng,
+            joint=joint,
         )
-        return self._distribution(Shares.of(at), query)
+        return self._answer_distribution(Shares.of(at), query)
 
     @shared_parameters
     def exceedance(
@@ -170,11 +194,12 @@ class Population(ABC):
         *,
         by: By = None,
         weights: str | None = None,
-        method: Method = "chambers-dunstan",
+        method: Method = "auto",
         probabilities: str | None = None,
         draws: int = DEFAULT_DRAWS,
         level: float = 0.95,
         rng: Seed = None,
+        joint: bool = False,
     ) -> Estimate:
         """Estimate the share of the units above each value, which is one minus the `cdf`.
 
@@ -188,6 +213,7 @@ class Population(ABC):
         {draws}
         {level}
         {rng}
+        {population_joint}
 
         Returns
         -------
@@ -203,6 +229,7 @@ class Population(ABC):
             draws=draws,
             level=level,
             rng=rng,
+            joint=joint,
         )
         return complement(below)
 
@@ -213,11 +240,12 @@ class Population(ABC):
         *,
         by: By = None,
         weights: str | None = None,
-        method: Method = "chambers-dunstan",
+        method: Method = "auto",
         probabilities: str | None = None,
         draws: int = DEFAULT_DRAWS,
         level: float = 0.95,
         rng: Seed = None,
+        joint: bool = False,
     ) -> Estimate:
         """Estimate quantiles, as the least values at which the `cdf` reaches each share.
 
@@ -231,6 +259,7 @@ class Population(ABC):
         {draws}
         {level}
         {rng}
+        {population_joint}
 
         Returns
         -------
@@ -245,8 +274,9 @@ class Population(ABC):
             draws=draws,
             level=level,
             rng=rng,
+            joint=joint,
         )
-        return self._distribution(Quantiles.of(q), query)
+        return self._answer_distribution(Quantiles.of(q), query)
 
     @shared_parameters
     def standard_deviation(
@@ -254,11 +284,12 @@ class Population(ABC):
         *,
         by: By = None,
         weights: str | None = None,
-        method: Method = "chambers-dunstan",
+        method: Method = "auto",
         probabilities: str | None = None,
         draws: int = DEFAULT_DRAWS,
         level: float = 0.95,
         rng: Seed = None,
+        joint: bool = False,
     ) -> Estimate:
         """Estimate the standard deviation of the response among the units, with the divisor N.
 
@@ -272,6 +303,7 @@ class Population(ABC):
         {draws}
         {level}
         {rng}
+        {population_joint}
 
         Returns
         -------
@@ -286,8 +318,9 @@ class Population(ABC):
             draws=draws,
             level=level,
             rng=rng,
+            joint=joint,
         )
-        return self._distribution(StandardDeviation(), query)
+        return self._answer_distribution(StandardDeviation(), query)
 
     def units(self, *, above: float | None = None) -> pd.DataFrame:
         """Return each unit's value or prediction, which is the population's map.
@@ -366,6 +399,22 @@ class Population(ABC):
         """
         neighbors = check_integer("neighbors", neighbors, 1, 2**31)
         return self._simulate(draws, batch, neighbors, rng)
+
+    def _answer_totals(self, query: Query, as_means: bool) -> Estimate:
+        """Choose the method for totals or means, estimate them, and warn if they are doubtful."""
+        query = self._evidence.method_for_totals(query)
+        estimate = self._totals(query, as_means)
+        if np.any(estimate.se):
+            self._evidence.warn_if_contradicted(query, is_distribution=False)
+        return estimate
+
+    def _answer_distribution(self, quantity: Quantity, query: Query) -> Estimate:
+        """Choose the method for a distribution, estimate it, and warn if it is doubtful."""
+        query = self._evidence.method_for_distribution(query)
+        estimate = self._distribution(quantity, query)
+        if not np.all(estimate.sample_only):
+            self._evidence.warn_if_contradicted(query, is_distribution=True)
+        return estimate
 
     @abstractmethod
     def _totals(self, query: Query, as_means: bool) -> Estimate:

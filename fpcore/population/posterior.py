@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from fpcore._docstrings import shared_parameters
 from fpcore._types import Floats, Seed
 from fpcore.errors import InputError, check_choice, check_integer
-from fpcore.estimate import Estimate, Results
+from fpcore.estimate import Estimate
 from fpcore.kernels.inputs import as_generator
+from fpcore.population.answer import Answer
 from fpcore.population.in_memory import InMemoryPopulation
 from fpcore.population.population import Population
 from fpcore.population.quantities import Quantiles, Quantity, Shares, StandardDeviation
@@ -118,16 +119,16 @@ class InMemoryPosterior(InMemoryPopulation, PosteriorPopulation):
 
     def _labelled(
         self,
-        results: Results,
-        method: str,
+        answer: Answer,
         level: float,
         units: WeightedUnits,
         columns: "pd.Index[Any] | None" = None,
     ) -> Estimate:
         """Label the results, and say which domains have an observed unit."""
-        estimate = super()._labelled(results, method, level, units, columns)
-        if units.index is None:
-            return estimate
-        is_sampled = units.sample.rows_by_domain() > 0
-        rows_per_domain = 1 if columns is None else len(columns)
-        return replace(estimate, sampled=np.repeat(is_sampled, rows_per_domain))
+        estimate = super()._labelled(answer, level, units, columns)
+        return mark_sampled(estimate, units.index)
+
+
+def mark_sampled(estimate: Estimate, index: "pd.Index[Any] | None") -> Estimate:
+    """Say which of the domains in the `index` have an observed unit."""
+    return estimate if index is None else replace(estimate, sampled=estimate.n > 0)

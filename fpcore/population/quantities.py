@@ -1,6 +1,5 @@
 """The quantities that come from a distribution function: shares, quantiles and the spread."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -10,14 +9,8 @@ from numpy.typing import ArrayLike
 
 from fpcore._types import Floats
 from fpcore.errors import InputError
-from fpcore.estimate import Results
-from fpcore.intervals import normal_interval, normal_quantile, wilson_interval, woodruff_interval
 from fpcore.population.cdf import BISECTION_STEPS, DistributionFunction
-from fpcore.population.difference import DifferenceDistribution
 from fpcore.tables.labels import several
-
-# A function that returns a quantity's variance over populations simulated under the model.
-ModelVariance = Callable[["Quantity"], Floats]
 
 
 class Quantity(Protocol):
@@ -37,14 +30,6 @@ class Quantity(Protocol):
 
     def __call__(self, distribution: DistributionFunction) -> Floats:
         """Return the quantity, of shape (versions, domains, k)."""
-
-    def by_design(
-        self, distribution: DifferenceDistribution, model_variance: ModelVariance, level: float
-    ) -> Results:
-        """Return the difference estimate and its interval.
-
-        The variance is the design's, or the model's where that is larger, as it is in a thin tail.
-        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,17 +51,6 @@ class Shares:
 
     def __call__(self, distribution: DistributionFunction) -> Floats:
         return distribution.cdf(self.at)
-
-    def by_design(
-        self, distribution: DifferenceDistribution, model_variance: ModelVariance, level: float
-    ) -> Results:
-        """Return the corrected shares, with Wilson's intervals."""
-        return wilson_interval(
-            shares=self(distribution)[0],
-            variances=np.maximum(distribution.cdf_variance(self.at), model_variance(self)),
-            least_inverse_sizes=distribution.inverse_size_if_one_sided(self.at),
-            level=level,
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,22 +77,6 @@ class Quantiles:
     def __call__(self, distribution: DistributionFunction) -> Floats:
         return distribution.quantile(self.shares)
 
-    def by_design(
-        self, distribution: DifferenceDistribution, model_variance: ModelVariance, level: float
-    ) -> Results:
-        """Return the corrected quantiles, with Woodruff's intervals."""
-        quantiles = self(distribution)[0]
-        share_errors = Shares(quantiles).by_design(distribution, model_variance, level).se
-
-        def invert(shares: Floats) -> Floats:
-            # The model's tails have no end, so a limit stops at a hundredth of the tail's share.
-            within = np.clip(shares, self.shares / 100, 1 - (1 - self.shares) / 100)
-            return np.asarray(distribution.quantile(within)[0])
-
-        return woodruff_interval(
-            quantiles, self.shares, share_errors, invert, normal_quantile(level)
-        )
-
 
 class StandardDeviation:
     """The standard deviation of the response among the units."""
@@ -129,9 +87,3 @@ class StandardDeviation:
 
     def __call__(self, distribution: DistributionFunction) -> Floats:
         return distribution.standard_deviation()
-
-    def by_design(
-        self, distribution: DifferenceDistribution, model_variance: ModelVariance, level: float
-    ) -> Results:
-        variances = np.maximum(distribution.standard_deviation_variance(), model_variance(self))
-        return normal_interval(self(distribution)[0], variances, level).clipped(*self.limits)

@@ -6,6 +6,7 @@ from fpcore._types import Floats
 from fpcore.errors import InputError
 from fpcore.estimate import Results
 from fpcore.intervals import Skew, adjusted_interval, normal_interval, skew_of_prediction
+from fpcore.population.answer import Answer
 from fpcore.population.weighted_units import WeightedUnits
 from fpcore.predictive.predictor import AdjustsTotals, GivesIntervals, Predictor
 
@@ -22,19 +23,20 @@ def standard_totals(
 
 
 def adjusted_totals(
-    predictor: Predictor, response: Floats, units: WeightedUnits, level: float
-) -> Results:
+    predictor: Predictor, response: Floats, units: WeightedUnits, level: float, label: str
+) -> Answer:
     """Return each domain's total, with an interval that allows for estimation and for skew."""
     if not isinstance(predictor, AdjustsTotals):
         raise InputError("Adjusted intervals are for a Design, or for Kriging without strata.")
     predicted = predictor.adjusted_totals(*units.nonsample)
-    return adjusted_interval(
+    results = adjusted_interval(
         units.sample.totals(response) + predicted.totals,
         predicted.variances,
         predicted.freedom,
         _skew_of_totals(predictor.standardized_residuals(), units),
         level,
     )
+    return Answer(results, label, predicted.freedom)
 
 
 def _skew_of_totals(residuals: Floats, units: WeightedUnits) -> Skew:

@@ -82,6 +82,12 @@ class WeightedUnits:
         return self.listed.counts
 
     @cached_property
+    def unobserved_mass(self) -> Floats:
+        """The sum of the absolute weights over each domain's unobserved units."""
+        rows = self.nonsample
+        return rows._replace(weights=np.abs(rows.weights)).totals(self.counts)
+
+    @cached_property
     def weight_sums(self) -> Floats:
         """The sum of the weights over each domain's units, by which means and shares divide."""
         problem = f"Column {self.weights_column!r} is negative"
@@ -111,3 +117,12 @@ def require_positive_sums(sums: Floats, index: "pd.Index[Any] | None") -> None:
     if not sums.all():
         where = "" if index is None else f" in domain {listing(index[sums == 0])}"
         raise InputError(f"The weights or counts sum to zero{where}, so there is no mean.")
+
+
+def strata_sizes(units: Units, strata: By) -> tuple[Integers, Floats]:
+    """Return each observed unit's stratum, and the number of units in each stratum."""
+    n = len(units.sample)
+    if strata is None:
+        return np.zeros(n, dtype=np.intp), np.array([n + units.counts.sum()])
+    divided = WeightedUnits.of(units, strata)
+    return divided.sample.domains, divided.weight_sums

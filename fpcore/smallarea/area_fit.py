@@ -9,6 +9,7 @@ import pandas as pd
 
 from fpcore._docstrings import shared_parameters
 from fpcore._types import Floats, Integers
+from fpcore.design import Design
 from fpcore.errors import InputError
 from fpcore.estimate import Estimate, Results, check_level, tabulate
 from fpcore.files.partitions import Partitions
@@ -16,10 +17,14 @@ from fpcore.mcmc.chains import Run
 from fpcore.mcmc.summaries import of_draws
 from fpcore.models.base import Fit, partitions_of
 from fpcore.population.domain_means import from_means
+from fpcore.population.evidence import SampleEvidence, StrataSizes
 from fpcore.population.guards import check_population
+from fpcore.population.matched_design import MatchedDesign
 from fpcore.population.streaming.cells import gathered_cells
 from fpcore.population.streaming.stream import Stream
 from fpcore.population.units import Units, list_units
+from fpcore.population.weighted_units import strata_sizes
+from fpcore.predictive.predictor import Predictor
 from fpcore.predictive.response import Response
 from fpcore.smallarea import area_checks, first_release
 from fpcore.smallarea.direct_check import DirectCheck
@@ -66,6 +71,7 @@ class AreaFit(Fit):
         frame: object = None,
         *,
         id: str | None = None,
+        design: Design | None = None,
         nonsample: object = None,
         means: object = None,
         counts: str | None = None,
@@ -82,7 +88,8 @@ class AreaFit(Fit):
         frame : DataFrame, optional
             A table of every unit, observed or not.
         id : str, optional
-            The column that identifies the observed units in the `frame`.
+            The column that identifies the observed units in the `frame`, and in the `design`.
+        {design}
         nonsample : DataFrame, path or iterator of tables, optional
             The unobserved units alone. Parquet files, an iterator or a Dask DataFrame are read in
             parts, and gathered into cells by the columns of the model.
@@ -111,6 +118,9 @@ class AreaFit(Fit):
         >>> fit.population(means=sizes, counts="size").mean(by="area").estimate.round(2)
         array([2.1 , 5.  , 7.89, 5.  ])
         """
+        matched = self._matched(design, id)
+        if frame is None and design is not None:
+            id = None  # It was for the design alone.
         partitions = partitions_of(frame, id, nonsample, executor, scratch)
         if partitions is not None:
             nonsample, counts = self._gather_cells(partitions, counts, executor)
@@ -128,10 +138,14 @@ class AreaFit(Fit):
         limitation = self._rule.limitation(units.nonsample)
         if is_averaged:
             limitation = "Means of covariates give totals and means only. Give units or cells."
+        evidence = self._evidence(
+            units.sample, predictor, matched, partial(strata_sizes, units, None)
+        )
         return SmallAreaPopulation(
             units=units,
             response=data.response,
             predictor=predictor,
+            evidence=evidence,
             name=self._name,
             limitation=limitation,
             direct_check=DirectCheck.of(self._matrix.sample, units),
@@ -212,6 +226,20 @@ class AreaFit(Fit):
         if self._is_outdated:
             lines.append(first_release.NOTICE)
         return lines
+
+    def _evidence(
+        self,
+        sample: Table,
+        predictor: Predictor,
+        design: MatchedDesign | None,
+        strata_sizes: StrataSizes,
+    ) -> SampleEvidence:
+        return replace(
+            super()._evidence(sample, predictor, design, strata_sizes),
+            default_method="model",
+            response_model=self._response_model,
+            uses_weights=getattr(self.model, "weights", None) is not None,
+        )
 
     def _checks(self) -> tuple[Floats, Floats]:
         """Return the observations' fitted values and Pearson residuals, on the model's scale."""

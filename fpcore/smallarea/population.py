@@ -12,6 +12,8 @@ from fpcore._types import Floats, Seed
 from fpcore.errors import LARGEST, SMALLEST, InputError, check_number
 from fpcore.estimate import Estimate, Results, with_results
 from fpcore.intervals import without_errors
+from fpcore.population.answer import Answer
+from fpcore.population.evidence import SampleEvidence
 from fpcore.population.posterior import InMemoryPosterior, Sum
 from fpcore.population.quantities import Quantiles, Quantity, Shares
 from fpcore.population.query import DEFAULT_DRAWS, Query
@@ -45,6 +47,7 @@ class SmallAreaPopulation(InMemoryPosterior):
         units: Units,
         response: Floats,
         predictor: CellPredictor,
+        evidence: SampleEvidence,
         name: str,
         limitation: str | None,
         direct_check: DirectCheck | None,
@@ -54,7 +57,7 @@ class SmallAreaPopulation(InMemoryPosterior):
         self._limitation = limitation  # why there are only totals and means, if so
         self._direct_check = direct_check
         on_model_scale = self._response_model.to_model(response)
-        super().__init__(units, on_model_scale, predictor, partial(_same_label, name))
+        super().__init__(units, on_model_scale, predictor, partial(_same_label, name), evidence)
 
     @small_area_parameters
     def poverty_gap(
@@ -251,7 +254,7 @@ class SmallAreaPopulation(InMemoryPosterior):
         if not query.draws:
             results = without_errors(results.estimate)
             label += " (no errors)"
-        return self._labelled(results, label, query.level, units, columns)
+        return self._labelled(Answer(results, label), query.level, units, columns)
 
     def _indicator_totals(
         self, indicator: Indicator, observed: Floats, units: WeightedUnits, query: Query

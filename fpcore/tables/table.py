@@ -86,6 +86,10 @@ class Table:
         """Return a view of some of these rows, given by position or by a mask."""
         return replace(self, rows=self.rows[rows], is_whole=False)
 
+    def named(self, role: str) -> "Table":
+        """Return the same rows, under another name in messages."""
+        return replace(self, role=role)
+
     def to_native(self) -> Any:
         """Return the rows as a table of the type that the user gave."""
         if isinstance(self.native, pd.DataFrame):

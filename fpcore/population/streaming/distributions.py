@@ -65,7 +65,7 @@ class StreamedDistribution:
 
     def _cdf(self, thresholds: Floats) -> Floats:
         at = np.tile(thresholds, (self._question.size, 1))
-        masses = self._observed.mixture(at) + self._unobserved_masses(at)
+        masses = self._observed.mixture(at) + self.unobserved_masses(at)
         return np.minimum(masses / self._weight_sums, 1)
 
     def _quantiles(self, shares: Floats) -> Floats:
@@ -90,7 +90,7 @@ class StreamedDistribution:
         for _ in range(_MOST_PASSES):
             points = np.linspace(low, high, _GRID_POINTS, axis=2)
             flat = points.reshape(self._question.size, -1)
-            grid = _Grid(points, self._unobserved_masses(flat).reshape(points.shape))
+            grid = _Grid(points, self.unobserved_masses(flat).reshape(points.shape))
             observed = self._observed.mixture(flat).reshape(points.shape)
             cdf = (grid.masses + observed) / self._weight_sums[..., np.newaxis]
 
@@ -121,7 +121,7 @@ class StreamedDistribution:
         margin = 8 * np.sqrt((shares * (1 - shares) + 1 / rows) / rows)
         lower = np.maximum(shares - margin, shares / 1000)
         upper = np.minimum(shares + margin, 1 - (1 - shares) / 1000)
-        query = replace(self._question.query, draws=0)
+        query = replace(self._question.query, draws=0, joint=False)
         found = self._subsample._distribution(Quantiles.of(np.append(lower, upper)), query)
         ends = found.estimate.reshape(self._question.size, 2, -1)
         return np.nextafter(ends[:, 0], -np.inf), ends[:, 1]
@@ -134,7 +134,7 @@ class StreamedDistribution:
         first, second = (observed + sum(self._question.each_chunk(step))) / self._weight_sums[:, 0]
         return Moments(first, second).standard_deviation()
 
-    def _unobserved_masses(self, at: Floats) -> Floats:
+    def unobserved_masses(self, at: Floats) -> Floats:
         """Return the expected mass of unobserved units up to thresholds of shape (domains, k)."""
         step = partial(_masses_up_to, at, self._question.query.method)
         return sum(self._question.each_chunk(step), np.zeros(at.shape))

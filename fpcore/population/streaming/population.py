@@ -12,14 +12,18 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from fpcore._types import FileName, Floats, Seed
+from fpcore._types import FileName, Floats, Integers, Seed
 from fpcore.errors import InputError
-from fpcore.estimate import Estimate, Results, with_results
+from fpcore.estimate import Estimate
+from fpcore.population.all_rows import moved_to
+from fpcore.population.answer import Answer
+from fpcore.population.difference_totals import difference_totals
 from fpcore.population.in_memory import InMemoryPopulation
+from fpcore.population.matched_design import MatchedDesign
 from fpcore.population.parquet_output import parquet_folder, write_predictions
 from fpcore.population.population import Population
-from fpcore.population.posterior import PosteriorPopulation, Sum
-from fpcore.population.quantities import Quantiles, Quantity
+from fpcore.population.posterior import PosteriorPopulation, Sum, mark_sampled
+from fpcore.population.quantities import Quantity
 from fpcore.population.query import Query
 from fpcore.population.streaming import totals
 from fpcore.population.streaming.chunks import Chunk, Reader
@@ -35,8 +39,11 @@ _ANY_NUMBER = (-np.inf, np.inf)
 class StreamedPopulation(Population):
     """A fit joined to a nonsample in Parquet files, an iterator of tables or a Dask DataFrame."""
 
-    def __init__(self, stream: Stream) -> None:
+    def __init__(self, stream: Stream, design: MatchedDesign | None) -> None:
         self._stream = stream
+        self._evidence = stream.fit._evidence(
+            stream.data.sample, stream.fit._predictor_of_sample(), design, self._strata_sizes
+        )
 
     @property
     def size(self) -> int:
@@ -52,39 +59,57 @@ class StreamedPopulation(Population):
         return float(StreamedQuery(self._stream, Query()).sizes.units.sum())
 
     def _totals(self, query: Query, as_means: bool) -> Estimate:
-        totals.check_scratch(self._stream, query.interval)
-        question = StreamedQuery(self._stream, query)
-        divisors = question.weight_sums if as_means else np.ones(question.size)
-        if totals.uses_scratch(self._stream, query.interval, question.sizes.rows.sum()):
-            return question.marked(totals.exact_totals(question, divisors))
-        estimate = subsample(question)._totals(query, as_means)
-        if not question.fits_in_memory:
-            estimate = _moved_to(totals.total_estimates(question) / divisors, estimate, _ANY_NUMBER)
-        return question.marked(estimate)
+        is_corrected = query.method == "difference"
+        by_model = replace(query, interval="standard", joint=False) if is_corrected else query
+        totals.check_scratch(self._stream, by_model.interval)
+        question = StreamedQuery(self._stream, by_model)
+        divisors = question.weight_sums if as_means else 1.0
+        answer = self._model_totals(question)
+        if is_corrected:
+            answer = difference_totals(
+                answer,
+                self._evidence,
+                query,
+                sample=question.sample,
+                unobserved_mass=(question.sizes.positive + question.sizes.negative).to_numpy(),
+                index=question.index,
+            )
+        estimate = answer.divided(divisors).labelled(query.level, question.sample, question.index)
+        return self._marked(estimate, question)
+
+    def _model_totals(self, question: StreamedQuery) -> Answer:
+        """Return the model's own total in each domain. Its covariances come from the subsample."""
+        query = question.query
+        is_exact = totals.uses_scratch(self._stream, query.interval, question.sizes.rows.sum())
+        if is_exact and not query.joint:
+            return totals.exact_totals(question)
+        in_memory = subsample(question, self._evidence)
+        answer = in_memory._model_totals(in_memory._weighted(query), query)
+        if is_exact:
+            return replace(totals.exact_totals(question), covariance=answer.covariance)
+        if question.fits_in_memory:
+            return answer
+        results = moved_to(totals.total_estimates(question), answer.results, _ANY_NUMBER)
+        return replace(answer, results=results)
 
     def _distribution(self, quantity: Quantity, query: Query) -> Estimate:
+        by_model = query
         if query.method == "difference":
-            return self._difference(quantity, query)
-        question = StreamedQuery(self._stream, query)
-        in_memory = subsample(question)
-        estimate = in_memory._distribution(quantity, query)
-        if not question.fits_in_memory:
-            from_all_rows = StreamedDistribution(question, in_memory).value(quantity)
-            estimate = _moved_to(from_all_rows, estimate, quantity.limits)
+            by_model = replace(query, method="chambers-dunstan", probabilities=None)
+        question = StreamedQuery(self._stream, by_model)
+        in_memory = subsample(question, self._evidence)
+        all_rows = None if question.fits_in_memory else StreamedDistribution(question, in_memory)
+        return question.marked(in_memory._distribution(quantity, query, all_rows))
+
+    def _marked(self, estimate: Estimate, question: StreamedQuery) -> Estimate:
+        """Mark the domains in which no part has a row."""
         return question.marked(estimate)
 
-    def _difference(self, quantity: Quantity, query: Query) -> Estimate:
-        """Return the subsample's difference estimate, corrected for the choice of subsample."""
-        by_model = replace(query, method="chambers-dunstan", probabilities=None, draws=0)
-        question = StreamedQuery(self._stream, by_model)
-        in_memory = subsample(question)
-        estimate = in_memory._distribution(quantity, query)
-        # The model's quantile may lie far from the corrected one, so its error says nothing here.
-        if not question.fits_in_memory and not isinstance(quantity, Quantiles):
-            error = _subsampling_error(quantity, question, in_memory)
-            results = Results.of(estimate).shifted(-error).clipped(*quantity.limits)
-            estimate = with_results(estimate, results)
-        return question.marked(estimate)
+    def _strata_sizes(self) -> tuple[Integers, Floats]:
+        """Return each observed unit's stratum, and the number of units in each, in one pass."""
+        question = StreamedQuery(self._stream, Query(by=self._stream.fit._strata))
+        sizes = question.sample.totals(1.0) + question.sizes.units.to_numpy()
+        return question.sample.domains, sizes
 
     def _write_parquet(self, folder: FileName, keep: list[str], above: float | None) -> None:
         stream = self._stream
@@ -112,11 +137,15 @@ class StreamedPopulation(Population):
 class StreamedPosterior(StreamedPopulation, PosteriorPopulation):
     """A streamed population under a Bayesian model."""
 
+    def _marked(self, estimate: Estimate, question: StreamedQuery) -> Estimate:
+        """Also say which domains have an observed unit."""
+        return mark_sampled(question.marked(estimate), question.index)
+
     def _draws(
         self, quantity: Quantity | Sum, query: Query, count: int, rng: np.random.Generator
     ) -> Floats:
         question = StreamedQuery(self._stream, replace(query, draws=0))
-        in_memory = subsample(question)
+        in_memory = subsample(question, self._evidence)
         assert isinstance(in_memory, PosteriorPopulation)
         draws = in_memory._draws(quantity, query, count, rng)
         if question.fits_in_memory:
@@ -137,14 +166,6 @@ def _subsampling_error(
         rough = in_memory._distribution(quantity, question.query)
         from_all_rows = StreamedDistribution(question, in_memory).value(quantity)
     return np.asarray(rough.estimate - from_all_rows.ravel())
-
-
-def _moved_to(from_all_rows: Floats, rough: Estimate, limits: tuple[float, float]) -> Estimate:
-    """Return the estimates from all rows, with the subsample's errors and intervals around them."""
-    estimates = from_all_rows.ravel()
-    results = Results.of(rough)
-    moved = results.shifted(estimates - results.estimate).clipped(*limits)
-    return with_results(rough, moved._replace(estimate=estimates))
 
 
 def _write_chunk(draft: Path, keep: list[str], above: float | None, chunk: Chunk) -> None:

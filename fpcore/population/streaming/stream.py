@@ -10,13 +10,15 @@ from fpcore._progress import progress
 from fpcore._types import Floats
 from fpcore.errors import warn
 from fpcore.files.partitions import Partitions
+from fpcore.population.evidence import SampleEvidence, StrataSizes
 from fpcore.population.in_memory import InMemoryPopulation
+from fpcore.population.matched_design import MatchedDesign
 from fpcore.population.streaming.chunks import Chunk, Reader
 from fpcore.population.units import Units
 from fpcore.predictive.predictor import Predictor
 from fpcore.runtime.executors import mapped
 from fpcore.runtime.scratch import Scratch
-from fpcore.tables.labels import names_in
+from fpcore.tables.labels import By, names_in
 from fpcore.tables.responses import Responses
 from fpcore.tables.table import Table
 
@@ -33,6 +35,19 @@ class StreamedFit(Protocol):
     def _settings(self) -> Any: ...
 
     def _predictor(self, table: Table, counts: Floats) -> Predictor: ...
+
+    @property
+    def _strata(self) -> By: ...
+
+    def _evidence(
+        self,
+        sample: Table,
+        predictor: Predictor,
+        design: MatchedDesign | None,
+        strata_sizes: StrataSizes,
+    ) -> SampleEvidence: ...
+
+    def _predictor_of_sample(self) -> Predictor: ...
 
     def _joined(self, units: Units) -> InMemoryPopulation: ...
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from fpcore._types import Floats
+from fpcore.population.evidence import SampleEvidence
 from fpcore.population.in_memory import InMemoryPopulation
 from fpcore.population.inputs import ModelInputs
 from fpcore.population.streaming.chunks import Chunk
@@ -22,7 +23,7 @@ from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.labels import names_in
 
 
-def subsample(question: StreamedQuery) -> InMemoryPopulation:
+def subsample(question: StreamedQuery, evidence: SampleEvidence) -> InMemoryPopulation:
     """Return a population in memory: the sample, and the subsample in place of the nonsample."""
     fit = question.stream.fit
     sample = question.stream.data.sample
@@ -48,7 +49,9 @@ def subsample(question: StreamedQuery) -> InMemoryPopulation:
         kept_mass = rows.sums(counts * np.abs(rows.weights))
         counts *= np.divide(mass, kept_mass, np.ones(len(mass)), where=is_thinned)[rows.domains]
     positions = np.arange(len(sample) + len(kept))
-    return fit._joined(Units(sample, kept, counts, positions, fitted=sample))
+    population = fit._joined(Units(sample, kept, counts, positions, fitted=sample))
+    population._evidence = evidence  # It knows the design, and the whole population's size.
+    return population
 
 
 def _keep_rows(

@@ -6,8 +6,8 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.errors import InputError, warn
-from fpcore.estimate import Estimate, tabulate
 from fpcore.intervals import Interval, normal_interval
+from fpcore.population.answer import Answer
 from fpcore.population.streaming import query as streamed_query
 from fpcore.population.streaming.chunks import Chunk
 from fpcore.population.streaming.query import StreamedQuery
@@ -47,8 +47,8 @@ def check_scratch(stream: Stream, interval: Interval) -> None:
             warn(f"{error} Kriged totals need it beyond {streamed_query.ROWS_IN_MEMORY:,} rows.")
 
 
-def exact_totals(question: StreamedQuery, divisors: Floats) -> Estimate:
-    """Return each domain's total over its divisor, with the same error as in memory."""
+def exact_totals(question: StreamedQuery) -> Answer:
+    """Return each domain's total, with the same error as in memory."""
     stream = question.stream
     model = stream.exact_totals
     assert model is not None
@@ -60,8 +60,9 @@ def exact_totals(question: StreamedQuery, divisors: Floats) -> Estimate:
         )
     totals = question.sample.totals(stream.data.response) + predicted
     level = question.query.level
-    results = normal_interval(totals / divisors, variances / divisors**2, level)
+    results = normal_interval(totals, variances, level)
     if question.index is not None:
         listed = question.index[question.sizes.rows.to_numpy() > 0].to_frame(index=False)
         warn_of_spellings(stream.data.sample, stacked([listed]), question.query.by)
-    return tabulate(results, stream.fit._method(question.size), level, question.index)
+    is_corrected = question.query.method == "difference"
+    return Answer(results, stream.fit._method(0 if is_corrected else question.size))

@@ -1,0 +1,1 @@
+"""How often the default intervals cover the truth, on populations whose every value is known."""
