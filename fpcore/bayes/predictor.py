@@ -15,6 +15,7 @@ from fpcore.bayes.scores import leave_one_out
 from fpcore.estimate import Results
 from fpcore.mcmc.summaries import moments, of_normals
 from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
+from fpcore.predictive.joint import covariance_of_draws, require_joint_memory
 from fpcore.predictive.predictor import Draw
 from fpcore.runtime.machine import require_memory
 from fpcore.runtime.parallel import in_order
@@ -67,16 +68,25 @@ class RegionalPredictor:
         mean, sd = moments(means, sds)
         return mean, sd**2
 
+    def total_covariance(self, weights: Floats, domains: Integers, size: int) -> Floats:
+        """Return the posterior covariance of the domains' totals, of shape (size, size)."""
+        thetas = self._representatives(self._draws_for_totals)
+        require_joint_memory(size, entries_per_domain=len(thetas))
+        totals = self._joint_totals(thetas, weights, domains, size)
+        means = np.empty((len(thetas), size))
+        given_theta = np.zeros((size, size))
+        for k, (mean, covariance) in enumerate(self.posterior.map(totals.covariance, thetas)):
+            means[k] = mean
+            given_theta += covariance
+        given_theta *= thetas[0].scales.mean() / len(thetas)
+        return np.asarray((given_theta + given_theta.T) / 2 + covariance_of_draws(means))
+
     def total_draws(
         self, weights: Floats, domains: Integers, size: int, count: int, rng: np.random.Generator
     ) -> Floats:
         """Return joint posterior draws of the domains' weighted totals, of shape (count, size)."""
         thetas = self._representatives(min(count, self._draws_for_totals))
-        width = self._most_domains_in_a_block(domains, size)
-        bytes_needed = 96 * (self._layout.size + width) * width
-        require_memory(bytes_needed, f"Drawing {size:,} domains jointly", "Ask for fewer domains.")
-        rows = np.flatnonzero(self.counts * weights)
-        totals = self._totals(thetas, rows, weights, domains, size, joint=True)
+        totals = self._joint_totals(thetas, weights, domains, size)
 
         def draw(job: _Job) -> Floats:
             factor = Factor(self._layout, job.theta)
@@ -225,6 +235,16 @@ class RegionalPredictor:
     def _most_domains_in_a_block(self, domains: Integers, size: int) -> int:
         cells = np.unique(self._layout.block_of(self.rows.regions) * size + domains)
         return int(np.bincount(cells // size).max(initial=1))
+
+    def _joint_totals(
+        self, thetas: list[ThetaDraw], weights: Floats, domains: Integers, size: int
+    ) -> Totals:
+        """Pass over the rows, and keep the covariances between the domains."""
+        width = self._most_domains_in_a_block(domains, size)
+        bytes_needed = 96 * (self._layout.size + width) * width
+        require_memory(bytes_needed, f"Drawing {size:,} domains jointly", "Ask for fewer domains.")
+        rows = np.flatnonzero(self.counts * weights)
+        return self._totals(thetas, rows, weights, domains, size, joint=True)
 
     def _totals(
         self,

@@ -90,6 +90,17 @@ class RegressionPredictor:
         results = self.total_results(weights, domains, size, level=0.5)  # Any level would do.
         return results.estimate, results.se**2
 
+    def total_covariance(self, weights: Floats, domains: Integers, size: int) -> Floats:
+        """Return the posterior mean products of the errors of the domains' totals."""
+        given_scale = self.posterior.total_covariance(weights, domains, size)
+        np.fill_diagonal(given_scale, np.maximum(np.diagonal(given_scale), 0))
+        covariance = np.sign(given_scale) * t_variances(abs(given_scale), self.degrees_of_freedom)
+        if self.estimator is not self.posterior:
+            means, _ = self.posterior.totals(weights, domains, size)
+            biases = self.estimator.totals(weights, domains, size)[0] - means
+            covariance += np.outer(biases, biases)
+        return np.asarray(covariance)
+
     def simulator(self, neighbors: int) -> Draw:
         """Return a function that simulates all rows, with a draw of the scale for each time."""
         given_scale = self.posterior.simulator(neighbors)

@@ -16,6 +16,7 @@ from fpcore.solvers.kriging.nonsample import Nonsample, WeightedNonsample
 from fpcore.solvers.kriging.parameterization import is_profiled
 from fpcore.solvers.kriging.process import Process
 from fpcore.solvers.kriging.sigma_points import adjusted_variances
+from fpcore.solvers.left_out_covariance import kriging_covariances
 
 _ALL_ROWS = slice(None)
 _SAME_COVARIATES = 1e-12  # Rows of the orthonormal design that differ by less are equal.
@@ -69,6 +70,10 @@ class KrigingPredictor:
         totals, variances = self.process.totals(self._weighted(weights, domains, size))
         return totals + self.offset_totals(weights, domains, size), variances
 
+    def total_covariance(self, weights: Floats, domains: Integers, size: int) -> Floats:
+        """Return the covariance of the errors of the domains' totals, of shape (size, size)."""
+        return self.process.total_covariance(self._weighted(weights, domains, size))
+
     def offset_totals(self, weights: Floats, domains: Integers, size: int) -> Floats:
         """Return each domain's weighted total of the offset."""
         if self.offset is None:
@@ -119,6 +124,10 @@ class KrigingPredictor:
         """Return each observation's distribution, as kriged from the other units or clusters."""
         errors, variances = self.process.left_out(clusters)
         return UnitDistributions(self.response - errors, np.sqrt(variances))
+
+    def left_out_covariances(self, columns: Floats) -> Floats:
+        """Return the covariance of the leave-one-out errors times columns of shape (n, k)."""
+        return kriging_covariances(self.process, self.process.left_out(None).variances, columns)
 
     def standardized_residuals(self) -> Floats:
         """Return the leave-one-out errors over their standard deviations, where they exist."""

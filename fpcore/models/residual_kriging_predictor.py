@@ -36,6 +36,14 @@ class ResidualKrigingPredictor:
         trend = np.bincount(domains, self.kriged.counts * weights * mean, size)
         return trend + kriged, variances + (kriged - joint) ** 2
 
+    def total_covariance(self, weights: Floats, domains: Integers, size: int) -> Floats:
+        """Return the mean products of the errors of the domains' totals, of shape (size, size)."""
+        _, scale = mean_and_scale(self.regression, self.is_scaled)
+        covariance = self.joint.total_covariance(weights * scale, domains, size)
+        kriged, _ = self.kriged.totals(weights * scale, domains, size)
+        joint, _ = self.joint.totals(weights * scale, domains, size)
+        return np.asarray(covariance + np.outer(kriged - joint, kriged - joint))
+
     def simulator(self, neighbors: int) -> Draw:
         """Return a function that simulates all rows from the joint fit."""
         mean, scale = mean_and_scale(self.regression, self.is_scaled)

@@ -7,6 +7,8 @@ import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
+from fpcore.predictive.joint import require_joint_memory
+from fpcore.predictive.left_out_covariance import left_out_covariances
 from fpcore.predictive.predictor import Draw, Predictor
 
 
@@ -30,6 +32,14 @@ class StratifiedPredictor:
         ]
         totals, variances = np.sum(by_stratum, axis=0)
         return totals, variances
+
+    def total_covariance(self, weights: Floats, domains: Integers, size: int) -> Floats:
+        """Return the covariance of the errors of the domains' totals, summed over the strata."""
+        require_joint_memory(size)
+        covariance = np.zeros((size, size))
+        for part, rows in zip(self.parts, self.unobserved, strict=True):
+            covariance += part.total_covariance(weights[rows], domains[rows], size)
+        return covariance
 
     def simulator(self, neighbors: int) -> Draw:
         """Return a function that simulates each stratum independently."""
@@ -65,6 +75,21 @@ class StratifiedPredictor:
         ]
         return merge(by_stratum, self.observed)
 
+    def left_out_covariances(self, columns: Floats) -> Floats | None:
+        """Return the covariance of the leave-one-out errors times columns of shape (n, k)."""
+        products = np.empty(columns.shape)
+        for part, units in zip(self.parts, self.observed, strict=True):
+            of_stratum = left_out_covariances(part, columns[units])
+            if of_stratum is None:
+                return None
+            products[units] = of_stratum
+        return products
+
+    @property
+    def estimates_variance_power(self) -> bool:
+        """Whether any stratum's variance is an estimated power of its mean."""
+        return any(getattr(part, "estimates_variance_power", False) for part in self.parts)
+
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
     ) -> ConditionalDraws:
@@ -89,6 +114,9 @@ class CensusPredictor:
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
         return np.zeros(size), np.zeros(size)
 
+    def total_covariance(self, weights: Floats, domains: Integers, size: int) -> Floats:
+        return np.zeros((size, size))
+
     def simulator(self, neighbors: int) -> Draw:
         return lambda count, rng: np.empty((count, 0))
 
@@ -103,6 +131,9 @@ class CensusPredictor:
 
     def left_out_distributions(self, clusters: Integers | None = None) -> UnitDistributions:
         return self.sample_distributions()
+
+    def left_out_covariances(self, columns: Floats) -> Floats:
+        return np.zeros(columns.shape)
 
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator

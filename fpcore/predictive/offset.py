@@ -7,6 +7,7 @@ import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
+from fpcore.predictive.left_out_covariance import left_out_covariances
 from fpcore.predictive.predictor import Draw, Predictor
 
 
@@ -27,6 +28,9 @@ class OffsetPredictor:
         totals, variances = self.inner.totals(weights, domains, size)
         return totals + self.offset_totals(weights, domains, size), variances
 
+    def total_covariance(self, weights: Floats, domains: Integers, size: int) -> Floats:
+        return self.inner.total_covariance(weights, domains, size)
+
     def simulator(self, neighbors: int) -> Draw:
         simulate = self.inner.simulator(neighbors)
         return lambda count, rng: simulate(count, rng) + self.offset
@@ -42,6 +46,9 @@ class OffsetPredictor:
 
     def left_out_distributions(self, clusters: Integers | None = None) -> UnitDistributions:
         return _shifted(self.inner.left_out_distributions(clusters), self.sample_offset)
+
+    def left_out_covariances(self, columns: Floats) -> Floats | None:
+        return left_out_covariances(self.inner, columns)
 
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator

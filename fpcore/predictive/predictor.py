@@ -23,6 +23,12 @@ class Predictor(Protocol):
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
         """Return each domain's predicted weighted total, and its mean squared error."""
 
+    def total_covariance(self, weights: Floats, domains: Integers, size: int) -> Floats:
+        """Return the covariance of the errors of the domains' totals, of shape (size, size).
+
+        Its diagonal holds the mean squared errors that `totals` gives.
+        """
+
     def distributions(self) -> UnitDistributions:
         """Return the predictive distribution of one unit of each row, given the sample."""
 

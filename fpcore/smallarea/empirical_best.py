@@ -24,6 +24,7 @@ from fpcore.predictive.expectations import (
     unit_expectations,
     unit_variances,
 )
+from fpcore.predictive.joint import require_joint_memory, with_variances
 from fpcore.predictive.unit_groups import UnitGroups
 from fpcore.smallarea.eblup import Eblup
 from fpcore.smallarea.indicator_residuals import IndicatorResiduals, noise_factors
@@ -44,6 +45,15 @@ class _Predicted(NamedTuple):
     shifts: Floats  # which those contrasts add to each cell's mean
     observed: Floats  # the sample's responses
     fitted: Floats  # the means of the population's units that are like the observed ones
+
+
+class _Sums(NamedTuple):
+    """Sums of the cells' means, as multiples of the model's unknowns. Each has a row."""
+
+    trends: Floats  # of the coefficients
+    sampled: Sparse  # of the sampled areas' effects
+    unsampled: Sparse  # of the other areas' effects
+    masses: Floats  # of the shift that all cells share
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +80,7 @@ class BestPredictor(CellPredictor):
         """
         groups = self.groups(weights, domains, size)
         masses = self._masses(groups)
-        noise = self.eblup.population_variance * groups.totals(np.ones((1, 1)), power=2)[:, 0]
+        noise = self._noise_variances(groups)
         estimates = masses @ self._means
         if not self.replicates:
             return estimates, noise + self._mean_squared_errors(masses, self._error_terms)
@@ -82,6 +92,24 @@ class BestPredictor(CellPredictor):
         if self._noise_factor != 1:
             squares *= 1 + (self._noise_factor - 1) * self._noise_shares(masses)
         return estimates, noise + squares / self.replicates
+
+    def total_covariance(self, weights: Floats, domains: Integers, size: int) -> Floats:
+        """Return the mean products of the errors of the domains' totals, of shape (size, size).
+
+        The errors of the cells' means have the correlations of Prasad and Rao's (1990) terms, also
+        where the mean squared errors come from a bootstrap.
+        """
+        require_joint_memory(size)
+        groups = self.groups(weights, domains, size)
+        sums = self._sums(self._masses(groups))
+        products = self._error_terms.products(sums.trends, sums.sampled)
+        unsampled = (sums.unsampled @ sums.unsampled.T).toarray()
+        products += self.eblup.area_variance_for_errors * unsampled
+        products += self.eblup.shift_variance * np.outer(sums.masses, sums.masses)
+        noise = self._noise_variances(groups)
+        if self.replicates:
+            products = with_variances(products, self.totals(weights, domains, size)[1] - noise)
+        return np.asarray(products + np.diag(noise))
 
     def indicator_totals(
         self,
@@ -257,17 +285,23 @@ class BestPredictor(CellPredictor):
 
     def _mean_squared_errors(self, masses: Sparse, terms: PrasadRaoTerms) -> Floats:
         """Return Prasad and Rao's mean squared errors of sums of the cells' means."""
-        eblup = self.eblup
+        sums = self._sums(masses)
+        unsampled = self.eblup.area_variance_for_errors * (sums.unsampled**2).sum(axis=1)
+        shift = self.eblup.shift_variance * sums.masses**2
+        return np.asarray(terms.of(sums.trends, sums.sampled) + unsampled + shift)
+
+    def _noise_variances(self, groups: UnitGroups) -> Floats:
+        """Return the variance that the unobserved units' own errors give each domain's total."""
+        return self.eblup.population_variance * groups.totals(np.ones((1, 1)), power=2)[:, 0]
+
+    def _sums(self, masses: Sparse) -> _Sums:
+        """Return what sums of the cells' means take from the coefficients and the effects."""
         by_area = self._by_area(masses)
         sampled = by_area[:, : self._sampled_count]
         trends = masses @ self.design
         if self.complement is not None:  # The benchmark shift is a coefficient of sampled areas.
             trends = np.column_stack([trends, sampled.sum(axis=1)])
-        unsampled = eblup.area_variance_for_errors * (by_area[:, self._sampled_count :] ** 2).sum(
-            axis=1
-        )
-        shift = eblup.shift_variance * masses.sum(axis=1) ** 2
-        return np.asarray(terms.of(trends, sampled) + unsampled + shift)
+        return _Sums(trends, sampled, by_area[:, self._sampled_count :], masses.sum(axis=1))
 
     def _noise_shares(self, masses: Sparse) -> Floats:
         """Return the share of each sum's mean squared error that is due to the sample's noise."""

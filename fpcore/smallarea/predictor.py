@@ -22,6 +22,7 @@ from fpcore.predictive.expectations import (
     expectations_for,
     unit_variances,
 )
+from fpcore.predictive.joint import covariance_of_draws, require_joint_memory
 from fpcore.predictive.predictor import Draw
 from fpcore.predictive.response import Response
 from fpcore.predictive.unit_groups import UnitGroups
@@ -99,6 +100,13 @@ class CellPredictor:
         by_draw = self._totals_by_draw(self.groups(weights, domains, size), simulate=False)
         mean, sd = moments(by_draw.means, by_draw.sds)
         return mean, sd**2
+
+    def total_covariance(self, weights: Floats, domains: Integers, size: int) -> Floats:
+        """Return the posterior covariance of the domains' totals, of shape (size, size)."""
+        require_joint_memory(size, entries_per_domain=self._draws_used)
+        by_draw = self._totals_by_draw(self.groups(weights, domains, size), simulate=False)
+        noise = np.mean(by_draw.sds**2, axis=0)
+        return np.asarray(covariance_of_draws(by_draw.means) + np.diag(noise))
 
     def total_results(self, weights: Floats, domains: Integers, size: int, level: float) -> Results:
         """Return each domain's posterior mean total, its sd and a credible interval.

@@ -5,13 +5,14 @@ unobserved total is b'y, and its predictor is λ'y over the sample. So the predi
 where w is λ on the sample and −b on the domain's rows, and the mean squared error is w'Vw for the
 covariance matrix V of both.
 
-Each function returns predictions and variances of shape (domains,). The variances leave out the
-nuggets of the unobserved units, which the caller adds.
+Predictions and variances have the shape (domains,). The variances leave out the nuggets of the
+unobserved units, which the caller adds.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,6 +52,10 @@ class SortedDomains:
     def __len__(self) -> int:
         return len(self.design_totals)
 
+    def totals(self, values: Floats) -> Floats:
+        """Return each domain's Σ b × value, from one value for each row."""
+        return np.add.reduceat(values * self.weights, self.offsets[:-1])
+
     def part(self, start: int, stop: int) -> "SortedDomains":
         """Return the domains from `start` up to, but not including, `stop`."""
         offsets = self.offsets[start : stop + 1]
@@ -61,6 +66,13 @@ class SortedDomains:
             offsets=offsets - offsets[0],
             design_totals=self.design_totals[start:stop],
         )
+
+
+class KrigedDomains(NamedTuple):
+    """The kriging weights of some domains, and their variances."""
+
+    weights: Floats  # λ, of shape (n, domains)
+    variances: Floats
 
 
 def sort_by_domain(
@@ -93,24 +105,30 @@ def krige_domains(
 
     `values` has shape (n,). This is quickest if the domains' sizes ascend.
     """
-    n = len(values)
+    estimates = []
+    variances = []
+    for batch in kriged_batches(equations, domains):
+        estimates.append(np.einsum("nk,n->k", batch.weights, values))
+        variances.append(batch.variances)
+    return np.concatenate(estimates), np.concatenate(variances)
+
+
+def kriged_batches(equations: KrigingEquations, domains: SortedDomains) -> Iterator[KrigedDomains]:
+    """Yield the best linear unbiased weights and the variances, for a few domains at a time."""
+    n = len(equations.points)
     sizes = np.diff(domains.offsets)
     pairs = sizes * (n + sizes / 2)
     dimensions = domains.points.shape[1]
     on_grid = grid_pays(pairs, n + sizes, dimensions) & (pairs.sum() > _EXACT_FORM_PAIRS)
     exact_pairs = EXACT_PAIRS if n * sizes.sum() <= EXACT_PAIRS else 0
 
-    estimates = np.empty(len(domains))
-    variances = np.empty(len(domains))
     batches = list(_batches(on_grid, most=max(_ENTRIES_PER_BATCH // n, 1)))
     for start, stop in progress(batches, "Domains") if len(batches) > 1 else batches:
         batch = domains.part(start, stop)
         if on_grid[start]:
-            weights, variances[start:stop] = _krige_on_grid(equations, batch, exact_pairs)
+            yield _krige_on_grid(equations, batch, exact_pairs)
         else:
-            weights, variances[start:stop] = _krige_directly(equations, batch)
-        estimates[start:stop] = np.einsum("nk,n->k", weights, values)
-    return estimates, variances
+            yield _krige_directly(equations, batch)
 
 
 def _batches(on_grid: Booleans, most: int) -> Iterator[tuple[int, int]]:
@@ -121,7 +139,7 @@ def _batches(on_grid: Booleans, most: int) -> Iterator[tuple[int, int]]:
             yield start, min(start + most, run_stop)
 
 
-def _krige_directly(equations: KrigingEquations, domains: SortedDomains) -> tuple[Floats, Floats]:
+def _krige_directly(equations: KrigingEquations, domains: SortedDomains) -> KrigedDomains:
     """Return the kriging weights (n, domains) and the variances, summing over every pair of units.
 
     With c = Cb at the observations, the variance is λ'Σλ − 2λ'c + b'Cb.
@@ -131,12 +149,12 @@ def _krige_directly(equations: KrigingEquations, domains: SortedDomains) -> tupl
     solution = equations.solve(c, domains.design_totals.T)
     b_c_b = group_forms(kernel, domains.points, domains.weights, domains.offsets)
     variances = np.einsum("nk,nk->k", solution.weights, solution.covariances - 2 * c) + b_c_b
-    return solution.weights, variances
+    return KrigedDomains(solution.weights, variances)
 
 
 def _krige_on_grid(
     equations: KrigingEquations, domains: SortedDomains, exact_pairs: float
-) -> tuple[Floats, Floats]:
+) -> KrigedDomains:
     """Return the kriging weights (n, domains) and the variances, with covariance sums on a grid.
 
     The terms of λ'Σλ − 2λ'c + b'Cb nearly cancel. All of w goes through one grid, so that the
@@ -154,7 +172,7 @@ def _krige_on_grid(
         points = np.concatenate([observed, domain.points])
         w = np.concatenate([weights[:, d], -domain.weights])
         variances[d] = quadratic_form(kernel, points, w, sample_nuggets[d])
-    return weights, variances
+    return KrigedDomains(weights, variances)
 
 
 def krige_domains_with_bounds(
@@ -181,11 +199,8 @@ def krige_domains_with_bounds(
     if sums is None or np.mean(misfits**2) > allowed:
         raise IllConditionedError
 
-    def domain_totals(column: Floats) -> Floats:
-        """Return c'column for each domain, where c = Cb at the observations."""
-        return np.add.reduceat(sums(column) * domains.weights, domains.offsets[:-1])
-
-    totals = np.column_stack([domain_totals(column) for column in solution.weights.T])
+    # These are c'α and c'H for each domain, where c = Cb at the observations.
+    totals = np.column_stack([domains.totals(sums(column)) for column in solution.weights.T])
     estimates = domains.design_totals @ beta + totals[:, 0]
     # With M the coefficients' covariance and g = X'b − X'Σ⁻¹c, they add g'Mg to the variance.
     g_m = domains.design_totals @ beta_covariance - totals[:, 1:]
@@ -226,27 +241,37 @@ def krige_domains_from_neighbors(
     No system larger than a neighbourhood is solved, so this serves where the whole sample's is too
     ill-conditioned. The variance is w'Vw for the weights used, plus that due to the coefficients.
     """
-    kernel = equations.kernel
     beta = equations.coefficients(values[:, np.newaxis])[:, 0]
-    estimates = np.empty(len(domains))
+    residuals = values - equations.design @ beta
+    estimates = domains.design_totals @ beta
     variances = np.empty(len(domains))
+    for d, kriged in enumerate(kriged_from_neighbors(equations, domains)):
+        estimates[d] += kriged.weights[:, 0] @ residuals
+        variances[d] = kriged.variances[0]
+    return estimates, variances
+
+
+def kriged_from_neighbors(
+    equations: KrigingEquations, domains: SortedDomains
+) -> Iterator[KrigedDomains]:
+    """Yield each domain's simple kriging weights on the nearest observations, and its variance."""
+    kernel = equations.kernel
     for d in progress(range(len(domains)), "Domains"):
         domain = domains.part(d, d + 1)
-        all_weights = np.zeros(len(values))
+        all_weights = np.zeros(len(equations.points))
         for chunk, by_site in equations.neighborhood.weights(domain.points):
             all_weights += by_site.T @ domain.weights[chunk]
         used = np.flatnonzero(all_weights)
         weights = all_weights[used]
         design_gap = domain.design_totals[0] - weights @ equations.design[used]
-        estimates[d] = weights @ values[used] + design_gap @ beta
 
         nonspatial = kernel.nugget * float(weights @ weights)
         nonspatial += float(design_gap @ equations.coefficient_covariance @ design_gap)
         points = np.concatenate([equations.points[used], domain.points])
         w = np.concatenate([weights, -domain.weights])
         if len(w) ** 2 / 2 > _EXACT_FORM_PAIRS:
-            variances[d] = quadratic_form(kernel, points, w, nonspatial)
+            variance = quadratic_form(kernel, points, w, nonspatial)
         else:
             one_group = np.array([0, len(w)])
-            variances[d] = nonspatial + group_forms(kernel, points, w, one_group)[0]
-    return estimates, variances
+            variance = nonspatial + group_forms(kernel, points, w, one_group)[0]
+        yield KrigedDomains(all_weights[:, np.newaxis], np.array([variance]))

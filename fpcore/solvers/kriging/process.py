@@ -16,9 +16,10 @@ from fpcore.errors import InputError, warn
 from fpcore.kernels.kernel import Kernel, Space, check_geometry
 from fpcore.kernels.neighbors import spatial_order
 from fpcore.kernels.vecchia import require_distinct
+from fpcore.predictive.joint import require_joint_memory, with_variances
 from fpcore.solvers.base import SampleArrays, Solver, System
 from fpcore.solvers.dense import Dense
-from fpcore.solvers.kriging import block
+from fpcore.solvers.kriging import block, joint
 from fpcore.solvers.kriging.equations import Dual, IllConditionedError, KrigingEquations
 from fpcore.solvers.kriging.interpolation import Interpolator, dual_form
 from fpcore.solvers.kriging.likelihood import Criterion
@@ -206,21 +207,46 @@ class Process:
         size = len(design_totals)
         estimates = self.trend.mean(design_totals)
         variances = np.zeros(size)
-        weighted_rows = np.flatnonzero(b)
-        if not len(weighted_rows) or self.scale == 0:
+        if not b.any() or self.scale == 0:
             return estimates, variances
 
-        rows, occupied, offsets = block.sort_by_domain(weighted_rows, domains, size)
+        sorted_domains, occupied = self._sorted(points, b, domains, design_totals)
+        kriged, variances[occupied] = self._krige_residual_totals(sorted_domains, with_bounds)
+        estimates[occupied] += self.trend.spread * kriged
+        variances += self.kernel.nugget * squared_weights
+        return estimates, self._variance_factor * variances
+
+    def total_covariance(self, nonsample: WeightedNonsample) -> Floats:
+        """Return the covariance of the errors of `totals`, of shape (domains, domains)."""
+        size = nonsample.size
+        require_joint_memory(size, entries_per_domain=len(self.order))
+        covariance = np.zeros((size, size))
+        b = nonsample.row_weights
+        if not b.any() or self.scale == 0:
+            return covariance
+
+        points = self.kernel.place(nonsample.rows.points)
+        domains, occupied = self._sorted(points, b, nonsample.domains, nonsample.design_totals())
+        nuggets = self.kernel.nugget * nonsample.squared_weights()[occupied]
+        between = joint.error_covariance(self.equations, domains, nuggets)
+        covariance[np.ix_(occupied, occupied)] = self._variance_factor * between
+        if self.gives_variance_bounds(size):
+            return with_variances(covariance, self.totals(nonsample)[1])
+        return covariance
+
+    def _sorted(
+        self, points: Floats, b: Floats, domains: Integers, design_totals: Floats
+    ) -> tuple[block.SortedDomains, Integers]:
+        """Sort the rows that have a weight by domain, and say which domains those are."""
+        size = len(design_totals)
+        rows, occupied, offsets = block.sort_by_domain(np.flatnonzero(b), domains, size)
         sorted_domains = block.SortedDomains(
             points=points.take(rows, axis=0),
             weights=b[rows],
             offsets=offsets,
             design_totals=self.trend.rotate(design_totals[occupied]),
         )
-        kriged, variances[occupied] = self._krige_residual_totals(sorted_domains, with_bounds)
-        estimates[occupied] += self.trend.spread * kriged
-        variances += self.kernel.nugget * squared_weights
-        return estimates, self._variance_factor * variances
+        return sorted_domains, occupied
 
     def _krige_residual_totals(
         self, domains: block.SortedDomains, with_bounds: bool

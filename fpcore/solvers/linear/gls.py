@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
 from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
+from fpcore.predictive.joint import require_joint_memory
 from fpcore.predictive.predictor import Draw
 from fpcore.solvers.linear.trend import Trend
 
@@ -79,8 +80,7 @@ class LinearPredictor:
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
         """Return each domain's total b'mean, and its mean squared error σ² (|b'DL|² + b'Sb)."""
         b = self.counts * weights
-        loadings = self.adjusted_design @ self.fit.root
-        total_loadings = np.array([np.bincount(domains, b * column, size) for column in loadings.T])
+        total_loadings = self._total_loadings(b, domains, size)
         if self._is_independent:
             noise = b * weights * self.conditional_covariance
         else:
@@ -89,6 +89,24 @@ class LinearPredictor:
         variances = np.square(total_loadings).sum(axis=0) + np.bincount(domains, noise, size)
         totals = np.bincount(domains, b * self.mean, size).astype(float)
         return totals, self.fit.scale * variances
+
+    def total_covariance(self, weights: Floats, domains: Integers, size: int) -> Floats:
+        """Return the covariance σ² B'(DLL'D' + S)B of the errors of the domains' totals B'y."""
+        require_joint_memory(size)
+        b = self.counts * weights
+        total_loadings = self._total_loadings(b, domains, size)
+        if self._is_independent:
+            noise = np.diag(np.bincount(domains, b * weights * self.conditional_covariance, size))
+        else:
+            by_domain = sparse.csr_array((b, (domains, np.arange(len(b)))), shape=(size, len(b)))
+            noise = by_domain @ (by_domain @ self.conditional_covariance).T
+        return np.asarray(self.fit.scale * (total_loadings.T @ total_loadings + noise))
+
+    def _total_loadings(self, b: Floats, domains: Integers, size: int) -> Floats:
+        """Return how the domains' totals move with β's standardised error, of shape (p, size)."""
+        loadings = self.adjusted_design @ self.fit.root
+        sums = [np.bincount(domains, b * column, size) for column in loadings.T]
+        return np.array(sums, dtype=np.float64).reshape(len(sums), size)
 
     def simulator(self, neighbors: int) -> Draw:
         """Return a function that simulates the mean of each row's units, with σ² held fixed."""

@@ -372,3 +372,10 @@ class PrasadRaoTerms:
         d = trends - masses @ self.gamma_x
         g2 = ((d @ self.covariance + 2 * (masses @ self.cross_covariance)) * d).sum(axis=1)
         return np.asarray(g2 + (masses * masses) @ (self.g1 + self.g3_correction))
+
+    def products(self, trends: Floats, masses: Sparse) -> Floats:
+        """Return the mean products (k, k) of the same errors, whose diagonal `of` gives."""
+        d = trends - masses @ self.gamma_x
+        half_g2 = (d @ self.covariance / 2 + masses @ self.cross_covariance) @ d.T
+        of_effects = masses @ sparse.diags_array(self.g1 + self.g3_correction) @ masses.T
+        return np.asarray(half_g2 + half_g2.T + of_effects.toarray())

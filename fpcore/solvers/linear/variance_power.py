@@ -19,6 +19,7 @@ from fpcore.solvers.left_out import (
     LeftOutMemo,
     gather,
 )
+from fpcore.solvers.left_out_covariance import least_squares_covariances
 from fpcore.solvers.linear.gls import LinearFit, LinearPredictor
 from fpcore.solvers.linear.trend import Trend
 
@@ -288,6 +289,10 @@ class PowerPredictor:
         """Return each domain's predicted weighted total, and its mean squared error."""
         return self._linear.totals(weights, domains, size)
 
+    def total_covariance(self, weights: Floats, domains: Integers, size: int) -> Floats:
+        """Return the covariance of the errors of the domains' totals, of shape (size, size)."""
+        return self._linear.total_covariance(weights, domains, size)
+
     def simulator(self, neighbors: int) -> Draw:
         """Return a function that simulates all rows with normal errors."""
         return self._linear.simulator(neighbors)
@@ -307,6 +312,16 @@ class PowerPredictor:
     def left_out_distributions(self, clusters: Integers | None = None) -> UnitDistributions:
         """Return each observed unit's distribution, given the other units or clusters."""
         return self._fit.left_out_distributions(clusters)
+
+    def left_out_covariances(self, columns: Floats) -> Floats:
+        """Return the covariance of the leave-one-out errors times columns of shape (n, k)."""
+        fit = self._fit
+        return least_squares_covariances(fit.orthonormal_design, fit.sd(fit.fitted), columns)
+
+    @property
+    def estimates_variance_power(self) -> bool:
+        """Whether the power of the mean in the variance function was estimated."""
+        return self._fit.given_power is None
 
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator

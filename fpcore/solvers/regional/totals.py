@@ -33,7 +33,7 @@ class Totals:
     """The totals Σ counts × weights × y of the rows in each of `size` domains.
 
     `typical` is the sample's factorisation under a typical θ. If `joint` is true, the covariances
-    between domains are kept too, which `deviations` needs.
+    between domains are kept too, which `covariance` and `deviations` need.
     """
 
     def __init__(
@@ -86,6 +86,14 @@ class Totals:
         """Return each domain's mean and variance, given the factor's θ."""
         means, loadings, variances = self._conditional(factor)
         return means, np.maximum(self._by_domain(variances), 0) + np.square(loadings).sum(axis=1)
+
+    def covariance(self, factor: Factor) -> tuple[Floats, Floats]:
+        """Return the domains' means and their covariance matrix, given the factor's θ."""
+        means, loadings, of_cells = self._conditional(factor)
+        covariance = loadings @ loadings.T
+        cells = self._cell_domains
+        np.add.at(covariance, (cells[:, :, np.newaxis], cells[:, np.newaxis]), of_cells)
+        return means, covariance
 
     def deviations(
         self, factor: Factor, count: int, rng: np.random.Generator
