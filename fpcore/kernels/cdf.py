@@ -94,16 +94,13 @@ class Mixture:
 
         Both `at` and the result have the shape (groups, k).
         """
-        order = np.argsort(at, axis=1)
-        sorted_thresholds = np.take_along_axis(at, order, axis=1)
         threshold_offsets = at.shape[1] * np.arange(self.groups + 1)
-        sorted_sums = self.at_sorted_thresholds(
-            sorted_thresholds.ravel(), threshold_offsets
-        ).reshape(at.shape)
+        order = at.argsort(axis=1) + threshold_offsets[:-1, np.newaxis]  # in the flattened array
+        sorted_sums = self.at_sorted_thresholds(at.take(order).ravel(), threshold_offsets)
         # Rounding, and cutting the series short, can leave a sum slightly negative or decreasing.
-        sorted_sums = np.maximum.accumulate(np.maximum(sorted_sums, 0), axis=1)
+        sorted_sums = np.maximum.accumulate(np.maximum(sorted_sums, 0).reshape(at.shape), axis=1)
         sums = np.empty_like(sorted_sums)
-        np.put_along_axis(sums, order, sorted_sums, axis=1)
+        sums.put(order, sorted_sums)
         return sums
 
     def at_sorted_thresholds(self, at: Floats, offsets: Integers) -> Floats:

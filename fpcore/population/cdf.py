@@ -8,12 +8,10 @@ import numpy as np
 from fpcore._types import Floats, Integers
 from fpcore.kernels.cdf import NORMAL_REACH, Mixture, moments_pay
 from fpcore.kernels.groups import group_totals
+from fpcore.population.inversion import invert
 from fpcore.predictive.distributions import UnitDistributions
 
-# Bisection over the doubles takes one step for each of their bits.
-BISECTION_STEPS = 64
 _FARTHEST = 1e300  # Twice this is still finite.
-_SIGN_BIT = np.int64(-(2**63))
 
 
 class Moments(NamedTuple):
@@ -184,34 +182,3 @@ class PopulationDistribution:
         """Return the weighted mean of one value for each row, of shape (versions, domains, 1)."""
         totals = self.unobserved.sums(unobserved).reshape(self._versions, self._domains)
         return np.asarray((self.observed.sums(observed) + totals)[..., np.newaxis] / self.sizes)
-
-
-def invert(
-    cdf: Callable[[Floats], Floats], shares: Floats, reach: float, tolerance: Floats | float
-) -> Floats:
-    """Return the least t with cdf(t) ≥ share, for a distribution within ±`reach`.
-
-    The bisection halves the number of doubles between its ends, and not the distance between
-    them. So it lands exactly on an observed value where the CDF has a step.
-    """
-    high = _rank_of(np.full(shares.shape, 2 * reach + 1e-300))
-    low = -high
-    for _ in range(BISECTION_STEPS):
-        is_found = (low + 1 >= high) | (_double_at(high) - _double_at(low) <= tolerance)
-        if is_found.all():
-            break
-        middle = (low >> 1) + (high >> 1) + ((low | high) & 1)  # This mean cannot overflow.
-        is_reached = cdf(_double_at(middle)) >= shares * (1 - 1e-12)
-        low = np.where(is_reached, low, middle)
-        high = np.where(is_reached, middle, high)
-    return _double_at(high)
-
-
-def _rank_of(positive: Floats) -> Integers:
-    """Return how many doubles lie between zero and each value, which is what its bits say."""
-    return positive.view(np.int64)
-
-
-def _double_at(ranks: Integers) -> Floats:
-    """Return the double of each rank. Negative ranks count downward from zero."""
-    return np.where(ranks < 0, -ranks | _SIGN_BIT, ranks).view(np.float64)

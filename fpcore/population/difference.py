@@ -6,6 +6,7 @@ sum is the design-based estimate of the model's error on the unobserved units.
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,25 @@ from fpcore._types import Floats
 from fpcore.kernels.cdf import Mixture
 from fpcore.kernels.groups import group_order
 from fpcore.population.all_rows import MissedMass
-from fpcore.population.cdf import GroupedMixture, Moments, PopulationDistribution, invert
+from fpcore.population.cdf import GroupedMixture, Moments, PopulationDistribution
 from fpcore.population.evidence import Prediction
+from fpcore.population.inversion import REACHED, Brackets, invert, narrow
 from fpcore.population.weighted_units import WeightedRows
 from fpcore.predictive.distributions import UnitDistributions
+
+
+class _Gaps(NamedTuple):
+    """The ranges between a domain's sorted observations, and beyond the first and the last.
+
+    A domain of m observations has m + 1 gaps. Each includes the observation at which it starts.
+    """
+
+    starts: Floats
+    ends: Floats  # the last value before the next observation
+    highest_before: Floats  # the raw CDF's highest value up to the start
+    lowest_after: Floats  # its lowest value from the end on
+    start_shares: Floats  # the monotone CDF at the start
+    end_shares: Floats
 
 
 class DifferenceDistribution:
@@ -60,7 +76,8 @@ class DifferenceDistribution:
                     self._correction.append((sign, mixture))
 
         self._count_up_to = Mixture(self._values, np.zeros(len(response)), None, self._offsets)
-        self._highest_before, self._lowest_after = self._envelopes()
+        self._first_gaps = self._offsets + np.arange(self._size + 1)
+        self._gaps = self._find_gaps()
 
     def cdf(self, at: Floats) -> Floats:
         """Return the corrected CDF, made monotone and kept within [0, 1].
@@ -74,11 +91,9 @@ class DifferenceDistribution:
             correction += self._missed(at, np.arange(self._size)[:, np.newaxis])
         raw = (self.model.masses(at)[0] + correction) / self.model.sizes
 
-        # A domain of m observations has m + 1 gaps, and each threshold lies in one of them.
-        first_gaps = self._offsets[:-1] + np.arange(self._size)
-        gaps = first_gaps[:, np.newaxis] + self._count_up_to(at).astype(np.intp)
-        above = np.maximum(raw, self._highest_before[gaps])
-        below = np.minimum(raw, self._lowest_after[gaps])
+        gaps = self._first_gaps[:-1, np.newaxis] + self._count_up_to(at).astype(np.intp)
+        above = np.maximum(raw, self._gaps.highest_before[gaps])
+        below = np.minimum(raw, self._gaps.lowest_after[gaps])
         shares = (above + below) / 2
 
         order = np.argsort(at, axis=1)
@@ -88,8 +103,26 @@ class DifferenceDistribution:
 
     def quantile(self, shares: Floats) -> Floats:
         """Return the least value at which the corrected CDF reaches each share."""
-        reach = max([self.model.reach(), *(part.reach() for _, part in self._correction)])
-        return invert(self.cdf, self.by_domain(shares)[np.newaxis], reach, 0.0)
+        shares = self.by_domain(shares)
+        gaps = self._gaps
+        if self.model.unobserved.distributions.residuals is not None:
+            # Empirical errors make the raw CDF jagged within a gap, so its ends say too little.
+            return invert(self.cdf, shares[np.newaxis], gaps.ends[-1] / 2, 0.0)
+        chosen = np.array(
+            [
+                start + np.searchsorted(gaps.end_shares[start:end], own * REACHED)
+                for (start, end), own in zip(pairwise(self._first_gaps), shares, strict=True)
+            ]
+        )
+        # Most quantiles are observed values, at which the CDF steps over the share.
+        is_at_start = gaps.start_shares[chosen] >= shares * REACHED
+        brackets = Brackets(
+            low=gaps.starts[chosen],
+            high=np.where(is_at_start, gaps.starts[chosen], gaps.ends[chosen]),
+            low_shares=gaps.start_shares[chosen],
+            high_shares=gaps.end_shares[chosen],
+        )
+        return narrow(self.cdf, shares, brackets)[np.newaxis]
 
     def standard_deviation(self) -> Floats:
         """Return the standard deviation that the corrected first two moments give."""
@@ -103,20 +136,31 @@ class DifferenceDistribution:
         """Return thresholds or shares with the shape (domains, k)."""
         return np.asarray(np.broadcast_to(values, (1, self._size, values.shape[-1]))[0])
 
-    def _envelopes(self) -> tuple[Floats, Floats]:
-        """Return the raw CDF's highest value before each gap, and its lowest value after it.
-
-        The gaps lie between a domain's sorted observations, and beyond the first and the last.
-        """
+    def _find_gaps(self) -> _Gaps:
+        """Evaluate the raw CDF at both ends of each gap, and make it monotone there."""
         steps = self._values[np.lexsort((self._values, self._domains))]
-        at_steps = self._raw_cdf(steps)
-        just_before = self._raw_cdf(np.nextafter(steps, -np.inf))
-        highest = []
-        lowest = []
-        for start, end in pairwise(self._offsets):
-            highest.append(np.maximum.accumulate(np.r_[0, at_steps[start:end]]))
-            lowest.append(np.minimum.accumulate(np.r_[just_before[start:end], 1][::-1])[::-1])
-        return np.concatenate(highest), np.concatenate(lowest)
+        before_steps = np.nextafter(steps, -np.inf)
+        reach = max([self.model.reach(), *(part.reach() for _, part in self._correction)])
+        far = 2 * reach + 1e-300
+        firsts = self._offsets[:-1]
+        lasts = self._offsets[1:]
+        starts = np.insert(steps, firsts, -far)
+        ends = np.insert(before_steps, lasts, far)
+        at_starts = np.insert(self._raw_cdf(steps), firsts, 0)
+        at_ends = np.insert(self._raw_cdf(before_steps), lasts, 1)
+
+        highest = np.empty(len(starts))
+        lowest = np.empty(len(starts))
+        end_shares = np.empty(len(starts))
+        for start, end in pairwise(self._first_gaps):
+            own = slice(start, end)
+            highest[own] = np.maximum.accumulate(at_starts[own])
+            lowest[own] = np.minimum.accumulate(at_ends[own][::-1])[::-1]
+            shares = (np.maximum(at_ends[own], highest[own]) + lowest[own]) / 2
+            # Between tied observations a gap is empty, and no quantile can lie in it.
+            end_shares[own] = np.maximum.accumulate(shares * (ends[own] >= starts[own]))
+        start_shares = (highest + np.minimum(at_starts, lowest)) / 2
+        return _Gaps(starts, ends, highest, lowest, start_shares, end_shares)
 
     def _raw_cdf(self, at: Floats) -> Floats:
         """Return the raw CDF at one threshold for each observed unit, ascending in each domain."""

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from fpcore._types import Floats
 from fpcore.errors import InputError
-from fpcore.population.cdf import BISECTION_STEPS, DistributionFunction
+from fpcore.population.cdf import DistributionFunction
+from fpcore.population.inversion import BISECTION_STEPS
 from fpcore.tables.labels import several
 
 

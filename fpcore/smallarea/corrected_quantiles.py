@@ -5,7 +5,8 @@ import numpy as np
 from fpcore._types import Floats
 from fpcore.estimate import Results
 from fpcore.kernels.groups import group_order
-from fpcore.population.cdf import GroupedMixture, PopulationDistribution, invert
+from fpcore.population.cdf import GroupedMixture, PopulationDistribution
+from fpcore.population.inversion import invert
 from fpcore.population.quantities import Quantiles
 from fpcore.population.weighted_units import WeightedUnits
 from fpcore.smallarea.empirical_best import BestPredictor

@@ -8,8 +8,9 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.kernels.groups import group_order
-from fpcore.population.cdf import GroupedMixture, Moments, invert
+from fpcore.population.cdf import GroupedMixture, Moments
 from fpcore.population.in_memory import InMemoryPopulation
+from fpcore.population.inversion import invert
 from fpcore.population.quantities import Quantiles, Quantity, Shares
 from fpcore.population.query import Method
 from fpcore.population.streaming.chunks import Chunk
