@@ -5,13 +5,13 @@ import hashlib
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, MethodType
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fpcore.simulate.identity import has_default, is_ours
+from fpcore.simulate.identity import has_default, is_ours, own_fields
 from fpcore.tables.table import Table
 
 _DEPTH = 9  # Values that are nested more deeply do not count.
@@ -24,6 +24,7 @@ _FIELDS = [
     ("Anisotropy", "angle ratio"),
     ("Dense", ""),
     ("EffectiveBinomial", f"{_AREAS} design_effects time adjacency spatial"),
+    ("Estimate", "estimate se lower upper method level index sampled"),
     ("Exponential", _COVARIANCE),
     ("Gaussian", _COVARIANCE),
     ("HalfCauchy", "scale"),
@@ -130,7 +131,7 @@ def _hashes(column: "pd.Series[Any]") -> Any:
 
 def _first_fields(settings: Any) -> list[str]:
     """Return the fields of format 1, and then any later ones that differ from their defaults."""
-    fields = {field.name: field for field in dataclasses.fields(settings)}
+    fields = {field.name: field for field in own_fields(settings)}
     for name, listed in _FIELDS if is_ours(type(settings)) else ():
         first = listed.split()
         if name == type(settings).__name__ and all(field in fields for field in first):
@@ -148,6 +149,8 @@ def _printed(value: Any) -> str:
             if value.__name__ in names.split():
                 return f"<class 'fpcore.{module}.{value.__name__}'>"
     text = re.sub(r" at 0x[0-9a-f]+", "", repr(value))
+    if isinstance(value, FunctionType | MethodType) and is_ours(value):
+        text = text.replace(" Questions.", " Design.", 1)  # Design inherits its estimators.
     if isinstance(value, str | bytes | FunctionType | type):
         return text
     is_partial = hasattr(value, "__len__") or re.search(r"<.* object>|<bound method", text)

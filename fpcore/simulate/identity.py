@@ -20,6 +20,7 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from fpcore.estimate import Estimate
 from fpcore.models.base import Fit
 from fpcore.tables.table import Table
 
@@ -233,9 +234,19 @@ def _changed_fields(settings: Any) -> dict[str, Any]:
     """Return the fields of a dataclass that differ from their defaults, sorted by name."""
     return {
         field.name: getattr(settings, field.name)
-        for field in sorted(dataclasses.fields(settings), key=lambda field: field.name)
+        for field in sorted(own_fields(settings), key=lambda field: field.name)
         if not has_default(settings, field)
     }
+
+
+def own_fields(settings: Any) -> "list[dataclasses.Field[Any]]":
+    """Return the fields of a dataclass that count towards a digest.
+
+    An estimate's sample sizes and degrees of freedom do not. They follow from what gave its other
+    numbers, and the estimates of older checkpoints lacked them.
+    """
+    omitted = ("n", "df") if isinstance(settings, Estimate) else ()
+    return [field for field in dataclasses.fields(settings) if field.name not in omitted]
 
 
 def has_default(settings: object, field: "dataclasses.Field[Any]") -> bool:

@@ -89,6 +89,15 @@ def test_digests_outlast_a_move_and_a_new_option(monkeypatch):
     assert first_digest(settings) != before[1]
 
 
+def test_an_estimate_and_a_designs_methods_keep_their_first_digests():
+    estimate = fp.Estimate(4.0, 1.0, 2.0, 6.0, "mine", n=4, df=3.0)
+    design = fp.Design({"a": [1.0, 3.0, 5.0, 7.0]})
+    found = [first_digest([held]).value[:16] for held in (estimate, fp.Design.mean, design.total)]
+    assert found == ["c73598f1e8872f34", "0869c4b2c4782524", "1ce18538bce4614c"]
+    assert digest(estimate) == digest(fp.Estimate(4.0, 1.0, 2.0, 6.0, "mine"))
+    assert digest(estimate) != digest(fp.Estimate(4.0, 1.5, 2.0, 6.0, "mine"))
+
+
 class Holder:
     def __init__(self, values):
         self.values = values
