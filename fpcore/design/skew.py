@@ -69,7 +69,7 @@ def skew_of(design: DomainTotals, y: Floats, x: Floats | None, members: Members)
     """
     stage = design.structure.stages[0]
     # Skew has no units, and this scale keeps the cubes from overflowing.
-    y = y / (np.abs(y).max() or 1) / design.weights.mean()
+    y = y / (np.abs(y).max(initial=0) or 1) / design.weights.mean()
 
     def moment(power: int, factors: Floats) -> Floats:
         method: Variance
