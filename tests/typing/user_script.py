@@ -31,6 +31,20 @@ def krige(plots: pd.DataFrame) -> float | None:
     return fit.covariance.range
 
 
+def correct_by_the_design(frame: pd.DataFrame, measured: pd.DataFrame) -> None:
+    design = fp.sampling.grts(frame, 100, ("x", "y"), rng=1).design(measured, id="plot")
+    fit = fp.Kriging("height ~ cover", ("x", "y")).fit(measured)
+    assert_type(fit.check(by="stand", design=design, id="plot"), pd.DataFrame)
+
+    population = fit.population(frame, id="plot", design=design)
+    assert_type(population.quantile(0.5, method="difference"), fp.Estimate)
+    means = population.mean(by="stand", method="model", joint=True)
+    assert_type(means["M"], fp.Estimate)
+    assert_type(means.contrast({"M": 1, "L": -1}), fp.Estimate)
+    assert_type(means.covariance, pd.DataFrame | None)
+    assert_type(design.mean("height", by="stand", joint=True)[["M", "L"]], fp.Estimate)
+
+
 def fit_by_stratum(plots: pd.DataFrame) -> float:
     stratified = fp.Kriging("height ~ cover", ("x", "y"), strata="stand").fit(plots)
     assert_type(stratified, fp.StratifiedFit[fp.KrigingFit])
