@@ -91,6 +91,8 @@ def main() -> None:
     """Print the comparison for each population."""
     # A straight line through these lakes predicts a negative mean for a few of them.
     warnings.filterwarnings("ignore", "The fitted mean is negative", fp.FpcoreWarning)
+    # The study measures how far wrong models go astray, so it need not be told that they are wrong.
+    warnings.filterwarnings("ignore", "The sample contradicts the model", fp.FpcoreWarning)
     trials = int(sys.argv[1]) if len(sys.argv) > 1 else 100
     for name in sys.argv[2:] or ["N1", "N2", "S1", "S2", "S3"]:
         print(f"\nPopulation {name}\n{compare(name, trials).round(4)}")

@@ -23,6 +23,9 @@ FAMILIES = [
 ]
 ANISOTROPIC = fp.Matern(2.0, 0.3, 0.5, 1.2, anisotropy=fp.Anisotropy(35, 0.4))
 
+# For a test that fits a model which its data were not drawn from, and asks for that model's answer.
+misfit = pytest.mark.filterwarnings("ignore:The sample contradicts the model")
+
 
 def family_id(covariance):
     suffix = "-anisotropic" if covariance.anisotropy else ""

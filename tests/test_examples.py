@@ -5,12 +5,15 @@ from pathlib import Path
 
 import pytest
 
+from common import misfit
+
 
 def example(name):
     return runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py"))
 
 
 @pytest.mark.filterwarnings("ignore:The fitted mean is negative")
+@misfit
 @pytest.mark.slow
 def test_weavers_findings():
     table = example("weaver")["compare"]("N2", 12)

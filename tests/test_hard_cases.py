@@ -10,7 +10,7 @@ import pytest
 import fpcore as fp
 
 import reference
-from common import FIXED, XY, assert_same, kriging, survey
+from common import FIXED, XY, assert_same, kriging, misfit, survey
 
 TABLE = survey()
 SAMPLE = TABLE.dropna().assign(w=300 / 80)
@@ -79,6 +79,7 @@ def test_a_stratum_without_an_allocation():
         fp.sampling.stratified(TABLE, {"bog": 3, "fen": 3}, "kind")
 
 
+@misfit
 def test_rows_and_levels_in_another_order():
     other = TABLE[::-1].assign(kind=lambda t: pd.Categorical(t.kind, ["marsh", "fen", "bog"]))
     model = kriging("z ~ kind", covariance=FIXED)

@@ -47,7 +47,9 @@ def _print_time(files: list[Path], workers: int, kriged: bool) -> None:
             result = streamed.mean()
         else:
             question = f"CDF by {ZONES} domains"
-            result = streamed.cdf(np.linspace(8, 14, 10), by="zone", rng=1)
+            result = streamed.cdf(
+                np.linspace(8, 14, 10), by="zone", method="chambers-dunstan", rng=1
+            )
         seconds = time.perf_counter() - start
     work = f"{question}, {len(files)} million rows, {workers} workers"
     print_row([work, f"{seconds:.0f} s", f"se {np.max(result.se):.6f}", "", ""])

@@ -19,6 +19,7 @@ from common import (
     assert_same,
     family_id,
     kriging,
+    misfit,
     shared,
     survey,
 )
@@ -48,6 +49,7 @@ def test_against_dense_algebra(covariance):
 class TestPeers:
     """Values from sptotal 1.0.1 and spmodel 0.11.1."""
 
+    @misfit
     def test_moose(self):
         moose = shared("ak_moose.csv")
         theirs = fp.Exponential(7.29021265322, 29.0922725716, 29.6419249809)

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 import fpcore as fp
 
 import reference
-from common import FIXED, XY, arrays, assert_same, kriging, survey
+from common import FIXED, XY, arrays, assert_same, kriging, misfit, survey
 
 TABLE = survey()
 SEEN = TABLE.z.notna().to_numpy()
@@ -28,6 +28,7 @@ def least_squares(table, power):
 
 
 @pytest.mark.parametrize("power", [0, 1, 1.5, None])
+@misfit
 def test_regression_against_numpy(power):
     table = TABLE.assign(z=TABLE.z + (TABLE.z - 5 - TABLE.cover) * TABLE.cover / 3 + 2)
     hat, mean, sd = least_squares(table, power)
@@ -38,12 +39,14 @@ def test_regression_against_numpy(power):
     total = table.z.sum() + mean[~SEEN].sum()
     assert_same(fit.population().total(), (total, np.linalg.norm(errors * sd)))
     share = (np.sum(table.z <= 7) + ndtr((7 - mean) / sd)[~SEEN].sum()) / 300
-    assert fit.population().cdf(7, draws=0).estimate == pytest.approx(share, 1e-10)
+    assert fit.population().cdf(7, method="chambers-dunstan", draws=0).estimate == pytest.approx(
+        share, 1e-10
+    )
 
     residuals = ((table.z - mean) / sd).dropna().to_numpy()
     below = np.mean(mean[~SEEN, None] + sd[~SEEN, None] * residuals <= 7, axis=1).sum()
     empirical = fp.Regression("z ~ cover", variance_power=power, errors="empirical").fit(table)
-    share = empirical.population().cdf(7, draws=0).estimate
+    share = empirical.population().cdf(7, method="chambers-dunstan", draws=0).estimate
     assert share == pytest.approx((np.sum(table.z <= 7) + below) / 300, 1e-12)
 
 
@@ -52,8 +55,8 @@ def test_empirical_errors_about_a_mean_give_the_samples_distribution():
     fit = fp.Regression("y ~ 1", errors="empirical").fit({"y": y})
     population = fit.population(nonsample={"count": [10**7]}, counts="count")
     shares = np.mean(y[:, None] <= [0, 1, 3], axis=0)
-    assert_allclose(population.cdf([0, 1, 3], draws=0).estimate, shares)
-    result = population.cdf([0, 1, 3], draws=400, rng=0)
+    assert_allclose(population.cdf([0, 1, 3], method="chambers-dunstan", draws=0).estimate, shares)
+    result = population.cdf([0, 1, 3], method="chambers-dunstan", draws=400, rng=0)
     assert_allclose(result.se, np.sqrt(shares * (1 - shares) / 200), rtol=0.12)
 
 

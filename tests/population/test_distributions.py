@@ -13,7 +13,7 @@ from scipy.special import ndtr
 import fpcore as fp
 
 import reference
-from common import FIXED, XY, arrays, assert_same, kriging, survey
+from common import FIXED, XY, arrays, assert_same, kriging, misfit, survey
 
 TABLE = survey()
 AT = np.array([3.0, 5.0, 7.5])
@@ -76,10 +76,11 @@ def test_errors_against_dense_simulation(name):
     }[name]
     population = model.fit(TABLE).population()
     y = np.random.default_rng(0).multivariate_normal(*dense_law(), 20_000, method="eigh")
+    options = {"method": "chambers-dunstan", "draws": 4000, "rng": 1}
     cases = [
-        (population.cdf(AT, draws=4000, rng=1), (y[:, :, None] <= AT).mean(axis=1)),
-        (population.quantile(0.3, draws=4000, rng=1), np.sort(y)[:, 89]),
-        (population.standard_deviation(draws=4000, rng=1), y.std(axis=1)),
+        (population.cdf(AT, **options), (y[:, :, None] <= AT).mean(axis=1)),
+        (population.quantile(0.3, **options), np.sort(y)[:, 89]),
+        (population.standard_deviation(**options), y.std(axis=1)),
     ]
     for result, truths in cases:
         assert_allclose(result.se, np.sqrt(np.mean((truths - result.estimate) ** 2, axis=0)), 0.05)
@@ -94,7 +95,8 @@ def test_errors_of_a_thinned_population_against_theory(units):
     y = rng.normal(size=n)
     cells = pd.DataFrame({"count": [units - 2, 0, 2]})
     fit = fp.Regression("y ~ 1").fit({"y": y})
-    result = fit.population(nonsample=cells, counts="count").cdf([-1, 0.2], draws=3000, rng=1)
+    population = fit.population(nonsample=cells, counts="count")
+    result = population.cdf([-1, 0.2], method="chambers-dunstan", draws=3000, rng=1)
     sd = y.std(ddof=1) * np.sqrt((n - 1) / rng.chisquare(n - 1, (50_000, 1)))
     mean = y.mean() + sd * rng.normal(size=sd.shape) / np.sqrt(n)
     hits = np.sum(y[:, None] <= [-1, 0.2], axis=0) + rng.binomial(
@@ -110,14 +112,15 @@ def test_errors_of_a_thinned_field_against_whole_populations():
     population = kriging(covariance=short).fit(table).population()
     y, area = population.simulate(400, rng=0), table.area.to_numpy()
     shares = (y <= 5) @ area / area.sum()
-    result = population.cdf(5, weights="area", draws=1500, rng=0)
+    result = population.cdf(5, weights="area", method="chambers-dunstan", draws=1500, rng=0)
     assert result.se == pytest.approx(shares.std(), rel=0.1)
 
 
 def test_an_estimated_covariance_widens_the_errors():
     fit = kriging().fit(table := survey(units=1000, observed=30))
     known = kriging(covariance=fit.covariance).fit(table)
-    free, fixed = (f.population().standard_deviation(rng=0).se for f in (fit, known))
+    options = {"method": "chambers-dunstan", "rng": 0}
+    free, fixed = (f.population().standard_deviation(**options).se for f in (fit, known))
     assert free > 1.15 * fixed
 
 
@@ -154,13 +157,19 @@ def test_the_difference_estimator_against_its_formula():
     result = fit.population().cdf(at, method="difference", probabilities="chance", rng=0)
     assert_allclose(result.estimate, g.mean(axis=0) + z.sum(axis=0), atol=1e-3)
     spare = 1 - chance[seen]
+    # The variance is that of the errors of predictions from the other units.
+    left_out = fit.population()._predictor.left_out_distributions()
+    g = ndtr((at - left_out.mean[:, None]) / left_out.sd[:, None])
+    z = ((y[seen, None] <= at) - g) / chance[seen, None] / len(u)
     variances = spare @ (z - spare @ z / spare.sum()) ** 2 * len(z) / (len(z) - 1)
     assert_allclose(result.se, np.sqrt(variances), rtol=1e-9)
 
     # The model is wrong, and only the design's correction finds the truth.
     truth, options = np.mean(y[:, None] <= at, axis=0), {"probabilities": "chance", "rng": 0}
     assert np.all(np.abs(result.estimate - truth) < 3 * result.se)
-    assert np.abs((fit.population().cdf(at, draws=0).estimate - truth) / result.se).max() > 6
+    with pytest.warns(fp.FpcoreWarning, match="The sample contradicts the model"):
+        by_model = fit.population().cdf(at, method="chambers-dunstan", draws=0)
+    assert np.abs((by_model.estimate - truth) / result.se).max() > 6
     quantile = fit.population().quantile(0.2, method="difference", draws=50, **options)
     assert abs(quantile.estimate - np.quantile(y, 0.2)) < 3 * quantile.se < 1.5
     spread = fit.population().standard_deviation(method="difference", draws=50, **options)
@@ -177,6 +186,7 @@ def test_the_difference_estimator_takes_equal_probabilities_within_strata():
 
 
 @pytest.mark.slow
+@misfit
 def test_intervals_cover_under_a_regression():
     rng, hits = np.random.default_rng(0), []
     u = rng.uniform(2, 10, 500)
@@ -184,7 +194,8 @@ def test_intervals_cover_under_a_regression():
         y = u + np.sqrt(u / 4) * rng.normal(size=500)
         table = {"u": u, "y": np.where(np.arange(500) < 40, y, np.nan)}
         population = fp.Regression("y ~ u", variance_power=1).fit(table).population()
-        result, truth = population.cdf([3, 8], draws=100, rng=rng), np.mean(y[:, None] <= [3, 8], 0)
+        result = population.cdf([3, 8], method="chambers-dunstan", draws=100, rng=rng)
+        truth = np.mean(y[:, None] <= [3, 8], 0)
         hits.append((result.lower <= truth) & (truth <= result.upper))
     assert stats.binomtest(int(np.sum(hits)), 400, 0.95).pvalue > 0.01
 
@@ -222,6 +233,7 @@ def test_units_and_row_order_do_not_matter(scale, shift, seed):
 
 
 @pytest.mark.filterwarnings("ignore:The nonsample has no row in the domain")
+@pytest.mark.filterwarnings("ignore:Domain 'lake' has no sampled unit")
 def test_counts_stand_for_rows_and_a_domain_may_be_unobserved():
     cells = TABLE[80:90].assign(count=np.arange(10), kind="lake")
     fit = kriging(covariance=FIXED).fit(TABLE)
@@ -242,7 +254,7 @@ def test_counts_stand_for_rows_and_a_domain_may_be_unobserved():
         (lambda p: p.cdf(0, method="best"), "method must be one of"),
         (lambda p: p.cdf(0, draws=1), "no spread"),
         (lambda p: p.cdf(0, draws=-1), "draws must be"),
-        (lambda p: p.cdf(0, probabilities="area"), "Only method='difference'"),
+        (lambda p: p.cdf(0, method="naive", probabilities="area"), "Only method='difference'"),
         (lambda p: p.cdf(0, method="difference", probabilities="area"), "exceeds 1"),
         (lambda p: p.cdf(0, weights="cover"), "'cover' is negative"),
     ],
@@ -267,7 +279,8 @@ def test_without_a_nugget_a_unit_at_an_observed_place_has_that_value():
     sample = TABLE.dropna()
     fit = kriging(covariance=fp.Exponential(nugget=0)).fit(sample)
     twins = sample.drop(columns="z").assign(site="twin")
-    result = fit.population(nonsample=twins).cdf(np.sort(sample.z), draws=20, rng=0)
+    population = fit.population(nonsample=twins)
+    result = population.cdf(np.sort(sample.z), method="chambers-dunstan", draws=20, rng=0)
     assert_allclose(result.estimate, np.arange(1, 81) / 80, rtol=1e-12)
     assert_array_equal(result.se, 0)
 

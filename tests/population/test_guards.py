@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import fpcore as fp
 
-from common import FIXED, XY, assert_same, kriging, survey
+from common import FIXED, XY, assert_same, kriging, misfit, survey
 
 TABLE = survey()
 SAMPLE = TABLE[:80]
@@ -140,6 +140,7 @@ def test_a_table_in_another_reference_system_is_reprojected(options):
     assert_same(fit.population(nonsample=degrees[80:]).total(), fit.population().total(), 1e-7)
 
 
+@misfit
 def test_polygons_stand_at_their_centroids():
     points = located(TABLE)
     model = fp.Kriging("z ~ 1", covariance=fp.Exponential(2, 6000, 0.5))

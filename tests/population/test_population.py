@@ -19,6 +19,7 @@ from common import (
     assert_same,
     family_id,
     kriging,
+    misfit,
     shared,
     survey,
 )
@@ -40,6 +41,7 @@ def fit(table):
 
 
 @pytest.mark.parametrize("covariance", [*FAMILIES, ANISOTROPIC], ids=family_id)
+@misfit
 def test_totals_and_means_against_dense_algebra(table, covariance):
     population = kriging(covariance=covariance).fit(table).population()
     b = pd.get_dummies(table.kind).to_numpy().T * table.area.to_numpy()

@@ -12,7 +12,7 @@ from fpcore.files import partitions
 from fpcore.population.streaming import query as streamed_query
 from fpcore.solvers.kriging import out_of_core as spilled
 
-from common import FIXED, XY, assert_same, kriging, survey
+from common import FIXED, XY, assert_same, kriging, misfit, survey
 
 
 @pytest.fixture(autouse=True)
@@ -47,6 +47,7 @@ def close(streamed, whole, se):
     ],
     ids=["fitted", "short", "anisotropic", "globe"],
 )
+@misfit
 def test_kriged_totals(options):
     fit = kriging(**options).fit(SAMPLE)
     streamed, whole = (fit.population(nonsample=rest, counts="n") for rest in (PARTS, REST))
@@ -60,10 +61,11 @@ def test_kriged_totals(options):
     [kriging(covariance=FIXED), fp.Regression("z ~ cover", strata="kind", errors="empirical")],
     ids=["kriging", "regression"],
 )
+@misfit
 def test_distributions(model):
     fit = model.fit(SAMPLE)
     streamed, whole = (fit.population(nonsample=rest) for rest in (PARTS, REST))
-    options = {"by": ["zone"], "weights": "area", "draws": 0}
+    options = {"by": ["zone"], "weights": "area", "method": "chambers-dunstan", "draws": 0}
     for name, arguments, tolerance in (
         ("cdf", [[4, 6]], 1e-8),
         ("standard_deviation", [], 1e-9),
@@ -73,7 +75,7 @@ def test_distributions(model):
             getattr(p, name)(*arguments, **options).estimate for p in (streamed, whole)
         )
         np.testing.assert_allclose(found, expected, atol=tolerance)
-    close(*(p.cdf(5, draws=300, rng=0) for p in (streamed, whole)), 0.15)
+    close(*(p.cdf(5, method="chambers-dunstan", draws=300, rng=0) for p in (streamed, whole)), 0.15)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from fpcore.population.streaming import query as streamed_query
 from fpcore.population.streaming.cells import gathered_cells
 from fpcore.population.streaming.stream import Stream
 
-from common import FIXED, XY, survey
+from common import FIXED, XY, misfit, survey
 
 TABLE = survey(900, 60)
 SAMPLE = TABLE[:60]
@@ -98,6 +98,7 @@ def test_a_domain_that_no_part_has_is_marked(monkeypatch, rows_in_memory, ask):
     ],
     ids=["kriging", "regression"],
 )
+@misfit
 def test_an_offset_is_added_to_streamed_totals(monkeypatch, model):
     monkeypatch.setattr(streamed_query, "ROWS_IN_MEMORY", 100)
     found = model.fit(SAMPLE).population(nonsample=in_parts(REST)).total(by="kind")

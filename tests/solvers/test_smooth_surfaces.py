@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import fpcore as fp
 from fpcore.solvers.kriging import block, equations, interpolation, neighborhood
 
-from common import FIXED, kriging, survey
+from common import FIXED, kriging, misfit, survey
 
 N = 500
 SMOOTH = fp.Gaussian(64, 182, 1e-6 / 12)  # the nugget is the variance of rounding
@@ -81,6 +81,7 @@ def test_sums_with_errors_of_the_size_of_the_nugget_are_not_trusted():
     assert not near.is_resolved_by(lambda w: matrix @ w + process.kernel.nugget * w, points)
 
 
+@misfit
 def test_a_total_from_sums_warns_and_keeps_its_error(monkeypatch):
     table = survey(900, 400)
     exact = kriging("z ~ 1", covariance=FIXED).fit(table).population().total()

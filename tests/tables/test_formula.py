@@ -8,7 +8,7 @@ from scipy.interpolate import BSpline
 import fpcore as fp
 
 import reference
-from common import FIXED, arrays, assert_same, kriging, survey
+from common import FIXED, arrays, assert_same, kriging, misfit, survey
 
 
 def total(formula, table):
@@ -52,6 +52,7 @@ def test_polynomials_and_splines_keep_the_samples_encoding():
 
 
 @pytest.mark.parametrize("formula", ["z ~ kind", "z ~ C(code)"])
+@misfit
 def test_a_level_absent_from_the_nonsample(formula):
     table = survey()
     table.loc[80:, "kind"] = table.kind.replace("bog", "fen")
