@@ -30,6 +30,16 @@ _DESCRIPTIONS = {
             one they are longitude and latitude, and distances are in km on the globe.
             ``"planar"`` takes them as they are.
         """,
+    "transform": """
+        transform : {"log", "box-cox"}, optional
+            The transform of y + `shift` that the model describes. Parameters and offsets are on
+            its scale, and all results are in the response's own units.
+        shift : float, default 0
+            A number added to y before the transform, to make it positive.
+        power : float, optional
+            The Box-Cox power, which by default is estimated between −2 and 2. Under a negative
+            power, predictions are truncated at ten times the largest y + `shift`.
+        """,
     "by": """
         by : str or sequence of str, optional
             Columns whose labels define domains. Each domain gets its own result.

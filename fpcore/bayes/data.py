@@ -14,6 +14,8 @@ from fpcore.kernels.kernel import Kernel, Space
 from fpcore.kernels.neighbors import spatial_order
 from fpcore.mcmc.priors import coefficient_priors
 from fpcore.models.kriging import check_solver
+from fpcore.models.transforms import on_model_scale
+from fpcore.predictive.response import BoxCox
 from fpcore.runtime.machine import require_memory
 from fpcore.solvers.dense import Dense
 from fpcore.solvers.linear.trend import Trend
@@ -65,7 +67,9 @@ class NewRows(NamedTuple):
 class ModelData:
     """A sample as the regional solver needs it, with what it takes to read other rows alike."""
 
-    observations: Observations
+    observations: Observations  # with the response on the model's scale
+    as_observed: Observations  # and on the data's
+    transform: BoxCox | None
     region: By
     regions: "pd.Index[Any]"  # the labels of the sampled regions
     field: Field | None
@@ -74,9 +78,18 @@ class ModelData:
     order: Integers  # the position in the sample of each of the layout's rows
 
     @classmethod
-    def of(cls, table: Table, options: Mapping[str, Any], separate: bool) -> "ModelData":
+    def of(
+        cls,
+        table: Table,
+        options: Mapping[str, Any],
+        separate: bool,
+        transform: BoxCox | None = None,
+    ) -> "ModelData":
         """Read the sample, given a model's fields by name, and whether its regions are separate."""
-        observations = observe(options["formula"], table)
+        as_observed = observe(options["formula"], table)
+        observations = replace(
+            as_observed, response=on_model_scale(as_observed.response, transform)
+        )
         region = options.get("region")
         if region is None and {"region", "coords"} <= options.keys():
             raise InputError("Name the column of regions with region=, or use the Spatial model.")
@@ -102,7 +115,9 @@ class ModelData:
             separate=separate,
             neighbors=0 if field is None else _neighbors(options["solver"], codes, separate),
         )
-        return cls(observations, region, regions, field, trend, layout, order)
+        return cls(
+            observations, as_observed, transform, region, regions, field, trend, layout, order
+        )
 
     @property
     def terms(self) -> "pd.Index[Any]":

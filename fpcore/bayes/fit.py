@@ -21,12 +21,16 @@ from fpcore.bayes.scores import (
     total_scores,
 )
 from fpcore.design import Design
+from fpcore.bayes.transformed import TransformedRegionalPredictor
 from fpcore.errors import InputError
 from fpcore.estimate import Estimate, Results, check_level, tabulate
 from fpcore.mcmc.chains import Run
 from fpcore.mcmc.summaries import of_normals
 from fpcore.models.posterior import Draws, PosteriorFit
+from fpcore.models.transforms import describe_transform, method_suffix
 from fpcore.population.posterior import PosteriorPopulation
+from fpcore.population.transformed import TransformedPosterior
+from fpcore.predictive.response import BoxCox
 from fpcore.runtime.machine import require_memory
 from fpcore.solvers.regional.factor import Factor
 from fpcore.solvers.regional.posterior import Posterior, ThetaDraw
@@ -78,6 +82,11 @@ class RegionalFit(PosteriorFit):
         """Each covariance parameter's prior or fixed value, the defaults included."""
         return dict(self._parameters.settings)
 
+    @property
+    def power(self) -> float | None:
+        """The power of the Box-Cox transform: 0 for the logarithm, and None without a transform."""
+        return None if self._transform is None else self._transform.power
+
     @shared_parameters
     def spatial_effects(self, table: object = None, *, level: float = 0.95) -> Estimate:
         """Estimate the spatial field, without the trend, the region effects or the noise.
@@ -98,7 +107,7 @@ class RegionalFit(PosteriorFit):
             raise InputError("This model has no spatial field.")
         rows = self._data.sample if table is None else Table.of(table, "the table to predict")
         level = check_level(level)
-        field = self._predictor(rows, np.ones(len(rows))).distributions(field_only=True)
+        field = self._model_predictor(rows, np.ones(len(rows))).distributions(field_only=True)
         results = of_normals(field.mean.T, field.sd.T, level)
         return tabulate(results, self._name, level, rows.index())
 
@@ -128,7 +137,8 @@ class RegionalFit(PosteriorFit):
         """Score how well the model predicts its own sample. Lower scores are better.
 
         WAIC and D are computed given the spatial effects, and so reward a small nugget. `loo` has
-        those effects integrated out, which makes it the better one for choosing a model.
+        those effects integrated out, which makes it the better one for choosing a model. Under
+        a transform, `loo` and `waic` are of the response itself, but D is of its transform.
 
         Returns
         -------
@@ -141,19 +151,35 @@ class RegionalFit(PosteriorFit):
 
     @property
     def _data(self) -> Observations:  # type: ignore[override]
-        return self._model_data.observations
+        return self._model_data.as_observed
+
+    @property
+    def _transform(self) -> BoxCox | None:
+        return self._model_data.transform
+
+    @property
+    def _in_memory(self) -> Any:  # type: ignore[override]
+        return super()._in_memory if self._transform is None else TransformedPosterior
+
+    @property
+    def _log_slopes(self) -> Floats | float:
+        """What each observation's log density on the model's scale lacks to be one of y."""
+        return 0.0 if self._transform is None else self._transform.log_slopes(self._data.response)
 
     @property
     def _name(self) -> str:
-        return f"Bayesian {self.model._title} model"
+        return f"Bayesian {self.model._title} model{method_suffix(self._transform)}"
 
     @cached_property
     def _pointwise(self) -> pd.DataFrame:
         """Each observation's contribution to each score, in the sample's order."""
-        return pointwise_scores(self._posterior).set_axis(self._model_data.order).sort_index()
+        scores = pointwise_scores(self._posterior).set_axis(self._model_data.order).sort_index()
+        jacobian = 2 * self._log_slopes
+        return scores.assign(loo=scores.loo - jacobian, waic=scores.waic - jacobian)
 
     def _state(self) -> Any:
-        return self._run.state(self._draws.values)
+        state = self._run.state(self._draws.values)
+        return state if self._transform is None else state | {"power": self.power}
 
     def _heading(self) -> list[str]:
         layout = self._model_data.layout
@@ -164,14 +190,26 @@ class RegionalFit(PosteriorFit):
         if layout.has_field:
             solver = "Dense()" if layout.is_exact else f"Vecchia(neighbors={layout.neighbors})"
             lines.append(f"{type(layout.family).__name__} covariance. Solver: {solver}")
-        return [*lines, *self._parameters.describe()]
+        return [*lines, *describe_transform(self._transform), *self._parameters.describe()]
 
     def _predictions(self, table: Table, level: float) -> Results:
         warn_of_spellings(self._data.sample, table, self._model_data.region)
-        distributions = self._predictor(table, np.ones(len(table))).distributions()
+        predictor = self._predictor(table, np.ones(len(table)))
+        if isinstance(predictor, TransformedRegionalPredictor):
+            return predictor.predictions(level)
+        distributions = predictor.distributions()
         return of_normals(distributions.mean.T, distributions.sd.T, level)
 
-    def _predictor(self, table: Table, counts: Floats) -> RegionalPredictor:
+    def _predictor(
+        self, table: Table, counts: Floats
+    ) -> RegionalPredictor | TransformedRegionalPredictor:
+        inner = self._model_predictor(table, counts)
+        if self._transform is None:
+            return inner
+        return TransformedRegionalPredictor(inner, self._transform, counts)
+
+    def _model_predictor(self, table: Table, counts: Floats) -> RegionalPredictor:
+        """Return the predictor of a table's rows on the model's scale."""
         new = self._model_data.new_rows(table)
         return RegionalPredictor(
             data=self._model_data,
@@ -198,7 +236,8 @@ class RegionalFit(PosteriorFit):
         errors, sds = posterior.mixture(prediction_errors, thetas)
         scales = np.reshape(self._draws.values.get("scale", 1.0), (-1, 1))
         log_densities = log_normal(errors, scales * sds**2)
-        return log_densities[:, np.argsort(self._model_data.order)].reshape(chains, draws, -1)
+        log_densities = log_densities[:, np.argsort(self._model_data.order)] + self._log_slopes
+        return log_densities.reshape(chains, draws, -1)
 
 
 def compare(fits: Mapping[str, RegionalFit]) -> pd.DataFrame:

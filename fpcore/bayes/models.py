@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cache
 from textwrap import dedent, indent
 from typing import Any, ClassVar, Literal, TypeVar
 
@@ -14,9 +15,14 @@ from fpcore.covariance import Covariance, Exponential
 from fpcore.errors import check_choice
 from fpcore.mcmc.chains import Run, State
 from fpcore.models.posterior import Draws
+from fpcore.models.transforms import choose_transform, least_squares_likelihood, log_jacobian
+from fpcore.predictive.response import BoxCox
+from fpcore.predictive.transform_choice import Transform
 from fpcore.solvers.base import Solver
+from fpcore.solvers.linear.trend import Trend
 from fpcore.solvers.regional.conjugate import conjugate
 from fpcore.solvers.regional.sampler import sample
+from fpcore.tables.formula import observe
 from fpcore.tables.labels import By
 from fpcore.tables.table import Table
 
@@ -70,6 +76,9 @@ class RegionalModel:
     _: KW_ONLY
     priors: Mapping[str, Any] | None = None
     ratios: Mapping[str, Any] | None = None
+    transform: Transform | None = None
+    shift: float = 0.0
+    power: float | None = None
 
     _title: ClassVar[str]
     _separate: ClassVar[bool] = False  # whether the regions are independent given β
@@ -107,13 +116,39 @@ class RegionalModel:
         return self._fit(Table.of(table), Run.of(draws, chains, warmup, rng))
 
     def _restore(self, table: Table, state: dict[str, Any]) -> RegionalFit:
-        return self._fit(table, Run(**state))
+        run = Run(**{name: value for name, value in state.items() if name != "power"})
+        return self._fit(table, run, state.get("power"))
 
-    def _fit(self, table: Table, run: Run) -> RegionalFit:
+    def _choose_transform(self, table: Table, saved_power: float | None) -> BoxCox | None:
+        """Return the transform. A power is estimated as if the errors were independent."""
+        observed = cache(lambda: observe(self.formula, table))
+
+        def log_likelihoods(transform: BoxCox) -> list[float]:
+            data = observed()
+            n, p = data.design.shape
+            values = transform.to_model(data.response) - data.offset
+            trend = Trend.of(data.design, values, data.encoding.names)
+            likelihood = least_squares_likelihood(values - trend.mean(data.design), p)
+            return [likelihood + log_jacobian(data.response, transform, n - p)]
+
+        covariance = getattr(self, "covariance", None)
+        has_fixed_variance = any(
+            getattr(covariance, name, 0) for name in ("partial_sill", "nugget")
+        )
+        return choose_transform(
+            self,
+            table,
+            log_likelihoods,
+            is_scale_fixed=bool(self.priors) or has_fixed_variance,
+            saved_power=saved_power,
+        )
+
+    def _fit(self, table: Table, run: Run, saved_power: float | None = None) -> RegionalFit:
         """Fit by MCMC if any covariance parameter has a prior, and otherwise in closed form."""
         options = vars(self)
         check_choice("nuggets", options.get("nuggets", "common"), ("regional", "common"))
-        data = ModelData.of(table, options, self._separate)
+        transform = self._choose_transform(table, saved_power)
+        data = ModelData.of(table, options, self._separate, transform)
         parameters = Parameters.of(data, options)
         unknowns = parameters.unknowns
         if unknowns.priors:
@@ -160,6 +195,7 @@ class TwoStage(RegionalModel):
         The columns whose labels define the regions. Without them, this is the model of a simple
         random sample.
     {priors}
+    {transform}
     {nuggets}
 
     Examples
@@ -191,6 +227,7 @@ class Spatial(_FieldModel):
     {formula}
     {coords}
     {priors}
+    {transform}
     {field}
     {crs}
 
@@ -222,6 +259,7 @@ class TwoStageSpatial(_FieldModel):
         The columns whose labels define the regions.
     {coords}
     {priors}
+    {transform}
     {field}
     {crs}
     {nuggets}
@@ -249,6 +287,7 @@ class RegionalSpatial(_FieldModel):
         The columns whose labels define the regions.
     {coords}
     {priors}
+    {transform}
     {field}
     {crs}
     {nuggets}

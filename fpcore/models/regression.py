@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, Literal, cast, overload
 
 import numpy as np
@@ -9,10 +10,22 @@ import pandas as pd
 
 from fpcore._docstrings import shared_parameters
 from fpcore._types import Floats
-from fpcore.errors import check_choice, check_number, warn
-from fpcore.models.base import Fit
+from fpcore.errors import InputError, check_choice, check_number, warn
 from fpcore.models.stratified import StratifiedFit, fit_strata
 from fpcore.models.summary import Summary, coefficient_table
+from fpcore.models.transforms import (
+    TransformableFit,
+    choose_transform,
+    describe_transform,
+    least_squares_likelihood,
+    log_jacobian,
+    method_suffix,
+    on_model_scale,
+)
+from fpcore.predictive.prediction_errors import PredictionErrors
+from fpcore.predictive.response import BoxCox
+from fpcore.predictive.transform_choice import Transform
+from fpcore.predictive.transformed import Stratum
 from fpcore.solvers.linear.variance_power import LARGEST_POWER, PowerFit, PowerPredictor
 from fpcore.tables.formula import Observations, observe
 from fpcore.tables.labels import By
@@ -48,6 +61,7 @@ class Regression(Generic[FitT]):
     errors : {"normal", "empirical"}, default "normal"
         The errors' distribution in CDFs and quantiles. ``"empirical"`` is that of the
         standardised residuals.
+    {transform}
 
     Examples
     --------
@@ -64,6 +78,9 @@ class Regression(Generic[FitT]):
     strata: By = None
     variance_power: float | None = 0
     errors: Literal["normal", "empirical"] = "normal"
+    transform: Transform | None = None
+    shift: float = 0.0
+    power: float | None = None
 
     if TYPE_CHECKING:
 
@@ -75,6 +92,9 @@ class Regression(Generic[FitT]):
             variance_power: float | None = 0,
             errors: Literal["normal", "empirical"] = "normal",
             strata: None = None,
+            transform: Transform | None = None,
+            shift: float = 0.0,
+            power: float | None = None,
         ) -> None: ...
 
         @overload
@@ -85,6 +105,9 @@ class Regression(Generic[FitT]):
             variance_power: float | None = 0,
             errors: Literal["normal", "empirical"] = "normal",
             strata: str | Sequence[str],
+            transform: Transform | None = None,
+            shift: float = 0.0,
+            power: float | None = None,
         ) -> None: ...
 
         def __init__(self, *args: Any, **kwargs: Any) -> None: ...
@@ -108,16 +131,31 @@ class Regression(Generic[FitT]):
     def _restore(
         self, table: Table, state: object
     ) -> "RegressionFit | StratifiedFit[RegressionFit]":
-        """Fit the model. Least squares is quick, so a saved fit needs no `state`."""
+        """Fit the model. Least squares is quick, so a saved `state` holds only a Box-Cox power."""
+        if self.transform is not None and self.variance_power != 0:
+            raise InputError(
+                "A transform already lets the variance change with the mean. Leave out "
+                "variance_power= or transform=."
+            )
+
+        def log_likelihoods(transform: BoxCox) -> list[float]:
+            fits = self._fit_strata(table, allow_census=True, transform=transform).fits
+            return [fit._profile_likelihood() for fit in fits.values()]
+
+        saved_power = state["power"] if isinstance(state, dict) else None
+        transform = choose_transform(self, table, log_likelihoods, saved_power=saved_power)
         if self.strata is None:
-            return self._fit(table)
-        return self._fit_strata(table, allow_census=True)
+            return self._fit(table, transform)
+        return self._fit_strata(table, allow_census=True, transform=transform)
 
-    def _fit_strata(self, table: Table, allow_census: bool) -> "StratifiedFit[RegressionFit]":
+    def _fit_strata(
+        self, table: Table, allow_census: bool, transform: BoxCox | None = None
+    ) -> "StratifiedFit[RegressionFit]":
         """Fit each stratum by itself. Without `strata`, all rows form one stratum."""
-        return fit_strata(self.formula, table, self.strata, self._fit, allow_census=allow_census)
+        fit = partial(self._fit, transform=transform)
+        return fit_strata(self.formula, table, self.strata, fit, allow_census=allow_census)
 
-    def _fit(self, table: Table) -> "RegressionFit":
+    def _fit(self, table: Table, transform: BoxCox | None) -> "RegressionFit":
         """Fit one regression to all observed rows of a table, or of one stratum."""
         check_choice("errors", self.errors, ("normal", "empirical"))
         power = self.variance_power
@@ -126,18 +164,18 @@ class Regression(Generic[FitT]):
         data = observe(self.formula, table)
         power_fit = PowerFit.of(
             data.design,
-            data.response,
+            on_model_scale(data.response, transform),
             names=data.encoding.names,
             power=power,
             has_empirical_errors=self.errors == "empirical",
             offset=data.offset,
         )
         _warn_of_floor(power_fit, power_fit.fitted, "observed units")
-        return RegressionFit(self, data, power_fit)
+        return RegressionFit(self, data, power_fit, transform)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RegressionFit(Fit):
+class RegressionFit(TransformableFit):
     """A fitted regression, as `Regression.fit` returns it.
 
     Its attribute `model` is the `Regression` that was fitted.
@@ -146,6 +184,7 @@ class RegressionFit(Fit):
     model: Regression[Any]
     _data: Observations
     _power_fit: PowerFit
+    _transform: BoxCox | None = None
 
     @property
     def coefficients(self) -> "pd.Series[float]":
@@ -178,15 +217,25 @@ class RegressionFit(Fit):
             Text that prints without quotes.
         """
         power = f" × mean^{self.variance_power:.3g}" if self.variance_power else ""
-        return Summary(
-            f"Regression of {self.model.formula} on {len(self._data.response):,} observations\n\n"
-            f"{coefficient_table(self.coefficients, self.standard_errors)}\n\n"
-            f"Variance {self.variance:.6g}{power}"
-        )
+        lines = [
+            f"Regression of {self.model.formula} on {len(self._data.response):,} observations",
+            *describe_transform(self._transform),
+            "",
+            coefficient_table(self.coefficients, self.standard_errors),
+            "",
+            f"Variance {self.variance:.6g}{power}",
+        ]
+        return Summary("\n".join(lines))
 
     @property
     def _name(self) -> str:
-        return "regression"
+        return f"regression{method_suffix(self._transform)}"
+
+    def _profile_likelihood(self) -> float:
+        """Return the restricted log-likelihood of the response, by which powers are compared."""
+        n, p = self._data.design.shape
+        jacobian = log_jacobian(self._data.response, self._transform, n - p)
+        return least_squares_likelihood(self._power_fit.residuals, p) + jacobian
 
     def _predict(self, table: Table) -> tuple[Floats, Floats]:
         """Return the prediction of a new unit at each row, and its mean squared error."""
@@ -196,13 +245,31 @@ class RegressionFit(Fit):
         trend_variance = np.square(design @ self._power_fit.covariance_root).sum(axis=1)
         return mean, self._power_fit.sd(mean) ** 2 + trend_variance
 
-    def _predictor(self, table: Table, counts: Floats) -> PowerPredictor:
+    def _model_predictor(self, table: Table, counts: Floats) -> PowerPredictor:
         """Return the predictor of unobserved rows, each of which stands for `counts` units."""
         encoding = self._data.encoding
         design = encoding.design(table)
         predictor = PowerPredictor(self._power_fit, design, encoding.offset(table), counts)
         _warn_of_floor(self._power_fit, predictor.distributions().mean, "unobserved rows")
         return predictor
+
+    def _error_strata(self, table: Table) -> list[Stratum]:
+        errors = partial(self._prediction_errors, table)
+        return [Stratum(slice(None), slice(None), errors, self._leverages)]
+
+    def _prediction_errors(self, table: Table) -> PredictionErrors:
+        """Return the parts of the prediction errors of a table's rows, on the model's scale."""
+        n, p = self._data.design.shape
+        loadings = self._data.encoding.design(table) @ self._power_fit.covariance_root
+        return PredictionErrors(
+            loadings=loadings,
+            excess=np.square(loadings).sum(axis=1),
+            freedom=n - p,
+            is_trend_omitted=True,
+        )
+
+    def _leverages(self) -> Floats:
+        return np.asarray(np.square(self._power_fit.orthonormal_design).sum(axis=1))
 
 
 def _warn_of_floor(fit: PowerFit, means: Floats, what: str) -> None:

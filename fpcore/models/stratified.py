@@ -9,11 +9,15 @@ import pandas as pd
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, gathering_warnings, listing, name_rows, warn
+from fpcore.estimate import Results
 from fpcore.models.base import Fit
 from fpcore.models.leave_one_out import tabulate_left_out
 from fpcore.models.stratified_predictor import CensusPredictor, StratifiedPredictor
 from fpcore.models.summary import Summary
+from fpcore.models.transforms import TransformableFit, on_model_scale
 from fpcore.predictive.predictor import Predictor
+from fpcore.predictive.response import BoxCox
+from fpcore.predictive.transformed import Stratum
 from fpcore.solvers.linear.trend import InestimableError
 from fpcore.tables import labels
 from fpcore.tables.formula import Responses, read_responses
@@ -24,7 +28,7 @@ if TYPE_CHECKING:
     from fpcore.models.kriging import Kriging
     from fpcore.models.regression import Regression
 
-F = TypeVar("F", bound=Fit)
+F = TypeVar("F", bound=TransformableFit)
 
 # So few observations may not suffice even to build the columns of a spline or a polynomial.
 _FEW_OBSERVATIONS = 4
@@ -41,7 +45,7 @@ class Unfitted(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class StratifiedFit(Fit, Generic[F]):
+class StratifiedFit(TransformableFit, Generic[F]):
     """A model that was fitted separately in each stratum, as `fit` returns it given `strata`.
 
     Its attribute `fits` maps each stratum's label to that stratum's own fit. A stratum that is
@@ -97,11 +101,8 @@ class StratifiedFit(Fit, Generic[F]):
         """
         errors, variances = np.full((2, len(self._data.response)), np.nan)
         for part, rows in zip(self._parts, self._rows_by_stratum(self._data.sample), strict=True):
-            if isinstance(part, Unfitted):
-                continue
-            if part._kriging is None:
-                raise InputError("leave_one_out() is for fits of fp.Kriging.")
-            errors[rows], variances[rows] = part._kriging.leave_one_out()
+            if not isinstance(part, Unfitted):
+                errors[rows], variances[rows] = part._leave_one_out()
         return tabulate_left_out(self._data, errors, variances)
 
     @property
@@ -113,6 +114,11 @@ class StratifiedFit(Fit, Generic[F]):
         return next(iter(self.fits.values()))
 
     @property
+    def _transform(self) -> BoxCox | None:  # type: ignore[override]
+        """The transform, which all strata share."""
+        return self._first_fit._transform
+
+    @property
     def _strata(self) -> By:
         return self._by
 
@@ -122,38 +128,49 @@ class StratifiedFit(Fit, Generic[F]):
         model: Kriging | Regression = self._first_fit._settings
         return model
 
-    def _state(self) -> Any:
+    def _model_state(self) -> Any:
         """Return what a saved fit holds for each stratum."""
-        return [None if isinstance(part, Unfitted) else part._state() for part in self._parts]
+        return [None if isinstance(part, Unfitted) else part._model_state() for part in self._parts]
 
     def _method(self, domains: int) -> str:
         """Return the label for `Estimate.method`. The longest carries any stratum's caveat."""
         methods = [fit._method(domains) for fit in self.fits.values()]
         return f"{max(methods, key=len)} by stratum"
 
-    def _predict(self, table: Table) -> tuple[Floats, Floats]:
-        """Return each row's prediction under its stratum's fit, and its mean squared error."""
-        values, variances = np.full((2, len(table)), np.nan)
+    def _predictions(self, table: Table, level: float) -> Results:
+        """Return each row's prediction and interval under its stratum's fit."""
+        columns = np.full((len(Results._fields), len(table)), np.nan)
         for part, rows in zip(self._parts, self._rows_by_stratum(table), strict=True):
             if not isinstance(part, Unfitted):
-                values[rows], variances[rows] = part._predict(table.take(rows))
+                columns[:, rows] = part._predictions(table.take(rows), level)
             elif len(rows):
                 warn(f"The prediction is NaN in {name_rows(table.rows[rows])}. {part}")
-        return values, variances
+        return Results(*columns)
 
-    def _predictor(self, table: Table, counts: Floats) -> StratifiedPredictor:
+    def _model_predictor(self, table: Table, counts: Floats) -> StratifiedPredictor:
         """Return the predictor of unobserved rows, each of which stands for `counts` units."""
         observed = self._rows_by_stratum(self._data.sample)
         unobserved = self._rows_by_stratum(table)
         predictors: list[Predictor] = []
         for part, sample_rows, rows in zip(self._parts, observed, unobserved, strict=True):
             if not isinstance(part, Unfitted):
-                predictors.append(part._predictor(table.take(rows), counts[rows]))
+                predictors.append(part._model_predictor(table.take(rows), counts[rows]))
             elif len(rows):
                 raise InputError(f"Nothing can predict {name_rows(table.rows[rows])}. {part}")
             else:
-                predictors.append(CensusPredictor(self._data.response[sample_rows]))
+                response = on_model_scale(self._data.response[sample_rows], self._transform)
+                predictors.append(CensusPredictor(response))
         return StratifiedPredictor(predictors, observed, unobserved)
+
+    def _error_strata(self, table: Table) -> list[Stratum]:
+        observed = self._rows_by_stratum(self._data.sample)
+        unobserved = self._rows_by_stratum(table)
+        return [
+            stratum._replace(rows=rows, observed=sample_rows)
+            for part, sample_rows, rows in zip(self._parts, observed, unobserved, strict=True)
+            if not isinstance(part, Unfitted)
+            for stratum in part._error_strata(table.take(rows))
+        ]
 
     def _rows_by_stratum(self, table: Table) -> list[Integers]:
         """Return the positions of each stratum's rows, and refuse rows of an unsampled stratum."""

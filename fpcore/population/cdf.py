@@ -88,13 +88,17 @@ class GroupedMixture:
 
     def row_moments(self, origins: Floats) -> Moments:
         """Return each row's first two moments about its group's origin."""
-        mean, sd = self.distributions.moments()
+        # These are the moments of the distributions themselves, from which populations are drawn.
+        mean, sd = self.distributions._replace(excess=None).moments()
         first = mean - np.repeat(origins, np.diff(self.offsets))
         return Moments(first, first**2 + sd**2)
 
     def reach(self) -> float:
         """Return a distance from zero beyond which no row has any mass."""
-        mean, sd, residuals, transform = self.distributions
+        mean = self.distributions.mean
+        sd = self.distributions.sd
+        residuals = self.distributions.residuals
+        transform = self.distributions.transform
         largest_error = NORMAL_REACH if residuals is None else np.abs(residuals).max()
         reach = float(np.abs(mean).max(initial=0) + largest_error * sd.max(initial=0))
         if transform is None:

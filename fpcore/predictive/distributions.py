@@ -20,17 +20,20 @@ class UnitDistributions(NamedTuple):
     have a second axis, a row's distribution is an equal mixture of the components along it.
 
     With a `transform`, it is the transform of the response that is so distributed. The methods
-    then take and give values on the data's scale, unless they say otherwise.
+    then take and give values on the data's scale, unless they say otherwise. An `excess` is the
+    variance that an estimated trend adds to each row, which `moments` takes out of its mean.
     """
 
     mean: Floats
     sd: Floats
     residuals: Floats | None = None
     transform: "BoxCox | None" = None
+    excess: Floats | None = None
 
     def take(self, rows: Integers | slice) -> "UnitDistributions":
         """Return the distributions of some rows."""
-        return self._replace(mean=self.mean[rows], sd=self.sd[rows])
+        excess = None if self.excess is None else self.excess[rows]
+        return self._replace(mean=self.mean[rows], sd=self.sd[rows], excess=excess)
 
     def pooled(self) -> "UnitDistributions":
         """Return a single component for each row, with its mixture's mean and variance."""
@@ -55,6 +58,8 @@ class UnitDistributions(NamedTuple):
         if self.transform is None:
             return self.model_moments()
         mean, sd = self.transform.data_moments(self.mean, self.sd, self.residuals)
+        if self.excess is not None:
+            mean = self.transform.data_mean(self.mean, self.sd, self.residuals, self.excess)
         return (mean, sd) if mean.ndim == 1 else moments(mean.T, sd.T)
 
     def scores(self, values: Floats) -> Floats:

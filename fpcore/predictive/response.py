@@ -142,6 +142,7 @@ class BoxCox(NormalResponse):
     shift: float
     unit: float = 1.0
     ceiling: float = np.inf
+    is_nonnegative: bool = False  # whether no observation is negative, so that no total should be
 
     is_transformed = True
 
@@ -182,8 +183,30 @@ class BoxCox(NormalResponse):
         if self.power == 0 and residuals is None:
             shifted = self.unit * np.exp(mean + sd**2 / 2)
             return shifted - self.shift, shifted * np.sqrt(np.expm1(sd**2))
-        rule = self.normal_rule() if residuals is None else empirical_rule(residuals)
-        return moments_of(self.to_data, mean, sd, rule)
+        if residuals is not None:
+            return moments_of(self.to_data, mean, sd, empirical_rule(residuals))
+        first, second = moments_of(self.to_data, mean, sd, hermite_rule())
+        if self.is_truncated:
+            rule = self.normal_rule()
+            near = mean + rule.nodes[-1] * sd > self.model_ceiling
+            first[near], second[near] = moments_of(self.to_data, mean[near], sd[near], rule)
+        return first, second
+
+    def data_mean(
+        self, mean: Floats, sd: Floats, residuals: Floats | None, excess: Floats
+    ) -> Floats:
+        """Return the mean of y, if the variance of its transform were less by the `excess`.
+
+        Under the logarithm that is a factor on the mean. Otherwise it stops at a variance of 0.
+        """
+        if self.power == 0:
+            return self.data_moments(mean - excess / 2, sd, residuals)[0]
+        return self.data_moments(mean, np.sqrt(np.maximum(sd**2 - excess, 0)), residuals)[0]
+
+    def log_slopes(self, y: Floats) -> Floats:
+        """Return the logarithm of the transform's derivative, which is its Jacobian, at each y."""
+        shifted = y + self.shift
+        return np.asarray(self.power * np.log(shifted / self.unit) - np.log(shifted))
 
     def normal_rule(self) -> Rule:
         """Return a quadrature rule for expectations of y when its transform is normal."""

@@ -1,18 +1,14 @@
 """Choosing the Box-Cox transform of a nested error regression."""
 
 import numpy as np
-from scipy import optimize
 
-from fpcore.errors import warn
 from fpcore.predictive.response import BoxCox
+from fpcore.predictive.transform_choice import CEILING, best_power
 from fpcore.smallarea.model_matrix import ModelMatrix
 from fpcore.solvers.linear.nested_error import NestedDesign
 from fpcore.solvers.linear.trend import Trend
 
-POWERS = -2.0, 2.0  # the bounds of the search
 FIRST_RELEASE_POWERS = 0.0, 2.0
-_RESOLUTION = 1e-3  # of an estimated power
-_CEILING = 10  # times the largest observation
 
 
 def box_cox(matrix: ModelMatrix, power: float, shift: float) -> BoxCox:
@@ -22,7 +18,7 @@ def box_cox(matrix: ModelMatrix, power: float, shift: float) -> BoxCox:
     shifted = matrix.sample.data.response + shift
     # An offset is on the scale of the transform of y + shift itself, so that must not be rescaled.
     unit = 1.0 if matrix.observed_offset.any() else float(np.exp(np.mean(np.log(shifted))))
-    ceiling = _CEILING * float(shifted.max()) if power < 0 else np.inf
+    ceiling = CEILING * float(shifted.max()) if power < 0 else np.inf
     return BoxCox(power, shift, unit, ceiling)
 
 
@@ -44,12 +40,4 @@ def estimate_power(matrix: ModelMatrix, shift: float, bounds: tuple[float, float
         values = factor * (transform.to_model(y) - offset)
         return float(arrays.fit(values[:, np.newaxis]).deviance.item())
 
-    search = optimize.minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-4})
-    power = float(search.x)
-    if min(power - bounds[0], bounds[1] - power) < _RESOLUTION:
-        warn(
-            f"The search for the Box-Cox power stopped at its bound of {power:.0f}, so no power "
-            f"from {bounds[0]:g} to {bounds[1]:g} may make the response normal. Check the "
-            "residuals, and try another shift= or a power= of your own."
-        )
-    return power if abs(power) > _RESOLUTION else 0.0
+    return best_power(deviance, bounds, tolerance=1e-4)

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal, get_args, overload
 from fpcore.errors import LARGEST, InputError, check_choice, check_number, warn
 from fpcore.mcmc.chains import Run
 from fpcore.predictive.response import BoxCox, Identity, Response
-from fpcore.smallarea.box_cox import FIRST_RELEASE_POWERS, POWERS, box_cox, estimate_power
+from fpcore.predictive.transform_choice import POWERS
+from fpcore.smallarea.box_cox import FIRST_RELEASE_POWERS, box_cox, estimate_power
 from fpcore.smallarea.docstrings import small_area_parameters
 from fpcore.smallarea.eblup import Adjustment, Eblup
 from fpcore.smallarea.first_release import is_first_release

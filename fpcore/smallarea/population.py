@@ -17,6 +17,7 @@ from fpcore.population.evidence import SampleEvidence
 from fpcore.population.posterior import InMemoryPosterior, Sum
 from fpcore.population.quantities import Quantiles, Quantity, Shares
 from fpcore.population.query import DEFAULT_DRAWS, Query
+from fpcore.population.truncation import warn_of_truncated_quantiles, warn_of_truncated_totals
 from fpcore.population.units import Units
 from fpcore.population.weighted_units import WeightedUnits
 from fpcore.predictive.expectations import AnyFunction, Function, Indicator, IsBelow
@@ -27,7 +28,6 @@ from fpcore.smallarea.direct_check import DirectCheck
 from fpcore.smallarea.docstrings import small_area_parameters
 from fpcore.smallarea.empirical_best import BestPredictor
 from fpcore.smallarea.predictor import CellPredictor
-from fpcore.smallarea.truncation import warn_of_truncated_quantiles, warn_of_truncated_totals
 from fpcore.tables.labels import By
 
 

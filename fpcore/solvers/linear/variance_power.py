@@ -164,7 +164,9 @@ class PowerFit:
         have the shape (count, rows).
         """
         typical_sd, power = self.variance_function
-        _, sd, standardized, _ = self.distributions(self.fitted)
+        of_sample = self.distributions(self.fitted)
+        sd = of_sample.sd
+        standardized = of_sample.residuals
         shape = (count, len(sd))
         if standardized is None:
             errors = sd * rng.standard_normal(shape)

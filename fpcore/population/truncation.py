@@ -26,12 +26,13 @@ def warn_of_truncated_totals(
     """
     domains = units.nonsample.domains
     masses = np.abs(units.nonsample.weights) * counts
-    means = transform.data_moments(*distributions.moments())[0] + transform.shift
+    means = distributions._replace(transform=transform).moments()[0] + transform.shift
     observed = np.abs(units.sample.weights) * (response + transform.shift)
     totals = np.bincount(domains, masses * means, units.size)
     totals += np.bincount(units.sample.domains, observed, units.size)
 
-    at_ceiling = transform.ceiling * distributions.exceedance(transform.model_ceiling)
+    on_model_scale = distributions._replace(transform=None)
+    at_ceiling = transform.ceiling * on_model_scale.exceedance(transform.model_ceiling)
     is_affected = np.bincount(domains, masses * at_ceiling, units.size) > _MOST_AT_CEILING * totals
     if not is_affected.any():
         return
