@@ -20,8 +20,8 @@ from fpcore.bayes.scores import (
     standard_error_of_sum,
     total_scores,
 )
-from fpcore.design import Design
 from fpcore.bayes.transformed import TransformedRegionalPredictor
+from fpcore.design import Design
 from fpcore.errors import InputError
 from fpcore.estimate import Estimate, Results, check_level, tabulate
 from fpcore.mcmc.chains import Run

@@ -349,7 +349,7 @@ class KrigingFit(TransformableFit):
         return self._process.state()
 
     def _leave_one_out(self) -> tuple[Floats, Floats]:
-        """Return each observation less its prediction from the others, and that error's variance."""
+        """Return each observation less its prediction from the others, and the variance of that."""
         errors, variances = self._process.leave_one_out()
         if self._transform is None:
             return errors, variances

@@ -22,14 +22,13 @@ class TransformedKrigingPredictor(TransformedPredictor):
 
     def adjusted_results(
         self, weights: Floats, domains: Integers, size: int, level: float
-    ) -> Results:
-        """Return totals whose variances and degrees of freedom allow for the estimated covariance."""
+    ) -> tuple[Results, Floats]:
+        """Return totals that allow for the estimated covariance, and their degrees of freedom."""
         moments = self.total_moments(weights, domains, size)
         perturbed = [moved.totals(weights, domains, size) for moved in self.at_sigma_points()]
         variances, freedom = adjusted_variances(
             moments.estimate, moments.variance, perturbed, self.scale_freedom
         )
         critical = special.stdtrit(freedom, 0.5 + level / 2)
-        return self.skewed_interval(
-            moments._replace(variance=variances), critical, weights, domains
-        )
+        adjusted = moments._replace(variance=variances)
+        return self.skewed_interval(adjusted, critical, weights, domains), freedom

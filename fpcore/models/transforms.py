@@ -142,7 +142,7 @@ class TransformableFit(Fit):
         return None
 
     def _leave_one_out(self) -> tuple[Floats, Floats]:
-        """Return each observation less its prediction from the others, and that error's variance."""
+        """Return each observation less its prediction from the others, and the variance of that."""
         raise InputError("leave_one_out() is for fits of fp.Kriging.")
 
     def _state(self) -> Any:

@@ -4,6 +4,8 @@ from typing import Any, Protocol, runtime_checkable
 
 from fpcore._types import Floats, Integers
 from fpcore.estimate import Estimate, Results
+from fpcore.population.all_rows import AllRows
+from fpcore.population.answer import Answer
 from fpcore.population.in_memory import InMemoryPopulation
 from fpcore.population.posterior import InMemoryPosterior
 from fpcore.population.quantities import Quantiles, Quantity
@@ -18,8 +20,8 @@ class AdjustsIntervals(Protocol):
 
     def adjusted_results(
         self, weights: Floats, domains: Integers, size: int, level: float
-    ) -> Results:
-        """Return each domain's total, with an interval that allows for estimated parameters."""
+    ) -> tuple[Results, Floats]:
+        """Return totals that allow for estimated parameters, and their degrees of freedom."""
 
 
 class TransformedPopulation(InMemoryPopulation):
@@ -34,15 +36,17 @@ class TransformedPopulation(InMemoryPopulation):
         self._warn_of_truncation(units)
         return super()._standard_totals(units, level)
 
-    def _adjusted_totals(self, units: WeightedUnits, level: float) -> Results:
+    def _adjusted_totals(self, units: WeightedUnits, level: float, label: str) -> Answer:
         if not isinstance(self._predictor, AdjustsIntervals):
-            return super()._adjusted_totals(units, level)
+            return super()._adjusted_totals(units, level, label)
         self._warn_of_truncation(units)
-        predicted = self._predictor.adjusted_results(*units.nonsample, level)
-        return predicted.shifted(units.sample.totals(self._response))
+        predicted, freedom = self._predictor.adjusted_results(*units.nonsample, level)
+        return Answer(predicted.shifted(units.sample.totals(self._response)), label, freedom)
 
-    def _distribution(self, quantity: Quantity, query: Query) -> Estimate:
-        estimate = super()._distribution(quantity, query)
+    def _distribution(
+        self, quantity: Quantity, query: Query, all_rows: AllRows | None = None
+    ) -> Estimate:
+        estimate = super()._distribution(quantity, query, all_rows)
         transform = self._predictor.transform
         if transform.is_truncated and isinstance(quantity, Quantiles):
             on_model_scale = Results._make(map(transform.to_model, Results.of(estimate)))

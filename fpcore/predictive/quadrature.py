@@ -1,15 +1,20 @@
 """Quadrature rules for the expectation of a function g(mean + sd × e) of a standardised error e."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from fpcore._types import Floats
 
 _NODES = 24
+_CENSORED_NODES = 40
+_REACH = 8.0  # A normal error is taken to lie within this many standard deviations.
+
+# A rule's nodes and weights, one pair at a time. Each may differ from row to row.
+Terms = Iterator[tuple[Floats, Floats]]
 
 
 class Rule(NamedTuple):
@@ -17,6 +22,10 @@ class Rule(NamedTuple):
 
     nodes: Floats
     weights: Floats
+
+    def terms(self) -> Terms:
+        """Yield each node with its weight."""
+        return zip(self.nodes, self.weights, strict=True)
 
 
 @cache
@@ -29,9 +38,22 @@ def hermite_rule() -> Rule:
 @cache
 def even_rule() -> Rule:
     """Return equally spaced nodes, for a normal error and a function with a kink."""
-    nodes = np.linspace(-8, 8, 321)
+    nodes = np.linspace(-_REACH, _REACH, 321)
     weights = np.exp(-(nodes**2) / 2)
     return Rule(nodes, weights / weights.sum())
+
+
+def censored_terms(limits: Floats) -> Terms:
+    """Yield a rule for each row's normal error, where all above its limit counts as the limit.
+
+    Gauss-Legendre nodes crowd toward the limit, where the function may rise steeply.
+    """
+    ends = np.clip(limits, -_REACH, _REACH)
+    half_widths = (ends + _REACH) / 2
+    for node, weight in zip(*np.polynomial.legendre.leggauss(_CENSORED_NODES), strict=True):
+        errors = half_widths * (node + 1) - _REACH
+        yield errors, weight / np.sqrt(2 * np.pi) * half_widths * np.exp(-(errors**2) / 2)
+    yield ends, special.ndtr(-ends)
 
 
 def empirical_rule(residuals: Floats) -> Rule:
@@ -44,7 +66,7 @@ def empirical_rule(residuals: Floats) -> Rule:
     shares = counts / len(residuals)
     if len(values) <= _NODES:
         return Rule(values, shares)
-    # Lanczos vectors are kept orthogonal by Householder's method, which cannot break down.
+    # Householder's method keeps the Lanczos vectors orthogonal, and cannot break down.
     basis = np.sqrt(shares)[:, np.newaxis]
     for _ in range(_NODES - 1):
         extended = np.column_stack([basis, values * basis[:, -1]])
@@ -54,14 +76,14 @@ def empirical_rule(residuals: Floats) -> Rule:
 
 
 def moments_of(
-    function: Callable[[Floats], Floats], mean: Floats, sd: Floats, rule: Rule
+    function: Callable[[Floats], Floats], mean: Floats, sd: Floats, terms: Terms
 ) -> tuple[Floats, Floats]:
     """Return the mean and the standard deviation of function(mean + sd × e)."""
     # Moments about the value at the mean lose no digits when the spread is small.
     centre = function(mean)
     first = np.zeros(mean.shape)
     second = np.zeros(mean.shape)
-    for node, weight in zip(*rule, strict=True):
+    for node, weight in terms:
         deviations = function(mean + node * sd) - centre
         first += weight * deviations
         second += weight * deviations**2

@@ -15,7 +15,14 @@ from fpcore._types import Floats
 from fpcore.kernels.groups import group_totals
 from fpcore.predictive.distributions import UnitDistributions
 from fpcore.predictive.expectations import AnyFunction, Indicator, LognormalMean
-from fpcore.predictive.quadrature import Rule, empirical_rule, even_rule, hermite_rule, moments_of
+from fpcore.predictive.quadrature import (
+    Rule,
+    censored_terms,
+    empirical_rule,
+    even_rule,
+    hermite_rule,
+    moments_of,
+)
 from fpcore.predictive.unit_groups import UnitGroups
 
 _FAR = 1e100  # stands for infinity on the model's scale, and still has a finite square
@@ -184,13 +191,17 @@ class BoxCox(NormalResponse):
             shifted = self.unit * np.exp(mean + sd**2 / 2)
             return shifted - self.shift, shifted * np.sqrt(np.expm1(sd**2))
         if residuals is not None:
-            return moments_of(self.to_data, mean, sd, empirical_rule(residuals))
-        first, second = moments_of(self.to_data, mean, sd, hermite_rule())
+            return moments_of(self.to_data, mean, sd, empirical_rule(residuals).terms())
+        data_mean = self.to_data(mean)
+        data_sd = np.zeros(data_mean.shape)
+        varies = sd > 0
+        mean = mean[varies]
+        sd = sd[varies]
+        terms = hermite_rule().terms()
         if self.is_truncated:
-            rule = self.normal_rule()
-            near = mean + rule.nodes[-1] * sd > self.model_ceiling
-            first[near], second[near] = moments_of(self.to_data, mean[near], sd[near], rule)
-        return first, second
+            terms = censored_terms((self.model_ceiling - mean) / sd)
+        data_mean[varies], data_sd[varies] = moments_of(self.to_data, mean, sd, terms)
+        return data_mean, data_sd
 
     def data_mean(
         self, mean: Floats, sd: Floats, residuals: Floats | None, excess: Floats

@@ -10,9 +10,7 @@ from fpcore.errors import LARGEST, InputError, check_choice, check_number, warn
 Transform: TypeAlias = Literal["log", "box-cox"]
 
 POWERS = -2.0, 2.0  # the bounds of the search
-CEILING = (
-    10  # Under a negative power, predictions stop at this multiple of the largest observation.
-)
+CEILING = 10  # times the largest observation, where predictions stop under a negative power
 _LARGEST_POWER = 4  # in size, that may be given
 _RESOLUTION = 1e-3  # of an estimated power
 

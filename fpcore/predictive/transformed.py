@@ -1,7 +1,7 @@
 """A predictor of the response, from a linear model's predictor of its transform.
 
 A total's mean squared error has three parts. The linear one is the inner predictor's own, for the
-weights E g′(η), where g is the inverse transform. The rest of the Hermite expansion adds the second.
+weights E g′(η), where g is the inverse transform. The rest of the Hermite expansion is the second.
 The third comes from the estimated variance, on which the mean of g(η) depends.
 """
 
@@ -49,7 +49,7 @@ class TransformedDraws:
         return self.inner.left_out_distributions(clusters)._replace(transform=self.transform)
 
     def left_out_covariances(self, columns: Floats) -> Floats | None:
-        """Return the covariance of the leave-one-out errors, on the model's scale, times columns."""
+        """Return the covariance of the transform's leave-one-out errors, times columns."""
         return left_out_covariances(self.inner, columns)
 
     def residual_sd(self) -> Floats:
@@ -263,9 +263,9 @@ class TransformedPredictor(TransformedDraws):
     def _changes_with_variance(self, weights: Floats, domains: Integers, size: int) -> Floats:
         """Return how the totals move with a standard error of each stratum's estimated variance.
 
-        A unit's mean has the derivative c₂ / √2 in the log variance, whose estimate has the variance
-        2 / freedom. With empirical errors, all of the residuals' shape is estimated, and not just
-        their variance. The result has the shape (strata, domains).
+        A unit's mean has the derivative c₂ / √2 in the log variance, whose estimate has the
+        variance 2 / freedom. With empirical errors, the residuals' whole shape is estimated, and
+        not just their variance. The result has the shape (strata, domains).
         """
         changes = self._expansion.coefficients[1]
         if self._predictive.residuals is not None:
@@ -279,7 +279,7 @@ class TransformedPredictor(TransformedDraws):
 
 
 def _with_excess(distributions: UnitDistributions, excess: Floats) -> UnitDistributions:
-    """Return the distributions, with the variance that their means on the data's scale must shed."""
+    """Return the distributions, with the variance that the response's means must shed."""
     if distributions.residuals is not None:
         # Residuals vary less than errors do, which already sheds some of it.
         excess = excess - distributions.sd**2 * (1 - distributions.residuals.var())

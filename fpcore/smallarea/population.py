@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from fpcore.population.units import Units
 from fpcore.population.weighted_units import WeightedUnits
 from fpcore.predictive.expectations import AnyFunction, Function, Indicator, IsBelow
 from fpcore.predictive.response import BoxCox, Response
+from fpcore.predictive.transformed import TransformedDraws
 from fpcore.runtime.machine import require_memory
 from fpcore.smallarea.corrected_quantiles import corrected_quantiles
 from fpcore.smallarea.direct_check import DirectCheck
@@ -181,7 +182,12 @@ class SmallAreaPopulation(InMemoryPosterior):
         if isinstance(quantity, Quantiles):
             return self._quantiles(quantity, query)
         if self._response_model.is_transformed:
-            raise InputError("Under a transform, get the standard deviation from indicator().")
+            if query.method == "difference":
+                raise InputError(
+                    "Under a transform, a small-area model's standard deviation has no difference "
+                    "estimator. Leave out method=."
+                )
+            return self._on_data_scale._distribution(quantity, query)
         return super()._distribution(quantity, query)
 
     def _shares(self, shares: Shares, query: Query) -> Estimate:
@@ -217,7 +223,7 @@ class SmallAreaPopulation(InMemoryPosterior):
             results = corrected_quantiles(results, quantiles, predictor, self._response, units)
         if self._truncated is not None:
             warn_of_truncated_quantiles(self._truncated, results)
-        return with_results(labelled, _on_data_scale(results, self._response_model))
+        return with_results(labelled, _carried_back(results, self._response_model))
 
     def _mean_of_function(
         self,
@@ -284,7 +290,7 @@ class SmallAreaPopulation(InMemoryPosterior):
         if isinstance(quantity, Shares):
             quantity = replace(quantity, at=self._response_model.to_model(quantity.at))
         elif self._response_model.is_transformed:
-            raise InputError("Under a transform, a standard deviation has no draws.")
+            return self._on_data_scale._draws(quantity, query, count, rng)
         return super()._draws(quantity, query, count, rng)
 
     def _total_draws(self, units: WeightedUnits, count: int, rng: np.random.Generator) -> Floats:
@@ -326,6 +332,16 @@ class SmallAreaPopulation(InMemoryPosterior):
         """Return the mean sample size of a domain, since an area learns mostly from its own."""
         return len(self._response) // domains
 
+    @cached_property
+    def _on_data_scale(self) -> InMemoryPosterior:
+        """The same units with distributions of y itself, which a standard deviation needs."""
+        assert isinstance(self._response_model, BoxCox)
+        # It is asked for no total, so the distributions and their draws suffice.
+        predictor: Any = TransformedDraws(self._predictor, self._response_model, self._units.counts)
+        return InMemoryPosterior(
+            self._units, self._observed, predictor, self._method_label, self._evidence
+        )
+
     @property
     def _truncated(self) -> BoxCox | None:
         """The transform, if it cuts predictions off at a ceiling."""
@@ -344,7 +360,7 @@ class SmallAreaPopulation(InMemoryPosterior):
             raise InputError("The response is 0 or 1, so its mean() is the share that is 1.")
 
 
-def _on_data_scale(results: Results, response_model: Response) -> Results:
+def _carried_back(results: Results, response_model: Response) -> Results:
     """Return quantiles of the response, from those on the model's scale.
 
     The standard error is half the width of the image of estimate ± se.
