@@ -42,6 +42,16 @@ def symmetric_interval(values: Floats, se: Floats, margins: Floats) -> Results:
     return Results(values, se, values - margins, values + margins)
 
 
+def widened(results: Results, degrees_of_freedom: Floats, level: float) -> Results:
+    """Lengthen both arms of intervals of shape (domains, k) by the ratio of Student's t to z."""
+    ratios = special.stdtrit(degrees_of_freedom, 0.5 + level / 2) / normal_quantile(level)
+    excess = ratios[:, np.newaxis] - 1
+    return results._replace(
+        lower=results.lower - excess * (results.estimate - results.lower),
+        upper=results.upper + excess * (results.upper - results.estimate),
+    )
+
+
 def without_errors(values: Floats) -> Results:
     """Return estimates whose errors were not asked for, and are NaN."""
     se, lower, upper = np.full((3, *values.shape), np.nan)

@@ -26,6 +26,7 @@ from fpcore.population.guards import check_population
 from fpcore.population.in_memory import InMemoryPopulation
 from fpcore.population.inputs import ModelInputs
 from fpcore.population.matched_design import MatchedDesign
+from fpcore.population.response_scale import ResponseScale
 from fpcore.population.streaming.population import StreamedPopulation
 from fpcore.population.streaming.stream import Stream
 from fpcore.population.units import Units, list_units
@@ -89,7 +90,8 @@ class Fit(ABC):
         rows = Table.of(table, "the table to predict")
         predictions = self._predictions(rows, level)
         ModelInputs.of(self._settings, self._data.sample).warn_of_sentinels(rows)
-        return tabulate(predictions, self._name, level, rows.index())
+        scale = ResponseScale.of(self._settings.formula, self._data.sample, self._data.response)
+        return tabulate(predictions, scale.labelled(self._name), level, rows.index())
 
     @shared_parameters
     def population(
@@ -300,6 +302,7 @@ class Fit(ABC):
         return SampleEvidence(
             sample=sample,
             fitted=self._data.sample,
+            formula=self._settings.formula,
             observed=self._data.response,
             predictor=predictor,
             design=design,

@@ -7,7 +7,7 @@ import numpy as np
 
 from fpcore._types import Floats
 from fpcore.estimate import Results
-from fpcore.intervals import without_errors
+from fpcore.intervals import widened, without_errors
 from fpcore.population.all_rows import AllRows, MissedMass, moved_to
 from fpcore.population.answer import Answer, covariance_of_draws
 from fpcore.population.chambers_dunstan import ChambersDunstan, distributions_under
@@ -18,7 +18,7 @@ from fpcore.population.difference_totals import (
     without_complete_domains,
 )
 from fpcore.population.evidence import Prediction, SampleEvidence
-from fpcore.population.model_variance import share_variances
+from fpcore.population.model_variance import share_variances, variance_freedom
 from fpcore.population.quantities import Quantity, Shares, StandardDeviation
 from fpcore.population.query import METHOD_NAMES, Query
 from fpcore.population.weighted_units import WeightedUnits
@@ -71,15 +71,18 @@ class DistributionQuestion:
         """Return the model's estimate, in an interval that holds whether or not the model does.
 
         It spans the model's own interval, which needs no probability sample, and the difference
-        estimator's, which needs no right model.
+        estimator's, which needs no right model. The model's is widened as Student's is, since a
+        sample in a few clusters says little about the variance between distant units.
         """
         model = self._by_model()
         safe = self._by_difference()
+        freedom = variance_freedom(self.predictor, self.units)
+        own = widened(model.results, freedom, self.query.level).clipped(*self.quantity.limits)
         results = Results(
-            estimate=model.results.estimate,
-            se=np.maximum(model.results.se, safe.results.se),
-            lower=np.minimum(model.results.lower, safe.results.lower),
-            upper=np.maximum(model.results.upper, safe.results.upper),
+            estimate=own.estimate,
+            se=np.maximum(own.se, safe.results.se),
+            lower=np.minimum(own.lower, safe.results.lower),
+            upper=np.maximum(own.upper, safe.results.upper),
         )
         method = f"{model.method}, with an interval that allows for a wrong model"
         return replace(safe, results=results, method=f"{method} (equal probabilities)")

@@ -13,6 +13,7 @@ from fpcore.errors import InputError, warn
 from fpcore.population.checks import SampleChecks
 from fpcore.population.matched_design import MatchedDesign
 from fpcore.population.query import Query
+from fpcore.population.response_scale import ResponseScale
 from fpcore.predictive.distributions import UnitDistributions
 from fpcore.predictive.predictor import Predictor
 from fpcore.predictive.response import Identity, Response
@@ -44,6 +45,7 @@ class SampleEvidence:
 
     sample: Table  # the observed units, with the columns that define domains
     fitted: Table  # the same units, with the columns that the fit had
+    formula: str
     observed: Floats  # their responses
     predictor: Predictor
     design: MatchedDesign | None
@@ -130,6 +132,11 @@ class SampleEvidence:
     def errors(self, distributions: UnitDistributions) -> Floats:
         """Return each observed value minus its prediction, in the response's own units."""
         return self.observed - self.response_model.data_moments(*distributions.moments())[0]
+
+    @cached_property
+    def scale(self) -> ResponseScale:
+        """What the formula's left side is, if it is more than a column."""
+        return ResponseScale.of(self.formula, self.fitted, self.observed)
 
     @cached_property
     def checks(self) -> SampleChecks:

@@ -12,7 +12,8 @@ from scipy import special
 from fpcore._types import Floats
 from fpcore.population.weighted_units import WeightedUnits
 from fpcore.predictive.distributions import UnitDistributions
-from fpcore.predictive.predictor import Predictor
+from fpcore.predictive.predictor import AdjustsTotals, Predictor
+from fpcore.predictive.transformed import TransformedDraws
 
 _FAR = 40  # Beyond so many standard deviations, the normal density is 0 in double precision.
 
@@ -27,7 +28,7 @@ def share_variances(
     if not sd.any():
         return variances
     sd = np.where(sd > 0, sd, np.inf)
-    linear = predictor if distributions.transform is None else predictor.inner  # type: ignore[attr-defined]
+    linear = _on_model_scale(predictor)
     # A row that stands for less than one unit varies as that fraction of a unit does.
     squared_weights = rows.weights**2 * units.counts * np.minimum(units.counts, 1)
     for column, thresholds in enumerate(distributions.to_model(at).T):
@@ -38,3 +39,19 @@ def share_variances(
         own = special.ndtr(z) * special.ndtr(-z) - density**2
         variances[:, column] = shared + np.bincount(rows.domains, squared_weights * own, rows.size)
     return np.asarray(np.maximum(variances, 0) / units.weight_sums[:, np.newaxis] ** 2)
+
+
+def variance_freedom(predictor: Predictor, units: WeightedUnits) -> Floats:
+    """Return the degrees of freedom of the model's variance in each domain.
+
+    They are few if the sample says little about a spatial covariance, as a few clusters do.
+    """
+    linear = _on_model_scale(predictor)
+    if not isinstance(linear, AdjustsTotals) or not units.unobserved_mass.any():
+        return np.full(units.size, np.inf)
+    return linear.adjusted_totals(*units.nonsample).freedom
+
+
+def _on_model_scale(predictor: Predictor) -> Predictor:
+    """Return the predictor of the transformed response, or the same one without a transform."""
+    return predictor.inner if isinstance(predictor, TransformedDraws) else predictor

@@ -7,6 +7,7 @@ read in parts is in streaming/population.py.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import get_args, overload
 
 import numpy as np
@@ -339,7 +340,7 @@ class Population(ABC):
             The columns `mean`, `sd`, `observed` and, with `above`, `exceedance`. The rows are in
             the order of the table or frame. With `nonsample=`, the observed rows come first.
         """
-        return self._unit_table(_checked_threshold(above))
+        return self._unit_table(self._checked_threshold(above))
 
     def to_parquet(
         self, folder: FileName, *, keep: Sequence[str] = (), above: float | None = None
@@ -358,7 +359,7 @@ class Population(ABC):
             A threshold. The column `exceedance` then has each unit's probability of exceeding it.
         """
         kept = names_in(keep) if isinstance(keep, str) else list(keep)
-        self._write_parquet(folder, kept, _checked_threshold(above))
+        self._write_parquet(folder, kept, self._checked_threshold(above))
 
     @overload
     def simulate(
@@ -406,7 +407,7 @@ class Population(ABC):
         estimate = self._totals(query, as_means)
         if np.any(estimate.se):
             self._evidence.warn_if_contradicted(query, is_distribution=False)
-        return estimate
+        return self._on_its_scale(estimate)
 
     def _answer_distribution(self, quantity: Quantity, query: Query) -> Estimate:
         """Choose the method for a distribution, estimate it, and warn if it is doubtful."""
@@ -414,7 +415,21 @@ class Population(ABC):
         estimate = self._distribution(quantity, query)
         if not np.all(estimate.sample_only):
             self._evidence.warn_if_contradicted(query, is_distribution=True)
-        return estimate
+        if isinstance(quantity, Shares):
+            self._evidence.scale.warn_of_thresholds(quantity.at)
+        return self._on_its_scale(estimate)
+
+    def _on_its_scale(self, estimate: Estimate) -> Estimate:
+        """Say in the label if the results are of an expression such as log(y)."""
+        return replace(estimate, method=self._evidence.scale.labelled(estimate.method))
+
+    def _checked_threshold(self, above: float | None) -> float | None:
+        """Return the threshold for units' exceedances, with a warning if it is on another scale."""
+        if above is None:
+            return None
+        threshold = check_number("above", above, -LARGEST, LARGEST)
+        self._evidence.scale.warn_of_thresholds(threshold)
+        return threshold
 
     @abstractmethod
     def _totals(self, query: Query, as_means: bool) -> Estimate:
@@ -437,7 +452,3 @@ class Population(ABC):
         self, draws: int | None, batch: int | None, neighbors: int, rng: Seed
     ) -> Floats | Iterator[Floats]:
         """Return the draws that `simulate` describes."""
-
-
-def _checked_threshold(above: float | None) -> float | None:
-    return None if above is None else check_number("above", above, -LARGEST, LARGEST)

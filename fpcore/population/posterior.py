@@ -74,6 +74,8 @@ class PosteriorPopulation(Population):
             the order of that quantity's `Estimate.index`.
         """
         asked = _named_quantity(quantity, at)
+        if isinstance(asked, Shares):
+            self._evidence.scale.warn_of_thresholds(asked.at)
         count = check_integer("draws", draws, 1, 10**8)
         values = self._draws(asked, Query(by=by, weights=weights), count, as_generator(rng))
         return values[:, 0] if by is None and not np.ndim(at) else values  # type: ignore[arg-type]

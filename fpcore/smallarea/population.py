@@ -112,7 +112,9 @@ class SmallAreaPopulation(InMemoryPosterior):
         def gap(y: Floats) -> Floats:
             return np.asarray(np.maximum(1 - y / line, 0) ** order)
 
-        return self._mean_of_function(gap, query, is_bounded=True, limits=(0, np.inf))
+        self._evidence.scale.warn_of_thresholds(line)
+        estimate = self._mean_of_function(gap, query, is_bounded=True, limits=(0, np.inf))
+        return self._on_its_scale(estimate)
 
     @small_area_parameters
     def indicator(
@@ -150,7 +152,7 @@ class SmallAreaPopulation(InMemoryPosterior):
 
         compiled = elementwise(function)
         query = Query(by=by, weights=weights, draws=draws, level=level, rng=rng)
-        return self._mean_of_function(compiled, query)
+        return self._on_its_scale(self._mean_of_function(compiled, query))
 
     def _standard_totals(self, units: WeightedUnits, level: float) -> Results:
         if self._response_model.is_transformed:
