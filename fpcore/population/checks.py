@@ -87,7 +87,7 @@ class SampleChecks:
         domain_labels: "pd.Index | None",
         survey_weights: Floats | None,
     ) -> str | None:
-        """Return the warning for the model's shares and quantiles, if the sample contradicts them."""
+        """Return the warning for the model's shares and quantiles, if they are contradicted."""
         found = significant(self._findings(domains, survey_weights), WARNING_LEVEL)
         if not found:
             return None
@@ -152,10 +152,11 @@ class SampleChecks:
     def _findings_of_whole_sample(self) -> list[Finding | None]:
         """The results of the tests that need neither domains nor weights."""
         residuals = self._residuals
-        findings = []
+        findings: list[Finding | None] = []
         if self._is_normal and not residuals.has_empirical_errors:
             findings.append(residual_tests.shape(residuals))
             findings.append(residual_tests.skewness(residuals))
+            findings.append(residual_tests.skewness_by_prediction(residuals))
             findings.append(residual_tests.ties(residuals))
             findings.append(residual_tests.error_size(residuals))
         if self._magnitudes is not None:

@@ -31,6 +31,7 @@ _SHARE_ERROR_BOUNDS = 0.01, 0.05
 _LEVEL_SHARES = {
     Departure.SHAPE: 2.0,
     Departure.SKEWNESS: 1.0,
+    Departure.SKEWNESS_BY_PREDICTION: 1.0,
     Departure.TIES: 0.0,
     Departure.ERROR_SIZE: 0.1,
     Departure.VARIANCE_BY_PREDICTION: 1.0,
@@ -38,6 +39,7 @@ _LEVEL_SHARES = {
     Departure.DOMAIN_EFFECTS: 1.0,
     Departure.WEIGHTS: 1.0,
 }
+_OF_SKEWNESS = Departure.SKEWNESS, Departure.SKEWNESS_BY_PREDICTION
 # When there are several findings, a warning describes the first of these.
 _BY_URGENCY = (
     Departure.WEIGHTS,
@@ -45,6 +47,7 @@ _BY_URGENCY = (
     Departure.TIES,
     Departure.SKEWNESS,
     Departure.SHAPE,
+    Departure.SKEWNESS_BY_PREDICTION,
     Departure.ERROR_SIZE,
     Departure.VARIANCE_BY_DOMAIN,
     Departure.VARIANCE_BY_PREDICTION,
@@ -74,7 +77,7 @@ def spoils_totals(finding: Finding, circumstances: Circumstances) -> bool:
     """
     if finding.departure is Departure.SKEWNESS and _is_too_skewed(finding, circumstances):
         return True
-    if finding.departure in (Departure.SHAPE, Departure.SKEWNESS, Departure.TIES):
+    if finding.departure in (Departure.SHAPE, Departure.TIES, *_OF_SKEWNESS):
         return circumstances.is_transformed and spoils_distribution(finding, circumstances)
     if finding.departure in (Departure.DOMAIN_EFFECTS, Departure.WEIGHTS):
         return True  # The bias is of the order of the test's error, which exceeds the answer's.
@@ -90,10 +93,9 @@ def spoils_distribution(finding: Finding, circumstances: Circumstances) -> bool:
         return True
     if finding.departure in (Departure.SHAPE, Departure.TIES):
         error = finding.size
-    elif finding.departure is Departure.SKEWNESS:
-        error = (
-            0.399 * abs(finding.size) / 6
-        )  # Edgeworth's first term peaks at φ(0) × skewness / 6.
+    elif finding.departure in _OF_SKEWNESS:
+        # Edgeworth's first term peaks at φ(0) × skewness / 6.
+        error = 0.399 * abs(finding.size) / 6
     else:
         error = 0.242 * abs(finding.size - 1)  # The slope of Φ(x / sd) in sd peaks at φ(1).
     # A share near one half, which rests on the mean of n units, has the error φ(0) / √n.
@@ -134,6 +136,8 @@ def description(finding: Finding, labels: "pd.Index | None") -> str:
             return "its errors are not normal"
         case Departure.SKEWNESS:
             return f"its errors have a skewness of {size:.2g}"
+        case Departure.SKEWNESS_BY_PREDICTION:
+            return "the skew of its errors changes with its predictions"
         case Departure.TIES:
             return f"{finding.statistic:,.0f} observations have the same value"
         case Departure.ERROR_SIZE:

@@ -17,6 +17,9 @@ _PROBE_ENTRIES = 2**12  # The random vectors that measure the correlations hold 
 _FEWEST_PROBES = 2
 _MOST_PROBES = 16
 _NO_SPREAD = 1e-9  # Standardised residuals with a smaller standard deviation are all the same.
+_NO_TREND = (
+    1e-3  # Predictions that keep less than this share of their sd only mirror the residuals.
+)
 
 
 class LeftOutResiduals:
@@ -65,8 +68,21 @@ class LeftOutResiduals:
         """The positions of the residuals from the least to the greatest."""
         return np.argsort(self.scores)
 
+    @cached_property
+    def trend(self) -> Floats | None:
+        """The standardised predictions, or None if they do not vary.
+
+        Leaving a unit out moves its prediction away from it, so the part that is linear in z is
+        removed. Where a mean is all that the model has, nothing else remains.
+        """
+        z = self.standardized
+        predictions = standardize(self.predictions, _NO_SPREAD * float(self.sd.max()))
+        if z is None or predictions is None:
+            return None
+        return standardize(predictions - z * (z @ predictions) / self.n, _NO_TREND)
+
     def covariances(self, columns: Floats) -> Floats | None:
-        """Return the covariance matrix of z times columns of shape (n, k), if the model gives it."""
+        """Return the covariance matrix of z times columns (n, k), if the model gives it."""
         sd = self.sd[:, np.newaxis]
         if self.n == self._sample_size:
             products = left_out_covariances(self._predictor, columns / sd)
@@ -100,7 +116,7 @@ class LeftOutResiduals:
 
     @cached_property
     def shape_redundancy(self) -> float:
-        """A bound on the mean sum of the correlations' fourth powers, which inflates tests of shape.
+        """A bound on the mean sum of the correlations' fourth powers, for tests of shape.
 
         The sum of their cubes bears on skewness. It is below 1, for leaving one out makes the
         strong correlations negative.

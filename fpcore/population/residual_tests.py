@@ -31,6 +31,7 @@ class Departure(Enum):
 
     SHAPE = "shape"
     SKEWNESS = "skewness"
+    SKEWNESS_BY_PREDICTION = "skewness by prediction"
     TIES = "ties"
     ERROR_SIZE = "size of errors"
     VARIANCE_BY_PREDICTION = "variance by prediction"
@@ -71,6 +72,28 @@ def skewness(residuals: LeftOutResiduals) -> Finding | None:
     coefficient = residuals.cumulants.third
     p_value = significance.skewness_p_value(coefficient, residuals.n)
     return Finding(Departure.SKEWNESS, coefficient, p_value, coefficient)
+
+
+def skewness_by_prediction(residuals: LeftOutResiduals) -> Finding | None:
+    """Test for skew that changes with the prediction, as it does between a response's two bounds.
+
+    Skew of both signs cancels in the whole sample, yet it biases shares. A residual's skew is
+    scored by the part of −tanh z that is not linear in z, which is like z³ but has short tails.
+    The statistic is a normal score, and the size is the skewness's slope in the standardised
+    predictions.
+    """
+    z = residuals.standardized
+    trend = residuals.trend
+    if z is None or trend is None:
+        return None
+    bent = np.tanh(z)
+    skews = standardize(z * (z @ bent) / residuals.n - bent, _ROUNDING)
+    if skews is None:
+        return None
+    score = float(trend @ skews) / sqrt(residuals.n * residuals.shape_redundancy)
+    slope = float((trend * z) @ (z * z - 3)) / residuals.n
+    p_value = significance.two_sided(score, skewness=0)
+    return Finding(Departure.SKEWNESS_BY_PREDICTION, score, p_value, slope)
 
 
 def ties(residuals: LeftOutResiduals) -> Finding | None:
@@ -131,13 +154,8 @@ def variance_by_prediction(
     lower half of the predictions, whichever is larger, relative to that of all units.
     """
     z = residuals.standardized
-    predictions = standardize(residuals.predictions, _ROUNDING * float(residuals.sd.max()))
-    if z is None or predictions is None:
-        return None
-    # Leaving a unit out moves its prediction away from it. Where a mean is all that the model has,
-    # the predictions differ in nothing else.
-    trend = standardize(predictions - z * (z @ predictions) / residuals.n, sqrt(_ABSORBED))
-    if trend is None:
+    trend = residuals.trend
+    if z is None or trend is None:
         return None
 
     squares = trend * trend

@@ -13,7 +13,7 @@ class KnowsLeftOutCovariance(Protocol):
 
 
 def left_out_covariances(predictor: object, columns: Floats) -> Floats | None:
-    """Return the covariance of any predictor's leave-one-out errors times columns, if it is known."""
+    """Return the covariance of a predictor's leave-one-out errors times columns, if it is known."""
     if not hasattr(predictor, "left_out_covariances"):
         return None
     return cast(KnowsLeftOutCovariance, predictor).left_out_covariances(columns)
