@@ -1,12 +1,12 @@
 """The three kinds of V in y = Zθ + e, each fitted by generalised least squares."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
-from fpcore._types import Floats
+from fpcore._types import Floats, Integers
 from fpcore.covariance import Covariance
 from fpcore.design.structure import positive
 from fpcore.errors import InputError
@@ -15,7 +15,9 @@ from fpcore.models.summary import describe_covariance
 from fpcore.predictive.distributions import UnitDistributions
 from fpcore.predictive.predictor import Predictor
 from fpcore.solvers.kriging.process import Process, fit_process
+from fpcore.solvers.left_out import Clusters, LeftOutErrors, LeftOutMemo, left_out_errors
 from fpcore.solvers.linear.gls import LinearFit, LinearPredictor, least_squares
+from fpcore.solvers.precisions import DensePrecision, DiagonalPrecision
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.table import Table
 
@@ -94,7 +96,7 @@ class DiagonalErrors:
         whitened_design = (roots[:, np.newaxis] * design)[is_fitted]
         whitened_response = (roots * response)[is_fitted]
         fit = least_squares(whitened_design, whitened_response, names, self.scale)
-        return _LinearGlsFit(self, fit, design)
+        return _LinearGlsFit(self, fit, design, response)
 
     def check_new_rows(self, table: Table | None) -> None:
         if table is not None and self.from_probabilities:
@@ -105,17 +107,31 @@ class DiagonalErrors:
             )
 
     def predictor(
-        self, fit: LinearFit, fitted: Floats, table: Table, design: Floats, counts: Floats
+        self, gls: "_LinearGlsFit", table: Table, design: Floats, counts: Floats
     ) -> LinearPredictor:
-        """Return the predictor of a table's rows. `fitted` holds the sample's fitted values."""
+        """Return the predictor of a table's rows."""
+        fit = gls.fit
         precisions = self.precisions(table)
         table.refuse(precisions == 0, "A unit of probability 1 is not observed", "Observe it.")
         # An observed unit of probability 1 enters only as its own value, with no spread.
         sample_precisions = self.precisions(self.sample)
         sample_sd = np.sqrt(fit.scale / np.where(sample_precisions > 0, sample_precisions, np.inf))
         mean = design @ fit.coefficients
-        sample = UnitDistributions(fitted, sample_sd)
-        return LinearPredictor(fit, mean, design, 1 / precisions, counts, sample)
+        sample = UnitDistributions(gls.fitted, sample_sd)
+        return LinearPredictor(fit, mean, design, 1 / precisions, counts, sample, gls.left_out)
+
+    def left_out(self, clusters: Clusters, design: Floats, residuals: Floats) -> LeftOutErrors:
+        """Return the left-out errors at a scale of 1. A unit of probability 1 has none."""
+        precisions = self.precisions(self.sample)
+        is_fitted = precisions > 0
+        left_out = LeftOutErrors(np.full(len(design), np.nan), np.full(len(design), np.nan))
+        left_out.errors[is_fitted], left_out.variances[is_fitted] = left_out_errors(
+            clusters=Clusters(clusters.codes[is_fitted]),
+            precision=DiagonalPrecision(precisions[is_fitted]),
+            design=design[is_fitted],
+            p_y=(precisions * residuals)[is_fitted],
+        )
+        return left_out
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,25 +149,34 @@ class SuppliedErrors:
     def fit(self, response: Floats, design: Floats, names: list[str]) -> GlsFit:
         whitened = solve_triangular(self.lower, np.column_stack([design, response]), lower=True)
         fit = least_squares(whitened[:, :-1], whitened[:, -1], names, self.scale)
-        return _LinearGlsFit(self, fit, design)
+        return _LinearGlsFit(self, fit, design, response)
 
     def check_new_rows(self, table: Table | None) -> None:
         raise InputError(_NO_NEW_ROWS)
 
     def predictor(
-        self, fit: LinearFit, fitted: Floats, table: Table, design: Floats, counts: Floats
+        self, gls: "_LinearGlsFit", table: Table, design: Floats, counts: Floats
     ) -> LinearPredictor:
         """Return the predictor of some of the fitted table's rows, conditional on the sample."""
         if table.native is not self.sample.native:
             raise InputError(_NO_NEW_ROWS)
+        fit = gls.fit
         observed = self.sample.rows
         cross_covariances = self.matrix[np.ix_(observed, table.rows)]
         whitened = solve_triangular(self.lower, cross_covariances, lower=True).T
         mean = design @ fit.coefficients + whitened @ fit.residuals
         slopes = design - whitened @ fit.design
         covariance = self.matrix[np.ix_(table.rows, table.rows)] - whitened @ whitened.T
-        sample = UnitDistributions(fitted, np.sqrt(fit.scale * np.diagonal(self.matrix)[observed]))
-        return LinearPredictor(fit, mean, slopes, covariance, counts, sample)
+        sample = UnitDistributions(
+            gls.fitted, np.sqrt(fit.scale * np.diagonal(self.matrix)[observed])
+        )
+        return LinearPredictor(fit, mean, slopes, covariance, counts, sample, gls.left_out)
+
+    def left_out(self, clusters: Clusters, design: Floats, residuals: Floats) -> LeftOutErrors:
+        """Return the left-out errors at a scale of 1."""
+        precision = DensePrecision(lapack.dtrtri(self.lower, lower=1)[0].T)
+        p_y = precision.solve(residuals[:, np.newaxis])[:, 0]
+        return left_out_errors(clusters, precision, design, p_y)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +186,13 @@ class _LinearGlsFit:
     errors: DiagonalErrors | SuppliedErrors
     fit: LinearFit
     design: Floats
+    response: Floats
+    _memo: LeftOutMemo = field(default_factory=LeftOutMemo)
+
+    @property
+    def fitted(self) -> Floats:
+        """The sample's fitted values."""
+        return self.design @ self.fit.coefficients
 
     @property
     def degrees_of_freedom(self) -> int | None:
@@ -174,8 +206,17 @@ class _LinearGlsFit:
         return self.fit.coefficients, self.fit.scale * self.fit.root @ self.fit.root.T
 
     def predictor(self, table: Table, design: Floats, counts: Floats) -> Predictor:
-        fitted = self.design @ self.fit.coefficients
-        return self.errors.predictor(self.fit, fitted, table, design, counts)
+        return self.errors.predictor(self, table, design, counts)
+
+    def left_out(self, clusters: Integers | None) -> UnitDistributions:
+        """Return each observation's distribution, given the others and the scale."""
+        errors, variances = self._memo.errors(clusters, self._left_out_errors)
+        return UnitDistributions(self.response - errors, np.sqrt(self.fit.scale * variances))
+
+    def _left_out_errors(self, clusters: Clusters | None) -> LeftOutErrors:
+        clusters = clusters or Clusters.singly(len(self.response))
+        whitened = self.design @ self.fit.root  # This basis keeps the digits of any covariates.
+        return self.errors.left_out(clusters, whitened, self.response - self.fitted)
 
     def estimated_errors(self) -> ErrorStructure:
         return replace(self.errors, scale=self.fit.scale)

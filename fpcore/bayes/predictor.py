@@ -140,6 +140,14 @@ class RegionalPredictor:
         unsort = np.argsort(self.data.order)
         return UnitDistributions(self.data.observations.response - error[unsort], sd[unsort])
 
+    def left_out_distributions(self, clusters: Integers | None = None) -> UnitDistributions:
+        """Return each observed unit's distribution given the others, at θ's posterior median."""
+        order = self.data.order
+        errors, variances = self.posterior.left_out(None if clusters is None else clusters[order])
+        unsort = np.argsort(order)
+        response = self.data.observations.response
+        return UnitDistributions(response - errors[unsort], np.sqrt(variances[unsort]))
+
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
     ) -> ConditionalDraws:

@@ -134,6 +134,19 @@ class RegressionPredictor:
     def sample_distributions(self) -> UnitDistributions:
         return self.posterior.sample_distributions()
 
+    def left_out_distributions(self, clusters: Integers | None = None) -> UnitDistributions:
+        """Return each observed unit's posterior given the others, at the estimated scale."""
+        return self.posterior.left_out_distributions(clusters)
+
+    def left_out_covariances(self, columns: Floats) -> Floats | None:
+        """Return the covariance of the leave-one-out errors times columns, if it is known."""
+        return self.posterior.left_out_covariances(columns)
+
+    @property
+    def departs_from_left_out(self) -> bool:
+        """Whether the nonsample is predicted by another rule than the left-out observations."""
+        return self.estimator is not self.posterior
+
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
     ) -> ConditionalDraws:

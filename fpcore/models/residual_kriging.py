@@ -25,8 +25,10 @@ from fpcore.models.residual_kriging_predictor import (
 from fpcore.models.stratified import StratifiedFit
 from fpcore.models.stratified_predictor import StratifiedPredictor, scatter
 from fpcore.models.summary import Summary, describe_covariance
+from fpcore.predictive.distributions import UnitDistributions
 from fpcore.solvers.base import Solver
 from fpcore.solvers.kriging.process import Process, fit_process
+from fpcore.solvers.left_out import Clusters, DeletedTrend, LeftOutErrors, LeftOutMemo
 from fpcore.solvers.linear.variance_power import PowerPredictor
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.formula import Responses
@@ -151,7 +153,7 @@ class _ScaledResiduals:
         _, scale = mean_and_scale(self.on_sample, self.is_scaled)
         residuals = scatter([fit._power_fit.residuals for fit in fits], positions)
 
-        kriged = is_kriged(scale)
+        kriged = self.is_kriged = is_kriged(scale)
         self.sample = sample.take(kriged)
         self.scale = scale[kriged]
         self.values = _divide(residuals[kriged], self.scale)
@@ -187,6 +189,15 @@ class _ScaledResiduals:
             block[rows] = _divide(regressors, scale[rows, np.newaxis])
             blocks.append(block)
         return np.column_stack(blocks)
+
+    def changes_without(self, clusters: Clusters, regressors: Floats) -> Floats:
+        """Return how the regressions' coefficients fall when each unit's cluster is left out.
+
+        `regressors` are the strata's columns of the joint design. The result has their shape.
+        """
+        x = regressors * self.scale[:, np.newaxis]  # These are orthonormal.
+        gains = DeletedTrend(clusters, weighted=x, gaps=x, design=x).gains
+        return clusters.totals(gains * (self.values * self.scale)[:, np.newaxis])
 
     def _trend_axes(self) -> Floats:
         """Return, as columns, the principal axes of the sample along which the trend may slope."""
@@ -293,6 +304,39 @@ class ResidualKrigingFit(Fit):
         columns = np.sort(pivots[:rank])
         return _JointFit(residuals.fit(design[:, columns]), columns)
 
+    @cached_property
+    def _left_out_memo(self) -> LeftOutMemo:
+        return LeftOutMemo()
+
+    def _left_out(self, clusters: Integers | None) -> UnitDistributions:
+        """Return each observation's distribution, given the other units or clusters."""
+        residuals = self._residuals
+        kriged = residuals.is_kriged
+        codes = None if clusters is None else clusters[kriged]
+        errors, variances = self._left_out_memo.errors(codes, self._left_out_errors)
+        left_out = UnitDistributions(self._data.response.copy(), np.zeros(len(kriged)))
+        left_out.mean[kriged] -= residuals.scale * errors
+        left_out.sd[kriged] = residuals.scale * np.sqrt(variances)
+        return left_out
+
+    def _left_out_errors(self, clusters: Clusters | None) -> LeftOutErrors:
+        """Return the scaled errors of both stages, with the variances of the joint fit.
+
+        Without a cluster the residuals are r + Xδ, and kriging is linear in them.
+        """
+        residuals = self._residuals
+        clusters = clusters or Clusters.singly(len(residuals.values))
+        design = residuals.joint_design(residuals.sample, residuals.points, residuals.scale)
+        regressors = design[:, residuals.trend_design(residuals.points).shape[1] :]
+        regressors = regressors[:, regressors.any(axis=0)]
+        columns = np.column_stack([residuals.values, regressors])
+        errors = self._process.left_out_columns(clusters, columns)
+        changes = residuals.changes_without(clusters, regressors)
+        return LeftOutErrors(
+            errors[:, 0] + np.einsum("np,np->n", errors[:, 1:], changes),
+            self._joint.process.left_out(clusters.codes).variances,
+        )
+
     def _state(self) -> Any:
         """Return the estimates that a saved fit holds, so that loading needs no search."""
         return self._process.state()
@@ -328,4 +372,5 @@ class ResidualKrigingFit(Fit):
             kriged=kriging(self._process, residuals.trend_design(points)),
             joint=kriging(joint.process, joint_design),
             is_scaled=residuals.is_scaled,
+            left_out=self._left_out,
         )

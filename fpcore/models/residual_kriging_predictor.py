@@ -1,7 +1,7 @@
 """A regression plus its kriged, rescaled residuals as the predictor of a nonsample."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +27,7 @@ class ResidualKrigingPredictor:
     kriged: KrigingPredictor
     joint: KrigingPredictor
     is_scaled: bool
+    left_out: Callable[[Integers | None], UnitDistributions]  # from the fit, which keeps them
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
         """Return each domain's predicted weighted total, and its mean squared error."""
@@ -70,6 +71,10 @@ class ResidualKrigingPredictor:
         z_sd = np.zeros(len(mean))
         z_sd[kriged] = z.sd
         return UnitDistributions(mean + scale * z_mean, scale * z_sd)
+
+    def left_out_distributions(self, clusters: Integers | None = None) -> UnitDistributions:
+        """Return each observed unit's distribution, with both stages fitted to the others."""
+        return self.left_out(clusters)
 
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator

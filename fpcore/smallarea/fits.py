@@ -1,6 +1,6 @@
 """Fits of small-area models, by a posterior distribution or by a likelihood's maximum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,11 +11,34 @@ from fpcore.errors import InputError
 from fpcore.models.posterior import Draws, PosteriorFit
 from fpcore.models.summary import Summary, coefficient_table
 from fpcore.runtime.machine import require_memory
-from fpcore.smallarea.area_fit import AreaFit
+from fpcore.smallarea.area_fit import AreaFit, Cells
+from fpcore.smallarea.left_out import FittedLikelihood, LeftOutUnits
+from fpcore.smallarea.nonsample import Ignorable
+from fpcore.smallarea.predictor import CellPredictor
+
+
+class _LeftOutFit(AreaFit):
+    """A fit that can predict its own observations from the others."""
+
+    def _fitted_likelihood(self) -> FittedLikelihood:
+        """Return what the model was fitted with, and its estimated hyperparameters."""
+        raise NotImplementedError
+
+    @cached_property
+    def _left_out(self) -> LeftOutUnits:
+        return LeftOutUnits(self._matrix, self._drawn, self._fitted_likelihood())
+
+    def _cell_predictor(self, cells: Cells, counts: Floats | None) -> CellPredictor:
+        has_offsets = np.any(self._left_out.likelihood.selection_offsets)
+        return replace(
+            super()._cell_predictor(cells, counts),
+            left_out=self._left_out,
+            departs_from_left_out=bool(has_offsets) or not isinstance(self._rule, Ignorable),
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SmallAreaFit(AreaFit, PosteriorFit):
+class SmallAreaFit(_LeftOutFit, PosteriorFit):
     """The posterior distribution of a small-area model.
 
     Its `draws` include the random effects, and `parameters` summarises the rest.
@@ -29,11 +52,21 @@ class SmallAreaFit(AreaFit, PosteriorFit):
     _likelihood_weights: Floats  # the power to which each observation's likelihood was raised
     _selection_offsets: Floats  # what selection adds to each observation's linear predictor
     _weight_model_draws: dict[str, Floats]  # of a second regression, of the log weights
+    _coefficient_prior: Floats  # as in `LatentModel`
 
     @cached_property
     def _draws(self) -> Draws:  # type: ignore[override]
         reported = self._drawn.reported()
         return Draws(reported.values | self._weight_model_draws, reported.labels, reported.effects)
+
+    def _fitted_likelihood(self) -> FittedLikelihood:
+        draws = self._drawn.hyperparameters
+        return FittedLikelihood(
+            weights=self._likelihood_weights,
+            hyperparameters={name: float(np.median(draws[name])) for name in draws},
+            selection_offsets=self._selection_offsets,
+            coefficient_prior=self._coefficient_prior,
+        )
 
     def _log_likelihoods(self) -> Floats:
         drawn = self._drawn
@@ -49,7 +82,7 @@ class SmallAreaFit(AreaFit, PosteriorFit):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PointFit(AreaFit):
+class PointFit(_LeftOutFit):
     """A fit by a likelihood's maximum. Its draws are normal ones about that maximum."""
 
     _coefficients: Floats
@@ -111,6 +144,10 @@ class MaximumFit(PointFit):
     """
 
     _converged: bool
+    _likelihood_weights: Floats  # the power to which each observation's likelihood was raised
+
+    def _fitted_likelihood(self) -> FittedLikelihood:
+        return FittedLikelihood(self._likelihood_weights, self._variances)
 
     @property
     def converged(self) -> bool:

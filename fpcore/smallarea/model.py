@@ -127,4 +127,5 @@ class SmallAreaModel(ABC, Generic[FitT]):
             _likelihood_weights=mixed_model.latent_model.weights,
             _selection_offsets=selection_offsets,
             _weight_model_draws=weight_model_draws or {},
+            _coefficient_prior=mixed_model.latent_model.prior,
         )

@@ -18,6 +18,7 @@ from fpcore.smallarea.eblup import Eblup
 from fpcore.smallarea.empirical_best import BestPredictor
 from fpcore.smallarea.first_release import is_first_release
 from fpcore.smallarea.fits import PointFit
+from fpcore.smallarea.left_out import FittedLikelihood
 from fpcore.smallarea.mixed_model_draws import MixedModelDraws, antithetic_normals, symmetric_root
 from fpcore.smallarea.model_matrix import ModelMatrix
 from fpcore.smallarea.nonsample import Shifted
@@ -141,6 +142,7 @@ class NestedErrorFit(PointFit):
         cells = self._cells(table, counts)
         by_draws = self._cell_predictor(cells, counts)
         areas, unsampled = self._matrix.sample.area_codes(cells.table)
+        complement = self._complement(areas[cells.of_rows], counts)
         predictor = BestPredictor(
             cell_distributions=by_draws.cell_distributions,
             draw_count=by_draws.draw_count,
@@ -154,11 +156,23 @@ class NestedErrorFit(PointFit):
             areas=areas,
             unsampled_count=len(unsampled),
             replicates=self._run.chains * self._run.draws if self.model.mse == "bootstrap" else 0,
-            complement=self._complement(areas[cells.of_rows], counts),
+            complement=complement,
+            left_out=by_draws.left_out,
+            departs_from_left_out=complement is not None or eblup.weight_slope != 0,
         )
         if predictor.complement is None:
             return predictor
         return replace(predictor, cell_distributions=predictor.corrected_distributions)
+
+    def _fitted_likelihood(self) -> FittedLikelihood:
+        sample = self._matrix.sample
+        weights: Floats = np.ones(len(sample.codes))
+        if self._eblup.is_you_rao:
+            # Weights that add up to each area's effective size give You and Rao's shrinkage.
+            sums = np.bincount(sample.codes, sample.weights)
+            squares = np.bincount(sample.codes, sample.weights**2)
+            weights = sample.weights * (sums / squares)[sample.codes]
+        return FittedLikelihood(weights, self._variances)
 
     def _complement(self, areas: Integers, counts: Floats | None) -> Complement | None:
         """Return what the weights say of a whole nonsample, whose rows lie in those areas."""

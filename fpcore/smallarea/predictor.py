@@ -5,7 +5,7 @@ and not with the number of units. Given a draw, units are independent.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
@@ -27,6 +27,7 @@ from fpcore.predictive.predictor import Draw
 from fpcore.predictive.response import Response
 from fpcore.predictive.unit_groups import UnitGroups
 from fpcore.runtime.parallel import in_order
+from fpcore.smallarea.left_out import LeftOutUnits
 from fpcore.smallarea.nonsample import CellDistributions
 from fpcore.solvers.latent.model import distinct
 
@@ -82,6 +83,10 @@ class CellPredictor:
     counts: Floats  # the number of units that each row stands for
     response_model: Response
     seed: int
+    left_out: LeftOutUnits | None = field(default=None, kw_only=True)
+    # Whether a correction for informative selection predicts the nonsample by another rule than
+    # the left-out observations. A difference estimator would then correct for it twice.
+    departs_from_left_out: bool = field(default=False, kw_only=True)
 
     def groups(self, weights: Floats, domains: Integers, size: int) -> UnitGroups:
         """Gather rows that share a domain, a cell and a weight, unless count × weight is 0."""
@@ -200,6 +205,11 @@ class CellPredictor:
 
     def sample_distributions(self) -> UnitDistributions:
         raise InputError("Small-area models have no difference estimator. Use fp.Design for one.")
+
+    def left_out_distributions(self, clusters: Integers | None = None) -> UnitDistributions:
+        """Return each observed unit's distribution on the model's scale, given the others."""
+        assert self.left_out is not None
+        return self.left_out.distributions(clusters)
 
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator

@@ -99,6 +99,7 @@ def maximum_fit(
         _variances={name: scale**2 * solution.variances[name] for name in names},
         log_likelihood=solution.maximum.log_likelihood - log_jacobian,
         _converged=solution.maximum.converged,
+        _likelihood_weights=weights,
     )
 
 

@@ -16,7 +16,7 @@ from typing import ClassVar, Protocol
 from fpcore._types import Floats
 from fpcore.kernels.kernel import Kernel, Space
 from fpcore.kernels.vecchia import Terms
-from fpcore.solvers.left_out import BlockSolution, Clusters
+from fpcore.solvers.left_out import Precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,16 +36,6 @@ class SampleArrays:
     def response(self) -> Floats:
         """The response y as a column, of shape (n, 1)."""
         return self.columns[:, -1:]
-
-
-class Precision(Protocol):
-    """A form of Σ⁻¹ whose blocks are at hand, so that clusters can be left out of the sample."""
-
-    def solve(self, columns: Floats) -> Floats:
-        """Return Σ⁻¹ times columns of shape (n, k)."""
-
-    def solve_blocks(self, clusters: Clusters, columns: Floats) -> BlockSolution:
-        """Solve for columns (n, k) with each cluster's block of Σ⁻¹."""
 
 
 class Factor(Protocol):

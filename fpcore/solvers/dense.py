@@ -11,13 +11,13 @@ from typing import ClassVar
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from fpcore._types import Floats, Integers
+from fpcore._types import Floats
 from fpcore.kernels.kernel import Kernel
 from fpcore.kernels.vecchia import SINGULAR, SingularError, Terms
 from fpcore.runtime.machine import require_memory
 from fpcore.solvers.base import Likelihood, SampleArrays, Solver, System
 from fpcore.solvers.information import derivative_terms
-from fpcore.solvers.left_out import BlockSolution, Clusters, solve_blocks
+from fpcore.solvers.precisions import DensePrecision
 from fpcore.solvers.vecchia import Vecchia
 
 _PILOT_FROM = 300  # From this many observations on, Vecchia's likelihood is the pilot.
@@ -147,18 +147,8 @@ class DenseFactor:
     def inverse_diagonal(self) -> Floats:
         return np.array(lapack.dpotri(self.lower, lower=1)[0].diagonal())
 
-    def precision(self) -> "DenseFactor":
-        return self
-
-    def solve_blocks(self, clusters: Clusters, columns: Floats) -> BlockSolution:
-        # Row i of this is column i of L⁻¹, and Σ⁻¹ holds the inner products of those.
-        roots = lapack.dtrtri(self.lower, lower=1)[0].T
-
-        def blocks_of(batch: Integers) -> Floats:
-            rows = roots[batch]
-            return np.asarray(rows @ rows.swapaxes(1, 2))
-
-        return solve_blocks(blocks_of, clusters.batches(), columns)
+    def precision(self) -> DensePrecision:
+        return DensePrecision(lapack.dtrtri(self.lower, lower=1)[0].T)
 
     def krige(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the simple kriging (L⁻¹k)'L⁻¹Z at placed points, and C(0) − |L⁻¹k|²."""

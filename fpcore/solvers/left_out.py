@@ -9,7 +9,7 @@ known, which needs Q_gg⁻¹ alone. Then β is estimated again without the clust
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -46,22 +46,40 @@ class Clusters:
         self._order = np.argsort(codes, kind="stable")
         self._starts = np.cumsum(self.sizes) - self.sizes
 
+    @classmethod
+    def singly(cls, n: int) -> "Clusters":
+        """Return the division in which each unit is a cluster."""
+        return cls(np.arange(n))
+
+    def slots(self) -> Integers:
+        """Return each unit's position within its cluster."""
+        slots = np.empty(len(self.codes), dtype=np.intp)
+        slots[self._order] = np.arange(len(slots)) - np.repeat(self._starts, self.sizes)
+        return slots
+
+    def totals(self, values: Floats) -> Floats:
+        """Return for each unit its cluster's totals of columns (n, k)."""
+        occupied = self.sizes > 0
+        sums = np.add.reduceat(values[self._order], self._starts[occupied])
+        return np.asarray(sums[(np.cumsum(occupied) - 1)[self.codes]])
+
     def members(self, cluster: int) -> Integers:
         """Return the ascending positions of one cluster's units."""
         start = self._starts[cluster]
         return self._order[start : start + self.sizes[cluster]]
 
-    def batches(self, chosen: Booleans | None = None) -> Iterator[Integers]:
+    def batches(self, chosen: Booleans | None = None, depth: int = 1) -> Iterator[Integers]:
         """Yield the units of the `chosen` clusters, or of all, in arrays with a row for a cluster.
 
-        Clusters of like size share an array, whose short rows are padded with −1.
+        Clusters of like size share an array, whose short rows are padded with −1. An array is kept
+        small enough for a square matrix for each cluster, as wide as it is or as the `depth`.
         """
         sizes = self.sizes if chosen is None else self.sizes * chosen
         powers_of_two = 2 ** np.frexp(sizes - 1)[1].astype(np.int64)
         widths = np.where((sizes > 0) & (sizes <= _PADDED_UP_TO), powers_of_two, sizes)
         for width in np.unique(widths[widths > 0]).tolist():
             alike = np.flatnonzero(widths == width)
-            step = max(_ENTRIES_PER_BATCH // width**2, 1)
+            step = max(_ENTRIES_PER_BATCH // max(width, depth) ** 2, 1)
             for start in range(0, len(alike), step):
                 clusters = alike[start : start + step, np.newaxis]
                 slots = np.arange(width)
@@ -109,6 +127,16 @@ class BlockSolution(NamedTuple):
     variances: Floats  # the diagonal of Q_gg⁻¹, of shape (n,)
 
 
+class Precision(Protocol):
+    """A form of the precision matrix Q whose blocks are at hand."""
+
+    def solve(self, columns: Floats) -> Floats:
+        """Return Q times columns of shape (n, k)."""
+
+    def solve_blocks(self, clusters: Clusters, columns: Floats) -> BlockSolution:
+        """Solve for columns (n, k) with each cluster's block of Q."""
+
+
 def solve_blocks(
     blocks_of: Callable[[Integers], Floats], batches: Iterator[Integers], columns: Floats
 ) -> BlockSolution:
@@ -127,6 +155,31 @@ def solve_blocks(
     return BlockSolution(solved, variances)
 
 
+def cluster_gains(batches: Iterator[Integers], gaps: Floats, weighted: Floats) -> Floats:
+    """Return each unit's row of A_g (I − W_g'A_g)⁻¹, from `gaps` A and `weighted` W (n, p)."""
+    p = gaps.shape[1]
+    gains = np.full(gaps.shape, np.nan)
+    for batch in batches:
+        a = gather(gaps, batch)
+        w_transposed = gather(weighted, batch).swapaxes(1, 2)
+        width = batch.shape[1]
+        if width < p:
+            batch_gains = _inverses(np.eye(width) - a @ w_transposed) @ a
+        else:
+            batch_gains = a @ _inverses(np.eye(p) - w_transposed @ a)
+        gains[batch[batch >= 0]] = batch_gains[batch >= 0]
+    return gains
+
+
+def through_gains(clusters: Clusters, gains: Floats, weighted: Floats, solved: Floats) -> Floats:
+    """Return u_g + gains_g W_g'u_g for columns u (n, k), which completes Woodbury's identity."""
+    completed = solved.copy()
+    for column in completed.T:
+        sums = clusters.totals(weighted * column[:, np.newaxis])
+        column += np.einsum("np,np->n", gains, sums)
+    return completed
+
+
 @dataclass(frozen=True, eq=False)
 class DeletedTrend:
     """The estimates of β without each cluster, in a basis where their full information is I."""
@@ -139,26 +192,15 @@ class DeletedTrend:
     @cached_property
     def gains(self) -> Floats:
         """Each unit's row of A_g (I − W_g'A_g)⁻¹, or NaN if its mean cannot be estimated."""
-        n, p = self.gaps.shape
-        gains = np.empty((n, p))
         orthonormal, to_orthonormal = np.linalg.qr(self.design)
-        orthonormal = orthonormal[:n]
+        orthonormal = orthonormal[: len(self.gaps)]
         # Only a cluster whose leverages add up to 1 can hold all that is known of a coefficient.
         leverages = np.bincount(self.clusters.codes, np.square(orthonormal).sum(axis=1))
         is_doubtful = leverages > 1 - INESTIMABLE
+        gains = cluster_gains(self.clusters.batches(~is_doubtful), self.gaps, self.weighted)
         for cluster in np.flatnonzero(is_doubtful).tolist():
             units = self.clusters.members(cluster)
             gains[units] = self._estimable_gains(units, orthonormal[units], to_orthonormal)
-
-        for batch in self.clusters.batches(~is_doubtful):
-            a = gather(self.gaps, batch)
-            w_transposed = gather(self.weighted, batch).swapaxes(1, 2)
-            width = batch.shape[1]
-            if width < p:
-                batch_gains = _inverses(np.eye(width) - a @ w_transposed) @ a
-            else:
-                batch_gains = a @ _inverses(np.eye(p) - w_transposed @ a)
-            gains[batch[batch >= 0]] = batch_gains[batch >= 0]
         return gains
 
     def _estimable_gains(
@@ -178,38 +220,38 @@ class DeletedTrend:
 
     def errors(self, given_trend: LeftOutErrors) -> LeftOutErrors:
         """Return the errors with β estimated again, from those with β at its full estimate."""
-        codes = self.clusters.codes
-        errors = given_trend.errors.copy()
-        for gain, weight in zip(self.gains.T, self.weighted.T, strict=True):
-            errors += gain * np.bincount(codes, weight * given_trend.errors)[codes]
-        trend_variances = np.einsum("np,np->n", self.gains, self.gaps)
-        return LeftOutErrors(errors, given_trend.variances + trend_variances)
+        columns = given_trend.errors.reshape(len(self.gaps), -1)
+        errors = through_gains(self.clusters, self.gains, self.weighted, columns)
+        variances = given_trend.variances + np.einsum("np,np->n", self.gains, self.gaps)
+        return LeftOutErrors(errors.reshape(given_trend.errors.shape), variances)
 
 
 def left_out_errors(
     clusters: Clusters,
+    precision: Precision,
     design: Floats,
-    solved: Floats,
-    solve: Callable[[Clusters, Floats], BlockSolution],
+    p_y: Floats,
     prior_root: Floats | None = None,
 ) -> LeftOutErrors:
     """Return the errors of predicting each cluster from the others, or NaN where they cannot.
 
-    `design` is X, and `solved` is Q[X y]. `solve` solves with the clusters' blocks of Q. If β has a
-    normal prior with the precision R'R, `prior_root` is R, and y is less its prior mean.
+    `p_y` is Q times the residuals from the estimate of β. It has the shape (n,), or (n, k) for
+    several responses, and so have the errors. If β has a normal prior with the precision R'R,
+    `prior_root` is R.
     """
-    information = design.T @ solved[:, :-1]
-    all_rows = design
-    if prior_root is not None:
-        information = information + prior_root.T @ prior_root
-        all_rows = np.concatenate([design, prior_root])
-    basis = np.linalg.inv(np.linalg.cholesky(information)).T
-    weighted = solved[:, :-1] @ basis
-    p_y = solved[:, -1] - weighted @ (basis.T @ (design.T @ solved[:, -1]))
-
-    within = solve(clusters, np.column_stack([weighted, p_y]))
-    trend = DeletedTrend(clusters, weighted, within.solved[:, :-1], all_rows @ basis)
-    return trend.errors(LeftOutErrors(within.solved[:, -1], within.variances))
+    p = design.shape[1]
+    prior_root = np.empty((0, p)) if prior_root is None else prior_root
+    solved = precision.solve(design) if p else design
+    try:
+        lower = np.linalg.cholesky(design.T @ solved + prior_root.T @ prior_root)
+    except np.linalg.LinAlgError:  # Rounding has left nothing of some coefficient's information.
+        return LeftOutErrors(np.full(p_y.shape, np.nan), np.full(len(p_y), np.nan))
+    basis = np.linalg.inv(lower).T
+    weighted = solved @ basis
+    within = precision.solve_blocks(clusters, np.column_stack([weighted, p_y]))
+    all_rows = np.concatenate([design, prior_root]) @ basis
+    trend = DeletedTrend(clusters, weighted, within.solved[:, :p], all_rows)
+    return trend.errors(LeftOutErrors(within.solved[:, p:].reshape(p_y.shape), within.variances))
 
 
 def _inverses(matrices: Floats) -> Floats:

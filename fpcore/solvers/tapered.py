@@ -18,8 +18,9 @@ from fpcore.kernels.kernel import Kernel, Taper
 from fpcore.kernels.neighbors import NeighborSearch, bounds
 from fpcore.kernels.tapered import search_tree, tapered_matrix
 from fpcore.kernels.vecchia import SINGULAR, SingularError, Terms, conditionals
-from fpcore.solvers.base import Likelihood, Precision, SampleArrays, Solver, System
+from fpcore.solvers.base import Likelihood, SampleArrays, Solver, System
 from fpcore.solvers.information import derivative_terms
+from fpcore.solvers.left_out import Precision
 from fpcore.solvers.sparse import cholesky
 from fpcore.solvers.vecchia import VecchiaSystem
 

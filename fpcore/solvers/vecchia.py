@@ -25,7 +25,7 @@ from fpcore.kernels.vecchia import (
 )
 from fpcore.runtime.machine import require_memory
 from fpcore.solvers.base import Likelihood, SampleArrays, Solver, System
-from fpcore.solvers.sparse_precision import SparsePrecision
+from fpcore.solvers.precisions import SparsePrecision
 
 _PILOT_FROM = 8000  # A likelihood of this many rows has a pilot.
 _PILOT_HEAD = 300  # The pilot keeps these first rows of the order, which carry the long range.
@@ -178,6 +178,8 @@ class VecchiaFactor:
 
     def _variances_given(self, units: Integers, others: Integers) -> Floats:
         """Return the simple kriging variances of some observations, from the nearest of others."""
+        if not len(others):
+            return np.full(len(units), self._kernel.partial_sill + self._kernel.nugget)
         sources = self._points[others]
         targets = self._points[units]
         count = min(2 * self._system.neighbors, len(others))

@@ -1,5 +1,6 @@
 """The joint covariance of domains' totals, against dense NumPy and against contrasts of totals."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -16,7 +17,7 @@ COORDS = ("x", "y")
 COVARIANCE = fp.Exponential(partial_sill=2.0, range=0.3, nugget=0.5)
 N = 70
 SIZE = 5  # Domain 2 is empty.
-RUN = {"draws": 200, "warmup": 100, "rng": 1}
+RUN = {"draws": 50, "warmup": 100, "rng": 1}
 
 
 @cache
@@ -124,7 +125,21 @@ def test_nested_error_equals_dense_but_for_the_estimated_variances():
     assert_close(found(fit, table), error_covariance(table, covariance) + g3, 1e-8)
 
 
+def test_a_posterior_with_fixed_variances_equals_dense():
+    table = frame()
+    priors = {"nugget": 0.5, "partial_sill": 2, "decay": 1 / 0.3, "region_variance": 1.5}
+    fit = fp.bayes.RegionalSpatial("z ~ a", "area", COORDS, priors=priors).fit(table, **RUN)
+    covariance = (1.5 + spatial(table)) * same_area(table)
+    assert_close(found(fit, table), error_covariance(table, covariance), 1e-8)
+
+
 FITS = {
+    "two stages": lambda t: fp.bayes.TwoStage("z ~ a", "area").fit(t, **RUN),
+    "one field": lambda t: fp.bayes.TwoStageSpatial("z ~ a", "area", COORDS).fit(t, **RUN),
+    "separate fields": lambda t: fp.bayes.RegionalSpatial("z ~ a", "area", COORDS).fit(t, **RUN),
+    "binary": lambda t: fp.smallarea.PseudoLikelihood(
+        "yes ~ a", "area", "w", family="bernoulli"
+    ).fit(t, **RUN),
     "kriging strata": lambda t: fp.Kriging("z ~ a", COORDS, strata="half").fit(t),
     "regression strata": lambda t: fp.Regression("z ~ a", strata="half").fit(t),
     "residual kriging": lambda t: fp.ResidualKriging("z ~ a", COORDS, strata="half").fit(t),
@@ -154,7 +169,9 @@ def assert_agrees_with_totals(predictor, table, rtol=1e-7):
 
 @pytest.mark.parametrize("fit", FITS.values(), ids=FITS)
 def test_contrasts_agree_with_totals(fit):
-    assert_agrees_with_totals(fit(frame()).population()._predictor, frame())
+    with warnings.catch_warnings(action="ignore"):  # The chains are short.
+        predictor = fit(frame()).population()._predictor
+    assert_agrees_with_totals(predictor, frame())
 
 
 def test_kriging_from_neighbors_agrees_with_totals(monkeypatch):
@@ -180,7 +197,7 @@ def test_bounds_on_variances_keep_the_correlations(monkeypatch):
 
 def test_a_bootstrap_rescales_the_errors_of_the_means():
     table = frame()
-    fit = fp.smallarea.NestedError("z ~ a", "area", mse="bootstrap").fit(table, **RUN)
+    fit = fp.smallarea.NestedError("z ~ a", "area", mse="bootstrap").fit(table, draws=200, rng=1)
     variances = fit.population()._predictor.totals(*question(table), SIZE)[1]
     np.testing.assert_allclose(np.diagonal(found(fit, table)), variances)
     assert_close(found(fit, table), found(FITS["nested error"](table), table), 0.1)

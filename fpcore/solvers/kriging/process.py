@@ -165,18 +165,25 @@ class Process:
         """Return the errors of kriging from the others, or NaN where there are none."""
         if clusters is None:
             return LeftOutErrors(*self.leave_one_out())
-        sample = self.system.sample
+        errors, variances = self._left_out_in_order(clusters, self.system.sample.response)
+        return LeftOutErrors(self.trend.spread * errors[:, 0], self._variance_factor * variances)
+
+    def left_out_columns(self, clusters: Clusters, columns: Floats) -> Floats:
+        """Return the errors of kriging any columns (n, k) from the other clusters, or NaN."""
+        return self._left_out_in_order(clusters, columns[self.order]).errors
+
+    def _left_out_in_order(self, clusters: Clusters, columns: Floats) -> LeftOutErrors:
+        """Take columns in the system's order, and return their errors in the order given."""
+        design = self.system.sample.design
+        p = design.shape[1]
         precision = self.equations.factor.precision()
-        errors, variances = left_out_errors(
-            clusters=Clusters(clusters.codes[self.order]),
-            design=sample.design,
-            solved=precision.solve(sample.columns),
-            solve=precision.solve_blocks,
-        )
+        solved = precision.solve(np.column_stack([design, columns]))
+        gram = design.T @ solved
+        p_y = solved[:, p:] - solved[:, :p] @ np.linalg.solve(gram[:, :p], gram[:, p:])
+        in_order = Clusters(clusters.codes[self.order])
+        errors, variances = left_out_errors(in_order, precision, design, p_y)
         positions = np.argsort(self.order)
-        return LeftOutErrors(
-            self.trend.spread * errors[positions], self._variance_factor * variances[positions]
-        )
+        return LeftOutErrors(errors[positions], variances[positions])
 
     def totals(self, nonsample: WeightedNonsample) -> tuple[Floats, Floats]:
         """Block krige each domain's unobserved total, and return it with its mean squared error."""

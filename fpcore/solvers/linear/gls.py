@@ -1,6 +1,6 @@
 """Generalised least squares and prediction, under a covariance σ²V in which V is known."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,6 +76,7 @@ class LinearPredictor:
     conditional_covariance: Floats  # S, of shape (rows, rows), or (rows,) if it is diagonal
     counts: Floats  # the number of units that each row stands for
     sample: UnitDistributions  # the fitted distributions of the observed units
+    left_out: Callable[[Integers | None], UnitDistributions]  # theirs given the other clusters
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
         """Return each domain's total b'mean, and its mean squared error σ² (|b'DL|² + b'Sb)."""
@@ -145,6 +146,10 @@ class LinearPredictor:
     def sample_distributions(self) -> UnitDistributions:
         """Return the fitted distributions of the observed units."""
         return self.sample
+
+    def left_out_distributions(self, clusters: Integers | None = None) -> UnitDistributions:
+        """Return each observed unit's distribution, given the other units or clusters."""
+        return self.left_out(clusters)
 
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator

@@ -285,6 +285,7 @@ class PowerPredictor:
             conditional_covariance=self._distributions.sd**2,
             counts=counts,
             sample=self.sample_distributions(),
+            left_out=fit.left_out_distributions,
         )
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:

@@ -72,7 +72,7 @@ class Factor:
         self.theta = theta
         self.delta = np.sqrt(theta.region_variance)
         self.nuggets = theta.nugget[layout.rows.regions]
-        self._w, self.logdet = self._whitener()
+        self._w, self.logdet = self._factor_field_and_noise()
         self._a = self._w @ (self.delta * layout.membership)
         if layout.separate or not self.delta:
             # No field links the regions, so C is diagonal.
@@ -86,6 +86,16 @@ class Factor:
         self.whitened = self.whiten(layout.columns)
         gram = self.whitened.T @ self.whitened + layout.prior.T @ layout.prior
         self.coefficients = Coefficients(gram)
+
+    @property
+    def whitener(self) -> Matrix:
+        """The matrix W, of shape (n, n)."""
+        return self._w
+
+    @property
+    def whitened_indicators(self) -> Matrix:
+        """The matrix A = δWZ, of shape (n, m)."""
+        return self._a
 
     def whiten(self, columns: Floats) -> Floats:
         """Return a matrix (n + m, k) whose Gram matrix is columns' V⁻¹ columns.
@@ -162,7 +172,7 @@ class Factor:
         beta = self.coefficients
         return values + slopes @ beta.mean, variances + _sum_of_squares(slopes @ beta.root, axis=1)
 
-    def _whitener(self) -> tuple[Matrix, float]:
+    def _factor_field_and_noise(self) -> tuple[Matrix, float]:
         """Return W, of shape (n, n), and log |Σ|."""
         layout = self.layout
         n = layout.size

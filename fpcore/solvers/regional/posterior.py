@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -11,12 +12,15 @@ from fpcore.mcmc.priors import Prior
 from fpcore.mcmc.summaries import slices
 from fpcore.runtime.machine import require_memory
 from fpcore.runtime.parallel import in_order
+from fpcore.solvers.left_out import Clusters, LeftOutErrors, LeftOutMemo
 from fpcore.solvers.regional.factor import Factor
 from fpcore.solvers.regional.layout import REGIONAL, Layout, Theta
+from fpcore.solvers.regional.left_out import regional_errors
 
 T = TypeVar("T")
 
 _QUANTILES = 2**14  # This many quantiles represent a prior before they are averaged in slices.
+_DRAWS_FOR_MEDIAN = 200  # The point estimate of θ is the median of so many representatives.
 _OPERATIONS = 1e11  # A calculation may take about this much arithmetic, which is a few seconds.
 _PARALLEL_FROM = 150  # With fewer observations, threads would only take turns at the GIL.
 
@@ -91,6 +95,20 @@ class Posterior:
         if isinstance(self.scale, Prior):
             return self.scale._quantile(rng.random(count))
         return np.full(count, self.scale)
+
+    def left_out(self, clusters: Integers | None) -> LeftOutErrors:
+        """Return the errors of predicting from the other units or clusters, at θ's median."""
+        return self._left_out_memo.errors(clusters, self._left_out_errors)
+
+    @cached_property
+    def _left_out_memo(self) -> LeftOutMemo:
+        return LeftOutMemo()
+
+    def _left_out_errors(self, clusters: Clusters | None) -> LeftOutErrors:
+        draws = self.representatives(_DRAWS_FOR_MEDIAN, {}, self.layout.regions)
+        factor = Factor(self.layout, median_theta(draws))
+        errors, variances = regional_errors(factor, clusters or Clusters.singly(self.layout.size))
+        return LeftOutErrors(errors, np.median(draws[0].scales) * variances)
 
     def affordable(self, rows: int, least: int, most: int) -> int:
         """Return for how many draws of θ the sample can be factored, and so many rows kriged."""
