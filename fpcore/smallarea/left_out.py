@@ -1,7 +1,6 @@
 """Each observation's distribution under a small-area model, given the other units or clusters."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +57,7 @@ class LeftOutUnits:
     def _errors(self, clusters: Clusters | None) -> LeftOutErrors:
         """Return each observation less its left-out mean, and its predictive variance."""
         y = self.matrix.sample.on_model_scale
-        model, working_response, residuals = self._linearised
+        model, working_response, residuals = self._linearised()
         errors, eta_variances = model.errors(clusters or Clusters.singly(len(y)), residuals)
         family = self.drawn.response_model
         if family.is_normal:
@@ -66,9 +65,8 @@ class LeftOutUnits:
         mean = self._mean_response(working_response - errors, eta_variances)
         return LeftOutErrors(y - mean, family.variance_function(mean))
 
-    @cached_property
     def _linearised(self) -> _Linearised:
-        """The working model about the fit."""
+        """Return the working model about the fit. It is large, so only its results are kept."""
         y = self.matrix.sample.on_model_scale
         weights = self.likelihood.weights
         family = self.drawn.response_model

@@ -1,5 +1,6 @@
 """Predictions from the other units or clusters, against refits in dense NumPy."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -310,6 +311,12 @@ def test_nested_error_equals_refits_on_the_models_scale():
     for clusters in [*CLUSTERINGS.values(), sample.area.to_numpy()]:
         expected = refits(design_of(sample), np.log(sample.z.to_numpy()), covariance, clusters)
         assert_matches(left_out(fit, clusters), expected)
+
+
+def test_a_fit_can_be_pickled_with_what_it_keeps():
+    fit = fp.smallarea.NestedError("z ~ a", "area").fit(with_areas(survey(60)), **RUN)
+    before = left_out(fit)
+    assert_matches(left_out(pickle.loads(pickle.dumps(fit))), (before.mean, before.sd))
 
 
 def test_no_area_variance_leaves_a_regression():
