@@ -11,6 +11,7 @@ import pandas as pd
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, warn
 from fpcore.population.checks import SampleChecks
+from fpcore.population.informative import is_informative
 from fpcore.population.matched_design import MatchedDesign
 from fpcore.population.query import Query
 from fpcore.population.response_scale import ResponseScale
@@ -52,7 +53,7 @@ class SampleEvidence:
     strata_sizes: StrataSizes
     default_method: DefaultMethod
     response_model: Response = field(default_factory=Identity)  # that of a small-area model
-    uses_weights: bool = False  # whether the model itself allows for the survey weights
+    model_weights: Floats | None = None  # the survey weights, if the model itself allows for them
 
     def method_for_totals(self, query: Query) -> Query:
         """Return the query for totals or means, with the method that "auto" stands for."""
@@ -92,14 +93,16 @@ class SampleEvidence:
         if self.default_method == "difference":
             return
         domains, index = self._domains(query.by)
-        weights = None if self.design is None or self.uses_weights else self.design.weights
+        weights = None
+        if self.design is not None and self.model_weights is None:
+            weights = self.design.weights
         if is_distribution:
             message = self.checks.warning_for_distribution(domains, index, weights)
         else:
             message = self.checks.warning_for_totals(
                 domains, index, weights, allows_for_skew=query.interval == "adjusted"
             )
-        if message is not None:
+        if message is not None and not self._is_expected_to_differ:
             warn(message)
 
     def design_for(self, query: Query) -> MatchedDesign:
@@ -152,6 +155,17 @@ class SampleEvidence:
     @property
     def _has_design_by_default(self) -> bool:
         return self.design is not None and self.default_method == "checked"
+
+    @cached_property
+    def _is_expected_to_differ(self) -> bool:
+        """Whether the model allows for a selection that has left its mark on the sample.
+
+        Such a model describes the population. The sample need not follow it, and cannot test it.
+        """
+        if self.model_weights is None:
+            return False
+        scores = self._given_other_units.scores(self.response_model.to_model(self.observed))
+        return is_informative(scores, self.model_weights)
 
     @cached_property
     def _given_other_units(self) -> UnitDistributions:

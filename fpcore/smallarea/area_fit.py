@@ -234,11 +234,12 @@ class AreaFit(Fit):
         design: MatchedDesign | None,
         strata_sizes: StrataSizes,
     ) -> SampleEvidence:
+        uses_weights = getattr(self.model, "weights", None) is not None
         return replace(
             super()._evidence(sample, predictor, design, strata_sizes),
             default_method="model",
             response_model=self._response_model,
-            uses_weights=getattr(self.model, "weights", None) is not None,
+            model_weights=self._matrix.sample.weights if uses_weights else None,
         )
 
     def _checks(self) -> tuple[Floats, Floats]:

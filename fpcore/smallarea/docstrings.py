@@ -36,7 +36,8 @@ _DESCRIPTIONS = {
     "indicator_draws": """
         draws : int, default 500
             The number of bootstrap replicates, after `NestedError` by REML or ML. Other fits take
-            the errors from their own draws. With 0, the errors are NaN.
+            the errors from their own draws. With 0, the errors are NaN. Joint errors take their
+            correlations from this many draws.
         """,
 }
 small_area_parameters = describing(**_DESCRIPTIONS)

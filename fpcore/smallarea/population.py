@@ -12,7 +12,7 @@ from fpcore._types import Floats, Seed
 from fpcore.errors import LARGEST, SMALLEST, InputError, check_number
 from fpcore.estimate import Estimate, Results, with_results
 from fpcore.intervals import without_errors
-from fpcore.population.answer import Answer
+from fpcore.population.answer import Answer, covariance_of_draws
 from fpcore.population.evidence import SampleEvidence
 from fpcore.population.posterior import InMemoryPosterior, Sum
 from fpcore.population.quantities import Quantiles, Quantity, Shares
@@ -30,6 +30,8 @@ from fpcore.smallarea.docstrings import small_area_parameters
 from fpcore.smallarea.empirical_best import BestPredictor
 from fpcore.smallarea.predictor import CellPredictor
 from fpcore.tables.labels import By
+
+_DRAWS_FOR_COVARIANCE = 2000  # They give each correlation to about 0.02.
 
 
 class SmallAreaPopulation(InMemoryPosterior):
@@ -71,6 +73,7 @@ class SmallAreaPopulation(InMemoryPosterior):
         draws: int = DEFAULT_DRAWS,
         level: float = 0.95,
         rng: Seed = None,
+        joint: bool = False,
     ) -> Estimate:
         """Estimate the poverty measure of Foster, Greer and Thorbecke (1984).
 
@@ -88,6 +91,7 @@ class SmallAreaPopulation(InMemoryPosterior):
         {indicator_draws}
         {level}
         {rng}
+        {population_joint}
 
         Returns
         -------
@@ -107,7 +111,7 @@ class SmallAreaPopulation(InMemoryPosterior):
         """
         line = check_number("line", line, SMALLEST, LARGEST)
         order = check_number("order", order, 1e-3, 10)
-        query = Query(by=by, weights=weights, draws=draws, level=level, rng=rng)
+        query = Query(by=by, weights=weights, draws=draws, level=level, rng=rng, joint=joint)
 
         def gap(y: Floats) -> Floats:
             return np.asarray(np.maximum(1 - y / line, 0) ** order)
@@ -126,6 +130,7 @@ class SmallAreaPopulation(InMemoryPosterior):
         draws: int = DEFAULT_DRAWS,
         level: float = 0.95,
         rng: Seed = None,
+        joint: bool = False,
     ) -> Estimate:
         """Estimate the mean over all units of a function h of the response.
 
@@ -142,6 +147,7 @@ class SmallAreaPopulation(InMemoryPosterior):
         {indicator_draws}
         {level}
         {rng}
+        {population_joint}
 
         Returns
         -------
@@ -151,7 +157,7 @@ class SmallAreaPopulation(InMemoryPosterior):
         from fpcore.kernels.jit import elementwise
 
         compiled = elementwise(function)
-        query = Query(by=by, weights=weights, draws=draws, level=level, rng=rng)
+        query = Query(by=by, weights=weights, draws=draws, level=level, rng=rng, joint=joint)
         return self._on_its_scale(self._mean_of_function(compiled, query))
 
     def _standard_totals(self, units: WeightedUnits, level: float) -> Results:
@@ -162,6 +168,13 @@ class SmallAreaPopulation(InMemoryPosterior):
         if self._direct_check is not None and units.weights_column is None:
             self._direct_check.warn_if_far(float(results.estimate.sum()))
         return results
+
+    def _total_covariance(self, units: WeightedUnits) -> Floats:
+        """Return the covariance of the totals' errors, which under a transform comes from draws."""
+        if not self._response_model.is_transformed:
+            return super()._total_covariance(units)
+        rng = np.random.default_rng(self._predictor.seed)
+        return covariance_of_draws(self._total_draws(units, _DRAWS_FOR_COVARIANCE, rng))
 
     def _totals_through_transform(self, units: WeightedUnits, level: float) -> Results:
         """Estimate totals of y as those of an indicator, since y is a function of its transform."""
@@ -262,7 +275,24 @@ class SmallAreaPopulation(InMemoryPosterior):
         if not query.draws:
             results = without_errors(results.estimate)
             label += " (no errors)"
-        return self._labelled(Answer(results, label), query.level, units, columns)
+        covariance = self._indicator_covariance(indicator, units, query) if query.joint else None
+        answer = Answer(results, label, covariance=covariance)
+        return self._labelled(answer, query.level, units, columns)
+
+    def _indicator_covariance(
+        self, indicator: Indicator, units: WeightedUnits, query: Query
+    ) -> Floats:
+        """Return a matrix with the correlations of the domains' totals of h(y), from draws."""
+        rng = query.generator()
+        if isinstance(indicator, IsBelow):
+            # The same units cross several thresholds, so their own errors are correlated too.
+            estimator = self._chambers_dunstan(units, query.draws, rng)
+            return covariance_of_draws(estimator.simulated_values(Shares(indicator.at)))
+        groups = self._predictor.groups(*units.nonsample)
+        if not len(groups.cells):
+            return np.zeros((units.size, units.size))
+        draws = self._predictor.indicator_draws(indicator, groups, query.draws, rng)
+        return covariance_of_draws(draws)
 
     def _indicator_totals(
         self, indicator: Indicator, observed: Floats, units: WeightedUnits, query: Query

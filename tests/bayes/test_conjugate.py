@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import fpcore as fp
 
-from common import XY, assert_same, survey
+from common import XY, assert_same, misfit, survey
 
 B = fp.bayes
 NUGGETS = {r: 0.3 + 0.1 * r for r in range(6)}
@@ -107,6 +107,7 @@ def test_a_flat_prior_is_the_limit_of_wide_ones(name):
 
 
 @given(st.floats(0.1, 10), st.floats(0.1, 10), st.integers(0, 99))
+@misfit
 def test_equation_3(nugget, prior, seed):
     table = regional(40, 25, seed)
     priors = {"nugget": nugget, "coefficients": B.Normal(0, prior**0.5)}

@@ -87,6 +87,7 @@ def test_distributions(model):
     ],
     ids=lambda m: type(m).__name__,
 )
+@misfit
 def test_totals_of_other_models(model):
     fit = model.fit(SAMPLE)
     close(*(fit.population(nonsample=rest).mean(by="zone") for rest in (PARTS, REST)), 0.03)

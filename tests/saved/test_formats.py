@@ -10,12 +10,15 @@ import pytest
 
 import fpcore as fp
 
+from common import misfit
+
 HERE = Path(__file__).parent
 SCRIPT = runpy.run_path(str(HERE / "models.py"))
 
 
 @pytest.mark.parametrize("name", SCRIPT["MODELS"])
 @pytest.mark.parametrize("version", ["1", "2"])
+@misfit
 def test_files_of_every_version_still_open(name, version):
     expected = json.loads((HERE / version / "results.json").read_text())[name]
     found = SCRIPT["results"](fp.load(HERE / version / f"{name}.fpcore"))

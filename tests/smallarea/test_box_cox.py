@@ -8,6 +8,8 @@ from scipy import integrate, special, stats
 
 import fpcore as fp
 
+from common import misfit
+
 NestedError = fp.smallarea.NestedError
 RNG = np.random.default_rng(0)
 AREA = np.repeat(np.arange(40), 50)
@@ -38,6 +40,7 @@ def test_a_search_that_stops_at_a_bound_says_so(power):
         fitted(special.inv_boxcox(Z / 9, power))
 
 
+@misfit
 def test_moments_are_those_of_the_truncated_distribution():
     y = np.exp(Z)
     fit = fitted(y, power=-1)

@@ -139,3 +139,12 @@ def test_a_fit_of_the_first_release_says_so_and_stays_one(tmp_path):
     assert_same(first, second)
     assert "fit it again" in second.method
     assert "Fit the model again" in str(again.summary())
+
+
+def test_a_wrong_model_warns_only_where_the_sample_should_follow_it():
+    informative = people(0)
+    population(informative).mean(by="area")
+    uninformative = people(0, chance=lambda errors: np.full(len(errors), 0.2))
+    skewed = population(uninformative.assign(y=np.exp(uninformative.y - uninformative.x / 2)))
+    with pytest.warns(fp.FpcoreWarning, match="The sample contradicts the model"):
+        skewed.cdf(1, by="area", draws=0)

@@ -1,0 +1,28 @@
+"""Whether a unit's chance of selection depended on its response, given the model."""
+
+import numpy as np
+from scipy import special
+
+from fpcore._types import Floats
+
+_LEVEL = 0.01  # of each of the two tests
+_NO_SPREAD = 1e-9
+
+
+def is_informative(scores: Floats, weights: Floats) -> bool:
+    """Return whether survey weights depend on the standardised residuals, or on their squares.
+
+    These are the correlation tests of Pfeffermann and Sverchkov (1999), on the weights' logarithms.
+    """
+    is_known = np.isfinite(scores)
+    scores = scores[is_known]
+    logs = np.log(weights[is_known])
+    freedom = len(scores) - 2
+    if freedom < 1 or logs.std() < _NO_SPREAD:
+        return False
+    critical_t = special.stdtrit(freedom, 1 - _LEVEL / 2)
+    critical_correlation = critical_t / np.sqrt(freedom + critical_t**2)
+    return any(
+        values.std() > _NO_SPREAD and abs(np.corrcoef(values, logs)[0, 1]) > critical_correlation
+        for values in (scores, scores**2)
+    )
