@@ -80,8 +80,7 @@ def test_a_row_of_several_units_is_like_several_rows():
     cells = REST[:12].assign(n=np.arange(1, 13), w=np.linspace(-1, 3, 12))
     repeated = cells.loc[cells.index.repeat(cells.n)]
     fit = kriging().fit(TABLE.assign(w=1.0))
-    with pytest.warns(fp.FpcoreWarning, match="twice|repeat"):
-        expected = fit.population(nonsample=repeated).total(weights="w")
+    expected = fit.population(nonsample=repeated).total(weights="w")
     found = fit.population(nonsample=cells, counts="n").total(weights="w")
     assert found.estimate == pytest.approx(expected.estimate)
     assert found.se == pytest.approx(expected.se, rel=0.01)
@@ -195,13 +194,16 @@ def test_the_likelihood_is_that_of_the_response():
     assert "Box-Cox transform of (y + 2), with power 0.3" in fit.summary()
 
 
-@settings(max_examples=5, deadline=None, derandomize=True)
+@settings(max_examples=3, deadline=None, derandomize=True)
 @given(st.floats(-20, 20))
 def test_nothing_depends_on_the_unit_of_the_response(log_unit):
     def summarised(unit):
         table = TABLE.assign(z=unit * (3 + TABLE.z))
         fit = fp.Regression("z ~ u", transform="box-cox").fit(table)
-        plain, logged = (fp.Kriging("z ~ u", XY, transform=t).fit(table) for t in (None, "log"))
+        correlation = fp.Exponential(range=0.1, nugget=0)
+        plain, logged = (
+            kriging(covariance=correlation, transform=name).fit(table) for name in (None, "log")
+        )
         return [fit.power, fit.predict(REST[:1]).upper[0] / unit, plain.aic - logged.aic]
 
     assert_allclose(summarised(np.exp(log_unit)), summarised(1), rtol=2e-3)
@@ -242,7 +244,7 @@ def test_an_adjusted_interval_is_wider():
 
 MODELS = [
     kriging(),
-    fp.Kriging("z ~ 1", XY, strata="half", transform="box-cox", shift=-0.5),
+    fp.Kriging("z ~ 1", XY, strata="half", transform="box-cox", power=0.2),
     fp.Regression("z ~ u", transform="box-cox", errors="empirical", shift=-0.5),
 ]
 

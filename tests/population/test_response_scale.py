@@ -1,4 +1,4 @@
-"""Results of an expression such as log(y) say so, and thresholds on the wrong scale draw a warning."""
+"""Results of an expression such as log(y) say so, and warn of thresholds on the wrong scale."""
 
 import numpy as np
 import pytest
