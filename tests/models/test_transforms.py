@@ -272,7 +272,11 @@ def test_a_saved_fit_streams_the_same_answers(model, tmp_path, monkeypatch):
 def test_a_census_and_a_constant_have_no_error(model):
     census = TABLE[:SAMPLED].assign(id=range(SAMPLED))
     total = model.fit(census).population(census, id="id").total()
-    assert (total.estimate, total.se, total.lower) == (pytest.approx(census.z.sum()), 0, total.upper)
+    assert (total.estimate, total.se, total.lower) == (
+        pytest.approx(census.z.sum()),
+        0,
+        total.upper,
+    )
     constant = TABLE.assign(z=TABLE.z * 0 + 7)
     mean = fp.Kriging("z ~ u", XY, transform="box-cox").fit(constant).population().mean()
     assert_allclose(mean.to_pandas(), [[7, 0, 7, 7]], atol=1e-12)
@@ -311,8 +315,10 @@ def test_a_prediction_that_overflows_is_refused():
 @pytest.mark.slow
 @pytest.mark.parametrize("is_spatial", [False, True])
 def test_totals_are_unbiased_and_cover_under_a_lognormal_model(is_spatial):
-    model = kriging(covariance=fp.Exponential()) if is_spatial else fp.Regression(
-        "z ~ u", transform="log"
+    model = (
+        kriging(covariance=fp.Exponential())
+        if is_spatial
+        else fp.Regression("z ~ u", transform="log")
     )
     errors = []
     covered = []

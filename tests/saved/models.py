@@ -23,6 +23,7 @@ MODELS = {
     "regression": fp.Regression(
         "z ~ u + C(time)", strata="half", variance_power=None, errors="empirical"
     ),
+    "kriging-box-cox": fp.Kriging("z ~ u", XY, strata="half", transform="box-cox", shift=-3),
     "residual-kriging": fp.ResidualKriging("z ~ I(u**2)", XY, strata="half"),
     "bayes-regression": B.Regression("z ~ 1", extra="~ u", variance="w", method="empirical"),
     "two-stage": B.TwoStage(

@@ -16,8 +16,10 @@ HERE = Path(__file__).parent
 SCRIPT = runpy.run_path(str(HERE / "models.py"))
 
 
-@pytest.mark.parametrize("name", SCRIPT["MODELS"])
-@pytest.mark.parametrize("version", ["1", "2"])
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(path.parent.name, path.stem) for path in sorted(HERE.glob("*/*.fpcore"))],
+)
 @misfit
 def test_files_of_every_version_still_open(name, version):
     expected = json.loads((HERE / version / "results.json").read_text())[name]
