@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from fpcore._loading import load
     from fpcore.design import Design
     from fpcore.files.reading import read_table, write_table
+    from fpcore.models.cross_fitted import CrossFitted, CrossFittedFit
     from fpcore.models.kriging import Kriging, KrigingFit
     from fpcore.models.regression import Regression, RegressionFit
     from fpcore.models.residual_kriging import ResidualKriging, ResidualKrigingFit
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Anisotropy",
+    "CrossFitted",
+    "CrossFittedFit",
     "Dense",
     "Design",
     "Estimate",
@@ -65,6 +68,8 @@ __all__ = [
 
 # These load pandas and SciPy, so each is imported at first use.
 _HOMES = {
+    "CrossFitted": "models.cross_fitted",
+    "CrossFittedFit": "models.cross_fitted",
     "Dense": "solvers.dense",
     "Design": "design",
     "Kriging": "models.kriging",

@@ -43,6 +43,7 @@ PAGES: dict[str, tuple[str, list[str] | str]] = {
             "fpcore.StratifiedFit",
         ],
     ),
+    "learners": ("Learners", ["fpcore.CrossFitted", "fpcore.CrossFittedFit"]),
     "covariances": (
         "Covariances, variograms and solvers",
         [
