@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from fpcore._version import __version__
-from fpcore.cli import demo, estimate, files, fit, info, predict, records, sample, study
+from fpcore.cli import check, demo, estimate, files, fit, info, predict, records, sample, study
 from fpcore.errors import FpcoreWarning, InputError
 
 
@@ -71,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
         help="Show the version and exit.",
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (demo, sample, estimate, fit, predict, study, info):
+    for command in (demo, sample, estimate, fit, predict, check, study, info):
         name = command.__name__.rpartition(".")[2]
         text = command.__doc__
         subparser = commands.add_parser(

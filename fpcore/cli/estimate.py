@@ -1,11 +1,11 @@
-"""Estimate a total, mean or distribution from a file, by a model or from the design."""
+"""Estimate a total, mean or distribution from a file, by a model, the design or both."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from fpcore.cli import drawn, files, models, questions
-from fpcore.cli.options import add_files, add_location, flag, given, names
+from fpcore.cli import designs, drawn, files, models, questions
+from fpcore.cli.options import add_files, add_location, flag, given
 from fpcore.cli.units import require_no_sample
 from fpcore.errors import InputError, warn
 
@@ -36,7 +36,9 @@ def configure(parser: ArgumentParser) -> None:
     )
     questions.configure(parser, "total")
     add_location(parser)
-    models.configure(parser)
+    models.configure(
+        parser, weights_help="The column of survey weights, for a design or a small-area model."
+    )
     add = parser.add_argument_group("a model's population, if FILE is only the sample").add_argument
     add(
         "--frame",
@@ -68,34 +70,11 @@ def configure(parser: ArgumentParser) -> None:
         metavar="COLUMN",
         help="The column that says how many units a row of --nonsample or --means stands for.",
     )
-    add = parser.add_argument_group("designs").add_argument
-    add(
-        "--clusters",
-        type=names,
-        metavar="COLUMNS",
-        help="The columns that identify the clusters, one for each stage of sampling.",
-    )
-    add(
-        "--sizes",
-        type=names,
-        metavar="COLUMNS",
-        help="The columns of population sizes, one for each stage. They give the finite "
-        "population correction.",
-    )
-    add(
-        "--variance",
-        help="The variance estimator is linearization, srs, local, poisson or bootstrap. The "
-        "default is local with --coords, and otherwise linearization.",
-    )
-    add(
-        "--lonely",
-        help="Say how to treat a stratum with one sampled unit or cluster: adjust, average or "
-        "certainty.",
-    )
+    add = designs.configure(parser).add_argument
     add(
         "--missing",
         help="Give exclude to treat rows without a response as lying outside every domain. By "
-        "default they are an error.",
+        "default they are an error. This is for a design without a model.",
     )
     add_files(
         parser,
@@ -110,7 +89,7 @@ def run(options: Namespace) -> str:
         options.formula += " ~"
     if options.formula.rstrip().endswith("~"):
         options.formula += " 1"
-    questions.at(options)  # It refuses a wrong --at before the long work.
+    questions.check(options)
     table = files.read(options.file, options)
     if _is_by_design(table, options):
         return _from_design(table, options)
@@ -119,7 +98,7 @@ def run(options: Namespace) -> str:
 
 def _is_by_design(table: Any, options: Namespace) -> bool:
     """Choose between the design and a model, and say so where the options would suit either."""
-    if options.model is not None:
+    if options.model or options.learner or options.design:
         return False
     described = given(options, _DESIGN_OPTIONS)
     needs_model = bool(given(options, _MODEL_ONLY_OPTIONS)) or _has_terms(table, options)
@@ -165,21 +144,30 @@ def _has_unobserved(table: Any, options: Namespace) -> bool:
 
 def _by_model(table: Any, options: Namespace) -> str:
     """Fit the model, join it to the population, and answer the question."""
+    model = models.chosen(options)
+    if options.missing is not None:
+        raise InputError(f"The model {models.name_of(options)} does not take --missing.")
+    own_options = {*model.needs, *model.takes}
+    has_design = designs.is_asked_for(options, weights_are_the_models="weights" in own_options)
     question = Namespace(**vars(options))
-    if models.chosen(options).has_chains and options.draws:
+    if model.has_chains and options.draws:
         question.draws = None  # Here --draws is the length of the chains.
-    settings = questions.settings(question)
+    settings = questions.settings(question, has_design)
     units = given(options, _POPULATION_OPTIONS)
     for name, path in units.items():
         if isinstance(path, Path) and not (name == "nonsample" and path.is_dir()):
             units[name] = files.read(path, options)
-    fit = models.fit(table, options, _DESIGN_OPTIONS)
+    fit = models.fit(table, options, designs.used_options(options) if has_design else ())
     if options.nonsample is not None and not options.nonsample.is_dir():
         remedy = f"Give {options.nonsample} as FILE without --nonsample, or as --frame with --id."
         require_no_sample(units["nonsample"], fit, remedy)
+    preamble = ""
+    if has_design:
+        is_sample = bool(units.keys() & {"frame", "nonsample", "means"})
+        units["design"], preamble = designs.beside_model(table, fit, options, is_sample)
     population = fit.population(**units)
     result = questions.asked(population, options)(*questions.at(options), **settings)
-    return questions.answer(result, options, f"{fit.summary()}\n\n", population)
+    return questions.answer(result, options, f"{fit.summary()}\n\n{preamble}", population)
 
 
 def _from_design(table: Any, options: Namespace) -> str:
@@ -191,7 +179,7 @@ def _from_design(table: Any, options: Namespace) -> str:
             'A design-based estimate has no model. Use a --formula that ends in "~ 1", '
             "or name one, as in --model kriging."
         )
-    misplaced = list(given(options, _MODEL_ONLY_OPTIONS))
+    misplaced = list(given(options, (*_MODEL_ONLY_OPTIONS, "design_strata")))
     if misplaced:
         raise InputError(f"A design-based estimate has no model, so no {flag(misplaced[0])}.")
     stated = given(options, (*_DESIGN_OPTIONS, *_SHARED_OPTIONS))
@@ -207,11 +195,8 @@ def _from_design(table: Any, options: Namespace) -> str:
     design = Design(rows, rng=options.seed, **settings)
     result = questions.asked(design, options)(response, *questions.at(options), missing=missing)
     default_variance = "local" if "coords" in settings else "linearization"
-    unused = [flag(name) for name in ("coords", "crs") if name in stated]
-    if unused and settings.get("variance", default_variance) != "local":
-        warn(
-            f"Only --variance local uses {' and '.join(unused)}, and it was not the variance here."
-        )
+    if settings.get("variance", default_variance) != "local":
+        designs.warn_of_unused_location(options)
     return questions.answer(result, options, preamble)
 
 

@@ -13,6 +13,7 @@ from fpcore.errors import InputError, require, warn
 _LABELS = (
     "by",
     "strata",
+    "design_strata",
     "clusters",
     "region",
     "area",

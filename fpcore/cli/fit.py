@@ -24,7 +24,7 @@ def configure(parser: ArgumentParser) -> None:
     )
     add("--draws", type=int, help="The number of draws that each chain of a Bayesian model keeps.")
     add_location(parser)
-    models.configure(parser)
+    models.configure(parser, weights_help="The column of survey weights, for a small-area model.")
     add_files(
         parser,
         output_help="Save the fit to this file, for fpcore predict.",
@@ -35,8 +35,12 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> str:
     """Fit and save the model, and return its summary."""
-    if options.draws is not None and not models.chosen(options).has_chains:
-        raise InputError("This model has no chains, so no --draws.")
+    if models.name_of(options) == "cross-fitted":
+        raise InputError(
+            "A learner cannot be saved, because a saved fit holds no code. Give the same options "
+            "to fpcore estimate, with a --seed that makes it repeatable."
+        )
+    models.require_use_of_draws(options)
     fit = models.fit(files.read(options.file, options), options)
     fit.save(options.output)
     files.picture(options, lambda plot: plot.residuals(fit))

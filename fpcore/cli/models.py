@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Collection
 from dataclasses import replace
 from importlib import import_module
 from operator import attrgetter
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fpcore.cli import files
+from fpcore.cli.learners import LEARNERS, learner
 from fpcore.cli.options import flag, given, names
 from fpcore.covariance import FAMILIES
 from fpcore.errors import InputError, warn
@@ -33,21 +35,24 @@ class Model(NamedTuple):
 
 _FIELD = ("crs", "covariance")
 _CHAINS = ("chains", "warmup")
+_TRANSFORM = ("transform", "shift", "power")
+_BAYESIAN_FIELD = (*_FIELD, *_TRANSFORM, *_CHAINS)
 _AREAS = "adjacency", "spatial", *_CHAINS
 MODELS = {
-    "kriging": Model("Kriging", ("coords",), (*_FIELD, "strata")),
-    "regression": Model("Regression", (), ("strata", "variance_power")),
+    "kriging": Model("Kriging", ("coords",), (*_FIELD, *_TRANSFORM, "strata")),
+    "regression": Model("Regression", (), (*_TRANSFORM, "strata", "variance_power")),
     "residual-kriging": Model(
         "ResidualKriging", ("coords",), (*_FIELD, "strata", "scaling", "variance_power")
     ),
-    "two-stage": Model("bayes.TwoStage", ("region",), _CHAINS),
-    "spatial": Model("bayes.Spatial", ("coords",), (*_FIELD, *_CHAINS)),
-    "two-stage-spatial": Model("bayes.TwoStageSpatial", ("region", "coords"), (*_FIELD, *_CHAINS)),
-    "regional-spatial": Model("bayes.RegionalSpatial", ("region", "coords"), (*_FIELD, *_CHAINS)),
+    "cross-fitted": Model("CrossFitted", ("learner",), ("folds",)),
+    "two-stage": Model("bayes.TwoStage", ("region",), (*_TRANSFORM, *_CHAINS)),
+    "spatial": Model("bayes.Spatial", ("coords",), _BAYESIAN_FIELD),
+    "two-stage-spatial": Model("bayes.TwoStageSpatial", ("region", "coords"), _BAYESIAN_FIELD),
+    "regional-spatial": Model("bayes.RegionalSpatial", ("region", "coords"), _BAYESIAN_FIELD),
     "nested-error": Model(
         "smallarea.NestedError",
         ("area",),
-        ("weights", "adjustment", "fitting", "transform", "shift", *_CHAINS),
+        ("weights", "adjustment", "fitting", *_TRANSFORM, *_CHAINS),
     ),
     "pseudo-likelihood": Model(
         "smallarea.PseudoLikelihood",
@@ -66,21 +71,11 @@ MODELS = {
 MODEL_OPTIONS = {name for model in MODELS.values() for name in (*model.needs, *model.takes)}
 
 
-def configure(parser: ArgumentParser) -> None:
-    """Add the options that choose a model and set its arguments."""
-    add = parser.add_argument_group("models").add_argument
-    add(
-        "--model",
-        choices=MODELS,
-        metavar="MODEL",
-        help="The model is one of %(choices)s. The default is kriging, unless the other options "
-        "describe a design.",
-    )
-    add(
-        "--weights",
-        metavar="COLUMN",
-        help="The column of survey weights, for a design or a small-area model.",
-    )
+def configure_common(parser: ArgumentParser, choices: Collection[str], model_help: str) -> Any:
+    """Add --model and the options of kriging, regression and learners. Return their group."""
+    group = parser.add_argument_group("models")
+    add = group.add_argument
+    add("--model", choices=choices, metavar="MODEL", help=model_help)
     add(
         "--covariance",
         choices=FAMILIES,
@@ -92,6 +87,36 @@ def configure(parser: ArgumentParser) -> None:
         metavar="P",
         help="Make the error variance proportional to this power of the mean.",
     )
+    add(
+        "--transform",
+        help="Model the log or the box-cox transform of the response. Results stay on the "
+        "response's own scale.",
+    )
+    add("--shift", type=float, help="Add this constant to the response before the --transform.")
+    add(
+        "--power",
+        type=float,
+        help="The power of --transform box-cox. Without it, the power is estimated.",
+    )
+    add(
+        "--learner",
+        choices=LEARNERS,
+        help="Use this learner of scikit-learn as the model, which is then cross-fitted. Its "
+        "features are the terms of the --formula.",
+    )
+    add("--folds", type=int, help="The number of folds for a --learner. The default is 10.")
+    return group
+
+
+def configure(parser: ArgumentParser, weights_help: str) -> None:
+    """Add the options that choose any model and set its arguments."""
+    add = configure_common(
+        parser,
+        MODELS,
+        "The model is one of %(choices)s. The default is kriging, unless the other options name "
+        "a learner or describe a design.",
+    ).add_argument
+    add("--weights", metavar="COLUMN", help=weights_help)
     add(
         "--scaling",
         help="For residual-kriging, say how residuals are standardised: homogeneous (the "
@@ -132,12 +157,6 @@ def configure(parser: ArgumentParser) -> None:
         help="Say how nested-error uses the --weights: you-rao, augmented or "
         "pfeffermann-sverchkov.",
     )
-    add(
-        "--transform",
-        help="Model the log or the box-cox transform of the response. Results stay on the "
-        "response's own scale.",
-    )
-    add("--shift", type=float, help="Add this constant to the response before the --transform.")
     add(
         "--groups",
         type=names,
@@ -180,16 +199,45 @@ def configure(parser: ArgumentParser) -> None:
     )
 
 
+def name_of(options: Namespace) -> str:
+    """Return the name of the model, which by default is kriging unless there is a --learner."""
+    return str(options.model or ("cross-fitted" if options.learner else "kriging"))
+
+
 def chosen(options: Namespace) -> Model:
-    """Return the model that --model names, which by default is kriging."""
-    return MODELS[options.model or "kriging"]
+    """Return the model that the options name."""
+    return MODELS[name_of(options)]
 
 
-def fit(table: object, options: Namespace, design_options: tuple[str, ...] = ()) -> Fit:
-    """Fit the model that the options describe. It refuses `design_options` that it cannot use."""
+def require_use_of_draws(options: Namespace) -> None:
+    """Refuse --draws in a command that could use it for chains only, if the model has none."""
+    if options.draws is not None and not chosen(options).has_chains:
+        raise InputError("This model has no chains, so no --draws.")
+
+
+def fit(table: object, options: Namespace, elsewhere: Collection[str] = ()) -> Fit:
+    """Fit the model that the options describe.
+
+    Options that have a use `elsewhere`, as in a design, need not be ones that the model takes.
+    """
     model = chosen(options)
-    settings = given(options, (*MODEL_OPTIONS, *design_options))
-    _check(options.model or "kriging", settings, has_geometry=hasattr(type(table), "crs"))
+    arguments = given(options, _CHAINS)
+    if model.has_chains or options.learner:
+        arguments["rng"] = options.seed
+    if model.has_chains and options.draws:
+        arguments["draws"] = options.draws
+    fitted: Fit = described(table, options, elsewhere).fit(table, **arguments)
+    _warn_of_fit(fitted, options)
+    return fitted
+
+
+def described(table: object, options: Namespace, elsewhere: Collection[str] = ()) -> Any:
+    """Return the model that the options describe for this table, before it is fitted."""
+    model = chosen(options)
+    settings = given(options, MODEL_OPTIONS - ({*elsewhere} - {*model.needs, *model.takes}))
+    _check(name_of(options), settings, has_geometry=hasattr(type(table), "crs"))
+    if "learner" in settings:
+        settings["learner"] = learner(options.learner)
     if "covariance" in settings:
         settings["covariance"] = FAMILIES[options.covariance]()
         if model.has_chains and options.covariance == "matern":
@@ -199,16 +247,10 @@ def fit(table: object, options: Namespace, design_options: tuple[str, ...] = ())
         settings["method"] = settings.pop("fitting")
     if "adjacency" in settings:
         settings["adjacency"] = files.read_pairs(options.adjacency, options)
-
-    chain_settings = {name: settings.pop(name) for name in _CHAINS if name in settings}
-    if model.has_chains:
-        chain_settings["rng"] = options.seed
-        if options.draws:
-            chain_settings["draws"] = options.draws
+    for name in _CHAINS:  # These are arguments of the fit.
+        settings.pop(name, None)
     model_class: Any = attrgetter(model.path)(import_module("fpcore"))
-    fitted: Fit = model_class(options.formula, **settings).fit(table, **chain_settings)
-    _warn_of_fit(fitted, options)
-    return fitted
+    return model_class(options.formula, **settings)
 
 
 def _warn_of_fit(fitted: Fit, options: Namespace) -> None:

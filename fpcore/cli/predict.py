@@ -4,12 +4,23 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from fpcore.cli import files, questions, records
-from fpcore.cli.options import add_files, flag, given
+from fpcore.cli import designs, files, questions, records
+from fpcore.cli.options import add_files, add_location, flag, given
 from fpcore.cli.units import beyond_sample, require_no_sample
 from fpcore.errors import InputError
 
-_QUANTITY_OPTIONS = "at", "by", "interval", "id", "counts", "rows", *questions.DISTRIBUTION_OPTIONS
+_QUANTITY_OPTIONS = (
+    "at",
+    "by",
+    "interval",
+    "id",
+    "counts",
+    "rows",
+    "weights",
+    *questions.DISTRIBUTION_OPTIONS,
+    *questions.OUTPUT_OPTIONS,
+    *designs.OWN_OPTIONS,
+)
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -39,12 +50,18 @@ def configure(parser: ArgumentParser) -> None:
         metavar="COLUMN",
         help="The column that says how many units a row stands for. It goes with --rows.",
     )
-    add("--seed", type=int, help="A whole number that makes every random step repeatable.")
+    add_location(parser, strata=False)
     add(
         "--trusted",
         action="store_true",
         help="Open a fit whose formula holds Python code, and run that code. Use it only if you "
         "trust whoever made the file.",
+    )
+    designs.configure(parser).add_argument(
+        "--weights",
+        metavar="COLUMN",
+        help="The column of survey weights. A design's columns are those of the sample that was "
+        "fitted, which the FIT holds.",
     )
     add_files(
         parser,
@@ -63,8 +80,14 @@ def run(options: Namespace) -> str:
     fit: Any = load(options.fit, trusted=options.trusted)
     # The frame's columns are read as those of the fitted file were.
     options.formula = fit.model.formula
-    for name in ("coords", "strata", "region", "area", "groups", "demographics"):
+    for name in ("strata", "region", "area", "groups", "demographics"):
         setattr(options, name, getattr(fit.model, name, None))
+    if options.variance != "local":
+        designs.warn_of_unused_location(options)
+        options.coords = None
+    if options.coords is None:
+        options.coords = getattr(fit.model, "coords", None)
+        options.crs = options.crs or getattr(fit.model, "crs", None)
     sample = fit._data.sample
     codes = [name for name in sample.names if infer_dtype(plain(sample.column(name))) == "string"]
     if options.quantity is None:
@@ -74,15 +97,21 @@ def run(options: Namespace) -> str:
 
 def _estimate_quantity(fit: Any, options: Namespace, codes: list[str]) -> str:
     """Estimate a quantity of the frame's population. The columns `codes` are read as text."""
-    at = questions.at(options)
-    settings = questions.settings(options)
+    questions.check(options)
+    has_design = designs.is_asked_for(options)
+    settings = questions.settings(options, has_design)
     if options.file.is_dir() and options.rows == "nonsample":
         units = {"nonsample": options.file} | given(options, ("id", "counts"))
     else:
         units = _units(files.read(options.file, options, codes), fit, options)
+    preamble = ""
+    if has_design:
+        sample = fit._data.sample
+        table = sample.to_pandas().set_axis(sample.index())
+        units["design"], preamble = designs.beside_model(table, fit, options, is_sample=True)
     population = fit.population(**units)
-    result = questions.asked(population, options)(*at, **settings)
-    return questions.answer(result, options, population=population)
+    result = questions.asked(population, options)(*questions.at(options), **settings)
+    return questions.answer(result, options, preamble, population)
 
 
 def _predict_rows(fit: Any, options: Namespace, codes: list[str]) -> str:

@@ -11,7 +11,7 @@ def warnings_so_far(options: Namespace) -> list[str]:
 
 
 def as_json(table: Any, method: Any, options: Namespace) -> str:
-    """Return a record for each row, with the method, the level and the command's warnings.
+    """Return a record for each row, with the method, any level and the command's warnings.
 
     `method` is one name, or a name for each row. JSON has neither NaN nor infinity, so both are
     null. A key that the table already has gets the prefix "estimate_".
@@ -21,7 +21,8 @@ def as_json(table: Any, method: Any, options: Namespace) -> str:
     rows = pd.DataFrame(table).astype(object)
     rows = rows.where(rows.notna() & ~rows.isin([float("inf"), -float("inf")]), None)
     messages = [warnings_so_far(options)] * len(rows)
-    for key, values in (("method", method), ("level", options.level), ("warnings", messages)):
+    level = {"level": options.level} if "level" in options else {}
+    for key, values in {"method": method, **level, "warnings": messages}.items():
         while key in rows:
             key = f"estimate_{key}"
         rows[key] = pd.Series(values, index=rows.index, dtype=object)

@@ -9,8 +9,9 @@ import pandas as pd
 
 from fpcore._docstrings import shared_parameters
 from fpcore._types import FileName, Floats, Integers, Seed
+from fpcore.design import Design
 from fpcore.errors import InputError, check_integer, listing
-from fpcore.estimate import Estimate, Results
+from fpcore.estimate import Results
 from fpcore.kernels.inputs import as_generator
 from fpcore.models.base import Fit
 from fpcore.models.cross_fitted_folds import Folds, Training
@@ -18,19 +19,15 @@ from fpcore.models.cross_fitted_learner import check_learner, is_classifier, unt
 from fpcore.models.cross_fitted_predictor import ONLY_MEANS, CrossFittedPredictor
 from fpcore.models.leave_one_out import tabulate_left_out
 from fpcore.models.summary import Summary
+from fpcore.population.evidence import DefaultMethod, SampleEvidence, StrataSizes
 from fpcore.population.in_memory import InMemoryPopulation
-from fpcore.population.quantities import Quantity
-from fpcore.population.query import Query
+from fpcore.population.matched_design import MatchedDesign
+from fpcore.predictive.predictor import Predictor
 from fpcore.tables import labels
 from fpcore.tables.formula import Encoding, Observations, observe
 from fpcore.tables.labels import By
 from fpcore.tables.responses import response_of
 from fpcore.tables.table import Table
-
-CANNOT_SAVE = (
-    "A cross-fitted learner cannot be saved, because a saved fit holds no code. Fit it again with "
-    "the same seed, which gives the same fit."
-)
 
 
 @shared_parameters
@@ -59,8 +56,9 @@ class CrossFitted:
     folds : int, default 10
         The number of folds. If there are fewer units or clusters, each is a fold.
     clusters : str or sequence of str, optional
-        Columns whose labels define clusters, each of which goes whole to one fold. The clusters of
-        a design that is given to `population` are kept whole in any case.
+        Columns whose labels define the clusters in which the sample was drawn. Each goes whole to
+        one fold, and the errors allow for them. The clusters of a design that is given to
+        `population` are treated so in any case.
 
     Examples
     --------
@@ -71,7 +69,7 @@ class CrossFitted:
     >>> fit = fp.CrossFitted("value ~ x + y", KNeighborsRegressor()).fit(units, rng=1)
     >>> mean = fit.population().mean()
     >>> print(f"{mean.estimate:.2f} ± {mean.se:.2f}")
-    0
+    0.23 ± 0.11
     """
 
     formula: str
@@ -118,7 +116,7 @@ class CrossFitted:
                 data.sample.complete(name)
             clusters = labels.strata(data.sample, self.clusters)[0]
         kind = _ClassifierFit if is_classifier(self.learner) else CrossFittedFit
-        return kind(self, data, Folds.of(training, clusters))
+        return kind(self, data, Folds.of(training, clusters), clusters)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,7 +129,10 @@ class CrossFittedFit(Fit):
     model: CrossFitted
     _data: Observations
     _folds: Folds
-    _default_method = "difference"
+    _clusters: Integers | None  # each observed unit's, if the model names any
+    _unit_folds: Folds | None = None  # those that split a design's clusters, if it has any
+
+    _default_method: ClassVar[DefaultMethod] = "difference"
 
     @property
     def coefficients(self) -> "pd.Series[float]":
@@ -204,7 +205,10 @@ class CrossFittedFit(Fit):
         path : str or path
             The file, which is not written.
         """
-        raise InputError(f"{CANNOT_SAVE} Or pickle it, for a reader who trusts the file.")
+        raise InputError(
+            "A cross-fitted learner cannot be saved, because a saved fit holds no code. Fit it "
+            "again with the same rng, or pickle it for a reader who trusts the file."
+        )
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(self.summary())}</pre>"
@@ -223,14 +227,33 @@ class CrossFittedFit(Fit):
 
     def _given_clusters(self, clusters: Integers) -> "CrossFittedFit":
         """Return the fit whose folds keep a design's clusters whole, from the same seed."""
-        return replace(self, _folds=self._folds.keeping_whole(clusters))
+        folds = self._folds
+        return replace(self, _folds=folds.keeping_whole(clusters), _unit_folds=folds.by_unit())
+
+    def _evidence(
+        self,
+        sample: Table,
+        predictor: Predictor,
+        design: MatchedDesign | None,
+        strata_sizes: StrataSizes,
+    ) -> SampleEvidence:
+        """Without a design, take the model's clusters as drawn with equal probabilities."""
+        if design is None and self._clusters is not None:
+            assumed = Design({"cluster": self._clusters}, clusters="cluster")
+            design = MatchedDesign.of(assumed._totals, np.arange(len(self._clusters)))
+        return super()._evidence(sample, predictor, design, strata_sizes)
 
     def _predictor(self, table: Table, counts: Floats) -> CrossFittedPredictor:
         """Return the predictor of unobserved rows, each of which stands for `counts` units."""
         encoding = self._data.encoding
-        features = encoding.design(table)[:, _feature_columns(encoding)]
-        offset = encoding.offset(table)
-        return CrossFittedPredictor(self._folds, self._data.response, features, offset, counts)
+        return CrossFittedPredictor(
+            folds=self._folds,
+            unit_folds=self._unit_folds or self._folds,
+            response=self._data.response,
+            features=encoding.design(table)[:, _feature_columns(encoding)],
+            offset=encoding.offset(table),
+            counts=counts,
+        )
 
     def _predictions(self, table: Table, level: float) -> Results:
         """Return each row's prediction, plus two order statistics of the out-of-fold residuals.
@@ -250,7 +273,7 @@ class CrossFittedFit(Fit):
 class _ClassifiedPopulation(InMemoryPopulation):
     """A population whose units have an expected class, and no distribution."""
 
-    def _distribution(self, quantity: Quantity, query: Query) -> Estimate:
+    def _distribution(self, *arguments: Any, **options: Any) -> NoReturn:
         raise InputError(ONLY_MEANS)
 
 

@@ -1,5 +1,6 @@
 """A sample split into folds, each of which is predicted by a learner trained on the others."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,8 +11,10 @@ from fpcore._progress import progress
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError
 from fpcore.models.cross_fitted_learner import TrainedLearner, learner_threads, train
+from fpcore.runtime.machine import require_memory
 
 _ROWS_PER_CALL = 2**16  # This bounds what a learner holds while it predicts.
+_BYTES_PER_PREDICTION = 40  # with the copies that a distribution function makes
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,7 @@ class Folds:
     membership: Integers
     learners: list[TrainedLearner]
     residuals: Floats
+    is_by_cluster: bool
     _regrouped: dict[bytes, "Folds"] = field(default_factory=dict)
 
     @classmethod
@@ -58,17 +62,23 @@ class Folds:
                 )
                 residuals[held_out] = response[held_out] - learner.expected(features[held_out])
                 learners.append(learner)
-        return cls(training, membership, learners, residuals)
+        return cls(training, membership, learners, residuals, is_by_cluster=clusters is not None)
 
     @property
     def mean_squared_error(self) -> float:
         """The mean of the squared out-of-fold residuals."""
         return float(np.mean(self.residuals**2))
 
-    def keeping_whole(self, clusters: Integers | None) -> "Folds":
-        """Return folds that split none of these clusters, and train again only if need be."""
-        if clusters is None:
+    def by_unit(self) -> "Folds":
+        """Return folds that take no account of clusters, and train again only if need be."""
+        if not self.is_by_cluster:
             return self
+        if b"" not in self._regrouped:
+            self._regrouped[b""] = Folds.of(self.training, None)
+        return self._regrouped[b""]
+
+    def keeping_whole(self, clusters: Integers) -> "Folds":
+        """Return folds that split none of these clusters, and train again only if need be."""
         _, first_rows, codes = np.unique(clusters, return_index=True, return_inverse=True)
         leaders = first_rows[codes]  # the first row of each row's cluster
         if np.array_equal(self.membership, self.membership[leaders]):
@@ -78,25 +88,41 @@ class Folds:
             self._regrouped[key] = Folds.of(self.training, leaders)
         return self._regrouped[key]
 
-    def predict(self, features: Floats) -> Floats:
-        """Return the mean of the learners' predictions, each weighted by the size of its fold.
+    def mean_predictions(self, features: Floats) -> Floats:
+        """Return the mean of the learners' predictions of each row.
 
         Under simple random sampling, a fold and the nonsample are alike to the learner that saw
         neither. So the out-of-fold residuals have the same expected mean as the errors of this
-        prediction, and the difference estimator is exactly unbiased, whatever the learner. That is
-        not so for one learner trained on the whole sample.
+        prediction. With folds of one size the difference estimator is then exactly unbiased,
+        whatever the learner. That is not so for one learner trained on the whole sample.
         """
-        shares = np.bincount(self.membership) / len(self.membership)
-        predictions = np.empty(len(features))
-        with learner_threads():
-            for start in progress(range(0, len(features), _ROWS_PER_CALL), "Predicting"):
-                rows = slice(start, start + _ROWS_PER_CALL)
-                first = self.learners[0].expected(features[rows])
-                # Adding differences keeps a prediction exact where all the learners agree.
-                predictions[rows] = first
-                for share, learner in zip(shares[1:], self.learners[1:], strict=True):
-                    predictions[rows] += share * (learner.expected(features[rows]) - first)
+        means = np.empty(len(features))
+        for rows in _batches(len(features)):
+            means[rows] = self._predict(features[rows]).mean(axis=1)
+        return means
+
+    def predictions(self, features: Floats) -> Floats:
+        """Return each learner's prediction of each row, of shape (rows, folds)."""
+        shape = len(features), len(self.learners)
+        require_memory(
+            _BYTES_PER_PREDICTION * shape[0] * shape[1],
+            f"Holding the predictions of {shape[0]:,} rows by {shape[1]:,} folds",
+            "Use fewer folds, or give the nonsample in parts.",
+        )
+        predictions = np.empty(shape)
+        for rows in _batches(len(features)):
+            predictions[rows] = self._predict(features[rows])
         return predictions
+
+    def _predict(self, features: Floats) -> Floats:
+        with learner_threads():
+            return np.column_stack([learner.expected(features) for learner in self.learners])
+
+
+def _batches(rows: int) -> Iterable[slice]:
+    """Split so many rows into those that a learner is given at one time."""
+    starts = range(0, rows, _ROWS_PER_CALL)
+    return progress([slice(start, start + _ROWS_PER_CALL) for start in starts], "Predicting")
 
 
 def _deal(clusters: Integers, training: Training, rng: np.random.Generator) -> Integers:

@@ -14,7 +14,7 @@ from fpcore.predictive.predictor import Draw
 ONLY_MEANS = (
     "After a classifier, only totals and means are estimated. The mean() of a response of 0 and 1 "
     "is the share of 1s, and the column 'mean' of units() is each unit's probability. For the "
-    "share of another class, fit its indicator, as in \"I(y == 2) ~ x\"."
+    'share of another class, fit its indicator, as in "I(y == 2) ~ x".'
 )
 
 
@@ -28,20 +28,34 @@ class _ClassMoments(UnitDistributions):
 class CrossFittedPredictor:
     """The `Predictor` of rows with these `features`, an `offset` and `counts` of units.
 
-    A unit's value is its prediction plus one of the out-of-fold residuals. That leaves out the
+    A unit's value is a learner's prediction plus one of the out-of-fold residuals. That leaves out the
     errors that units share, which only the design can measure. So this predictor can assist the
     difference estimator, and cannot stand alone.
+
+    If the `folds` keep a design's clusters whole, their residuals stand for the clusters that were
+    not drawn. An unobserved unit of a drawn cluster is predicted with that cluster's help, as an
+    observed one is by the `unit_folds`.
     """
 
     def __init__(
-        self, folds: Folds, response: Floats, features: Floats, offset: Floats, counts: Floats
+        self,
+        *,
+        folds: Folds,
+        unit_folds: Folds,
+        response: Floats,
+        features: Floats,
+        offset: Floats,
+        counts: Floats,
     ) -> None:
         self._folds = folds
+        self._unit_folds = unit_folds
         self._response = response
         self._features = features
         self._offset = offset
         self._counts = counts
-        self._predictions: Floats | None = None
+        # The learners predict only when they must, and once.
+        self._means: Floats | None = None
+        self._by_learner: Floats | None = None
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
         """Return each domain's predicted total, and the variance of its units' own noise."""
@@ -53,12 +67,21 @@ class CrossFittedPredictor:
         return np.diag(self._noise(weights, domains, size))
 
     def distributions(self) -> UnitDistributions:
-        """Return the distribution of one unit of each row."""
-        return _around(self._mean(), self._folds)
+        """Return the distribution of one unit of each row.
+
+        It is an equal mixture, with a component for each learner. An observed unit's distribution
+        comes from one learner too. Around the learners' mean, which varies less, the difference
+        estimator would put too few units in the tails.
+        """
+        if is_classifier(self._folds.training.template):
+            return _around(self._mean(), self._folds)
+        if self._by_learner is None:
+            self._by_learner = self._folds.predictions(self._features) + self._offset[:, np.newaxis]
+        return _around(self._by_learner, self._folds)
 
     def left_out_distributions(self, clusters: Integers | None = None) -> UnitDistributions:
         """Return each observed unit's distribution, from the folds that it is not in."""
-        folds = self._folds.keeping_whole(clusters)
+        folds = self._unit_folds if clusters is None else self._folds.keeping_whole(clusters)
         return _around(self._response - folds.residuals, folds)
 
     def sample_distributions(self) -> UnitDistributions:
@@ -72,10 +95,12 @@ class CrossFittedPredictor:
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator
     ) -> ConditionalDraws:
-        """Yield the same distributions for every draw, since a learner has no parameters."""
+        """Yield the distributions of `rows`, each from a learner that is chosen at random."""
         own = self.distributions().take(rows)
         for count in batches:
-            yield own._replace(mean=np.tile(own.mean, (count, 1)), sd=np.tile(own.sd, (count, 1)))
+            learners = rng.integers(own.mean.shape[1], size=(count, len(rows)))
+            chosen = np.arange(len(rows)), learners
+            yield own._replace(mean=own.mean[chosen], sd=own.sd[chosen])
 
     def simulator(self, neighbors: int) -> Draw:
         """Refuse to simulate populations, which would vary too little."""
@@ -85,10 +110,12 @@ class CrossFittedPredictor:
         )
 
     def _mean(self) -> Floats:
-        """Return the rows' predictions, which are made once, when they are first needed."""
-        if self._predictions is None:
-            self._predictions = self._folds.predict(self._features) + self._offset
-        return self._predictions
+        """Return the mean of the learners' predictions of each row."""
+        if self._means is None and self._by_learner is not None:
+            self._means = self._by_learner.mean(axis=1)
+        if self._means is None:
+            self._means = self._folds.mean_predictions(self._features) + self._offset
+        return self._means
 
     def _noise(self, weights: Floats, domains: Integers, size: int) -> Floats:
         """Return the variance of each domain's weighted total of independent residuals."""
@@ -97,9 +124,9 @@ class CrossFittedPredictor:
 
 
 def _around(mean: Floats, folds: Folds) -> UnitDistributions:
-    """Return distributions with these means, and with the shape of the out-of-fold residuals."""
+    """Return distributions around the predictions, with the shape of the out-of-fold residuals."""
     residuals = folds.residuals
-    sd = np.full(len(mean), np.sqrt(folds.mean_squared_error))
+    sd = np.broadcast_to(np.sqrt(folds.mean_squared_error), mean.shape)
     if is_classifier(folds.training.template):
         return _ClassMoments(mean, sd)
     if not np.ptp(residuals):

@@ -31,7 +31,7 @@ class Study:
     trials: pd.DataFrame
 
     def __repr__(self) -> str:
-        return self.summary.to_string(index=False, float_format="{:.4g}".format)
+        return self.summary.to_string(index=False, float_format=_rounded)
 
     def _repr_html_(self) -> str:
         caption = f"A study of {self.trials.trial.nunique():,} trials"
@@ -56,6 +56,11 @@ def summarised(records: list[Record], keys: list[str]) -> Study:
     return Study(pd.DataFrame(rows), table)
 
 
+def _rounded(value: float) -> str:
+    """Return four significant digits of a score, or all the digits of a large whole part."""
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.4g}"
+
+
 def _count_missing_values(table: pd.DataFrame, keys: list[str]) -> None:
     """Give an error or a warning to each row that the summary's means would silently skip."""
     for column in ("estimate", "truth"):
@@ -64,7 +69,7 @@ def _count_missing_values(table: pd.DataFrame, keys: list[str]) -> None:
             table["error"] = table.error.mask(is_missing, f"There was no finite {column}.")
 
     has_interval = table.lower.notna() & table.upper.notna()
-    approaches = [table[key] for key in keys if key != "domain"]
+    approaches = [table[key] for key in keys if key not in ("domain", "at")]
     is_expected = has_interval.groupby(approaches).transform("any")
     is_lacking = is_expected & ~has_interval & table.error.isna()
     if is_lacking.any():

@@ -17,7 +17,7 @@ from fpcore.kernels.inputs import as_generator
 from fpcore.runtime.executors import alone, check_executor, forked, mapped
 from fpcore.runtime.machine import require_memory, thread_count
 from fpcore.simulate.checkpoint import Checkpoint
-from fpcore.simulate.records import Record, Trials
+from fpcore.simulate.records import Record, Trials, keeping_other_warnings
 from fpcore.simulate.resuming import still_agree, without_transient_failures
 
 Folder = str | PathLike[str] | None
@@ -100,7 +100,7 @@ def _resumed(
     stored = checkpoint.load()
 
     def replay(number: int) -> list[Record]:
-        return alone(trial, RandomStreams(checkpoint.seed, number))
+        return alone(_TrialBatch(trial, checkpoint.seed), [number])[number]
 
     if still_agree(checkpoint, stored, replay):
         return checkpoint, without_transient_failures(stored, replay)
@@ -125,7 +125,8 @@ class _TrialBatch:
     seed: int
 
     def __call__(self, numbers: list[int]) -> Trials:
-        return {number: self.trial(RandomStreams(self.seed, number)) for number in numbers}
+        with keeping_other_warnings():
+            return {number: self.trial(RandomStreams(self.seed, number)) for number in numbers}
 
 
 def _finished_batches(
@@ -159,7 +160,8 @@ def _finished_batches(
         finished = forked(job, batches, min(workers, len(batches)) if is_worthwhile else 1)
     else:
         finished = mapped(job, batches, executor)
-    yield from progress(finished, "Trials", len(batches))
+    with keeping_other_warnings():  # for workers that are threads of this process
+        yield from progress(finished, "Trials", len(batches))
 
 
 def _is_pilot_complete(durations: list[float]) -> bool:

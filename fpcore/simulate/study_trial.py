@@ -12,23 +12,26 @@ import numpy as np
 import pandas as pd
 
 from fpcore._types import Floats, Integers
+from fpcore.design import Design
 from fpcore.errors import InputError, gathering_warnings
 from fpcore.estimate import Estimate, Results
 from fpcore.sampling import Sample
+from fpcore.simulate.estimator import Estimator
 from fpcore.simulate.records import NO_RESULTS, Attempt, Record, attempt, joined
 from fpcore.simulate.runner import RandomStreams
+from fpcore.simulate.targets import Target, json_label, targets_of, true_value
 from fpcore.tables import labels
 from fpcore.tables.table import Table, matches
 
-# Each domain's estimate, standard error and limits, by its label. The whole population's is None.
-ByDomain = dict[Any, Sequence[float]]
+# The estimate, the standard error and the limits of each target.
+ByTarget = dict[Target, Sequence[float]]
 
 
 class _KnownPopulation(NamedTuple):
     """A population with every value known, and the true target in each of its domains."""
 
     frame: pd.DataFrame
-    truths: dict[Any, float]
+    truths: dict[Target, float]
 
 
 class _Observed(NamedTuple):
@@ -47,13 +50,14 @@ class StudyTrial:
     samplers: dict[str, Callable[..., Any]]
     estimators: dict[str, Any]
     quantity: str
+    at: float | list[float] | None  # its thresholds or shares
     options: dict[str, Any]  # the arguments by, level and interval of the quantity
     truth: Callable[[pd.DataFrame], Any] | None
 
     def __call__(self, streams: RandomStreams) -> list[Record]:
         """Return a record for each sampler, estimator and domain. Later steps inherit an error."""
         population = attempt(self._population, streams)
-        truths = {None: np.nan} if population.result is None else population.result.truths
+        truths = {Target(): np.nan} if population.result is None else population.result.truths
         records = []
         for sampler_name, sampler in self.samplers.items():
             observed: Attempt[_Observed] = Attempt(None, population.error)
@@ -62,27 +66,31 @@ class StudyTrial:
                 observed = attempt(self._observe, sampler, frame, streams(sampler_name))
 
             for name, estimator in self.estimators.items():
-                estimated: Attempt[ByDomain] = Attempt(None, observed.error)
+                estimated: Attempt[ByTarget] = Attempt(None, observed.error)
                 if observed.result is not None:
                     rng = streams(f"{sampler_name}\0{name}")
                     estimated = attempt(self._estimate, estimator, observed.result, rng)
                 warning = joined(population.warning, observed.warning, estimated.warning)
-                by_domain = estimated.result or {}
+                by_target = estimated.result or {}
 
                 # By the design, the total of a domain without sampled units is zero.
                 is_design_total = isinstance(estimator, str) and self.quantity == "total"
                 if_absent: Sequence[float] = NO_RESULTS
-                if is_design_total and not truths.keys().isdisjoint(by_domain):
+                if is_design_total and not truths.keys().isdisjoint(by_target):
                     if_absent = (0.0, 0.0, 0.0, 0.0)
-                for domain, truth in truths.items():
-                    values = by_domain.get(domain, if_absent)
-                    records.append(
-                        [sampler_name, name, domain, truth, *values, estimated.error, warning]
-                    )
+                for target, truth in truths.items():
+                    values = by_target.get(target, if_absent)
+                    keys = [sampler_name, name, *(target if self.has_at_column else target[:1])]
+                    records.append([*keys, truth, *values, estimated.error, warning])
         return records
 
+    @property
+    def has_at_column(self) -> bool:
+        """Whether results are labelled by their threshold or share, as well as by their domain."""
+        return isinstance(self.at, list)
+
     @cached_property
-    def fixed_truths(self) -> dict[Any, float]:
+    def fixed_truths(self) -> dict[Target, float]:
         """The truth in each domain of a population that all trials share."""
         return self._truths(self.population)
 
@@ -93,12 +101,14 @@ class StudyTrial:
         frame = complete_frame(generate(self.population, streams), self.variable)
         return _KnownPopulation(frame, self._truths(frame))
 
-    def _truths(self, frame: pd.DataFrame) -> dict[Any, float]:
+    def _truths(self, frame: pd.DataFrame) -> dict[Target, float]:
         """Return the true target of each domain, by its label."""
         by = self.options["by"]
         values = frame[self._column(frame)]
         if self.truth is not None:
             truth = self.truth(frame.copy())
+        elif self.quantity not in ("mean", "total"):
+            return self._distribution_truths(frame)
         elif by is None:
             truth = values.mean() if self.quantity == "mean" else values.sum()
         else:
@@ -106,13 +116,32 @@ class StudyTrial:
             divisors = np.bincount(codes) if self.quantity == "mean" else 1
             truth = pd.Series(np.bincount(codes, values) / divisors, index)
         if isinstance(truth, pd.Series):
-            return {_json_label(label): float(value) for label, value in truth.items()}
-        return {None: float(truth)}
+            targets = targets_of(truth.index, self.has_at_column)
+            return dict(zip(targets, map(float, truth), strict=True))
+        if self.has_at_column:
+            raise InputError("With a sequence at=, truth must give a Series that is indexed by it.")
+        return {Target(): float(truth)}
+
+    def _distribution_truths(self, frame: pd.DataFrame) -> dict[Target, float]:
+        """Return each domain's true shares, quantiles or standard deviation."""
+        by = self.options["by"]
+        codes, index = labels.strata(Table.of(frame, "the population"), by)
+        values = frame[self._column(frame)].to_numpy()
+        truths = {}
+        for code, label in enumerate(index):
+            domain = None if by is None else json_label(label)
+            own = values[codes == code]
+            for at in self.at if isinstance(self.at, list) else [self.at]:
+                target = Target(domain, at if self.has_at_column else None)
+                truths[target] = true_value(self.quantity, own, at)
+        return truths
 
     def _observe(
         self, sampler: Callable[..., Any], frame: pd.DataFrame, rng: np.random.Generator
     ) -> _Observed:
         """Draw a sample, and hide the variable in all other units."""
+        if not frame.index.is_unique and any(map(_uses_design, self.estimators.values())):
+            frame = frame.reset_index(drop=True)  # A design and a fit are matched by their labels.
         sample = sampler(frame.copy(), rng=rng)
         name = self._column(frame)
         rows = _positions(sample, frame, name) if isinstance(sample, Sample) else np.asarray(sample)
@@ -124,22 +153,54 @@ class StudyTrial:
         """Return the variable's name as the frame spells it."""
         return str(matches(self.variable, frame.columns)[0])
 
-    def _estimate(self, estimator: Any, observed: _Observed, rng: np.random.Generator) -> ByDomain:
-        """Apply an estimator, which is "design", a model or a function."""
+    def _estimate(self, estimator: Any, observed: _Observed, rng: np.random.Generator) -> ByTarget:
+        """Apply an estimator, which is "design", a model, an `Estimator` or a function."""
         sample, frame = observed
         if isinstance(estimator, str):
-            if not isinstance(sample, Sample):
-                raise InputError("'design' needs a sampler that gives a Sample.")
-            result = getattr(sample.design(), self.quantity)(self.variable, **self.options)
+            result = self._ask(_design_of(sample, "'design'"), self.variable)
+        elif isinstance(estimator, Estimator):
+            result = self._by_model(estimator, observed, rng)
         elif hasattr(estimator, "fit"):
-            population = _call(estimator.fit, rng, frame).population()
-            # The frame has every unit, so a sample of them all is a census and needs no warning.
-            is_census = frame[self._column(frame)].notna().all()
-            with gathering_warnings() if is_census else nullcontext():
-                result = getattr(population, self.quantity)(**self.options)
+            result = self._by_model(Estimator(estimator), observed, rng)
         else:
             result = _call(estimator, rng, sample, frame.copy())
-        return _by_domain(result)
+        return _by_target(result, self.has_at_column)
+
+    def _by_model(self, estimator: Estimator, observed: _Observed, rng: np.random.Generator) -> Any:
+        """Fit the model to the sample, and ask its population for the quantity."""
+        sample, frame = observed
+        joined_to = {"design": _design_of(sample, "design=True")} if estimator.design else {}
+        population = _call(estimator.model.fit, rng, frame).population(**joined_to)
+        settings: dict[str, Any] = {}
+        if estimator.method != "auto":
+            settings["method"] = estimator.method
+        if estimator.draws is not None:
+            settings["draws"] = estimator.draws
+        if self.quantity not in ("mean", "total"):
+            settings["rng"] = rng
+        # The frame has every unit, so a sample of them all is a census and needs no warning.
+        is_census = frame[self._column(frame)].notna().all()
+        with gathering_warnings() if is_census else nullcontext():
+            return self._ask(population, **settings)
+
+    def _ask(self, source: Any, *variable: str, **settings: Any) -> Any:
+        """Return a design's or a population's estimate of the quantity."""
+        options = self.options | settings
+        if self.quantity not in ("mean", "total"):
+            del options["interval"]
+        at = [] if self.at is None else [self.at]
+        return getattr(source, self.quantity)(*variable, *at, **options)
+
+
+def _uses_design(estimator: object) -> bool:
+    return isinstance(estimator, Estimator) and estimator.design
+
+
+def _design_of(sample: Any, user: str) -> Design:
+    """Return the design of a sample. `user` says, for a message, what needs it."""
+    if not isinstance(sample, Sample):
+        raise InputError(f"{user} needs a sampler that gives a Sample.")
+    return sample.design()
 
 
 def true_values(table: Table, variable: str) -> Floats:
@@ -167,17 +228,18 @@ def generate(population: Callable[..., Any], streams: RandomStreams) -> Any:
     return population(rng=rng) if _takes_rng(population) else population(rng)
 
 
-def _by_domain(result: Any) -> ByDomain:
+def _by_target(result: Any, has_at: bool) -> ByTarget:
     """Return the numbers in any of the forms of result that an estimator may give."""
     if isinstance(result, Estimate):
-        domains = [None] if result.index is None else map(_json_label, result.index)
-        return dict(zip(domains, np.column_stack(Results.of(result)).tolist(), strict=True))
+        rows = np.column_stack(Results.of(result)).tolist()
+        return dict(zip(targets_of(result.index, has_at), rows, strict=True))
     if isinstance(result, pd.Series):
-        return {_json_label(label): _estimate_alone(value) for label, value in result.items()}
+        alone = map(_estimate_alone, result)
+        return dict(zip(targets_of(result.index, has_at), alone, strict=True))
     if isinstance(result, Real):
-        return {None: _estimate_alone(result)}
+        return {Target(): _estimate_alone(result)}
     estimate, se, lower, upper = result
-    return {None: [float(estimate), float(se), float(lower), float(upper)]}
+    return {Target(): [float(estimate), float(se), float(lower), float(upper)]}
 
 
 def _estimate_alone(value: Any) -> list[float]:
@@ -212,13 +274,3 @@ def _call(function: Callable[..., Any], rng: np.random.Generator, *arguments: An
 
 def _takes_rng(function: Callable[..., Any]) -> bool:
     return "rng" in signature(function).parameters
-
-
-def _json_label(label: Any) -> Any:
-    """Return a domain's label in the form in which a checkpoint would give it back."""
-    label = label.item() if isinstance(label, np.generic) else label
-    if isinstance(label, float) and np.isnan(label):  # NaN would not equal itself as a key
-        return str(pd.NA)
-    if isinstance(label, tuple):
-        return ", ".join(map(str, label))
-    return label if isinstance(label, str | int | float) else str(label)

@@ -139,9 +139,10 @@ def test_other_models(estimate):
     [
         ("--quantity cdf", "needs --at"),
         ("--at 3", "takes no --at"),
-        ("--method naive", "does not take --method"),
+        ("--method naive", "method must be one of"),
+        ("--draws 5", "does not take --draws"),
         ("--model regression", "does not take --coords"),
-        ("--model kriging --weights area", "does not take --weights"),
+        ("--model kriging --area kind", "does not take --area"),
     ],
 )
 def test_options_that_do_not_apply(estimate, options, message):

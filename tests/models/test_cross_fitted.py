@@ -4,6 +4,8 @@ import pickle
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+from itertools import combinations
 from multiprocessing import get_context
 
 import numpy as np
@@ -12,7 +14,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.compose import make_column_transformer
-from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold
@@ -21,6 +22,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier, ExtraTreeRegressor
 
 import fpcore as fp
+from fpcore.errors import gathering_warnings
 
 N = 400
 n = 83  # The folds differ in size.
@@ -90,18 +92,18 @@ SAMPLE = UNITS[:n]
 REST = UNITS[n:].drop(columns="y")
 
 
-def by_hand(folds, rows=np.arange(n)):
+def by_hand(folds, rows=SAMPLE.index):
     """Return the out-of-fold residuals of least squares, and its predictions of the other units."""
     X = np.column_stack([np.ones(N), UNITS.x, UNITS.soil == "loam", UNITS.soil == "sand"])
     y = UNITS.y.to_numpy()[rows]
     residuals = np.empty(len(rows))
-    predictions = np.zeros(N)
+    predictions = []
     for fold in np.unique(folds):
         held = np.asarray(folds == fold)
         fitted = X @ np.linalg.lstsq(X[rows][~held], y[~held])[0]
         residuals[held] = (y - fitted[rows])[held]
-        predictions += held.mean() * fitted
-    return residuals, np.delete(predictions, rows)
+        predictions.append(np.delete(fitted, rows))
+    return residuals, np.mean(predictions, axis=0)
 
 
 @pytest.mark.parametrize("learner", [Line(), make_pipeline(StandardScaler(), LinearRegression())])
@@ -116,9 +118,136 @@ def test_predictions_match_a_calculation_by_hand(learner):
     assert f"R² is {fit.r_squared:.3f}" in fit.summary()
     units = fit.population().units()
     np.testing.assert_allclose(units["mean"][n:], predictions)
-    np.testing.assert_allclose(units.sd[n:], fit.rmse)
+    np.testing.assert_allclose(units.sd[n:], fit.rmse, rtol=0.02)  # The learners nearly agree.
     sandy = REST.soil == "sand"  # The other levels are absent, and keep their columns.
     np.testing.assert_allclose(fit.predict(REST[sandy]).estimate, predictions[sandy])
+
+
+def test_the_total_is_the_difference_estimator_of_the_out_of_fold_residuals():
+    fit = fp.CrossFitted("y ~ x + soil", Line()).fit(TABLE, rng=1)
+    residuals, predictions = by_hand(fit.leave_one_out().fold)
+    total = fit.population().total()
+    expected = SAMPLE.y.sum() + predictions.sum() + (N / n - 1) * residuals.sum()
+    assert total.estimate == pytest.approx(expected)
+    assert total.se == pytest.approx(N * np.sqrt((1 - n / N) * residuals.var(ddof=1) / n), rel=0.03)
+    assert "cross-fitted Line" in total.method
+    with pytest.raises(fp.InputError, match="difference"):
+        fit.population().total(method="model")
+
+
+def test_the_mean_over_every_sample_is_the_true_total():
+    units = UNITS[:6]
+    errors = []
+    for rows in combinations(range(6), 4):
+        table = units.assign(y=units.y.where(units.index.isin(rows)))
+        # With a fold for each unit, there is only one split.
+        fit = fp.CrossFitted("y ~ x", Nearest(), folds=4).fit(table, rng=1)
+        with gathering_warnings():
+            errors.append(fit.population().total().estimate - units.y.sum())
+    assert np.std(errors) > 0.1
+    assert np.mean(errors) == pytest.approx(0, abs=1e-12)
+
+
+def test_a_designs_clusters_go_whole_to_the_folds():
+    is_sampled = UNITS.village < 8
+    table = UNITS.assign(y=UNITS.y.where(is_sampled))
+    design = fp.Design(table[is_sampled].assign(w=5.0), weights="w", clusters="village")
+    learner = Line()
+    fit = fp.CrossFitted("y ~ x + soil", learner).fit(table, rng=1)
+    learner.fit = None  # Training again must not depend on what becomes of the user's object.
+    rows = np.flatnonzero(is_sampled)
+    residuals, predictions = by_hand(UNITS.village[rows], rows)
+    total = fit.population(design=design).total()
+    assert total.estimate == pytest.approx(table.y.sum() + predictions.sum() + 4 * residuals.sum())
+
+
+def test_units_of_drawn_clusters_are_corrected_by_folds_that_split_the_clusters():
+    is_sampled = (UNITS.village < 8) & (UNITS.index < N / 2)
+    table = UNITS.assign(y=UNITS.y.where(is_sampled), villages=40, homes=10, home=UNITS.index)
+    design = fp.Design(table[is_sampled], clusters=["village", "home"], sizes=["villages", "homes"])
+    fit = fp.CrossFitted("y ~ x + soil", Line()).fit(table, rng=1)
+    rows = np.flatnonzero(is_sampled)
+    between, predictions = by_hand(UNITS.village[rows], rows)
+    within = fit.leave_one_out().residual
+    # A unit stands for ten: itself, one more in its own village, and eight in others.
+    expected = table.y.sum() + predictions.sum() + within.sum() + 8 * between.sum()
+    assert fit.population(design=design).total().estimate == pytest.approx(expected)
+
+
+def test_the_models_clusters_count_in_the_error_without_a_design():
+    values = (UNITS.y + 3 * (UNITS.village % 2)).where(UNITS.village < 8)
+    model = fp.CrossFitted("y ~ x", Line(), clusters="village")
+    fit = model.fit(UNITS.assign(y=values), rng=1)
+    by_village = fit.leave_one_out().residual.groupby(UNITS.village).mean()
+    assert fit.population().mean().se == pytest.approx(by_village.sem(), rel=0.12)
+
+
+def test_an_overfitted_learner_gives_honest_errors():
+    units = UNITS.assign(y=UNITS.y + UNITS.village % 2)
+    samplers = {"SRS": partial(fp.sampling.simple_random, n=60)}
+    model = {"nearest": fp.CrossFitted("y ~ x", Nearest(), folds=4)}
+    study = fp.simulate.study(units, "y", samplers, model, trials=150, rng=1, workers=1)
+    assert study.summary.rmse[0] / study.trials.se.mean() == pytest.approx(1, abs=0.15)
+    assert study.summary.coverage[0] > 0.9
+
+
+def test_shares_and_checks():
+    fit = fp.CrossFitted("y ~ x + soil", Nearest()).fit(TABLE, rng=1)
+    shares = fit.population().cdf([0, 1], draws=20, rng=1)
+    truth = [np.mean(UNITS.y <= at) for at in (0, 1)]
+    assert np.all((shares.lower < truth) & (truth < shares.upper) & (shares.se < 0.06))
+    # The nearest neighbour in x knows nothing of the soils.
+    assert fit.check(by="soil").p_value["domain effects"] < 0.01
+
+
+def test_a_unit_has_the_mixture_of_the_learners_distributions():
+    fit = fp.CrossFitted("y ~ x", Nearest(), folds=3).fit(TABLE, rng=1)
+    residuals = fit.leave_one_out().residual.to_numpy()
+    errors = (residuals - residuals.mean()) * fit.rmse / residuals.std()
+    predictions = np.array([learner.predict(REST[["x"]].to_numpy()) for learner in fit.learners])
+    values = predictions[..., np.newaxis] + errors
+    units = fit.population().units(above=1.5)[n:]
+    np.testing.assert_allclose(units.exceedance, np.mean(values > 1.5, axis=(0, 2)))
+    np.testing.assert_allclose(units.sd, values.std(axis=(0, 2)))
+
+
+def test_a_constant_response_is_exact():
+    table = TABLE.assign(y=0.1 + 0 * TABLE.y)
+    population = fp.CrossFitted("y ~ x", Nearest()).fit(table, rng=1).population()
+    assert (population.mean().estimate, population.mean().se) == (pytest.approx(0.1), 0)
+    assert list(population.cdf([0.09, 0.1]).estimate) == [0, 1]
+
+
+def dask_client():
+    from distributed import Client
+
+    return Client(processes=False, n_workers=1, dashboard_address=None)
+
+
+@pytest.mark.parametrize(
+    "executor",
+    [
+        lambda: ThreadPoolExecutor(2),
+        pytest.param(lambda: ProcessPoolExecutor(1, get_context("spawn")), marks=pytest.mark.slow),
+        pytest.param(dask_client, marks=pytest.mark.slow),
+    ],
+    ids=["threads", "processes", "dask"],
+)
+def test_a_stream_gives_the_answer_in_memory(executor, monkeypatch):
+    monkeypatch.setattr("fpcore.population.streaming.query.ROWS_IN_MEMORY", 100)
+    learner = HistGradientBoostingRegressor(max_iter=2, min_samples_leaf=10)
+    fit = fp.CrossFitted("y ~ x + soil", learner, folds=2).fit(SAMPLE, rng=1)
+    design = fp.Design(SAMPLE.assign(w=N / n), weights="w", clusters="village")
+    in_memory = fit.population(nonsample=REST, design=design)
+    expected = in_memory.mean(by="soil")
+    with executor() as workers:
+        parts = iter([REST[:150], REST[150:]])
+        streamed = fit.population(nonsample=parts, design=design, executor=workers)
+        found = streamed.mean(by="soil")
+        share = streamed.cdf(0.5, draws=10, rng=1).estimate
+    assert share == pytest.approx(in_memory.cdf(0.5, draws=0).estimate, abs=1e-3)
+    np.testing.assert_allclose(found.estimate, expected.estimate)
+    np.testing.assert_allclose(found.se, expected.se, rtol=0.05)
 
 
 def test_prediction_intervals_of_an_overfitted_learner_cover():

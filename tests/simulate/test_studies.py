@@ -20,6 +20,7 @@ from hypothesis import strategies as st
 
 import fpcore as fp
 from fpcore.cli import main
+from fpcore.errors import gathering_warnings
 from fpcore.population.streaming import query as streamed_query
 from fpcore.solvers.kriging import out_of_core
 from fpcore.solvers.kriging.small_sample import Frame, SmallSampleKriging
@@ -69,10 +70,13 @@ def test_small_kriging_is_kriging_at_its_own_covariance(seed, reused, globe):
     table, crs = UNITS.assign(value=UNITS.value[rows]), "EPSG:4326" if globe else None
     free = fp.Kriging("value ~ 1", XY, crs=crs).fit(table)
     fixed = fp.Exponential(1 / (1 + ratio), reach, 1 - 1 / (1 + ratio))
-    expected = fp.Kriging("value ~ 1", XY, covariance=fixed, crs=crs).fit(table).population().mean()
+    held = fp.Kriging("value ~ 1", XY, covariance=fixed, crs=crs).fit(table)
+    with gathering_warnings():  # The values are lognormal, so the sample may contradict the model.
+        expected = held.population().mean()
+        free_se = free.population().mean().se
     estimate, se, *_ = small.mean(False, 0.95)
     assert estimate.item() == pytest.approx(expected.estimate, abs=1e-3 * se.item())
-    assert se.item() == pytest.approx(free.population().mean().se, rel=0.1)
+    assert se.item() == pytest.approx(free_se, rel=0.1)
 
 
 @pytest.mark.slow
