@@ -86,7 +86,7 @@ def cells(trials: pd.DataFrame) -> pd.DataFrame:
 
 
 def table(scored: pd.DataFrame) -> str:
-    """Return a Markdown table of coverages in percent, with a row for each design and population."""
+    """Return a Markdown table of coverages in percent, by design and population."""
     lines = [
         "| Design | Population | Shares | Quantiles | Mean | Domain means: average, worst "
         "| Width of shares |",
