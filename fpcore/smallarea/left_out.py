@@ -102,7 +102,7 @@ class LeftOutUnits:
     def _mean_response(self, eta: Floats, variances: Floats) -> Floats:
         """Return the mean of the inverse link over normal linear predictors."""
         inverse_link = self.drawn.response_model.inverse_link
-        mean, _ = moments_of(inverse_link, eta, np.sqrt(variances), hermite_rule())
+        mean, _ = moments_of(inverse_link, eta, np.sqrt(variances), hermite_rule().terms())
         return np.clip(mean, 0, 1)
 
     def _working_model(self, information: Floats) -> WorkingModel:
