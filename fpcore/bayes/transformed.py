@@ -34,7 +34,7 @@ _ENTRIES_PER_BATCH = 2**21
 class _Simulated(NamedTuple):
     """Draws of the domains' totals over a subset of units, of shape (draws, domains)."""
 
-    ratios: Floats  # of (y + shift) / its posterior mean
+    deviations: Floats  # of y + shift from its posterior mean, relative to that mean
     linear: Floats  # of the transform of y
 
 
@@ -92,7 +92,7 @@ class TransformedRegionalPredictor(TransformedDraws):
         in_all = max(_UNITS_PER_OBSERVATION * self.inner.data.layout.size, _LEAST_UNITS)
         most = max(in_all // size, _LEAST_UNITS_PER_DOMAIN)
         simulated = self._simulate(sizes, domains, size, most, max(count, _DRAWS), rng)
-        deviations = simulated.ratios - np.bincount(domains, self.counts * sizes, size)
+        deviations = simulated.deviations
 
         is_thinned = np.bincount(domains, self.counts, size) > most
         if is_thinned.any():
@@ -139,10 +139,11 @@ class TransformedRegionalPredictor(TransformedDraws):
 
         batches = np.array_split(np.arange(count), ceil(count * len(units) / _ENTRIES_PER_BATCH))
         draws = self.conditional_draws(rows, [len(batch) for batch in batches if len(batch)], rng)
-        ratios = []
+        deviations = []
         linear = []
         for batch in progress(draws, "Drawing"):
             drawn = subset.simulated(batch, 0, rng).distributions
-            ratios.append(totals_of((drawn.moments()[0].reshape(-1, len(units)) + shift) / means))
+            values = drawn.moments()[0].reshape(-1, len(units)) + shift
+            deviations.append(totals_of(values / means - 1))
             linear.append(totals_of(drawn.mean.reshape(-1, len(units))))
-        return _Simulated(np.concatenate(ratios), np.concatenate(linear))
+        return _Simulated(np.concatenate(deviations), np.concatenate(linear))
