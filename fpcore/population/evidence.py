@@ -102,7 +102,7 @@ class SampleEvidence:
             message = self.checks.warning_for_totals(
                 domains, index, weights, allows_for_skew=query.interval == "adjusted"
             )
-        if message is not None and not self._is_expected_to_differ:
+        if message is not None and not self._is_expected_to_differ(domains):
             warn(message)
 
     def design_for(self, query: Query) -> MatchedDesign:
@@ -156,16 +156,15 @@ class SampleEvidence:
     def _has_design_by_default(self) -> bool:
         return self.design is not None and self.default_method == "checked"
 
-    @cached_property
-    def _is_expected_to_differ(self) -> bool:
-        """Whether the model allows for a selection that has left its mark on the sample.
+    def _is_expected_to_differ(self, domains: Integers | None) -> bool:
+        """Return whether the model allows for a selection that has left its mark on the sample.
 
         Such a model describes the population. The sample need not follow it, and cannot test it.
         """
         if self.model_weights is None:
             return False
         scores = self._given_other_units.scores(self.response_model.to_model(self.observed))
-        return is_informative(scores, self.model_weights)
+        return is_informative(scores, self.model_weights, domains)
 
     @cached_property
     def _given_other_units(self) -> UnitDistributions:
