@@ -4,6 +4,8 @@ import re
 from argparse import ArgumentTypeError
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from fpcore.errors import InputError, listing
 from fpcore.estimate import Estimate
 
@@ -31,7 +33,7 @@ def contrasted(result: Estimate, contrasts: list[Contrast], by: list[str] | None
     """Return the contrasts of a result's domains, or without `by` of its thresholds or shares."""
     assert result.index is not None
     index = result.index
-    if by is not None and index.nlevels > len(by):
+    if by is not None and isinstance(index, pd.MultiIndex) and index.nlevels > len(by):
         index = index.droplevel(-1).unique()
     labels = {label_text(label): label for label in index}
     return result.contrast(

@@ -199,6 +199,15 @@ class Fit(ABC):
         -------
         pandas.DataFrame
             A row for each test, with its p-value, whether it contradicts the model, and the remedy.
+
+        Examples
+        --------
+        >>> import fpcore as fp
+        >>> units = fp.simulate.dumelle_population(size=200, rng=1)
+        >>> units["value"] = units["value"] ** 2
+        >>> tests = fp.Regression("value ~ x").fit(units).check()
+        >>> print(tests.loc["skewness", "contradicts_shares"])
+        True
         """
         if design is None and id is not None:
             raise InputError("id= matches the sample's rows to a design's. Give design= too.")

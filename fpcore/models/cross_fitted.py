@@ -137,7 +137,7 @@ class CrossFittedFit(Fit):
     @property
     def coefficients(self) -> "pd.Series[float]":
         """An empty Series, because a learner need not have coefficients."""
-        return pd.Series([], dtype=float)
+        return pd.Series(np.empty(0))
 
     @property
     def learners(self) -> list[Any]:

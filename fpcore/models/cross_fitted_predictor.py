@@ -28,8 +28,8 @@ class _ClassMoments(UnitDistributions):
 class CrossFittedPredictor:
     """The `Predictor` of rows with these `features`, an `offset` and `counts` of units.
 
-    A unit's value is a learner's prediction plus one of the out-of-fold residuals. That leaves out the
-    errors that units share, which only the design can measure. So this predictor can assist the
+    A unit's value is a learner's prediction plus one of the out-of-fold residuals. That leaves out
+    the errors that units share, which only the design can measure. So this predictor can assist the
     difference estimator, and cannot stand alone.
 
     If the `folds` keep a design's clusters whole, their residuals stand for the clusters that were

@@ -65,7 +65,7 @@ class DesignErrors:
         """
         stage = self.design.totals.structure.stages[0]
         corrections = np.ones(len(stage.groups)) if stage.fractions is None else 1 - stage.fractions
-        random_count = max(np.count_nonzero(corrections), 1)
+        random_count = max(int(np.count_nonzero(corrections)), 1)
         scale = np.abs(self._values).max(axis=0, initial=0) * self.design.totals.weights.mean()
         values = self._values / np.where(scale > 0, scale, 1)
 
@@ -78,7 +78,7 @@ class DesignErrors:
         freedom = np.divide(
             2 * squared_variances, spread, np.full(spread.shape, np.inf), where=spread > 0
         )
-        return np.minimum(freedom, self.degrees_of_freedom[:, np.newaxis])
+        return np.asarray(np.minimum(freedom, self.degrees_of_freedom[:, np.newaxis]))
 
     def floored(self, model_variances: Floats, freedom: Floats | None = None) -> Floats:
         """Return the design's variances, raised to the model's as far as the sample allows.

@@ -89,7 +89,7 @@ def narrow(cdf: Callable[[Floats], Floats], shares: Floats, brackets: Brackets) 
 
 def _middle(low: Integers, high: Integers) -> Integers:
     """Return the mean of two ranks, rounded up, in a way that cannot overflow."""
-    return (low >> 1) + (high >> 1) + ((low | high) & 1)
+    return np.asarray((low >> 1) + (high >> 1) + ((low | high) & 1))
 
 
 def _rank_of(values: Floats) -> Integers:

@@ -188,7 +188,7 @@ class SampledDomains(NamedTuple):
 
     def sums(self, values: Floats) -> Floats:
         """Return each domain's sum of values."""
-        return np.bincount(self.members, values)
+        return np.asarray(np.bincount(self.members, values), dtype=float)
 
 
 def variance_by_domain(

@@ -77,7 +77,7 @@ def sum_of_squares(
 def skewness_p_value(skewness: float, n: int) -> float:
     """Return the two-sided p-value of the skewness of 8 or more normal values (D'Agostino 1970)."""
     y = skewness * sqrt((n + 1) * (n + 3) / (6 * (n - 2)))
-    kurtosis = 3 * (n**2 + 27 * n - 70) * (n + 1) * (n + 3)
+    kurtosis = 3.0 * (n**2 + 27 * n - 70) * (n + 1) * (n + 3)
     kurtosis /= (n - 2) * (n + 5) * (n + 7) * (n + 9)
     w_squared = sqrt(2 * (kurtosis - 1)) - 1
     score = asinh(y * sqrt((w_squared - 1) / 2)) / sqrt(log(w_squared) / 2)

@@ -55,13 +55,13 @@ class Expansion(NamedTuple):
     def of_exponential(cls, mean: Floats, sd: Floats) -> "Expansion":
         """Expand exp(η) for a normal η, in closed form."""
         expected = np.exp(mean + sd**2 / 2)
-        coefficients = expected * np.cumprod(np.outer(_ORDERS**-0.5, sd), axis=0)
+        coefficients = expected * np.cumprod(np.outer(_ORDERS**-0.5, sd), axis=0, dtype=float)
         return cls(expected, expected**2 * np.expm1(sd**2), coefficients)
 
     @property
     def remainder(self) -> Floats:
         """The variance of a unit that its linear term leaves out."""
-        return np.maximum(self.variance - self.coefficients[0] ** 2, 0)
+        return np.asarray(np.maximum(self.variance - self.coefficients[0] ** 2, 0))
 
     def beyond_linear(self, left: Integers, right: Integers, correlations: Floats) -> Floats:
         """Return the covariances of pairs of different units, less their linear terms."""

@@ -53,7 +53,7 @@ def targets_of(index: "pd.Index[Any] | None", has_at: bool) -> list[Target]:
         return [Target()]
     if not has_at:
         return [Target(json_label(label)) for label in index]
-    if index.nlevels == 1:
+    if not isinstance(index, pd.MultiIndex):
         return [Target(None, float(at)) for at in index]
     labelled = zip(index.droplevel(-1), index.get_level_values(-1), strict=True)
     return [Target(json_label(domain), float(at)) for domain, at in labelled]

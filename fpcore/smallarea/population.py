@@ -12,6 +12,7 @@ from fpcore._types import Floats, Seed
 from fpcore.errors import LARGEST, SMALLEST, InputError, check_number
 from fpcore.estimate import Estimate, Results, with_results
 from fpcore.intervals import without_errors
+from fpcore.population.all_rows import AllRows
 from fpcore.population.answer import Answer, covariance_of_draws
 from fpcore.population.evidence import SampleEvidence
 from fpcore.population.posterior import InMemoryPosterior, Sum
@@ -190,7 +191,10 @@ class SmallAreaPopulation(InMemoryPosterior):
             warn_of_truncated_totals(self._truncated, self._observed, distributions, counts, units)
         return results.column(0)
 
-    def _distribution(self, quantity: Quantity, query: Query) -> Estimate:
+    def _distribution(
+        self, quantity: Quantity, query: Query, all_rows: AllRows | None = None
+    ) -> Estimate:
+        assert all_rows is None  # A stream is gathered into cells, and is never subsampled.
         self._require_distribution()
         if isinstance(quantity, Shares):
             return self._shares(quantity, query)

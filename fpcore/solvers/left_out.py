@@ -257,7 +257,9 @@ def left_out_errors(
 def _inverses(matrices: Floats) -> Floats:
     """Invert a stack of matrices, with NaN for any that rounding has made singular."""
     if matrices.shape[-1] == 1:
-        return np.divide(1, matrices, np.full(matrices.shape, np.nan), where=matrices != 0)
+        inverses = np.full(matrices.shape, np.nan)
+        np.divide(1, matrices, inverses, where=matrices != 0)
+        return inverses
     try:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:

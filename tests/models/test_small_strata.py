@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import fpcore as fp
 
 import reference
-from common import FIXED, arrays, assert_same, kriging, survey
+from common import FIXED, arrays, assert_same, kriging, misfit, survey
 
 
 def with_town(size):
@@ -47,6 +47,7 @@ def test_a_stratum_without_a_model_predicts_nothing():
         kriging(strata="zone").fit(table)
 
 
+@misfit
 def test_leaving_out_the_only_observation_of_a_level():
     table = survey(60, 40)
     table.loc[11, "kind"] = "swamp"

@@ -67,7 +67,7 @@ def test_a_total_is_the_models_plus_the_weighted_errors(name):
     left_out = population._predictor.left_out_distributions()
     mean, sd = left_out.model_moments()
     if name == "nested error of logs":
-        mean = np.exp(mean + sd**2 / 2) - (fitted(name).shift or 0)
+        mean = np.exp(mean + sd**2 / 2)
     errors = (MEASURED.high if name == "binary" else MEASURED.z) - mean
     corrections = ((design.weights - 1) * errors).groupby(SAMPLE.kind).sum()
 
@@ -128,6 +128,8 @@ def test_a_nonsample_that_does_not_fit_in_memory(monkeypatch, name, design):
         # A standard deviation keeps the product of the correction and the subsample's error in
         # the mean, which shows only in a subsample as small as this.
         tolerance = 0.1 if question == "standard_deviation" else 1e-3
+        if question in ("cdf", "quantile") and name == "empirical by stratum":
+            tolerance = 0.01  # Lines between knots cannot follow this distribution's steps.
         assert_allclose((found.estimate - expected.estimate) / expected.se, 0, atol=tolerance)
         assert_allclose(found.se, expected.se, rtol=0.2)
 

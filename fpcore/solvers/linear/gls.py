@@ -96,11 +96,12 @@ class LinearPredictor:
         require_joint_memory(size)
         b = self.counts * weights
         total_loadings = self._total_loadings(b, domains, size)
+        noise: Floats
         if self._is_independent:
             noise = np.diag(np.bincount(domains, b * weights * self.conditional_covariance, size))
         else:
             by_domain = sparse.csr_array((b, (domains, np.arange(len(b)))), shape=(size, len(b)))
-            noise = by_domain @ (by_domain @ self.conditional_covariance).T
+            noise = np.asarray(by_domain @ (by_domain @ self.conditional_covariance).T)
         return np.asarray(self.fit.scale * (total_loadings.T @ total_loadings + noise))
 
     def _total_loadings(self, b: Floats, domains: Integers, size: int) -> Floats:

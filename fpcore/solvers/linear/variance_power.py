@@ -140,6 +140,8 @@ class PowerFit:
         """
         x = self.orthonormal_design
         v = self.sd(self.fitted) ** 2
+        errors: Floats
+        gains: Floats
         if clusters is None:
             leverages = np.einsum("np,np->n", x, x)
             inflation = 1 / np.where(leverages > 1 - INESTIMABLE, np.nan, 1 - leverages)
@@ -238,7 +240,8 @@ def _within_cluster_terms(clusters: Clusters, gains: Floats, rows: Floats) -> Fl
     for batch in clusters.batches():
         own = gather(rows, batch)
         if batch.shape[1] > rows.shape[1]:
-            own = np.linalg.qr(own, mode="r")  # This has the same sums of squares in fewer rows.
+            # The triangular factor has the same sums of squares in fewer rows.
+            own = np.asarray(np.linalg.qr(own, mode="r"))
         products = gains[batch] @ own.swapaxes(1, 2)
         terms[batch[batch >= 0]] = np.square(products).sum(axis=2)[batch >= 0]
     return terms
