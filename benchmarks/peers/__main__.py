@@ -28,6 +28,7 @@ TOPICS = {
     "reml": block_kriging.compare_reml,
     "block-kriging": block_kriging.compare,
     "questions": questions.compare,
+    "correction": questions.compare_correction,
     "vecchia": vecchia.compare,
     "scaling": vecchia.compare_sizes,
     "switch": vecchia.compare_solvers,

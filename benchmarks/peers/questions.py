@@ -1,5 +1,10 @@
 """Time whole questions about a kriged population, asked as a user asks them."""
 
+from collections.abc import Callable
+from functools import partial
+
+import fpcore as fp
+
 from ..workloads import model, population
 from .block_kriging import NUMPY_SUMS, numpy_sums
 from .timing import HEADER, Rows, best_times, cost_row
@@ -27,3 +32,27 @@ def compare(units: int = 1_000_000, observed: int = 1000) -> Rows:
     *times, numpy_seconds = best_times(*questions.values(), numpy_sums(units, observed), rounds=2)
     for question, seconds in zip(questions, times, strict=True):
         yield cost_row(f"{question}, N = {units:,}", seconds, NUMPY_SUMS, numpy_seconds)
+
+
+def compare_correction(units: int = 1_000_000, observed: int = 1000) -> Rows:
+    """Time questions with a design's correction, beside the model's answer alone."""
+    yield HEADER
+    table = population(units, observed)
+    table["strip"] = (10 * table.x).astype(int)
+    fit = model().fit(table)
+    sample = table.iloc[:observed].assign(weight=units / observed)
+    questions: dict[str, Callable[..., fp.Estimate]] = {
+        "Mean": lambda frame, **options: frame.mean(**options),
+        "Means of 10 domains": lambda frame, **options: frame.mean(by="strip", **options),
+        "3 shares": lambda frame, **options: frame.cdf(THRESHOLDS, **options),
+    }
+
+    def corrected(ask: Callable[..., fp.Estimate]) -> fp.Estimate:
+        return ask(fit.population(design=fp.Design(sample, weights="weight")))
+
+    def by_model(ask: Callable[..., fp.Estimate]) -> fp.Estimate:
+        return ask(fit.population(), method="model")
+
+    for question, ask in questions.items():
+        seconds, model_seconds = best_times(partial(corrected, ask), partial(by_model, ask), rounds=3)
+        yield cost_row(f"{question}, with a design", seconds, "the model alone", model_seconds)

@@ -150,7 +150,11 @@ class NestedError(SmallAreaModel[FitT]):
             restricted=self.method == "reml",
             first_release=is_first_release(run),
         )
-        fit = NestedErrorFit._of(self, _TITLES[adjustment], eblup, matrix, run)
+        title = _TITLES[adjustment]
+        if self.transform is not None:
+            # The best predictor of a transformed response is not linear (Molina and Rao 2010).
+            title = title.replace("EBLUP", "empirical best predictor")
+        fit = NestedErrorFit._of(self, title, eblup, matrix, run)
         if fit.area_variance == 0 and not eblup.trend.exact:
             warn(
                 "The area variance is estimated as 0, on the boundary, so the predictions have no "

@@ -337,3 +337,11 @@ def test_an_unsampled_area_has_a_mean_under_the_logarithm():
     result, draws = population.mean(by="area"), population.draws(by="area", draws=2000, rng=0)
     assert result.lower[0] < result.estimate[0] < result.upper[0]
     np.testing.assert_allclose(draws.mean(axis=0)[1:], result.estimate[1:], rtol=0.03)
+
+
+def test_only_a_linear_predictor_is_called_an_eblup():
+    table = people().assign(y=lambda t: np.exp(t.y))
+    linear = S.NestedError("log(y) ~ x", "area").fit(table).population().mean(by="area")
+    logged = S.NestedError("y ~ x", "area", transform="log").fit(table).population().mean(by="area")
+    assert linear.method.startswith("EBLUP")
+    assert logged.method.startswith("empirical best predictor")
