@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "correlation.hpp"
+#include "kriging.hpp"
 #include "mixture.hpp"
 #include "parallel.hpp"
 #include "search/neighbors.hpp"
@@ -142,6 +143,12 @@ struct Kernels {
   // For each row in `order` (n), adds to values (n, q) the weights (n, m) times its neighbours'.
   void (*substitute)(const Index* order, const Index* neighbors, const double* weights, Size n,
                      Size m, double* values, Size q, const Workers&);
+
+  // Kriges the targets from all observations, with polynomials for the far ones.
+  void (*krige_globally)(const GlobalKriging&, Points targets, Kriged out, const Workers&);
+
+  // Kriges each target from its nearest observations, where close targets can share that work.
+  void (*krige_locally)(const LocalKriging&, Kriged out, const Workers&);
 
   // Sets out (count) to the profiled REML criterion of the values (n) at squared distances (n, n).
   // Each of the trials (count, 2) holds a range, and the nugget over the partial sill.

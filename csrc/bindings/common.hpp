@@ -28,6 +28,7 @@ void bind_search(py::module_& module);
 void bind_covariance(py::module_& module);
 void bind_sums(py::module_& module);
 void bind_vecchia(py::module_& module);
+void bind_kriging(py::module_& module);
 void bind_mixtures(py::module_& module);
 
 // Raises ValueError in Python unless the condition holds.

@@ -41,6 +41,7 @@ PYBIND11_MODULE(_native, module) {
   bind_covariance(module);
   bind_sums(module);
   bind_vecchia(module);
+  bind_kriging(module);
   bind_mixtures(module);
 }
 

@@ -117,6 +117,35 @@ def likelihood(
 def substitute(
     order: Integers, neighbors: Integers, weights: Floats, values: Floats, /
 ) -> None: ...
+def krige_globally(
+    c: Correlation,
+    partial_sill: float,
+    nugget: float,
+    observed: Floats,
+    precision: Floats,
+    weights: Floats,
+    sensitivities: Floats,
+    negligible: float,
+    tolerance: float,
+    targets: Floats,
+    threads: int,
+    /,
+) -> tuple[Floats, Floats]: ...
+def krige_locally(
+    c: Correlation,
+    partial_sill: float,
+    nugget: float,
+    observed: Floats,
+    targets: Floats,
+    searched_observed: Floats,
+    tree: Tree,
+    searched_targets: Floats,
+    m: int,
+    columns: Floats,
+    noise: Floats | None,
+    threads: int,
+    /,
+) -> tuple[Floats, Floats]: ...
 def binned_pairs(
     c: Correlation,
     tree: Tree,

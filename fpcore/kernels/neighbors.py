@@ -53,13 +53,13 @@ class NeighborSearch:
     """Finds the nearest of a fixed set of points (n, dims), with a k-d tree."""
 
     def __init__(self, points: Floats) -> None:
-        self._lattice = Lattice(points)
-        self._tree = _native.Tree(self._lattice(points), thread_count())
+        self.lattice = Lattice(points)
+        self.tree = _native.Tree(self.lattice(points), thread_count())
 
     def nearest(self, targets: Floats, count: int) -> Integers:
         """Return the positions (targets, min(count, n)) of the neighbours, nearest first."""
-        count = min(count, len(self._tree))
-        return self._tree.nearest(self._lattice(targets), count, thread_count())
+        count = min(count, len(self.tree))
+        return self.tree.nearest(self.lattice(targets), count, thread_count())
 
 
 def local_pivotal(points: Floats, probabilities: Floats, uniforms: Floats) -> Booleans:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
 from fpcore._types import Floats, Integers
 from fpcore.covariance import Covariance
@@ -261,6 +262,19 @@ def conditionals(
     if result is None:
         raise SingularError
     return result
+
+
+def weight_matrix(weights: Floats, neighbors: Integers, width: int) -> "csr_array[np.float64]":
+    """Return the sparse matrix (rows, width) that has each row's weights at its neighbours.
+
+    `weights` and `neighbors` have shape (rows, m).
+    """
+    rows, m = neighbors.shape
+    index_type = np.int32 if neighbors.size < 2**31 else np.int64
+    offsets = m * np.arange(rows + 1, dtype=index_type)
+    # An absent neighbour is marked −1 and has weight zero, so any column serves for it.
+    columns = np.maximum(neighbors, 0).ravel()
+    return csr_array((weights.ravel(), columns, offsets), shape=(rows, width))
 
 
 def substitute(

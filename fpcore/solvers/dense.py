@@ -11,7 +11,9 @@ from typing import ClassVar
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from fpcore._progress import progress
 from fpcore._types import Floats
+from fpcore.kernels.global_kriging import GlobalKriging
 from fpcore.kernels.kernel import Kernel
 from fpcore.kernels.vecchia import SINGULAR, SingularError, Terms
 from fpcore.runtime.machine import require_memory
@@ -151,11 +153,26 @@ class DenseFactor:
         return DensePrecision(lapack.dtrtri(self.lower, lower=1)[0].T)
 
     def krige(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the simple kriging of Z at placed points, and its variances."""
+        if not GlobalKriging.pays(len(self.lower), len(points)):
+            return self.krige_directly(points)
+        return self._by_tiles(points, self.krige_directly)
+
+    @cached_property
+    def _by_tiles(self) -> GlobalKriging:
+        """The kriging of many points, which holds Σ⁻¹."""
+        precision = lapack.dpotri(self.lower, lower=1)[0]
+        precision += np.tril(precision, -1).T
+        columns = self._sample.columns
+        observed = self._kernel.place(self._sample.points)
+        return GlobalKriging(self._kernel, observed, precision.T, columns, self.solve(columns))
+
+    def krige_directly(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the simple kriging (L⁻¹k)'L⁻¹Z at placed points, and C(0) − |L⁻¹k|²."""
         observed = self._kernel.place(self._sample.points)
         kriged = np.empty((len(points), self.whitened.shape[1]))
         variances = np.empty(len(points))
-        for chunk in self._chunks(len(points)):
+        for chunk in progress(self._chunks(len(points)), "Predicting"):
             k = self._kernel.matrix(points[chunk], observed).T
             whitened_k = blas.dtrsm(1, self.lower, k, lower=1, overwrite_b=1)
             kriged[chunk] = blas.dgemm(1, whitened_k, self.whitened, trans_a=1)

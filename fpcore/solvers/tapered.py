@@ -15,7 +15,8 @@ from scipy.sparse import csr_array
 from fpcore._types import Floats, Integers
 from fpcore.covariance import parameters, with_parameters
 from fpcore.kernels.kernel import Kernel, Taper
-from fpcore.kernels.neighbors import NeighborSearch, bounds
+from fpcore.kernels.local_kriging import LocalKriging
+from fpcore.kernels.neighbors import bounds, spatial_order
 from fpcore.kernels.tapered import search_tree, tapered_matrix
 from fpcore.kernels.vecchia import SINGULAR, SingularError, Terms, conditionals
 from fpcore.solvers.base import Likelihood, SampleArrays, Solver, System
@@ -27,6 +28,7 @@ from fpcore.solvers.vecchia import VecchiaSystem
 _STEP = 1e-6  # This is the relative step of the finite differences.
 _VARIANCE_NEIGHBORS = 100  # A kriging variance conditions on this many observations.
 _PRECISION_NEIGHBORS = 60  # The sparse form of the inverse conditions on this many.
+_POINTS_PER_CHUNK = 2**15  # The covariances of this many new points are held at once.
 _PILOT_PATCHES = 8
 _PILOT_PATCH_SIZE = 300
 
@@ -172,8 +174,8 @@ class TaperedFactor:
         return self.solve(self._sample.columns)
 
     @cached_property
-    def _search(self) -> NeighborSearch:
-        return NeighborSearch(self._points)
+    def _from_neighbors(self) -> LocalKriging:
+        return LocalKriging(self._kernel, self._points, _VARIANCE_NEIGHBORS)
 
     def multiply(self, columns: Floats) -> Floats:
         """Return the tapered Σ times columns of shape (n, k)."""
@@ -184,7 +186,7 @@ class TaperedFactor:
 
     def inverse_diagonal(self) -> Floats:
         """Approximate the diagonal of Σ⁻¹ by 1 / each unit's variance given its nearest others."""
-        nearest = self._search.nearest(self._points, _VARIANCE_NEIGHBORS + 1)
+        nearest = self._from_neighbors.search.nearest(self._points, _VARIANCE_NEIGHBORS + 1)
         is_dropped = nearest == np.arange(len(nearest))[:, np.newaxis]
         # Others at the same place may crowd a unit out of its own list. The farthest then goes.
         is_dropped[:, -1] |= ~is_dropped.any(axis=1)
@@ -202,15 +204,22 @@ class TaperedFactor:
 
         The variances condition on the nearest observations, since a solve for each would be slow.
         """
-        k = tapered_matrix(self._kernel, self._tree, points)
-        nearest = self._search.nearest(points, _VARIANCE_NEIGHBORS)
-        variances = conditionals(self._kernel, self._points, points, nearest)[1]
-        return k @ self.solved[self._order], variances
+        _, variances = self._from_neighbors(points, np.empty((len(self._points), 0)))
+        return self._covariance_sums(points, self.solved), variances
 
     def krige_columns(self, points: Floats, columns: Floats) -> Floats:
         """Return the simple kriging k'Σ⁻¹ columns at placed points."""
-        k = tapered_matrix(self._kernel, self._tree, points)
-        return np.asarray(k @ self.solve(columns)[self._order])
+        return self._covariance_sums(points, self.solve(columns))
+
+    def _covariance_sums(self, points: Floats, weights: Floats) -> Floats:
+        """Return the tapered covariances of placed points with the sample, times weights (n, k)."""
+        weights = weights[self._order]
+        sums = np.empty((len(points), weights.shape[1]))
+        order = spatial_order(points)
+        for start in range(0, len(points), _POINTS_PER_CHUNK):
+            rows = order[start : start + _POINTS_PER_CHUNK]
+            sums[rows] = tapered_matrix(self._kernel, self._tree, points[rows]) @ weights
+        return sums
 
 
 def _perturbed(kernel: Kernel, name: str, typical_variance: float) -> tuple[Kernel, float]:

@@ -14,6 +14,7 @@ from scipy.sparse import csr_array, diags_array
 from fpcore._types import Floats, Integers
 from fpcore.errors import check_integer
 from fpcore.kernels.kernel import Kernel
+from fpcore.kernels.local_kriging import LocalKriging
 from fpcore.kernels.neighbors import NeighborSearch
 from fpcore.kernels.vecchia import (
     SINGULAR,
@@ -22,8 +23,8 @@ from fpcore.kernels.vecchia import (
     conditionals,
     likelihood_terms,
     ordered_graph,
+    weight_matrix,
 )
-from fpcore.runtime.machine import require_memory
 from fpcore.solvers.base import Likelihood, SampleArrays, Solver, System
 from fpcore.solvers.precisions import SparsePrecision
 
@@ -157,8 +158,8 @@ class VecchiaFactor:
         return _SimpleKriging(weight_matrix(weights, neighbors, len(neighbors)), variances)
 
     @cached_property
-    def _search(self) -> NeighborSearch:
-        return NeighborSearch(self._points)
+    def _from_neighbors(self) -> LocalKriging:
+        return LocalKriging(self._kernel, self._points, 2 * self._system.neighbors)
 
     def solve(self, columns: Floats) -> Floats:
         weights, variances = self._conditionals
@@ -188,34 +189,8 @@ class VecchiaFactor:
 
     def krige(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the simple kriging of Z from the nearest observations, and its variances."""
-        weights, variances = self._from_neighbors(points)
-        return weights @ self._system.sample.columns, variances
+        return self._from_neighbors(points, self._system.sample.columns)
 
     def krige_columns(self, points: Floats, columns: Floats) -> Floats:
         """Return the simple kriging of columns from the nearest observations."""
-        return np.asarray(self._from_neighbors(points).weights @ columns)
-
-    def _from_neighbors(self, points: Floats) -> _SimpleKriging:
-        """Solve the simple kriging equations of each placed point with its nearest observations."""
-        count = min(2 * self._system.neighbors, len(self._points))
-        require_memory(
-            16 * len(points) * count,
-            f"Kriging {len(points):,} sites from {count:,} neighbors each",
-            "Use fewer neighbors.",
-        )
-        neighbors = self._search.nearest(points, count)
-        weights, variances = conditionals(self._kernel, self._points, points, neighbors)
-        return _SimpleKriging(weight_matrix(weights, neighbors, len(self._points)), variances)
-
-
-def weight_matrix(weights: Floats, neighbors: Integers, width: int) -> "csr_array[np.float64]":
-    """Return the sparse matrix (rows, width) that has each row's weights at its neighbours.
-
-    `weights` and `neighbors` have shape (rows, m).
-    """
-    rows, m = neighbors.shape
-    index_type = np.int32 if neighbors.size < 2**31 else np.int64
-    offsets = m * np.arange(rows + 1, dtype=index_type)
-    # An absent neighbour is marked −1 and has weight zero, so any column serves for it.
-    columns = np.maximum(neighbors, 0).ravel()
-    return csr_array((weights.ravel(), columns, offsets), shape=(rows, width))
+        return self._from_neighbors(points, columns)[0]

@@ -9,11 +9,10 @@ from scipy.sparse import csr_array
 
 from fpcore._types import Floats
 from fpcore.kernels.kernel import Kernel
-from fpcore.kernels.neighbors import NeighborSearch
+from fpcore.kernels.local_kriging import LocalKriging
 from fpcore.kernels.sums import Summation, direct_sum
-from fpcore.kernels.vecchia import conditionals
+from fpcore.kernels.vecchia import conditionals, weight_matrix
 from fpcore.solvers.kriging.parameterization import NUGGET_FLOOR
-from fpcore.solvers.vecchia import weight_matrix
 
 _NEIGHBORS = 60
 _PROBES = 32  # A typical variance or error is measured at about this many sites.
@@ -31,7 +30,8 @@ class NeighborhoodKriging:
         covariance = replace(kernel.covariance, nugget=nugget)
         self._kernel = Kernel(covariance, kernel.space, factored=True)
         self._points = points
-        self._search = NeighborSearch(points)
+        self._krige = LocalKriging(self._kernel, points, _NEIGHBORS)
+        self._search = self._krige.search
 
     def weights(self, sites: Floats) -> Iterator[tuple[slice, "csr_array[np.float64]"]]:
         """Yield chunks of the sites, each with its kriging weights of shape (chunk, n)."""
@@ -43,10 +43,7 @@ class NeighborhoodKriging:
 
     def krige_columns(self, sites: Floats, columns: Floats) -> Floats:
         """Return the kriging of each column (n, k) at the sites, of shape (sites, k)."""
-        kriged = np.empty((len(sites), columns.shape[1]))
-        for chunk, weights in self.weights(sites):
-            kriged[chunk] = weights @ columns
-        return kriged
+        return self._krige(sites, columns)[0]
 
     @cached_property
     def variance(self) -> float:

@@ -32,7 +32,7 @@ from fpcore.solvers.linear.trend import InestimableError, Trend
 from fpcore.solvers.vecchia import Vecchia
 
 DENSE_UP_TO = 2000  # The default solver is dense up to this many observations.
-_SITES_PER_CHUNK = 2**15
+_ENTRIES_PER_CHUNK = 2**23  # This bounds the kriged covariates that are held at once.
 _VARIANCES = ("partial_sill", "nugget")
 # These fields are saved with a fit, so their names are part of the file format.
 _SAVED_FIELDS = ("covariance", "log_likelihood", "converged", "boundary", "solver", "ordering")
@@ -119,10 +119,9 @@ class Process:
         x = self.trend.rotate(design)
         predictions = np.empty(len(points))
         variances = np.empty(len(points))
-        # Sites that are near each other share neighbours, so spatial order is the quickest.
-        order = spatial_order(placed)
-        for start in progress(range(0, len(points), _SITES_PER_CHUNK), "Predicting"):
-            rows = order[start : start + _SITES_PER_CHUNK]
+        step = max(_ENTRIES_PER_CHUNK // (x.shape[1] + 1), 1)
+        for start in progress(range(0, len(points), step), "Predicting"):
+            rows = slice(start, start + step)
             kriged, simple_variances = self.equations.factor.krige(placed[rows])
             kriged_design = kriged[:, :-1]
             kriged_response = kriged[:, -1]

@@ -9,9 +9,8 @@ from scipy.linalg import blas, lapack
 
 from fpcore._types import Floats, Integers
 from fpcore.kernels.regional import factor_covariances
-from fpcore.kernels.vecchia import SingularError
+from fpcore.kernels.vecchia import SingularError, weight_matrix
 from fpcore.solvers.regional.layout import Layout, Rows, Theta
-from fpcore.solvers.vecchia import weight_matrix
 
 Matrix: TypeAlias = Any  # a dense or a sparse array
 
