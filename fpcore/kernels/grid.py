@@ -7,6 +7,7 @@ sources' weights onto the grid's nodes, convolves them with the smooth part by f
 transforms, and interpolates the result at the targets. `sums.GridSum` adds the remainder.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
@@ -70,6 +71,15 @@ class Split:
         remainder[within] = correlations[within] - smooth
         return remainder
 
+    def smooth_part(self, squares: Floats, correlations: Floats) -> Floats:
+        """Return the correlations minus their remainder, given their squared distances."""
+        return correlations - self.remainder(squares, correlations)
+
+
+def fast_length(least: float) -> int:
+    """Return an even length of at least so many nodes, at which Fourier transforms are quick."""
+    return 2 * int(scipy.fft.next_fast_len(int(least + 1) // 2, real=True))
+
 
 class GridLayout:
     """The box around sources and targets, and the grid spacing that makes their sum cheapest.
@@ -86,7 +96,7 @@ class GridLayout:
         self.finest = finest
         self.cutoff_cells = cutoff_cells
         self._anchor = sources[0]
-        self._axes = _principal_axes(sources - self._anchor) if sources.shape[1] == 3 else None
+        self._axes = principal_axes(sources - self._anchor) if sources.shape[1] == 3 else None
 
         point_sets = [sources] if targets is sources else [sources, targets]
         coordinates = [self._box_coordinates(points) for points in point_sets]
@@ -101,9 +111,7 @@ class GridLayout:
 
     def padded_lengths(self) -> list[int]:
         """Return for each axis an even length that transforms quickly, and lets nothing wrap."""
-        least_lengths = self._padded_at(np.array(self.spacing))
-        halves = [int(length + 1) // 2 for length in least_lengths]
-        return [2 * scipy.fft.next_fast_len(half, real=True) for half in halves]
+        return [fast_length(length) for length in self._padded_at(np.array(self.spacing))]
 
     def positions(self, points: Floats) -> Floats:
         """Return the points (n, dims) in units of the spacing, measured from the first node."""
@@ -146,7 +154,7 @@ class GridLayout:
         return shifted if self._axes is None else np.einsum("ka,kn->an", self._axes, shifted)
 
 
-def _principal_axes(points: Floats) -> Floats:
+def principal_axes(points: Floats) -> Floats:
     """Return the principal axes (3, 3) as columns. Along them, a patch of the globe is thin."""
     subsample = points[:: 1 + len(points) // 1000]
     centred = subsample - subsample.mean(axis=0)
@@ -180,8 +188,7 @@ class Convolution:
         sources: OrderedPoints,
         targets: OrderedPoints,
     ) -> None:
-        self._node_counts = layout.node_counts()
-        self._padded_lengths = layout.padded_lengths()
+        self._fourier = Fourier(layout.spacing, layout.node_counts(), layout.padded_lengths())
         self._source_order = sources.order
         self._target_order = targets.order
         self._sources = layout.positions(sources.in_order())
@@ -189,53 +196,64 @@ class Convolution:
             self._targets = self._sources
         else:
             self._targets = layout.positions(targets.in_order())
-        self._spectrum = self._smooth_spectrum(kernel, layout.spacing, inner, outer)
+
+        def smooth_part(squares: Floats, correlations: Floats) -> Floats:
+            unsummed = correlations if outer is None else outer.remainder(squares, correlations)
+            return unsummed - inner.remainder(squares, correlations)
+
+        self._spectrum = self._fourier.spectrum(kernel, smooth_part)
 
     def __call__(self, weights: Floats) -> Floats:
         """Return the smooth part's sum at each target, given the sources' weights."""
-        nodes: Floats = np.zeros(self._node_counts)
+        nodes: Floats = np.zeros(self._fourier.node_counts)
         spread(self._sources, weights[self._source_order], nodes)
-        nodes = self._convolve(nodes)
+        transform = self._fourier.forward(nodes)
+        transform *= self._spectrum
+        nodes = self._fourier.backward(transform)
         sums = np.empty(len(self._targets))
         sums[self._target_order] = _native.interpolate(self._targets, nodes, thread_count())
         return sums
 
-    def _convolve(self, nodes: Floats) -> Floats:
-        """Return the convolution of the nodes' values with the smooth part, in the same shape.
 
-        The transforms go axis by axis, so that rows of padding are neither transformed nor
-        brought back.
-        """
+@dataclass(frozen=True, eq=False)
+class Fourier:
+    """The Fourier transforms of a grid that is padded with zeros, laid out as by `rfftn`.
+
+    They go axis by axis, so that rows of padding are neither transformed nor brought back.
+    """
+
+    spacing: float
+    node_counts: Sequence[int]
+    padded_lengths: Sequence[int]
+
+    def forward(self, nodes: Floats) -> Floats:
+        """Return the transform of the nodes' values."""
         workers = self._workers
-        lengths = self._padded_lengths
-        leading_axes = range(nodes.ndim - 1)
-        transform = scipy.fft.rfft(nodes, lengths[-1], workers=workers)
-        for axis in reversed(leading_axes):
+        lengths = self.padded_lengths
+        transform: Floats = scipy.fft.rfft(nodes, lengths[-1], workers=workers)
+        for axis in reversed(range(nodes.ndim - 1)):
             transform = scipy.fft.fft(
                 transform, lengths[axis], axis, overwrite_x=True, workers=workers
             )
-        transform *= self._spectrum
-        for axis in leading_axes:
+        return transform
+
+    def backward(self, transform: Floats) -> Floats:
+        """Return the values at the nodes that have this transform, which is overwritten."""
+        workers = self._workers
+        for axis in range(transform.ndim - 1):
             transform = scipy.fft.ifft(transform, axis=axis, overwrite_x=True, workers=workers)
-            unpadded = [slice(None)] * nodes.ndim
-            unpadded[axis] = slice(self._node_counts[axis])
+            unpadded = [slice(None)] * transform.ndim
+            unpadded[axis] = slice(self.node_counts[axis])
             transform = transform[tuple(unpadded)]
-        padded: Floats = scipy.fft.irfft(transform, lengths[-1], workers=workers)
-        return padded[..., : self._node_counts[-1]]
+        padded: Floats = scipy.fft.irfft(transform, self.padded_lengths[-1], workers=workers)
+        return padded[..., : self.node_counts[-1]]
 
-    @property
-    def _workers(self) -> int:
-        """The number of threads for the Fourier transforms."""
-        return thread_count() if np.prod(self._padded_lengths) > _THREADED_CELLS else 1
-
-    def _smooth_spectrum(
-        self, kernel: Kernel, spacing: float, inner: Split, outer: Split | None
-    ) -> Floats:
-        """Return the Fourier transform of the smooth part, laid out as `rfftn` would give it.
+    def spectrum(self, kernel: Kernel, part: Callable[[Floats, Floats], Floats]) -> Floats:
+        """Return the transform of the part(squared distances, correlations) of a correlation.
 
         The function is even along every axis, so a cosine transform of the nonnegative lags serves.
         """
-        lags = [spacing * np.arange(length // 2 + 1) for length in self._padded_lengths]
+        lags = [self.spacing * np.arange(length // 2 + 1) for length in self.padded_lengths]
         # A lag is the hypotenuse of its part along the last axis and its part across that axis.
         along = lags[-1]
         squares_across = np.zeros(1)
@@ -248,15 +266,18 @@ class Convolution:
         )
         squares = np.add.outer(across**2, along**2)
 
-        unsummed = correlations if outer is None else outer.remainder(squares, correlations)
-        smooth = unsummed - inner.remainder(squares, correlations)
-        smooth = smooth.reshape([len(lag) for lag in lags])
-        spectrum: Floats = scipy.fft.dctn(smooth, type=1, overwrite_x=True, workers=self._workers)
+        values = part(squares, correlations).reshape([len(lag) for lag in lags])
+        spectrum: Floats = scipy.fft.dctn(values, type=1, overwrite_x=True, workers=self._workers)
         # The leading axes need their negative frequencies too, which mirror the positive ones.
-        for axis, length in enumerate(self._padded_lengths[:-1]):
+        for axis, length in enumerate(self.padded_lengths[:-1]):
             frequencies = np.minimum(np.arange(length), np.arange(length, 0, -1))
             spectrum = spectrum.take(frequencies, axis)
         return spectrum
+
+    @property
+    def _workers(self) -> int:
+        """The number of threads for the transforms."""
+        return thread_count() if np.prod(self.padded_lengths) > _THREADED_CELLS else 1
 
 
 def spread(cells: Floats, weights: Floats, nodes: Floats) -> None:

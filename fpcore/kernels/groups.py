@@ -28,3 +28,11 @@ def group_totals(values: Floats, offsets: Integers) -> Floats:
     has_rows = np.diff(offsets) > 0
     totals[has_rows] = np.add.reduceat(values, offsets[:-1][has_rows])
     return totals
+
+
+def weighted_totals(codes: Integers, size: int, weights: Floats, values: Floats | float) -> Floats:
+    """Return each group's Σ weight × value (size,), for rows in any order with these codes."""
+    if size > 1:
+        return np.bincount(codes, weights * values, size).astype(float)
+    # One group needs no array of products.
+    return np.array([np.einsum("i,i", weights, np.broadcast_to(values, weights.shape))], float)

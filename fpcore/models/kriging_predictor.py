@@ -86,10 +86,8 @@ class KrigingPredictor:
         The totals are kriged again with the parameters a standard error away from their estimates.
         """
         nonsample = self._weighted(weights, domains, size)
-        perturbed = [
-            moved.totals(nonsample) for moved in self.process.at_sigma_points(self.template)
-        ]
-        totals, variances = self.process.totals(nonsample)
+        moved = self.process.at_sigma_points(self.template)
+        (totals, variances), *perturbed = self.process.totals_with_moved(moved, nonsample)
         scale_freedom = np.inf
         if is_profiled(self.template):
             scale_freedom = len(self.response) - self.design.shape[1]

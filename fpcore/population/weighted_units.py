@@ -9,6 +9,7 @@ import pandas as pd
 
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, listing
+from fpcore.kernels.groups import weighted_totals
 from fpcore.population.units import Units
 from fpcore.tables import labels
 from fpcore.tables.labels import By
@@ -27,10 +28,12 @@ class WeightedRows(NamedTuple):
 
     def totals(self, values: Floats | float) -> Floats:
         """Return Σ weight × value over the rows of each domain."""
-        return np.bincount(self.domains, self.weights * values, self.size).astype(float)
+        return weighted_totals(self.domains, self.size, self.weights, values)
 
     def rows_by_domain(self) -> Integers:
         """Return the number of rows in each domain."""
+        if self.size == 1:
+            return np.array([len(self.domains)])
         return np.bincount(self.domains, minlength=self.size)
 
 

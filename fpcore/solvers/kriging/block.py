@@ -9,18 +9,22 @@ Predictions and variances have the shape (domains,). The variances leave out the
 unobserved units, which the caller adds.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from fpcore._progress import progress
-from fpcore._types import Booleans, Floats, Integers
+from fpcore._types import Floats, Integers
+from fpcore.kernels.grid import principal_axes
+from fpcore.kernels.kernel import Kernel
 from fpcore.kernels.neighbors import NeighborSearch, spatial_order
 from fpcore.kernels.quadratic_forms import quadratic_form
 from fpcore.kernels.sums import EXACT_PAIRS, grid_pays, group_forms, group_sums, summation
+from fpcore.kernels.sweep import SweptSums, WeightedPoints
 from fpcore.solvers.base import SampleArrays, Solver, System
 from fpcore.solvers.dense import Dense
 from fpcore.solvers.kriging.equations import (
@@ -29,10 +33,13 @@ from fpcore.solvers.kriging.equations import (
     KrigingEquations,
     product,
 )
+from fpcore.solvers.kriging.large_domains import LargeDomain, first_sweeps, krige_large_domains
 from fpcore.solvers.vecchia import Vecchia
 
 _EXACT_FORM_PAIRS = 1e8  # A job with this few pairs of units is summed directly throughout.
+_LEAST_SWEPT_ROWS = 20_000  # A smaller domain does not repay the setting up of a sweep.
 _ENTRIES_PER_BATCH = 2**21  # This bounds the arrays of shape (n, domains).
+_ENTRIES_SWEPT_AHEAD = 2**24  # This bounds the sums that `swept_together` keeps.
 _FEW_DOMAINS = 16  # So many domains always get an exact variance each.
 _LOCAL_NEIGHBORS = 60  # A variance's bound uses this many observations around each row.
 _LOCAL_DENSE = 1200  # It uses the dense solver if they are no more than this in all.
@@ -48,6 +55,7 @@ class SortedDomains:
     weights: Floats  # (rows,): b, summed over the units that a row stands for
     offsets: Integers  # (domains + 1,)
     design_totals: Floats  # (domains, p): X'b, on the trend's orthonormal basis
+    swept: Sequence[SweptSums | None] | None = None  # (domains,), if `swept_together` has them
 
     def __len__(self) -> int:
         return len(self.design_totals)
@@ -65,7 +73,27 @@ class SortedDomains:
             weights=self.weights[rows],
             offsets=offsets - offsets[0],
             design_totals=self.design_totals[start:stop],
+            swept=None if self.swept is None else self.swept[start:stop],
         )
+
+    def as_large(self, d: int, observed: Floats) -> LargeDomain:
+        """Return one domain in the form that a sweep takes."""
+        own = self.part(d, d + 1)
+        points = own.points
+        if points.shape[1] == 3:
+            axes = principal_axes(points)
+            points = np.einsum("nk,ka->na", points, axes)
+            observed = np.einsum("nk,ka->na", observed, axes)
+        parts = WeightedPoints.in_memory(points, own.weights)
+        return LargeDomain(parts, observed, own.design_totals[0])
+
+
+class _Route(IntEnum):
+    """The ways to sum a domain's covariances, from the smallest domains to the largest."""
+
+    DIRECT = 0
+    GRID = 1
+    SWEEP = 2
 
 
 class KrigedDomains(NamedTuple):
@@ -76,20 +104,47 @@ class KrigedDomains(NamedTuple):
 
 
 def sort_by_domain(
-    rows: Integers, domains: Integers, size: int
-) -> tuple[Integers, Integers, Integers]:
-    """Sort some rows by their domains, of which those with the fewest rows come first.
+    points: Floats, b: Floats, domains: Integers, design_totals: Floats
+) -> tuple[SortedDomains, Integers]:
+    """Sort the rows that have a weight by domain, and return them with the domains that have any.
 
-    Return the sorted rows, the domains that have any, and the offsets at which those start.
+    The domains with the fewest rows come first. A single domain's rows are not copied.
     """
-    sizes = np.bincount(domains[rows], minlength=size)
+    size = len(design_totals)
+    if not b.all():
+        rows = np.flatnonzero(b)
+        points = points.take(rows, axis=0)
+        b = b[rows]
+        domains = domains[rows]
+    if size == 1:
+        return SortedDomains(points, b, np.array([0, len(b)]), design_totals), np.arange(1)
+
+    sizes = np.bincount(domains, minlength=size)
     ascending = np.argsort(sizes, kind="stable")
-    if size > 1:
-        # NumPy sorts small integer types by radix, in linear time.
-        ranks = np.argsort(ascending).astype(np.min_scalar_type(size))
-        rows = rows[np.argsort(ranks[domains[rows]], kind="stable")]
+    # NumPy sorts small integer types by radix, in linear time.
+    ranks = np.argsort(ascending).astype(np.min_scalar_type(size))
+    order = np.argsort(ranks[domains], kind="stable")
     occupied = ascending[sizes[ascending] > 0]
-    return rows, occupied, np.append(0, np.cumsum(sizes[occupied]))
+    offsets = np.append(0, np.cumsum(sizes[occupied]))
+    in_order = points.take(order, axis=0)
+    return SortedDomains(in_order, b[order], offsets, design_totals[occupied]), occupied
+
+
+def swept_together(
+    kernels: Sequence[Kernel], observed: Floats, domains: SortedDomains
+) -> list[SortedDomains]:
+    """Return the domains once for each kernel, with the sums of one sweep that all kernels share.
+
+    The kernels must place the points alike. If the sums would take much memory, none is made.
+    """
+    large = np.flatnonzero(_routes(len(observed), domains) == _Route.SWEEP)
+    if len(kernels) * len(large) * len(observed) > _ENTRIES_SWEPT_AHEAD:
+        return [domains] * len(kernels)
+    with_sums = []
+    for sums in first_sweeps(kernels, [domains.as_large(d, observed) for d in large]):
+        by_domain = dict(zip(large.tolist(), sums, strict=True))
+        with_sums.append(replace(domains, swept=[by_domain.get(d) for d in range(len(domains))]))
+    return with_sums
 
 
 def needs_variance_bounds(system: System, domains: int) -> bool:
@@ -116,27 +171,61 @@ def krige_domains(
 def kriged_batches(equations: KrigingEquations, domains: SortedDomains) -> Iterator[KrigedDomains]:
     """Yield the best linear unbiased weights and the variances, for a few domains at a time."""
     n = len(equations.points)
-    sizes = np.diff(domains.offsets)
-    pairs = sizes * (n + sizes / 2)
-    dimensions = domains.points.shape[1]
-    on_grid = grid_pays(pairs, n + sizes, dimensions) & (pairs.sum() > _EXACT_FORM_PAIRS)
-    exact_pairs = EXACT_PAIRS if n * sizes.sum() <= EXACT_PAIRS else 0
+    routes = _routes(n, domains)
+    exact_pairs = EXACT_PAIRS if n * len(domains.weights) <= EXACT_PAIRS else 0
 
-    batches = list(_batches(on_grid, most=max(_ENTRIES_PER_BATCH // n, 1)))
+    batches = list(_batches(routes, most=max(_ENTRIES_PER_BATCH // n, 1)))
     for start, stop in progress(batches, "Domains") if len(batches) > 1 else batches:
         batch = domains.part(start, stop)
-        if on_grid[start]:
-            yield _krige_on_grid(equations, batch, exact_pairs)
+        if routes[start] == _Route.SWEEP:
+            yield _krige_by_sweeps(equations, batch, exact_pairs)
+        elif routes[start] == _Route.GRID:
+            singles = [batch.part(d, d + 1) for d in range(len(batch))]
+            yield _krige_on_grid(equations, singles, exact_pairs)
         else:
             yield _krige_directly(equations, batch)
 
 
-def _batches(on_grid: Booleans, most: int) -> Iterator[tuple[int, int]]:
+def _routes(n: int, domains: SortedDomains) -> Integers:
+    """Return the quickest `_Route` for each domain, given n observations."""
+    sizes = np.diff(domains.offsets)
+    pairs = sizes * (n + sizes / 2)
+    dimensions = domains.points.shape[1]
+    on_grid = grid_pays(pairs, n + sizes, dimensions) & (pairs.sum() > _EXACT_FORM_PAIRS)
+    by_size = np.where(sizes >= _LEAST_SWEPT_ROWS, _Route.SWEEP, _Route.GRID)
+    return np.where(on_grid, by_size, _Route.DIRECT)
+
+
+def _batches(routes: Integers, most: int) -> Iterator[tuple[int, int]]:
     """Yield the start and stop of runs of at most `most` domains that are summed the same way."""
-    changes = 1 + np.flatnonzero(np.diff(on_grid))
-    for run_start, run_stop in pairwise([0, *changes.tolist(), len(on_grid)]):
+    changes = 1 + np.flatnonzero(np.diff(routes))
+    for run_start, run_stop in pairwise([0, *changes.tolist(), len(routes)]):
         for start in range(run_start, run_stop, most):
             yield start, min(start + most, run_stop)
+
+
+def _krige_by_sweeps(
+    equations: KrigingEquations, domains: SortedDomains, exact_pairs: float
+) -> KrigedDomains:
+    """Return the kriging weights (n, domains) and the variances, from a sweep over each domain.
+
+    A domain for which the sweep is slow or too rough goes through `_krige_on_grid`.
+    """
+    large = [domains.as_large(d, equations.points) for d in range(len(domains))]
+    swept = domains.swept or first_sweeps([equations.kernel], large)[0]
+    weights = np.empty((len(equations.points), len(domains)))
+    variances = np.empty(len(domains))
+    failed = []
+    for d, kriged in enumerate(krige_large_domains(equations, large, swept, exact_pairs > 0)):
+        if kriged is None:
+            failed.append(d)
+        else:
+            weights[:, d] = kriged.weights
+            variances[d] = kriged.variance
+    if failed:
+        singles = [domains.part(d, d + 1) for d in failed]
+        weights[:, failed], variances[failed] = _krige_on_grid(equations, singles, exact_pairs)
+    return KrigedDomains(weights, variances)
 
 
 def _krige_directly(equations: KrigingEquations, domains: SortedDomains) -> KrigedDomains:
@@ -153,21 +242,21 @@ def _krige_directly(equations: KrigingEquations, domains: SortedDomains) -> Krig
 
 
 def _krige_on_grid(
-    equations: KrigingEquations, domains: SortedDomains, exact_pairs: float
+    equations: KrigingEquations, singles: Sequence[SortedDomains], exact_pairs: float
 ) -> KrigedDomains:
     """Return the kriging weights (n, domains) and the variances, with covariance sums on a grid.
 
-    The terms of λ'Σλ − 2λ'c + b'Cb nearly cancel. All of w goes through one grid, so that the
-    grid's errors cancel too.
+    Each of the `singles` holds one domain. The terms of λ'Σλ − 2λ'c + b'Cb nearly cancel. All of w
+    goes through one grid, so that the grid's errors cancel too.
     """
     kernel = equations.kernel
     observed = equations.points
-    singles = [domains.part(d, d + 1) for d in range(len(domains))]
     c = [summation(kernel, one.points, observed, exact_pairs)(one.weights) for one in singles]
-    weights = equations.solve(np.column_stack(c), domains.design_totals.T).weights
+    design_totals = np.concatenate([one.design_totals for one in singles])
+    weights = equations.solve(np.column_stack(c), design_totals.T).weights
 
     sample_nuggets = kernel.nugget * np.einsum("nk,nk->k", weights, weights)
-    variances = np.empty(len(domains))
+    variances = np.empty(len(singles))
     for d, domain in enumerate(singles):
         points = np.concatenate([observed, domain.points])
         w = np.concatenate([weights[:, d], -domain.weights])
@@ -228,7 +317,7 @@ def _local_variance(
     kernel = equations.kernel.isotropic()
     solver: Solver = Dense() if len(points) <= _LOCAL_DENSE else Vecchia()
     system = solver._prepare(SampleArrays(points, zeros[:, np.newaxis], kernel.space))
-    without_trend = replace(domain, design_totals=np.empty((1, 0)))
+    without_trend = replace(domain, design_totals=np.empty((1, 0)), swept=None)
     _, variances = krige_domains(KrigingEquations(system, kernel), zeros, without_trend)
     return float(variances[0])
 

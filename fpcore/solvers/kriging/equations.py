@@ -74,6 +74,7 @@ class KrigingEquations:
         self.factor = system.factor(kernel)
         self.points = kernel.place(system.sample.points)
         self.design = system.sample.design
+        self.response = system.sample.response
         self._sample = system.sample
 
     @cached_property

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcore._types import Floats, Integers
+from fpcore.kernels.groups import weighted_totals
 
 
 class Nonsample(NamedTuple):
@@ -33,7 +34,7 @@ class WeightedNonsample:
 
     def totals(self, values: Floats) -> Floats:
         """Return each domain's Σ b × value, of shape (size,), from one value for each row."""
-        return np.bincount(self.domains, self.row_weights * values, self.size).astype(float)
+        return weighted_totals(self.domains, self.size, self.row_weights, values)
 
     def design_totals(self) -> Floats:
         """Return each domain's totals X'b of the covariates, of shape (size, p)."""

@@ -210,14 +210,48 @@ class Process:
         `design_totals` (domains, p), and its units' Σ weight² in `squared_weights`. The results are
         the totals and their mean squared errors, or `with_bounds` upper bounds on those.
         """
-        size = len(design_totals)
-        estimates = self.trend.mean(design_totals)
-        variances = np.zeros(size)
         if not b.any() or self.scale == 0:
-            return estimates, variances
+            return self.trend.mean(design_totals), np.zeros(len(design_totals))
+        in_order, occupied = self._sorted(points, b, domains, design_totals)
+        return self._sorted_totals(in_order, occupied, design_totals, squared_weights, with_bounds)
 
-        sorted_domains, occupied = self._sorted(points, b, domains, design_totals)
-        kriged, variances[occupied] = self._krige_residual_totals(sorted_domains, with_bounds)
+    def totals_with_moved(
+        self, moved: Sequence["Process"], nonsample: WeightedNonsample
+    ) -> list[tuple[Floats, Floats]]:
+        """Return the `totals` of this process, and then of each of those `at_sigma_points`.
+
+        Unless their anisotropies differ, they share the sorting and the sweeps over the rows.
+        """
+        processes = [self, *moved]
+        b = nonsample.row_weights
+        anisotropy = self.unit_covariance.anisotropy
+        are_alike = all(other.unit_covariance.anisotropy == anisotropy for other in moved)
+        if not (moved and are_alike and b.any()) or self.gives_variance_bounds(nonsample.size):
+            return [process.totals(nonsample) for process in processes]
+
+        points = self.kernel.place(nonsample.rows.points)
+        design_totals = nonsample.design_totals()
+        squared_weights = nonsample.squared_weights()
+        in_order, occupied = self._sorted(points, b, nonsample.domains, design_totals)
+        kernels = [process.kernel for process in processes]
+        swept = block.swept_together(kernels, self.equations.points, in_order)
+        return [
+            process._sorted_totals(own, occupied, design_totals, squared_weights, with_bounds=False)
+            for process, own in zip(processes, swept, strict=True)
+        ]
+
+    def _sorted_totals(
+        self,
+        domains: block.SortedDomains,
+        occupied: Integers,
+        design_totals: Floats,
+        squared_weights: Floats,
+        with_bounds: bool,
+    ) -> tuple[Floats, Floats]:
+        """Finish `totals_from_design_sums`, given the rows of the `occupied` domains in order."""
+        estimates = self.trend.mean(design_totals)
+        variances = np.zeros(len(design_totals))
+        kriged, variances[occupied] = self._krige_residual_totals(domains, with_bounds)
         estimates[occupied] += self.trend.spread * kriged
         variances += self.kernel.nugget * squared_weights
         return estimates, self._variance_factor * variances
@@ -244,15 +278,7 @@ class Process:
         self, points: Floats, b: Floats, domains: Integers, design_totals: Floats
     ) -> tuple[block.SortedDomains, Integers]:
         """Sort the rows that have a weight by domain, and say which domains those are."""
-        size = len(design_totals)
-        rows, occupied, offsets = block.sort_by_domain(np.flatnonzero(b), domains, size)
-        sorted_domains = block.SortedDomains(
-            points=points.take(rows, axis=0),
-            weights=b[rows],
-            offsets=offsets,
-            design_totals=self.trend.rotate(design_totals[occupied]),
-        )
-        return sorted_domains, occupied
+        return block.sort_by_domain(points, b, domains, self.trend.rotate(design_totals))
 
     def _krige_residual_totals(
         self, domains: block.SortedDomains, with_bounds: bool
