@@ -30,6 +30,7 @@ void bind_sums(py::module_& module);
 void bind_vecchia(py::module_& module);
 void bind_kriging(py::module_& module);
 void bind_mixtures(py::module_& module);
+void bind_surveys(py::module_& module);
 
 // Raises ValueError in Python unless the condition holds.
 inline void require(bool condition, const char* message) {

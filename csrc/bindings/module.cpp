@@ -43,6 +43,7 @@ PYBIND11_MODULE(_native, module) {
   bind_vecchia(module);
   bind_kriging(module);
   bind_mixtures(module);
+  bind_surveys(module);
 }
 
 }  // namespace fpcore::bindings

@@ -1,16 +1,20 @@
 """Weights that reproduce known totals (Deville and Särndal 1992), and their residuals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from fpcore._types import Booleans, Floats, Integers
-from fpcore.design.base import Members, group_sums
+from fpcore.design.base import Members
+from fpcore.design.products import Matrix, cross_products
 from fpcore.errors import InputError, listing
 from fpcore.kernels.inputs import as_floats
+from fpcore.kernels.surveys import domain_products
 from fpcore.solvers.linear.trend import Trend
 from fpcore.tables import labels
 from fpcore.tables.formula import Encoding, encode
@@ -19,6 +23,36 @@ from fpcore.tables.table import Table
 
 _ENTRIES_PER_CHUNK = 2**24  # This keeps a chunk of the frame's model matrix to 128 MB.
 _SHARES_SLACK = 0.011  # Published shares are rounded, so their sum may miss 1 by this much.
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The regression whose residuals' total has the variance of a calibrated total.
+
+    The values z that it takes are weighted by `after`. Their residuals are z − after × x'b, where b
+    is `solve` of Σ factor × x z.
+    """
+
+    x: Matrix  # (rows, terms)
+    after: Floats  # the calibrated weights
+    factors: Floats  # one for each row
+    solve: Callable[[Floats], Floats]  # which takes and gives (terms, columns)
+
+    def residuals(self, z: Floats) -> Floats:
+        """Return the weighted residuals of z. Both have the shape (rows, columns)."""
+        fitted = self.x @ self.solve(self.x.T @ (self.factors[:, None] * z))
+        fitted *= self.after[:, None]
+        return np.asarray(np.subtract(z, fitted, out=fitted))
+
+    def domain_coefficients(self, z: Floats, members: Members) -> Floats:
+        """Return b (terms, domains × columns) for the members' z, as zero outside each domain."""
+        z = members.take(self.factors)[:, None] * z
+        products = domain_products(members.rows, members.domains, members.domain_count, z, self.x)
+        return self.solve(products.T)
+
+    def coefficients_for(self, other: "Regression") -> Floats:
+        """Return b for each of another regression's weighted predictors."""
+        return self.solve(cross_products(self.x, self.factors * other.after, other.x))
 
 
 class Calibration(Protocol):
@@ -35,18 +69,28 @@ class Calibration(Protocol):
     def adjust(self, weights: Floats) -> Floats:
         """Return the calibrated weights that correspond to these, one for each row."""
 
-    def residuals(self, z: Floats, before: Floats, after: Floats) -> Floats:
-        """Return the weighted residuals whose total has the variance of the calibrated total.
-
-        `before` and `after` are the weights that `adjust` took and gave. z holds values times the
-        weights `after`, of shape (rows, columns), and the result has that shape too.
-        """
+    def regression(self, before: Floats, after: Floats) -> Regression:
+        """Return the regression that goes with the weights which `adjust` took and gave."""
 
     def fits_exactly(self, weights: Floats, units: Integers) -> Booleans:
         """Return the rows whose residuals add no variance, whatever their values may be.
 
         `weights` are those before this calibration, and `units` are the rows' sampling units.
         """
+
+
+@dataclass(frozen=True, eq=False)
+class CalibrationStep:
+    """One calibration in a design's chain of them, with the weights that it took and gave."""
+
+    calibration: Calibration
+    before: Floats
+    after: Floats
+
+    @cached_property
+    def regression(self) -> Regression:
+        """The regression whose residuals give the variance."""
+        return self.calibration.regression(self.before, self.after)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,27 +133,28 @@ class Greg:
     def adjust(self, weights: Floats) -> Floats:
         """Return w (1 + x'λ), with λ chosen so that they reproduce the known totals."""
         shortfall = self.totals - weights @ self.x
-        return weights * (1 + self.x @ self._solve(weights, shortfall))
+        return weights * (1 + self.x @ self._solver(weights)(shortfall))
 
-    def residuals(self, z: Floats, before: Floats, after: Floats) -> Floats:
-        """Return after × (y − x'B), where B is the regression of y on x weighted by `before`."""
+    def regression(self, before: Floats, after: Floats) -> Regression:
+        """Return the regression of y on x, weighted by `before`."""
         to_before = np.divide(before, after, out=np.zeros_like(before), where=after != 0)
-        coefficients = self._solve(before, self.x.T @ (to_before[:, None] * z))
-        return z - after[:, None] * (self.x @ coefficients)
+        return Regression(self.x, after, to_before, self._solver(before))
 
     def fits_exactly(self, weights: Floats, units: Integers) -> Booleans:
         """Return the rows whose leverage in the regression is 1."""
-        inverse = self._solve(weights, np.eye(self.x.shape[1]))
-        leverages = weights * np.einsum("ij,ij->i", self.x @ inverse, self.x)
-        return np.asarray(np.isclose(leverages, 1, rtol=0, atol=1e-8))
+        inverse = self._solver(weights)(np.eye(self.x.shape[1]))
+        # The inverse's largest row sum bounds its eigenvalues, and that rules out most rows.
+        bounds = np.abs(weights) * np.einsum("ij,ij->i", self.x, self.x)
+        rows = np.flatnonzero(bounds * np.abs(inverse).sum(axis=1).max(initial=0) > 0.5)
+        x = self.x[rows]
+        leverages = weights[rows] * np.einsum("ij,ij->i", x @ inverse, x)
+        is_fitted = np.zeros(len(weights), dtype=bool)
+        is_fitted[rows] = np.abs(leverages - 1) <= 1e-8
+        return is_fitted
 
-    def _solve(self, weights: Floats, right_side: Floats) -> Floats:
-        """Solve X'WX b = right_side.
-
-        A replicate may leave a factor's level without weight, so the matrix can be singular.
-        """
-        cross_products = (self.x.T * weights) @ self.x
-        return np.linalg.lstsq(cross_products, right_side, rcond=1e-13)[0]
+    def _solver(self, weights: Floats) -> Callable[[Floats], Floats]:
+        """Return the function that solves X'WX b = a right side."""
+        return partial(_least_squares, cross_products(self.x, weights, self.x))
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,13 +208,16 @@ class Poststrata:
         factors = self._sizes(weights) / np.where(estimated != 0, estimated, 1)
         return weights * factors[self.groups]
 
-    def residuals(self, z: Floats, before: Floats, after: Floats) -> Floats:
-        """Return the weighted residuals from each poststratum's mean."""
-        means = group_sums(self.groups, z, len(self.counts)) / self._sizes(before)[:, None]
-        residuals = z - after[:, None] * means[self.groups]
-        if not self.sets_size:  # The population's size is still estimated, and adds its error.
-            residuals += np.outer(before, z.sum(axis=0) / before.sum())
-        return residuals
+    def regression(self, before: Floats, after: Floats) -> Regression:
+        """Return the regression on the poststrata's indicators, which fits their means."""
+        n = len(before)
+        ones = np.ones(n)
+        shape = n, len(self.counts)
+        columns = self.groups.astype(np.int32)
+        x = sparse.csr_array((ones, columns, np.arange(n + 1, dtype=np.int32)), shape=shape)
+        sizes = self._sizes(before)[:, None]
+        estimated = np.bincount(self.groups, before)[:, None]
+        return Regression(x, after, ones, partial(self._means, sizes, estimated))
 
     def fits_exactly(self, weights: Floats, units: Integers) -> Booleans:
         """Return the rows of poststrata that have only one sampled unit or cluster."""
@@ -179,9 +227,23 @@ class Poststrata:
         is_lone = is_one_cluster | (poststrata.counts() == 1)
         return np.asarray(is_lone[self.groups] & (weights != 0))
 
+    def _means(self, sizes: Floats, estimated: Floats, sums: Floats) -> Floats:
+        """Return what is fitted in each poststratum, from the weighted sums there.
+
+        `sizes` and `estimated` are the sums of the weights after and before the adjustment.
+        """
+        if not self.sets_size:  # The population's size is still estimated, and adds its error.
+            sums = sums - estimated / estimated.sum() * sums.sum(axis=0)
+        return sums / sizes
+
     def _sizes(self, weights: Floats) -> Floats:
         """Return each poststratum's size. Shares are taken of the sum of these weights."""
         return self.counts if self.sets_size else self.counts * weights.sum()
+
+
+def _least_squares(matrix: Floats, right_side: Floats) -> Floats:
+    """Solve normal equations, which are singular if a replicate leaves a level without weight."""
+    return np.linalg.lstsq(matrix, right_side, rcond=1e-13)[0]
 
 
 def _given_totals(totals: Mapping[str, float], names: list[str], sample_size: int) -> Floats:

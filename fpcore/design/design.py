@@ -135,6 +135,7 @@ class Design(Questions):
         self._table = rows
         self._totals = totals
         self._undrawn = None
+        self._latest = {}
 
     @property
     def weights(self) -> Floats:
@@ -216,6 +217,7 @@ class Design(Questions):
         """Return a copy of this design with one more calibration."""
         design = copy.copy(self)
         design._totals = self._totals.calibrated(calibration)
+        design._latest = {}
         count = np.count_nonzero(design._totals.weights[self._counted] <= 0)
         if count:
             warn(f"Calibration leaves {count:,} weights at or below 0. Consider fewer terms.")

@@ -11,7 +11,7 @@ from fpcore.design.base import CERTAIN, Members
 from fpcore.design.products import require_room_for_covariance
 from fpcore.design.structure import Structure
 from fpcore.design.totals import DomainTotals
-from fpcore.errors import InputError, check_choice, listing, warn
+from fpcore.errors import InputError, listing, warn
 from fpcore.kernels.inputs import as_floats
 from fpcore.tables import labels
 from fpcore.tables.labels import By
@@ -42,40 +42,48 @@ class SampleDomains:
         cls,
         design: DomainTotals,
         variables: list[str],
+        observed: Booleans,
         by: By,
         missing: Missing,
         undrawn: Undrawn | None,
     ) -> "SampleDomains":
-        """Split the rows that have a weight, a value of each variable and a label of each `by`."""
-        check_choice("missing", missing, ("error", "exclude"))
+        """Split the rows that have a weight, a value of each variable and a label of each `by`.
+
+        `observed` marks the rows that have the first two.
+        """
         table = design.structure.table
-        counted = design.structure.weights > 0
-        observed = _present(table, variables, counted, missing)
-        labelled = _present(table, labels.names_in(by), counted, missing)
-        rows = np.flatnonzero(counted & observed & labelled)
+        labelled = ~absent_rows(design.structure, labels.names_in(by), missing)
+        rows = np.flatnonzero(observed & labelled)
         if not len(rows):
             needed = [*variables, *labels.names_in(by)]
             raise InputError(f"No row has a weight and a value in each of {listing(needed)}.")
+        if by is None:
+            members = Members(rows, np.zeros(len(rows), dtype=np.intp), 1)
+            return cls(members, None, np.arange(1), _censuses(design, members, [], undrawn))
 
-        codes = np.zeros(len(table), dtype=np.intp)
         labelled_rows = table if labelled.all() else table.take(labelled)
-        codes[labelled], index = labels.strata(labelled_rows, by)
-        codes = codes[rows]
+        codes, index = labels.domains([labelled_rows], by)
+        if len(rows) < len(codes):
+            codes = codes[observed[labelled]]
         has_members = np.bincount(codes, minlength=len(index)) > 0
         if not has_members.all():
-            warn(
-                f"Domain {listing(index[~has_members])} has no observed value with a positive "
-                "weight, so its result is missing."
-            )
             codes = (np.cumsum(has_members) - 1)[codes]  # This renumbers the other domains.
         positions = np.flatnonzero(has_members)
         members = Members(rows, codes, len(positions))
-        return cls(
-            members=members,
-            index=None if by is None else index,
-            positions=positions,
-            is_census=_censuses(design, members, labels.names_in(by), undrawn),
-        )
+        is_census = _censuses(design, members, labels.names_in(by), undrawn)
+        return cls(members, index, positions, is_census)
+
+    def warn_of_empty(self) -> None:
+        """Warn of the labels whose domains have no member."""
+        if self.index is not None and len(self.positions) < len(self.index):
+            warn(
+                f"Domain {listing(self.index.delete(self.positions))} has no observed value with a "
+                "positive weight, so its result is missing."
+            )
+
+    def own_index(self) -> "pd.Index[Any] | None":
+        """Return the index for a result, which its user may rename without affecting others."""
+        return None if self.index is None else self.index.copy()
 
     def naming(self, chosen: Booleans) -> str:
         """Return the subject of a message about some domains of `members`."""
@@ -90,11 +98,11 @@ class SampleDomains:
         if failed.any():
             warn(f"{self.naming(failed)} {problem}. Its result is missing.")
 
-    def padded(self, values: Floats) -> Floats:
-        """Return a row of values for every label of the index, with NaN for empty domains."""
+    def padded(self, values: Floats | Integers, fill: float = np.nan) -> Floats:
+        """Return a row of values for every label of the index, with `fill` for empty domains."""
         if self.index is None:
-            return values
-        table = np.full((len(self.index), *values.shape[1:]), np.nan)
+            return np.asarray(values, dtype=float)
+        table = np.full((len(self.index), *values.shape[1:]), fill, dtype=float)
         table[self.positions] = values
         return table
 
@@ -114,7 +122,7 @@ class SampleDomains:
         """Return one value for each domain as a Series, or the whole sample's as a number."""
         if self.index is None:
             return float(values[0])
-        return pd.Series(self.padded(values), self.index)
+        return pd.Series(self.padded(values), self.own_index())
 
     def known_sizes(self, size: Any) -> Floats:
         """Return the size of each domain of `members`, from the `size` argument of a mean."""
@@ -133,18 +141,21 @@ class SampleDomains:
         return sizes
 
 
-def _present(table: Table, names: list[str], counted: Booleans, missing: Missing) -> Booleans:
-    """Return the rows with a value in every column. Rows of weight zero need none."""
-    present = np.ones(len(table), dtype=bool)
+def absent_rows(structure: Structure, names: list[str], missing: Missing) -> Booleans:
+    """Return the rows that lack a value in any of the columns. Rows of weight zero need none."""
+    table = structure.table
+    lacks_any = np.zeros(len(table), dtype=bool)
     for name in names:
-        absent = table.column(name).isna().to_numpy()
+        absent = np.asarray(table.column(name).array.isna())
+        if not absent.any():
+            continue
         if missing == "error":
             remedy = "Fill it in, or pass missing='exclude' to put them outside every domain."
-            table.refuse(absent & counted, f"Column {name!r} is missing", remedy)
+            table.refuse(absent & (structure.weights > 0), f"Column {name!r} is missing", remedy)
         elif absent.all():
             table.refuse(absent, f"Column {name!r} is missing", "Fill it in.")
-        present &= ~absent
-    return present
+        lacks_any |= absent
+    return lacks_any
 
 
 def _censuses(
@@ -156,7 +167,7 @@ def _censuses(
     The frame settles it. Without one, the domain must be made of strata or clusters taken whole.
     """
     is_random = design.random_units != CERTAIN
-    candidates = ~members.any(is_random[members.rows])
+    candidates = ~members.any(members.take(is_random))
     if not candidates.any():
         return candidates
 

@@ -52,14 +52,16 @@ class DomainEstimator:
 
     def mean(self, y: Floats) -> Estimate:
         """Estimate the mean of y in each domain by Hájek's estimator, Σ w y / Σ w."""
-        if self._interval != "normal" and np.all((y == 0) | (y == 1)):
+        if self._interval != "normal" and y[0] in (0, 1) and np.all((y == 0) | (y == 1)):
             return self.shares(y[:, None], columns=None)
         means, variances, _, method = self._checked.means(y[:, None])
         self._checked.warn_of_equal_values(y, variances)
-        # The skew of a mean does not depend on the origin, and a near one keeps its digits.
         estimates = DomainEstimates(means, variances, method)
         covariance = self._covariance_of_means(y[:, None])
-        return self._with_intervals(estimates, y - y[0], np.ones(len(y)), covariance)
+        if self._interval == "adjusted":
+            # The skew of a mean does not depend on the origin, and a near one keeps its digits.
+            y = y - y[0]
+        return self._with_intervals(estimates, y, self.members.ones[:, 0], covariance)
 
     def ratio(self, y: Floats, x: Floats) -> Estimate:
         """Estimate the ratio of the totals of y and x in each domain."""
@@ -97,7 +99,7 @@ class DomainEstimator:
         members = self.members
         inverse_cdf = WeightedQuantiles(y, self._checked.weights, members)
         quantiles = inverse_cdf(np.tile(shares, (members.domain_count, 1)))
-        is_below = (y[:, None] <= quantiles[members.domains]).astype(float)
+        is_below = (y[:, None] <= members.spread(quantiles)).astype(float)
         below = self._checked.means(is_below, check_ties=False)
 
         # Where the variance vanishes, as at the largest value, a simple random sample's stands in.
@@ -110,7 +112,7 @@ class DomainEstimator:
         )
 
         # The sample cannot say how far the population reaches beyond a lone extreme value.
-        is_lone = members.sums(1.0 * (y[:, None] == quantiles[members.domains])) == 1
+        is_lone = members.sums(1.0 * (y[:, None] == members.spread(quantiles))) == 1
         is_degenerate = (lower == upper) | (shares == 0) | (shares == 1)
         is_unbounded = is_sampled[:, None] & is_lone & is_degenerate
         least = inverse_cdf(np.zeros((members.domain_count, 1)))
@@ -135,7 +137,7 @@ class DomainEstimator:
         mean_squares = np.maximum(mean_squares, 0)
 
         # Two values of equal weight lie equally far from their mean, whatever the population.
-        is_typical = np.isclose(squares, mean_squares[self.members.domains], rtol=1e-9, atol=0)
+        is_typical = np.isclose(squares, self.members.spread(mean_squares), rtol=1e-9, atol=0)
         varies = self.members.any(~is_typical[:, 0])
         is_exact = self.domains.is_census | self._checked.is_design_variable
         is_equidistant = (~varies & ~is_exact)[:, None] & (mean_squares > 0)
@@ -154,8 +156,7 @@ class DomainEstimator:
 
     def effective_sizes(self) -> Floats:
         """Return Kish's (1965) effective sample size, (Σw)² / Σw², for each domain."""
-        w = self._checked.weights
-        return self._sums(w) ** 2 / self._sums(w**2)
+        return self._checked.sizes**2 / self._checked.squared_weights
 
     def design_effects(self, y: Floats) -> Floats:
         """Return the variance of each domain's mean over that from a simple random sample.
@@ -165,7 +166,7 @@ class DomainEstimator:
         """
         w = self._checked.weights
         n = self.members.counts()
-        sizes = self._sums(w)
+        sizes = self._checked.sizes
         squares = self._sums(w * self._centred(y) ** 2)
         is_constant = squares == 0
         self.domains.report(is_constant, "has no spread, and so no design effect")
@@ -184,11 +185,9 @@ class DomainEstimator:
 
     def _centred(self, y: Floats) -> Floats:
         """Return y less its domain's mean. A constant gives exact zeros."""
-        domains = self.members.domains
-        w = self._checked.weights
-        shifted = y - self.members.example(y)[domains]
-        means = self._sums(w * shifted) / self._sums(w)
-        return np.asarray(shifted - means[domains])
+        shifted = self.members.less_example(y)
+        means = self._sums(self._checked.weights * shifted) / self._checked.sizes
+        return np.asarray(shifted - self.members.spread(means))
 
     def _covariance(self, y: Floats, x: Floats | None) -> Floats | None:
         """Return the covariance of the totals of y, or of their ratios to x, if it is wanted."""
@@ -199,8 +198,7 @@ class DomainEstimator:
         if not self._is_joint:
             return None
         # A mean is taken about one of its values, which keeps a constant exact.
-        shifted = y - self.members.example(y)[self.members.domains]
-        return self._covariance(shifted, x=np.ones((len(y), 1)))
+        return self._covariance(self.members.less_example(y), self.members.ones)
 
     def _with_intervals(
         self, estimates: DomainEstimates, y: Floats, x: Floats | None, covariance: Floats | None
@@ -240,8 +238,8 @@ class DomainEstimator:
         else:
             degrees = 1.0 * self._checked.degrees_of_freedom
         return with_details(
-            tabulate(padded, method, self._level, domains.index, columns),
-            n=np.nan_to_num(domains.padded(1.0 * self.members.counts())),
+            tabulate(padded, method, self._level, domains.own_index(), columns),
+            n=domains.padded(self.members.counts(), fill=0),
             df=domains.padded(degrees),
             covariance=None if covariance is None else domains.padded_matrix(covariance),
         )

@@ -3,8 +3,10 @@
 import numpy as np
 
 from fpcore._types import Floats
-from fpcore.design.base import Members, Variances
+from fpcore.design.base import Grouping, Members, Variances
 from fpcore.design.products import by_domain, cross_products
+from fpcore.design.quadratic import Squares
+from fpcore.kernels.surveys import group_moments
 
 # Rounding can leave a variance of zero below it, by up to this share of Σ z².
 ROUNDING = 1e-12
@@ -42,16 +44,24 @@ class JointVariance:
 class PoissonVariance:
     """The Horvitz-Thompson variance estimator for units that were drawn independently."""
 
+    name = "poisson"
+
     def __init__(self, probabilities: Floats) -> None:
         self._corrections = 1 - probabilities
 
     def of_totals(self, z: Floats, members: Members, is_mean: bool) -> Variances:
         """Return Σ (1 − π) z² over each domain."""
-        variances = members.sums(self._corrections[members.rows, None] * z**2)
-        return Variances(variances, "poisson")
+        c = members.take(self._corrections)
+        variances = group_moments(members.domains, z, members.domain_count, c, power=2)
+        return Variances(variances, self.name)
 
     def covariance(self, z: Floats, members: Members, is_mean: bool) -> Floats:
         """Return Σ (1 − π) z z' over each domain. Different domains are independent."""
         n = len(self._corrections)
         columns = by_domain(z, members.rows, members.domains, n, members.domain_count)
         return cross_products(columns, self._corrections, columns)
+
+    def as_squares(self) -> list[Squares]:
+        """Return the variance of the whole sample's total, which has a square for each row."""
+        n = len(self._corrections)
+        return [Squares(Grouping(np.arange(n), n, is_by_row=True), self._corrections)]

@@ -6,15 +6,18 @@ at random, for one unit shows no variance.
 """
 
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fpcore._types import Booleans, Floats, Integers
-from fpcore.design.base import CERTAIN, LONELY, Members, Variances, cross_classify, group_sums
+from fpcore.design.base import CERTAIN, LONELY, Grouping, Members, Variances
 from fpcore.design.products import Matrix, by_domain, cross_products
-from fpcore.design.structure import Stage, Structure
+from fpcore.design.quadratic import Squares
+from fpcore.design.structure import Stage, StageCells, Structure
 from fpcore.errors import InputError, listing, name_rows
+from fpcore.kernels.surveys import group_moments, group_sums
 
 LONELY_POLICIES = ("error", "adjust", "average", "certainty")
 
@@ -38,6 +41,11 @@ class StageTerm:
         """Whether each group has just one unit that was drawn at random."""
         return np.asarray(self.random_counts == 1)
 
+    @cached_property
+    def group_corrections(self) -> Floats:
+        """Σ c over each group."""
+        return np.asarray(np.bincount(self.stage.groups, self.corrections), dtype=float)
+
 
 class Contributions(NamedTuple):
     """The variance that comes from each pair of a group and a domain that occurs."""
@@ -46,20 +54,15 @@ class Contributions(NamedTuple):
     domains: Integers  # the domain of each pair
 
 
-class StageTotals(NamedTuple):
-    """One stage's totals by domain, and what each is measured from.
+class DividedTerm(NamedTuple):
+    """All of a stage's term for given domains that does not depend on the values."""
 
-    A cell is a unit's part in a domain, and a pair is a group's. Only those that occur are listed.
-    """
-
-    totals: Floats  # (cells, columns)
-    units: Integers  # the unit of each cell
-    pairs: Integers  # the pair of each cell
-    groups: Integers  # the group of each pair
-    domains: Integers  # the domain of each pair
-    means: Floats  # t̄, of shape (pairs, columns)
+    parts: StageCells
+    c: Floats  # for each cell
+    divisors: Floats  # for each pair, Σ c over the group, or 1 in place of 0
     factors: Floats  # p n / (n − 1) for each pair, as the lonely policy modifies it
     outside_c: Floats  # for each pair, Σ c over the group's units outside the domain
+    adjusted: Integers  # the lonely pairs that are measured from the overall mean
 
 
 class Linearization:
@@ -69,11 +72,11 @@ class Linearization:
         self.lonely_policy = lonely
         self.terms = _stage_terms(structure)
         self._structure = structure
-        self._name = name
+        self.name = name
         for term in self.terms:
             _check_lonely(structure, term, lonely, is_first_stage=term is self.terms[0])
         if any(term.is_lonely.any() for term in self.terms):
-            self._name += f", lonely units: {lonely}"
+            self.name += f", lonely units: {lonely}"
 
     def random_units(self) -> Integers:
         """Number each row's largest unit that adds variance, or give it `CERTAIN` or `LONELY`."""
@@ -89,7 +92,7 @@ class Linearization:
         for term in self.terms:
             values, domains = self.contributions(term, z, members)
             variances += group_sums(domains, values, members.domain_count)
-        return Variances(variances, self._name)
+        return Variances(variances, self.name)
 
     def contributions(self, term: StageTerm, z: Floats, members: Members) -> Contributions:
         """Return one stage's variance from each pair of a group and a domain that occurs.
@@ -97,12 +100,12 @@ class Linearization:
         A unit outside the domain has a total of zero. Such units are counted and never listed, so
         the work does not grow with the number of domains.
         """
-        found = self._stage_totals(term, z, members)
-        c = term.corrections[found.units, None]
-        deviations = found.totals - found.means[found.pairs]
-        squares = group_sums(found.pairs, c * deviations**2, len(found.groups))
-        squares += found.outside_c[:, None] * found.means**2
-        return Contributions(found.factors[:, None] * squares, found.domains)
+        divided = self._divided(term, members)
+        parts = divided.parts
+        totals, means = _totals_and_means(term, divided, z, members)
+        squares = group_moments(parts.pairs, totals, len(means), divided.c, power=2, centres=means)
+        squares += divided.outside_c[:, None] * means**2
+        return Contributions(divided.factors[:, None] * squares, parts.domains)
 
     def covariance(self, z: Floats, members: Members, is_mean: bool) -> Floats:
         """Return the covariance of the sums of the weighted values z over the domains."""
@@ -116,54 +119,75 @@ class Linearization:
         Σ c (t − t̄)(t − t̄)' is multiplied out, so that units outside a domain stay unlisted. The
         lonely policy may give each domain its own factor, and two get the geometric mean of theirs.
         """
-        found = self._stage_totals(term, z, members)
-        stage = term.stage
-        scales = np.sqrt(found.factors * is_counted)[:, None]
+        divided = self._divided(term, members)
+        parts = divided.parts
+        totals, pair_means = _totals_and_means(term, divided, z, members)
+        scales = np.sqrt(divided.factors * is_counted)[:, None]
         # Where a domain fills its group, centring beforehand keeps the digits.
-        origins = np.where(found.outside_c[:, None] == 0, found.means, 0)
-        scaled = found.totals - origins[found.pairs]
-        scaled *= scales[found.pairs]
-        group_c = np.bincount(stage.groups, term.corrections).astype(float)
+        origins = np.where(divided.outside_c[:, None] == 0, pair_means, 0)
+        scaled = totals - origins[parts.pairs]
+        scaled *= scales[parts.pairs]
+        group_c = term.group_corrections
+        count = members.domain_count
 
         def by_group(values: Floats) -> Matrix:
-            return by_domain(
-                values, found.groups, found.domains, len(group_c), members.domain_count
-            )
+            return by_domain(values, parts.groups, parts.domains, len(group_c), count)
 
-        cell_domains = found.domains[found.pairs]
-        t = by_domain(scaled, found.units, cell_domains, len(stage.groups), members.domain_count)
-        c = term.corrections[found.units, None]
-        sums = by_group(group_sums(found.pairs, c * scaled, len(found.groups)))
-        means = by_group(scales * (found.means - origins))
+        t = by_domain(scaled, parts.cells.groups, parts.cells.domains, len(term.corrections), count)
+        sums = by_group(group_sums(parts.pairs, scaled, len(parts.groups), divided.c))
+        means = by_group(scales * (pair_means - origins))
         mixed = cross_products(sums, np.ones(len(group_c)), means)
         covariance = cross_products(t, term.corrections, t) + cross_products(means, group_c, means)
         return covariance - mixed - mixed.T
 
-    def _stage_totals(self, term: StageTerm, z: Floats, members: Members) -> StageTotals:
-        """Return the totals of z in one stage's units, with their means and factors."""
+    def as_squares(self) -> list[Squares]:
+        """Return the variance of the whole sample's total, multiplied out."""
+        return [squares for term in self.terms for squares in self._stage_squares(term)]
+
+    def _stage_squares(self, term: StageTerm) -> list[Squares]:
+        """Return one stage's term, in which Σ c (t − t̄)² is Σ c t² − (Σ c t)² / Σ c."""
         stage = term.stage
-        totals, units, domains = unit_totals(stage, z, members)
-        pairs, groups, pair_domains = cross_classify(
-            stage.groups[units], domains, members.domain_count
-        )
-        pair_count = len(groups)
+        group_c = term.group_corrections
+        factors, is_adjusted = self._factors(term.random_counts, np.zeros(len(group_c), np.intp))
+        factors[is_adjusted] = 1
+        factors *= term.group_probabilities
+        unit_factors = factors[stage.groups] * term.corrections
+        of_means = np.where(is_adjusted, 0, factors / np.where(group_c > 0, group_c, 1))
+        by_group = Grouping(stage.groups[stage.units], len(group_c))
+        squares = [
+            Squares(stage.by_unit, unit_factors),
+            Squares(by_group, -of_means, term.corrections[stage.units]),
+        ]
 
-        c = term.corrections[units]
-        group_c = np.bincount(stage.groups, term.corrections)[groups]
-        means = group_sums(pairs, c[:, None] * totals, pair_count)
-        means /= np.where(group_c > 0, group_c, 1)[:, None]
+        # Lonely units with the factors a, measured from the overall mean m, add
+        # Σ a (t − m)² = Σ a t² − A ā² + A (ā − m)², where A is Σ a and ā is Σ a t / A.
+        lonely_factors = unit_factors * is_adjusted[stage.groups]
+        total = lonely_factors.sum(keepdims=True)
+        if total > 0:
+            shares = lonely_factors[stage.units] / total
+            together = Grouping(np.zeros(len(shares), dtype=np.intp), 1)
+            squares.append(Squares(together, -total, shares))
+            squares.append(Squares(together, total, shares - 1 / len(stage.groups)))
+        return squares
 
-        factors, is_adjusted = self._factors(term.random_counts[groups], pair_domains)
-        if is_adjusted.any():
-            overall_means = group_sums(domains, totals, members.domain_count) / len(stage.groups)
-            means[is_adjusted] = overall_means[pair_domains[is_adjusted]]
-            factors[is_adjusted] = 1
+    def _divided(self, term: StageTerm, members: Members) -> DividedTerm:
+        """Return the factors of one stage's term in the members' domains."""
+        return members.remembered(term, partial(self._divide, term, members))
+
+    def _divide(self, term: StageTerm, members: Members) -> DividedTerm:
+        parts = term.stage.divided(members)
+        n = term.random_counts[parts.groups]
+        factors, is_adjusted = self._factors(n, parts.domains)
+        factors[is_adjusted] = 1
+        factors *= term.group_probabilities[parts.groups]
 
         # Counting the units outside the domain keeps their Σ c exactly zero when there are none.
-        has_outsiders = np.bincount(pairs, c > 0, pair_count) < term.random_counts[groups]
-        outside_c = np.where(has_outsiders, group_c - np.bincount(pairs, c, pair_count), 0)
-        factors *= term.group_probabilities[groups]
-        return StageTotals(totals, units, pairs, groups, pair_domains, means, factors, outside_c)
+        c = term.corrections[parts.cells.groups]
+        group_c = term.group_corrections[parts.groups]
+        has_outsiders = np.bincount(parts.pairs, c > 0, len(n)) < n
+        outside_c = np.where(has_outsiders, group_c - np.bincount(parts.pairs, c, len(n)), 0)
+        divisors = np.where(group_c > 0, group_c, 1)
+        return DividedTerm(parts, c, divisors, factors, outside_c, is_adjusted.nonzero()[0])
 
     def _factors(self, n: Integers, domains: Integers) -> tuple[Floats, Booleans]:
         """Return n / (n − 1) for pairs of a group and a domain, as the lonely policy modifies it.
@@ -182,13 +206,18 @@ class Linearization:
         return factors, is_lonely & (other_counts == 0)
 
 
-def unit_totals(stage: Stage, z: Floats, members: Members) -> tuple[Floats, Integers, Integers]:
-    """Return the sum of z over each unit's part in each domain, with that unit and that domain."""
-    units = stage.units[members.rows]
-    if len(stage.groups) == len(stage.units):  # Each row is a unit of its own.
-        return z, units, members.domains
-    cells, units, domains = cross_classify(units, members.domains, members.domain_count)
-    return group_sums(cells, z, len(units)), units, domains
+def _totals_and_means(
+    term: StageTerm, divided: DividedTerm, z: Floats, members: Members
+) -> tuple[Floats, Floats]:
+    """Return the total t of z in each cell, and the mean t̄ that each pair's are measured from."""
+    parts = divided.parts
+    totals = parts.cells.sums(z)
+    means = group_sums(parts.pairs, totals, len(parts.groups), divided.c)
+    means /= divided.divisors[:, None]
+    if len(divided.adjusted):
+        overall = group_sums(parts.cells.domains, totals, members.domain_count)
+        means[divided.adjusted] = overall[parts.domains[divided.adjusted]] / len(term.corrections)
+    return totals, means
 
 
 def _stage_terms(structure: Structure) -> list[StageTerm]:

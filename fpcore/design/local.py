@@ -8,13 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from fpcore._types import Booleans, Floats, Integers
-from fpcore.design.base import CERTAIN, Members, Variances, cross_classify, group_sums
+from fpcore.design.base import CERTAIN, Members, Variances
 from fpcore.design.joint import ROUNDING
 from fpcore.design.linearization import Linearization
 from fpcore.design.neighborhoods import NEIGHBORHOOD_SIZE, Neighborhoods
 from fpcore.design.products import by_domain, cross_products
 from fpcore.design.structure import Structure
 from fpcore.errors import warn
+from fpcore.kernels.surveys import group_sums, local_moments
 
 # A mean's conditional variance draws a warning when its full variance is so many times as large,
 # and enough sites show it.
@@ -104,9 +105,7 @@ class LocalVariance:
     def of_totals(self, z: Floats, members: Members, is_mean: bool) -> Variances:
         """Return the local variance of the sum of the weighted values z over each domain."""
         # Every row is a unit of the one stage, so these pairs are also those of the fallback.
-        codes, pair_strata, pair_domains = cross_classify(
-            self._structure.strata[members.rows], members.domains, members.domain_count
-        )
+        _, codes, pair_strata, pair_domains = self._structure.stages[0].divided(members)
         pairs = Members(members.rows, codes, len(pair_domains))
         values = self._moment_sums(self._sites.within_strata, z, pairs)
         if self._power == 3:  # A third moment may be negative, and needs no fallback.
@@ -139,9 +138,7 @@ class LocalVariance:
         variance that is negative or zero. Means that take the places of their sites as given are
         uncorrelated with those of other domains.
         """
-        codes, pair_strata, pair_domains = cross_classify(
-            self._structure.strata[members.rows], members.domains, members.domain_count
-        )
+        _, codes, pair_strata, pair_domains = self._structure.stages[0].divided(members)
         pairs = Members(members.rows, codes, len(pair_domains))
         site_counts = self._sites.stratum_counts[pair_strata]
         is_conditional = is_mean and not self._is_unbiased
@@ -240,40 +237,16 @@ class LocalVariance:
     def _moment_sums(self, neighborhoods: Neighborhoods, z: Floats, members: Members) -> Floats:
         """Return Σ_i factor_i Σ_j w_ij (z_j − Σ_k w_ik z_k)^power, with z = 0 outside each domain.
 
-        A cell is a site i and a domain that its neighbourhood meets. Neighbours outside the domain
-        are counted and never listed, so the work does not grow with the number of domains.
+        Neighbours outside the domain are counted and never listed, so the work does not grow with
+        the number of domains.
         """
-        n = len(self._factors)
-        member_of_row = np.full(n, -1)
-        member_of_row[members.rows] = np.arange(len(members.rows))
-        is_member = member_of_row[neighborhoods.j] >= 0
-        neighbors = member_of_row[neighborhoods.j[is_member]]
-        w = neighborhoods.w[is_member]
-        cells, sites, domains = cross_classify(
-            neighborhoods.i[is_member], members.domains[neighbors], members.domain_count
-        )
-        cell_count = len(sites)
-
-        neighborhood_sizes = np.bincount(neighborhoods.i, minlength=n)[sites]
-        has_outsiders = np.bincount(cells, minlength=cell_count) < neighborhood_sizes
-        outside_weights = np.where(has_outsiders, 1 - np.bincount(cells, w, cell_count), 0)
-        factors = self._factors[sites]
+        factors = self._factors
         if self._is_unbiased:
-            factors = factors / neighborhoods.expectations(self._power, n)[sites]
-
-        # Measuring from one neighbour's value changes no moment, and keeps its digits.
-        one_neighbor = np.zeros(cell_count, dtype=np.intp)
-        one_neighbor[cells] = neighbors
-
-        sums = np.empty((members.domain_count, z.shape[1]))
-        for k, column in enumerate(z.T):
-            origins = column[one_neighbor]
-            shifted = column[neighbors] - origins[cells]
-            means = np.bincount(cells, w * shifted, cell_count) - outside_weights * origins
-            outside = outside_weights * (-origins - means) ** self._power
-            inside = np.bincount(cells, w * (shifted - means[cells]) ** self._power, cell_count)
-            sums[:, k] = np.bincount(domains, factors * (inside + outside), members.domain_count)
-        return sums
+            factors = factors / neighborhoods.expectations(self._power, len(factors))
+        neighbors = neighborhoods.i, neighborhoods.j, neighborhoods.w
+        return local_moments(
+            neighbors, factors, members.rows, members.domains, members.domain_count, z, self._power
+        )
 
     def _cross_moments(
         self,

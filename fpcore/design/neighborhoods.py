@@ -4,16 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import cg, splu
 
 from fpcore._types import Floats, Integers
-from fpcore.kernels.neighbors import Lattice, NeighborSearch, spatial_order
+from fpcore.kernels.neighbors import spatial_order
+from fpcore.kernels.surveys import solve_on_neighbors, tapered_neighbors
 
 NEIGHBORHOOD_SIZE = 4  # A neighbourhood has at least a site and its three nearest.
-_DENSE_UP_TO = 300  # With up to this many sites, dense algebra is quicker than sparse.
-_RIDGE = 1e-9  # This makes a singular matrix positive definite.
+_DIRECT_UP_TO = 2000  # With up to this many sites, a plain Cholesky factor is the quickest.
 _LEAST_EXPECTATION = 0.05  # This bounds the bias correction where one site has most of the weight.
 
 
@@ -22,6 +21,7 @@ class Neighborhoods:
     """A sparse matrix of weights: site i[k] gives its neighbour j[k] the weight w[k].
 
     A site is its own neighbour. The weights of each row sum to 1, and so do those of each column.
+    The entries of each row are together.
     """
 
     i: Integers
@@ -38,21 +38,12 @@ class Neighborhoods:
         order = np.argsort(weights, kind="stable")
         order = order[spatial_order(points[order])]
         order = order[np.argsort(groups[order], kind="stable")]
-        points = points[order]
-        weights = weights[order]
-
-        group_offsets = np.append(0, np.cumsum(np.bincount(groups)))
-        i, j = _nearest_pairs(points, group_offsets)
-        j = j[_order_by_distance(points, i, j)]
-
-        # A neighbour's weight is its survey weight, tapered linearly by its rank in distance.
-        n = len(points)
-        sizes = np.bincount(i, minlength=n)
-        ranks = np.arange(len(i)) - (np.cumsum(sizes) - sizes)[i]
-        w = (1 - ranks / sizes[i]) * weights[j]
-        w /= np.bincount(i, w, n)[i]
-
-        column_deficits = np.where(sizes > 0, 1 - np.bincount(j, w, n), 0)
+        i, j, w = tapered_neighbors(
+            points[order], weights[order], np.bincount(groups), NEIGHBORHOOD_SIZE
+        )
+        column_deficits = np.zeros(len(points))
+        column_deficits[i] = 1
+        column_deficits -= np.bincount(j, w, len(points))
         return cls(order[i], order[j], w + _balancing_changes(i, j, column_deficits))
 
     def moments(self, z: Floats, power: int = 2) -> Floats:
@@ -78,37 +69,6 @@ class Neighborhoods:
         return np.asarray(np.maximum(1 - 3 * squares + 2 * cubes, _LEAST_EXPECTATION))
 
 
-def _nearest_pairs(points: Floats, group_offsets: Integers) -> tuple[Integers, Integers]:
-    """Return the sorted pairs (i, j) in which either site is among the other's nearest.
-
-    Each site is paired with itself too. Group g has the sites from offset g up to offset g + 1.
-    """
-    n = len(points)
-    keys = [np.empty(0, dtype=np.intp)]  # The pair (i, j) has the key n i + j.
-    for group in np.flatnonzero(np.diff(group_offsets) >= NEIGHBORHOOD_SIZE):
-        sites = np.arange(group_offsets[group], group_offsets[group + 1])
-        nearest = sites[NeighborSearch(points[sites]).nearest(points[sites], NEIGHBORHOOD_SIZE)]
-        # Many sites at one place can crowd a site out of its own neighbourhood.
-        is_crowded_out = (nearest != sites[:, None]).all(axis=1)
-        nearest[is_crowded_out, -1] = sites[is_crowded_out]
-        keys.append((n * sites[:, None] + nearest).ravel())
-        keys.append((n * nearest + sites[:, None]).ravel())
-    sorted_keys = np.sort(np.concatenate(keys))
-    is_new = np.diff(sorted_keys, prepend=-1) > 0
-    return np.divmod(sorted_keys[is_new], n)
-
-
-def _order_by_distance(points: Floats, i: Integers, j: Integers) -> Integers:
-    """Return the order that sorts each site's neighbours by distance, with the site itself first.
-
-    One key sorts far more quickly than two, so the distance becomes a fraction that is added to i.
-    """
-    snapped = Lattice(points)(points)
-    squared_distances = sum(np.square(axis[i] - axis[j]) for axis in snapped.T)
-    below_half = squared_distances / (1 + 2 * np.bincount(i, squared_distances)[i])
-    return np.argsort(i + np.where(i == j, -0.25, below_half), kind="stable")
-
-
 def _balancing_changes(i: Integers, j: Integers, deficits: Floats) -> Floats:
     """Return the least-squares changes to the weights that fill the deficits of the column sums.
 
@@ -116,9 +76,9 @@ def _balancing_changes(i: Integers, j: Integers, deficits: Floats) -> Floats:
     be the 0-1 matrix of the pairs, and G the diagonal matrix of the neighbourhood sizes. Then
     (G + A)(c + a) and (G − A)(c − a) both equal the deficits.
     """
-    if len(deficits) <= _DENSE_UP_TO:
-        c_plus_a = _solve_dense(i, j, deficits, sign=1)
-        c_minus_a = _solve_dense(i, j, deficits, sign=-1)
+    if len(deficits) <= _DIRECT_UP_TO:
+        c_plus_a = solve_on_neighbors(i, j, 1, deficits)
+        c_minus_a = solve_on_neighbors(i, j, -1, deficits)
     else:
         c_plus_a, c_minus_a = _solve_sparse(i, j, deficits)
     return np.asarray(((c_plus_a - c_minus_a)[i] + (c_plus_a + c_minus_a)[j]) / 2)
@@ -148,17 +108,3 @@ def _solve_sparse(i: Integers, j: Integers, deficits: Floats) -> tuple[Floats, F
         options={"SymmetricMode": True},
     )
     return c_plus_a, factor.solve(deficits)
-
-
-def _solve_dense(i: Integers, j: Integers, deficits: Floats, sign: int) -> Floats:
-    """Solve (G + sign × A) x = deficits, as `_balancing_changes` defines it, by a Cholesky factor.
-
-    A ridge makes the matrix nonsingular, and one step of refinement undoes its effect.
-    """
-    n = len(deficits)
-    matrix = np.zeros((n, n))
-    matrix[i, j] = sign
-    matrix.flat[:: n + 1] += np.bincount(i, minlength=n) + _RIDGE
-    factor, solution, _ = lapack.dposv(matrix.T, deficits, lower=1, overwrite_a=1)
-    refinement, _ = lapack.dpotrs(factor, solution, lower=1)
-    return np.asarray(solution + _RIDGE * refinement)

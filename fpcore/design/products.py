@@ -15,7 +15,7 @@ from fpcore.runtime.machine import require_memory
 
 Matrix: TypeAlias = "Floats | sparse.csr_array"
 
-_ENTRIES_PER_CHUNK = 2**20  # This keeps a dense chunk of rows to 8 MB.
+_ENTRIES_PER_CHUNK = 2**17  # This keeps a dense chunk of rows to 1 MB, which stays in the cache.
 _SPARSE_BELOW = 0.05  # With a larger share of its entries filled, a dense product is quicker.
 _COVARIANCE_COPIES = 6  # the covariance matrices that are alive at once
 _DENSE_COPIES = 4  # the dense arrays with a column for each estimate that are alive at once
@@ -66,17 +66,26 @@ def by_domain(
 
 
 def cross_products(left: Matrix, weights: Floats, right: Matrix) -> Floats:
-    """Return A' diag(weights) B for two matrices A and B of one shape."""
-    row_count, column_count = left.shape
-    if not isinstance(left, np.ndarray) and left.nnz < _SPARSE_BELOW * row_count * column_count:
-        weighted = sparse.csr_array(sparse.diags_array(weights) @ right)
-        return np.asarray((left.T @ weighted).toarray())
-    products = np.zeros((column_count, column_count))
+    """Return A' diag(weights) B for two matrices A and B with the same rows."""
+    if _is_sparse(left):
+        return _dense((sparse.diags_array(weights) @ left).T @ right)
+    if _is_sparse(right):
+        return cross_products(right, weights, left).T
+    products = np.zeros((left.shape[1], right.shape[1]))
+    column_count = max(*products.shape, 1)
     step = max(_ENTRIES_PER_CHUNK // column_count, column_count)
-    for start in range(0, row_count, step):
+    for start in range(0, len(weights), step):
         chunk = slice(start, start + step)
         products += _dense(left[chunk]).T @ (weights[chunk, None] * _dense(right[chunk]))
     return products
+
+
+def _is_sparse(matrix: Matrix) -> bool:
+    """Return whether a matrix has so few entries that a sparse product is the quicker."""
+    row_count, column_count = matrix.shape
+    if isinstance(matrix, np.ndarray):
+        return False
+    return bool(matrix.nnz < _SPARSE_BELOW * row_count * column_count)
 
 
 def _dense(matrix: Matrix) -> Floats:

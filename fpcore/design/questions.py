@@ -1,6 +1,6 @@
 """The estimates that a design gives, from the names of columns."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from fpcore._types import Floats
 from fpcore.design.docstrings import design_parameters
-from fpcore.design.domains import Missing, SampleDomains, Undrawn
+from fpcore.design.domains import Missing, SampleDomains, Undrawn, absent_rows
 from fpcore.design.estimators import DomainEstimator
 from fpcore.design.skew import with_unbiased_variance
 from fpcore.design.standard_errors import CheckedTotals
@@ -24,6 +24,7 @@ from fpcore.tables.sentinels import warn_of_a_total, warn_of_sentinels
 from fpcore.tables.table import Table, matches
 
 _TABLE_COPIES = 6  # the arrays with a column for each result that are alive at once
+_DIVISIONS_KEPT = 3  # Each takes up to about 100 bytes for each row.
 
 
 class Questions:
@@ -32,6 +33,7 @@ class Questions:
     _table: Table
     _totals: DomainTotals
     _undrawn: Undrawn | None  # A sampler supplies the rest of its frame.
+    _latest: dict[Hashable, CheckedTotals]  # the latest divisions into domains, the newest last
 
     @design_parameters
     def total(
@@ -176,7 +178,7 @@ class Questions:
             A share for each domain and level.
         """
         estimator = self._estimator([variable], by, missing, level, joint=joint)
-        codes, levels = labels.domains([self._table.take(estimator.members.rows)], variable)
+        codes, levels = labels.domains([self._inside(estimator)], variable)
         _require_room(estimator.domains, len(levels), f"levels of {variable!r}")
         indicators = np.equal.outer(codes, np.arange(len(levels)))
         return estimator.shares(indicators.astype(float), levels)
@@ -383,19 +385,46 @@ class Questions:
         if not isinstance(joint, bool | np.bool_):
             raise InputError(f"joint must be True or False, not {joint!r}.")
         level = check_level(level)
-        totals = with_unbiased_variance(self._totals) if interval == "adjusted" else self._totals
-        domains = SampleDomains.of(totals, variables, by, missing, self._undrawn)
+        check_choice("missing", missing, ("error", "exclude"))
+        checked = self._divided(variables, by, missing, is_adjusted=interval == "adjusted")
+        checked.domains.warn_of_empty()
+        return DomainEstimator(checked, level, interval, bool(joint))
 
-        design_columns = list(totals.structure.columns)
-        for calibration in totals.calibrations:
+    def _divided(
+        self, variables: list[str], by: By, missing: Missing, is_adjusted: bool
+    ) -> CheckedTotals:
+        """Return the estimator of totals in the domains, which a recent question may have found.
+
+        Variables without a missing value all have the same domains.
+        """
+        structure = self._totals.structure
+        absent = absent_rows(structure, variables, missing)
+        design_columns = list(structure.columns)
+        for calibration in self._totals.calibrations:
             design_columns += calibration.columns
         is_design_variable = all(matches(name, design_columns) for name in variables)
-        checked = CheckedTotals(totals, domains, is_design_variable)
-        return DomainEstimator(checked, level, interval, bool(joint))
+
+        incomplete = variables if missing == "exclude" and absent.any() else []
+        key = repr((by, incomplete)), missing, is_adjusted, is_design_variable
+        latest = dict(self._latest)  # Other threads may be reading the design's own.
+        checked = latest.pop(key, None)
+        if checked is None:
+            totals = with_unbiased_variance(self._totals) if is_adjusted else self._totals
+            observed = (structure.weights > 0) & ~absent
+            domains = SampleDomains.of(totals, variables, observed, by, missing, self._undrawn)
+            checked = CheckedTotals(totals, domains, is_design_variable)
+        latest[key] = checked
+        self._latest = dict(list(latest.items())[-_DIVISIONS_KEPT:])
+        return checked
+
+    def _inside(self, estimator: DomainEstimator) -> Table:
+        """Return the rows that lie in the estimator's domains."""
+        rows = estimator.members.rows
+        return self._table if len(rows) == len(self._table) else self._table.take(rows)
 
     def _values(self, variable: str, estimator: DomainEstimator) -> Floats:
         """Return a column's values in the rows that lie in the estimator's domains."""
-        inside = self._table.take(estimator.members.rows)
+        inside = self._inside(estimator)
         values = inside.numbers(variable)
         warn_of_sentinels(inside, [variable])
         warn_of_a_total(inside, values)

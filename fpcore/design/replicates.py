@@ -2,15 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 
 from fpcore._types import Floats, Integers
 from fpcore.design.base import Members
 from fpcore.design.linearization import Linearization, StageTerm
-
-_REPLICATES_PER_BATCH = 256  # So many replicates' estimates are multiplied out at once.
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,18 +19,18 @@ class Replicates:
     method: str
 
     def variances(self, estimates: Floats, replicated: Iterable[Floats]) -> Floats:
-        """Return the variances of the estimates, from each replicate's estimates in turn.
+        """Return the variances of the estimates (domains, columns), from the replicates' estimates.
 
-        A replicate that misses a domain has no ratio there, and the others stand in for it.
+        Those come in batches, of shape (replicates, domains, columns). A replicate that misses a
+        domain has no ratio there, and the others stand in for it.
         """
-        squares = np.zeros(estimates.shape)
-        scale_used = np.zeros(estimates.shape)
-        for scale, replicate in zip(self.scales, replicated, strict=True):
-            deviations = replicate - estimates
-            is_defined = np.isfinite(deviations)
-            squares += scale * np.where(is_defined, deviations, 0) ** 2
-            scale_used += scale * is_defined
-        return np.asarray(squares * self.scales.sum() / np.where(scale_used > 0, scale_used, 1))
+        squares = np.zeros(estimates.size)
+        scale_used = np.zeros(estimates.size)
+        for scales, deviations, used in self._deviations(estimates, replicated):
+            squares += np.einsum("r,re,re->e", scales, deviations, deviations)
+            scale_used += used
+        squares *= self.scales.sum() / np.where(scale_used > 0, scale_used, 1)
+        return squares.reshape(estimates.shape)
 
     def covariance(self, estimates: Floats, replicated: Iterable[Floats]) -> Floats:
         """Return Σ_r scale_r (θ_r − θ)(θ_r − θ)' for the flattened estimates.
@@ -42,20 +39,31 @@ class Replicates:
         """
         products = np.zeros((estimates.size, estimates.size))
         scale_used = np.zeros(estimates.size)
-        remaining = zip(self.scales, replicated, strict=True)
-        while batch := list(islice(remaining, _REPLICATES_PER_BATCH)):
-            scales = np.array([scale for scale, _ in batch])
-            deviations = np.array([(replicate - estimates).ravel() for _, replicate in batch])
-            is_defined = np.isfinite(deviations)
-            deviations[~is_defined] = 0
+        for scales, deviations, used in self._deviations(estimates, replicated):
             products += (deviations.T * scales) @ deviations
-            scale_used += scales @ is_defined
+            scale_used += used
         factors = np.sqrt(self.scales.sum() / np.where(scale_used > 0, scale_used, 1))
         return np.asarray(products * np.outer(factors, factors))
 
     def degrees_of_freedom(self, members: Members) -> Integers:
         """Return the most degrees of freedom that the replicates can give each domain."""
         return np.full(members.domain_count, len(self.scales) - 1)
+
+    def _deviations(
+        self, estimates: Floats, replicated: Iterable[Floats]
+    ) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """Yield each batch's scales, and its deviations from the flattened estimates.
+
+        An undefined deviation becomes 0. The third array sums the scales of the defined ones.
+        """
+        first = 0
+        for batch in replicated:
+            scales = self.scales[first : first + len(batch)]
+            first += len(batch)
+            deviations = (batch - estimates).reshape(len(batch), -1)
+            is_defined = np.isfinite(deviations)
+            deviations[~is_defined] = 0
+            yield scales, deviations, scales @ is_defined
 
 
 @dataclass(frozen=True, eq=False)

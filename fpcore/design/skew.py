@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fpcore._types import Floats
-from fpcore.design.base import Members, Variance, Variances, cross_classify, group_sums
-from fpcore.design.linearization import unit_totals
+from fpcore.design.base import Members, Variance, Variances
 from fpcore.design.local import LocalVariance
 from fpcore.design.structure import Stage
 from fpcore.design.totals import DomainTotals
 from fpcore.intervals import Skew
+from fpcore.kernels.surveys import group_moments, group_sums
 
 LEAST_VARIANCE = 1e-200  # This stands in for a variance of zero. Its power 1.5 is still positive.
 
@@ -33,19 +33,15 @@ class StratifiedMoment:
 
     def of_totals(self, z: Floats, members: Members, is_mean: bool) -> Variances:
         """Return the sum for each domain. A unit outside the domain has a total of zero."""
-        unit_strata = self.stage.groups
-        totals, units, domains = unit_totals(self.stage, z, members)
-        pairs, strata, pair_domains = cross_classify(
-            unit_strata[units], domains, members.domain_count
-        )
+        cells, pairs, strata, pair_domains = self.stage.divided(members)
+        totals = cells.sums(z)
         pair_count = len(strata)
-        means = group_sums(pairs, totals, pair_count) / np.bincount(unit_strata)[strata, None]
+        means = group_sums(pairs, totals, pair_count) / self.stage.unit_counts[strata, None]
 
-        factors = self.factors[units]
-        terms = factors[:, None] * (totals - means[pairs]) ** self.power
-        inside = group_sums(pairs, terms, pair_count)
+        factors = self.factors[cells.groups]
+        inside = group_moments(pairs, totals, pair_count, factors, self.power, centres=means)
 
-        stratum_factors = np.bincount(unit_strata, self.factors)[strata]
+        stratum_factors = np.bincount(self.stage.groups, self.factors)[strata]
         outside_factors = stratum_factors - np.bincount(pairs, factors, pair_count)
         outside = outside_factors[:, None] * (-means) ** self.power
         return Variances(group_sums(pair_domains, inside + outside, members.domain_count), "")

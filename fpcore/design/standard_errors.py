@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcore._types import Booleans, Floats, Integers
-from fpcore.design.base import Members, cross_classify
+from fpcore.design.base import Members
 from fpcore.design.domains import SampleDomains
 from fpcore.design.totals import DomainEstimates, DomainTotals
 from fpcore.errors import InputError, warn
+from fpcore.kernels.surveys import Crossing, cross_classify, group_moments
 
 # A variance below this share of its terms' sum of squares is zero but for rounding.
 _NEGLIGIBLE = 1e-20
@@ -37,7 +38,8 @@ class Ratios(NamedTuple):
 class CheckedTotals:
     """Totals and ratios for given domains, with an infinite variance wherever it is unknown.
 
-    The arrays that the methods take have a row for each of the domains' members.
+    The arrays that the methods take have a row for each of the domains' members. What does not
+    depend on them is found once.
     """
 
     design: DomainTotals
@@ -52,7 +54,17 @@ class CheckedTotals:
     @cached_property
     def weights(self) -> Floats:
         """Each member's weight, after any calibration."""
-        return self.design.weights[self.members.rows]
+        return self.members.take(self.design.weights)
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """The sum of each domain's weights."""
+        return self.members.sums(self.weights[:, None])[:, 0]
+
+    @cached_property
+    def squared_weights(self) -> Floats:
+        """The sum of each domain's squared weights."""
+        return self.members.sums(self._weight_squares[:, None])[:, 0]
 
     @cached_property
     def degrees_of_freedom(self) -> Integers:
@@ -77,13 +89,14 @@ class CheckedTotals:
         members = self.members
         # A mean is taken about one of its values, which keeps a constant exact.
         origin = members.example(y)
-        shifted = y - origin[members.domains]
-        means, variances, is_fixed, method = self.ratios(shifted, np.ones(len(y)))
+        shifted = members.less_example(y)
+        means, variances, is_fixed, method = self._ratios(shifted, members.ones, self.sizes)
 
         # The values may vary while the variance vanishes, either by design or by coincidence.
-        sizes = members.sums(self.weights[:, None])
-        squares = members.sums((self.weights[:, None] * shifted) ** 2)
-        vanishes = (squares > 0) & (variances <= _NEGLIGIBLE * squares / sizes**2)
+        squares = self._weighted_squares(shifted)
+        vanishes = (squares > 0) & (variances <= _NEGLIGIBLE * squares / self.sizes[:, None] ** 2)
+        if not vanishes.any():
+            return Ratios(origin + means, variances, is_fixed, method)
         by_design = self.is_design_variable | (self.degrees_of_freedom[:, None] >= _FEW_DEGREES)
         is_fixed = is_fixed | (vanishes & by_design)
         variances = np.where(is_fixed & vanishes, 0.0, variances)
@@ -99,23 +112,8 @@ class CheckedTotals:
 
         y has the shape (members, columns), and x (members,).
         """
-        members = self.members
-        is_undefined = members.sums((self.weights * x)[:, None])[:, 0] == 0
-        self.domains.report(is_undefined, "has a denominator of 0")
-
-        ratios, variances, method = self.design.ratios(y, x[:, None], members)
-        variances = self._checked(variances, method)
-        units = self._random_units
-        has_one_unit = members.is_constant(units) & (members.example(units) >= 0) & ~is_undefined
-        variances = self.mark_unknown(
-            variances, has_one_unit[:, None], "has one sampled unit or cluster"
-        )
-        variances[is_undefined] = np.nan
-        variances = self._checked_after_calibration(variances)
-
-        is_fixed = np.broadcast_to(self.domains.is_census[:, None], ratios.shape)
-        name = "GREG" if self.design.calibrations else "Hájek"
-        return Ratios(ratios, variances, is_fixed, f"{name}, {method}")
+        x = x[:, None]
+        return self._ratios(y, x, self.members.sums(x, self.weights)[:, 0])
 
     def warn_of_equal_values(self, y: Floats, variances: Floats) -> None:
         """Warn of small domains whose variance is zero because their few values are all equal.
@@ -143,18 +141,64 @@ class CheckedTotals:
         remedy: str = "Merge it with another, or sample more of it.",
     ) -> Floats:
         """Return the variances with infinity where they are unknown, and warn of those."""
-        if is_unknown.any():
-            subject = self.domains.naming(np.asarray(is_unknown.any(axis=1)))
-            warn(
-                f"{subject} {cause}, so its standard error is unknown, and given as infinite. "
-                f"{remedy}"
-            )
+        if not is_unknown.any():
+            return variances
+        subject = self.domains.naming(np.asarray(is_unknown.any(axis=1)))
+        warn(f"{subject} {cause}, so its standard error is unknown, and given as infinite. {remedy}")
         return np.where(is_unknown, np.inf, variances)
 
     @cached_property
     def _random_units(self) -> Integers:
         """Each member's sampling unit, which is negative if it was not drawn at random."""
-        return self.design.random_units[self.members.rows]
+        return self.members.take(self.design.random_units)
+
+    @cached_property
+    def _has_one_unit(self) -> Booleans:
+        """Whether all of each domain's members lie in one unit that was drawn at random."""
+        units = self._random_units
+        return np.asarray(self.members.is_constant(units) & (self.members.example(units) >= 0))
+
+    @cached_property
+    def _has_only_certain(self) -> Booleans:
+        """Whether each domain lacks a unit that was drawn at random, and yet is no census."""
+        return ~self.members.any(self._random_units >= 0) & ~self.domains.is_census
+
+    @cached_property
+    def _weight_squares(self) -> Floats:
+        return self.weights**2
+
+    @cached_property
+    def _exact_fits(self) -> tuple[Booleans, Floats]:
+        """Whether a calibration fits all of each domain exactly, and what share of it.
+
+        That is a share of the squared weights, to which the variance is roughly proportional.
+        """
+        is_fitted = self.members.take(self.design.is_fitted_exactly)
+        fitted_squares = self._weighted_squares(is_fitted[:, None].astype(float))[:, 0]
+        return ~self.members.any(~is_fitted), fitted_squares / self.squared_weights
+
+    def _weighted_squares(self, y: Floats) -> Floats:
+        """Return Σ (w y)² for each domain and column."""
+        members = self.members
+        return group_moments(members.domains, y, members.domain_count, self._weight_squares, 2)
+
+    def _ratios(self, y: Floats, x: Floats, denominators: Floats) -> Ratios:
+        """Estimate the ratios to x (members, 1), whose totals are the `denominators`."""
+        is_undefined = denominators == 0
+        self.domains.report(is_undefined, "has a denominator of 0")
+
+        ratios, variances, method = self.design.ratios(y, x, self.members)
+        variances = self._checked(variances, method)
+        has_one_unit = self._has_one_unit & ~is_undefined
+        variances = self.mark_unknown(
+            variances, has_one_unit[:, None], "has one sampled unit or cluster"
+        )
+        variances[is_undefined] = np.nan
+        variances = self._checked_after_calibration(variances)
+
+        is_fixed = self.domains.is_census[:, None].repeat(y.shape[1], axis=1)
+        name = "GREG" if self.design.calibrations else "Hájek"
+        return Ratios(ratios, variances, is_fixed, f"{name}, {method}")
 
     def _checked(self, variances: Floats, method: str) -> Floats:
         """Return the variances after the checks that apply to totals and ratios alike."""
@@ -167,10 +211,9 @@ class CheckedTotals:
         variances = self.mark_unknown(
             np.maximum(variances, 0), is_negative, f"has a negative {method} variance", remedy
         )
-        has_only_certain = ~self.members.any(self._random_units >= 0) & ~self.domains.is_census
         return self.mark_unknown(
             variances,
-            has_only_certain[:, None],
+            self._has_only_certain[:, None],
             "has no sampled unit but certain ones, and may have others that were not drawn",
         )
 
@@ -181,15 +224,9 @@ class CheckedTotals:
         """
         if not self.design.calibrations or self.is_design_variable:
             return variances
-        members = self.members
-        is_fitted = self.design.is_fitted_exactly[members.rows]
+        has_no_residual, omitted_shares = (part[:, None] for part in self._exact_fits)
         is_reported = np.isfinite(variances)
-        has_no_residual = ~members.any(~is_fitted)[:, None]
         remedy = "Merge poststrata, or calibrate to fewer terms."
-
-        # A unit's part of the variance is roughly proportional to its squared weight.
-        squares = self.weights[:, None] ** 2
-        omitted_shares = members.sums(squares * is_fitted[:, None]) / members.sums(squares)
         is_understated = is_reported & ~has_no_residual & (omitted_shares > _NOTABLE_SHARE)
         if is_understated.any():
             warn(
@@ -205,29 +242,35 @@ class CheckedTotals:
 
         Calibration, or weights inversely proportional to y, can make a total exact by design.
         """
-        members = self.members
-        weights = self.weights[:, None]
-        squares = members.sums((weights * y) ** 2)
         may_tie = (self.degrees_of_freedom < _FEW_DEGREES) & ~self.domains.is_census
+        if not may_tie.any() or self.design.calibrations:
+            return np.zeros(variances.shape, dtype=bool)
+        squares = self._weighted_squares(y)
         is_tied = may_tie[:, None] & (squares > 0) & (variances <= _NEGLIGIBLE * squares)
-        if not is_tied.any() or self.design.calibrations:
-            return np.zeros_like(is_tied)
+        if not is_tied.any():
+            return np.asarray(is_tied)
 
         # The variable is zero outside its domain, so it varies in a stratum that the domain splits.
+        members = self.members
         structure = self.design.structure
-        pairs, strata, _ = cross_classify(
-            structure.strata[members.rows], members.domains, members.domain_count
-        )
+        pairs, strata, _ = self._by_stratum()
         stratum_counts = np.bincount(structure.strata, structure.weights > 0)
         is_split = np.bincount(pairs) < stratum_counts[strata]
         splits_a_stratum = members.sums(1.0 * (is_split[pairs, None] & (y != 0))) > 0
         varies = splits_a_stratum | self._varies_within_strata(y)
-        return np.asarray(is_tied & varies & ~self._varies_within_strata(weights))
+        return np.asarray(is_tied & varies & ~self._varies_within_strata(self.weights[:, None]))
 
     def _varies_within_strata(self, y: Floats) -> Booleans:
         """Return whether each column of y varies within some stratum of each domain."""
         members = self.members
-        strata = self.design.structure.strata[members.rows]
-        pairs, _, pair_domains = cross_classify(strata, members.domains, members.domain_count)
+        pairs, _, pair_domains = self._by_stratum()
         examples = Members(members.rows, pairs, len(pair_domains)).example(y)
         return members.sums(1.0 * (y != examples[pairs])) > 0
+
+    def _by_stratum(self) -> Crossing:
+        """Return the pairs of a stratum and a domain that occur."""
+        members = self.members
+        structure = self.design.structure
+        strata = members.take(structure.strata)
+        stratum_count = len(structure.stratum_names)
+        return cross_classify(strata, stratum_count, members.domains, members.domain_count)

@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from fpcore._types import Floats, Integers
 from fpcore.design.aligned import in_row_order
-from fpcore.design.base import CERTAIN, cross_classify
+from fpcore.design.base import CERTAIN, Cells, Grouping, Members
 from fpcore.errors import InputError, warn
 from fpcore.kernels.inputs import as_vector
+from fpcore.kernels.surveys import cross_classify
 from fpcore.tables import labels
 from fpcore.tables.table import Table
 
@@ -26,6 +28,18 @@ _CENSUS_WEIGHT_UP_TO = 1.5  # Adjusting for nonresponse can raise a census's wei
 _ROUNDING = 1e-9  # A probability may exceed 1 by this much.
 
 
+class StageCells(NamedTuple):
+    """How domains divide a stage. A cell is a unit's part in a domain, and a pair is a group's.
+
+    Only those that occur are listed, so the work does not grow with the number of domains.
+    """
+
+    cells: Cells  # whose groups are the stage's units
+    pairs: Integers  # the pair of each cell
+    groups: Integers  # the group of each pair
+    domains: Integers  # the domain of each pair
+
+
 @dataclass(frozen=True, eq=False)
 class Stage:
     """Units drawn within groups: clusters within strata, or rows within clusters."""
@@ -34,6 +48,27 @@ class Stage:
     groups: Integers  # the group of each unit
     # Each unit's inclusion probability given its group, or None for draws with replacement.
     fractions: Floats | None
+
+    @cached_property
+    def by_unit(self) -> Grouping:
+        """The division of the rows among the units."""
+        return Grouping(self.units, len(self.groups), len(self.groups) == len(self.units))
+
+    @cached_property
+    def unit_counts(self) -> Integers:
+        """The number of units in each group."""
+        return np.bincount(self.groups)
+
+    def divided(self, members: Members) -> StageCells:
+        """Return the parts of the units and of the groups in the members' domains."""
+        return members.remembered(self, partial(self._divided, members))
+
+    def _divided(self, members: Members) -> StageCells:
+        cells = members.cells(self.by_unit)
+        pairs = cross_classify(
+            self.groups[cells.groups], len(self.unit_counts), cells.domains, members.domain_count
+        )
+        return StageCells(cells, *pairs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,7 +235,8 @@ def _stages(
         if depth < len(cluster_columns):
             # The same label in two groups names two different clusters.
             codes, names = labels.domains([table], cluster_columns[depth], sort=False)
-            units, groups, _ = cross_classify(row_groups, codes, len(names))
+            group_count = int(row_groups.max()) + 1
+            units, groups, _ = cross_classify(row_groups, group_count, codes, len(names))
         else:
             units = np.arange(len(table))
             groups = row_groups

@@ -9,18 +9,20 @@ from numpy.typing import ArrayLike
 from pandas.api.types import is_list_like
 
 from fpcore._types import Floats, Integers
-from fpcore.design.base import CERTAIN, Members, cross_classify
+from fpcore.design.base import CERTAIN, Members
 from fpcore.design.replicates import Replicates
 from fpcore.design.structure import Structure
 from fpcore.errors import InputError, listing, warn
+from fpcore.kernels.groups import group_order
 from fpcore.kernels.inputs import as_floats
+from fpcore.kernels.surveys import ReplicateSummary, cross_classify
 from fpcore.runtime.machine import require_memory
-from fpcore.tables import labels
 
 _UNCHANGED = 1e-6  # A factor this near to 1 differs from it by rounding only.
 _MARKED = 0.3  # A change counts in a row's pattern from this share of the row's largest change.
 _RANK_TOLERANCE = 1e-5  # Rounding the weights gives singular values below this relative size.
 _UNITS_PER_REPLICATE = 10  # So many units for each replicate are enough to find the rank.
+_ENTRIES_PER_BATCH = 2**22  # This keeps the factors of a batch of domains to 32 MB.
 # The scale 1 / R fits if it is within this relative distance of the one that the weights imply.
 _BALANCED_TOLERANCE = 0.02
 _RANDOM_TOLERANCE = 0.3
@@ -34,7 +36,7 @@ class SuppliedReplicates(Replicates):
     and fall together act as one cluster, and `units` numbers those clusters.
     """
 
-    weights: Floats  # (replicates, rows)
+    weights: list[Floats]  # These are the table's own columns, where those need no change.
     full_weights: Floats
     units: Integers
 
@@ -52,36 +54,61 @@ class SuppliedReplicates(Replicates):
 
         full = structure.weights
         weights = _read(structure, names)
-        scales = _guessed_scales(weights, full) if scale is None else _given_scales(scale, names)
+        summary = ReplicateSummary.of(weights, full, _MARKED)
+        if _are_factors(summary.averages, full, names):
+            weights = [factors * full for factors in weights]
+            summary = ReplicateSummary.of(weights, full, _MARKED)
+        if scale is None:
+            scales = _guessed_scales(weights, full, summary)
+        else:
+            scales = _given_scales(scale, names)
         return cls(
             weights=weights,
             scales=scales,
             method="replicate weights",
             full_weights=full,
-            units=_clusters(weights, full),
+            units=_clusters(summary),
         )
 
     def degrees_of_freedom(self, members: Members) -> Integers:
         """Return the rank of each domain's replicate weights, less one, as R's `degf` does."""
         # One row stands for each cluster of each domain. Adding 1 gives `CERTAIN` a valid code.
         cells, _, cell_domains = cross_classify(
-            self.units[members.rows] + 1, members.domains, members.domain_count
+            members.take(self.units) + 1, self.units.max() + 2, members.domains, members.domain_count
         )
         example_rows = np.empty(len(cell_domains), dtype=np.intp)
         example_rows[cells] = members.rows
 
         most_rows = _UNITS_PER_REPLICATE * len(self.scales)
-        degrees = []
-        for domain_cells in labels.split(cell_domains, members.domain_count):
-            step = len(domain_cells) // most_rows + 1
-            rows = example_rows[domain_cells[::step]]
-            factors = self.weights[:, rows] / self.full_weights[rows]
-            degrees.append(np.linalg.matrix_rank(factors, rtol=_RANK_TOLERANCE) - 1)
-        return np.array(degrees)
+        order, offsets = group_order(cell_domains, members.domain_count)
+        domain_rows = [
+            rows[:: len(rows) // most_rows + 1]
+            for rows in np.split(example_rows[order], offsets[1:-1])
+        ]
+        step = max(_ENTRIES_PER_BATCH // (most_rows * len(self.scales)), 1)
+        batches = [domain_rows[first : first + step] for first in range(0, len(domain_rows), step)]
+        return np.array([rank - 1 for batch in batches for rank in self._ranks(batch)])
+
+    def _ranks(self, domain_rows: list[Integers]) -> list[int]:
+        """Return the rank of the replicates' factors in each of several sets of rows."""
+        rows = np.concatenate(domain_rows)
+        factors = np.array([replicate.take(rows) for replicate in self.weights])
+        factors /= self.full_weights[rows]
+        ends = np.cumsum([len(own) for own in domain_rows])
+        return [_rank(part) for part in np.split(factors, ends[:-1], axis=1)]
 
 
-def _read(structure: Structure, names: list[Any]) -> Floats:
-    """Return the replicate weights, of shape (replicates, rows). A weight of 0 stays 0 in all."""
+def _rank(matrix: Floats) -> int:
+    """Return the rank of a matrix, from the squares of its singular values."""
+    if matrix.shape[0] > matrix.shape[1]:
+        matrix = matrix.T
+    matrix = matrix / (np.abs(matrix).max(initial=0) or 1)  # This keeps the squares finite.
+    squares = np.linalg.eigvalsh(matrix @ matrix.T)
+    return int(np.count_nonzero(squares > _RANK_TOLERANCE**2 * squares.max(initial=0)))
+
+
+def _read(structure: Structure, names: list[Any]) -> list[Floats]:
+    """Return each replicate's weights. A weight of 0 stays 0 in all."""
     full = structure.weights
     require_memory(
         8.0 * len(names) * len(full),
@@ -89,36 +116,40 @@ def _read(structure: Structure, names: list[Any]) -> Floats:
         "Use fewer replicates, or give the strata and clusters instead.",
     )
     counted = full > 0
-    table = structure.table if counted.all() else structure.table.take(counted)
+    if counted.all():
+        return [np.ascontiguousarray(structure.table.numbers(name)) for name in names]
+    table = structure.table.take(counted)
     weights = np.zeros((len(names), len(full)))
     for replicate, name in zip(weights, names, strict=True):
         replicate[counted] = table.numbers(name)
+    return list(weights)
 
-    # Over the replicates, a row's weights average its full weight, and its factors average 1.
-    averages = weights.mean(axis=0)[counted]
-    ratio = averages.sum() / full.sum()
+
+def _are_factors(averages: Floats, full: Floats, names: list[Any]) -> bool:
+    """Return whether the columns hold factors and not weights, with a warning if they look odd.
+
+    Over the replicates, a row's weights average its full weight, and its factors average 1.
+    """
+    counted = full > 0
+    averages = averages[counted]
     if _distance(averages, 1.0) < _distance(averages, full[counted]) / 2 - _UNCHANGED:
         warn(
             f"Columns {listing(names, 3)} average 1 in each row, so they are taken as factors and "
             "multiplied by the weights. To confirm that, pass the products as replicates."
         )
-        weights *= full
-    elif not 2 / 3 < ratio < 3 / 2:
+        return True
+    ratio = averages.sum() / full.sum()
+    if not 2 / 3 < ratio < 3 / 2:
         warn(
             f"Columns {listing(names, 3)} average {ratio:.3g} times the full sample's weights, so "
             "standard errors may be wrong. Check that they are the replicates of those weights."
         )
-    return weights
+    return False
 
 
 def _distance(values: Floats, targets: Floats | float) -> float:
     """Return the mean relative distance of the values from positive targets."""
     return float(np.mean(np.abs(values - targets) / (np.abs(values) + targets)))
-
-
-def _changes(replicate: Floats, full: Floats) -> Floats:
-    """Return each row's factor less one."""
-    return np.asarray(np.divide(replicate, full, out=np.ones(len(full)), where=full > 0) - 1)
 
 
 def _given_scales(scale: ArrayLike, names: list[Any]) -> Floats:
@@ -131,7 +162,7 @@ def _given_scales(scale: ArrayLike, names: list[Any]) -> Floats:
     return np.broadcast_to(scales, len(names))
 
 
-def _guessed_scales(weights: Floats, full: Floats) -> Floats:
+def _guessed_scales(weights: list[Floats], full: Floats, summary: ReplicateSummary) -> Floats:
     """Return a jackknife's own scales, or else 1 / R, with a warning unless that fits.
 
     The total of a variable that is nonzero in one row has a standard error about as large as
@@ -139,11 +170,7 @@ def _guessed_scales(weights: Floats, full: Floats) -> Floats:
     """
     count = len(weights)
     usual = np.full(count, 1 / count)
-    squares = np.zeros(len(full))
-    omissions = np.zeros(len(full))
-    for replicate in weights:
-        squares += _changes(replicate, full) ** 2
-        omissions += (replicate == 0) & (full > 0)
+    squares = summary.squares
     varying = squares > count * _UNCHANGED**2
     if not varying.any():
         return usual
@@ -155,7 +182,7 @@ def _guessed_scales(weights: Floats, full: Floats) -> Floats:
         return usual
 
     # In a jackknife, each replicate omits some rows, and no row is omitted twice.
-    if omissions.max() == 1:
+    if summary.omissions.max() == 1:
         omitted_squares = [squares[(replicate == 0) & (full > 0)] for replicate in weights]
         if all(len(part) for part in omitted_squares):
             scales = np.array([1 / part.mean() for part in omitted_squares])
@@ -174,20 +201,9 @@ def _guessed_scales(weights: Floats, full: Floats) -> Floats:
     return usual
 
 
-def _clusters(weights: Floats, full: Floats) -> Integers:
+def _clusters(summary: ReplicateSummary) -> Integers:
     """Number the rows' patterns of rises and falls. A row that never changes is `CERTAIN`.
 
     Small changes are ignored, since publishers round their replicates and calibrate each one.
     """
-    largest = np.zeros(len(full))
-    for replicate in weights:
-        np.maximum(largest, np.abs(_changes(replicate, full)), out=largest)
-
-    # A pattern is hashed to one integer, whose arithmetic wraps around.
-    multipliers = np.random.default_rng(0).integers(2**62, size=len(weights))
-    hashes = np.zeros(len(full), dtype=np.int64)
-    for replicate, multiplier in zip(weights, multipliers, strict=True):
-        changes = _changes(replicate, full)
-        pattern = np.where(np.abs(changes) > _MARKED * largest, np.sign(changes), 0)
-        hashes += multiplier * pattern.astype(np.int64)
-    return np.where(largest > _UNCHANGED, pd.factorize(hashes)[0], CERTAIN)
+    return np.where(summary.largest > _UNCHANGED, pd.factorize(summary.patterns)[0], CERTAIN)

@@ -7,19 +7,23 @@ that can be computed for each row, such as a model's residuals.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from itertools import islice
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from fpcore._progress import progress
 from fpcore._types import Booleans, Floats, Integers
-from fpcore.design.base import Members, Variance, Variances, cross_classify
-from fpcore.design.calibration import Calibration
+from fpcore.design.base import Members, Variance
+from fpcore.design.calibration import Calibration, CalibrationStep
 from fpcore.design.products import Covariance, require_room_for_covariance
 from fpcore.design.replicates import Replicates
+from fpcore.design.residuals import ResidualVariance
 from fpcore.design.structure import Structure
+from fpcore.kernels.surveys import RatioTerms
 
-_ENTRIES_PER_BATCH = 2**22  # This keeps a batch of calibration residuals to 32 MB.
+# This keeps a batch of replicates' sums to 64 MB, and likewise any weights that are made for it.
+_ENTRIES_PER_BATCH = 2**23
 
 
 class DomainEstimates(NamedTuple):
@@ -28,6 +32,33 @@ class DomainEstimates(NamedTuple):
     values: Floats
     variances: Floats  # NaN where the method gives a negative variance
     method: str  # the name of the variance method
+
+
+class _Question(NamedTuple):
+    """The totals of some values in some domains, or their ratios to the totals of others."""
+
+    members: Members
+    terms: RatioTerms
+    is_ratio: bool
+    is_mean: bool
+
+    @classmethod
+    def of(cls, y: Floats, x: Floats | None, members: Members) -> "_Question":
+        """Return the question of the totals of y, or with x that of their ratios."""
+        is_mean = x is not None and (x is members.ones or bool((x == 1).all()))
+        rows = None if members.are_in_order else members.rows
+        y = np.ascontiguousarray(y, dtype=float)
+        denominators = None if x is None or is_mean else x[:, 0]
+        terms = RatioTerms(rows, members.domains, members.domain_count, y, denominators)
+        return cls(members, terms, x is not None, is_mean)
+
+    def estimates(self, sums: Floats) -> Floats:
+        """Return the estimates that follow from `RatioTerms.sums`. A ratio to zero is NaN."""
+        totals = sums[..., :-1]
+        if not self.is_ratio:
+            return totals.copy()
+        denominators = sums[..., -1:]
+        return np.asarray(totals / np.where(denominators == 0, np.nan, denominators))
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +74,17 @@ class DomainTotals:
     # Each row's largest sampling unit that the variance method takes as drawn at random. A row that
     # has none is marked `CERTAIN` or `LONELY`.
     random_units: Integers
-    calibrations: tuple[Calibration, ...] = ()
+    steps: tuple[CalibrationStep, ...] = ()
+
+    @property
+    def calibrations(self) -> tuple[Calibration, ...]:
+        """The calibrations, in the order in which they were made."""
+        return tuple(step.calibration for step in self.steps)
 
     @property
     def weights(self) -> Floats:
         """Each row's weight, after any calibration."""
-        return self._successive_weights[-1]
+        return self.steps[-1].after if self.steps else self.structure.weights
 
     @property
     def is_calibrated_to_size(self) -> bool:
@@ -59,13 +95,15 @@ class DomainTotals:
     def is_fitted_exactly(self) -> Booleans:
         """Whether a calibration leaves a row no residual, though it stands for other units too."""
         is_fitted = np.zeros(len(self.weights), dtype=bool)
-        for calibration, before in zip(self.calibrations, self._successive_weights, strict=False):
-            is_fitted |= calibration.fits_exactly(before, self.random_units)
-        return is_fitted & ~np.isclose(self.weights, 1)
+        for step in self.steps:
+            is_fitted |= step.calibration.fits_exactly(step.before, self.random_units)
+        is_fitted[is_fitted] = ~np.isclose(self.weights[is_fitted], 1)
+        return is_fitted
 
     def calibrated(self, calibration: Calibration) -> "DomainTotals":
         """Return the estimator whose weights are these after one more calibration."""
-        return replace(self, calibrations=(*self.calibrations, calibration))
+        step = CalibrationStep(calibration, self.weights, calibration.adjust(self.weights))
+        return replace(self, steps=(*self.steps, step))
 
     def totals(self, y: Floats, members: Members) -> DomainEstimates:
         """Estimate the total Σ w y of each column of y in each domain, with its variance.
@@ -95,17 +133,15 @@ class DomainTotals:
 
     def totals_or_ratios(self, y: Floats, x: Floats | None, members: Members) -> DomainEstimates:
         """Return the `ratios` of y to x, or without x the `totals` of y."""
-        estimates = _point_estimates(self.weights, y, x, members)
+        question = _Question.of(y, x, members)
+        sums = question.terms.sums([self.weights])[0]
+        estimates = question.estimates(sums)
         if isinstance(self.variance, Replicates):
-            replicated = self._replicated(self.variance, y, x, members)
-            variances = self.variance.variances(estimates, replicated)
+            variances = self.variance.variances(estimates, self._replicated(self.variance, question))
             return DomainEstimates(estimates, variances, self.variance.method)
 
-        z = self._linearized(estimates, y, x, members)
-        if self.calibrations:
-            variances, method = self._calibrated_variances(self.variance, z, members)
-        else:
-            variances, method = self.variance.of_totals(z, members, _is_mean(x))
+        z = self._linearized(question, sums)
+        variances, method = self._of_weighted_values.of_totals(z, members, question.is_mean)
         return DomainEstimates(estimates, variances, method)
 
     def covariance(self, y: Floats, members: Members, x: Floats | None = None) -> Floats:
@@ -115,121 +151,59 @@ class DomainTotals:
         flattened estimates. Its diagonal is their variances, but that a negative one stays
         negative, and the local method replaces none that is negative or zero. It gives no warning.
         """
-        has_residuals = bool(self.calibrations) and not isinstance(self.variance, Replicates)
-        dense_rows = len(self.weights) if has_residuals else 0
-        require_room_for_covariance(members.domain_count * y.shape[1], dense_rows)
-        estimates = _point_estimates(self.weights, y, x, members)
+        require_room_for_covariance(members.domain_count * y.shape[1])
+        question = _Question.of(y, x, members)
+        sums = question.terms.sums([self.weights])[0]
         if isinstance(self.variance, Replicates):
-            replicated = self._replicated(self.variance, y, x, members)
-            return self.variance.covariance(estimates, replicated)
+            replicated = self._replicated(self.variance, question)
+            return self.variance.covariance(question.estimates(sums), replicated)
 
-        assert isinstance(self.variance, Covariance)
-        z = self._linearized(estimates, y, x, members)
-        if not self.calibrations:
-            return self.variance.covariance(z, members, _is_mean(x))
-        residuals = np.hstack(list(self._residual_batches(z, members)))
-        whole_sample = Members.whole_sample(len(residuals))
-        return self.variance.covariance(residuals, whole_sample, is_mean=False)
+        variance = cast(Covariance, self._of_weighted_values)
+        return variance.covariance(self._linearized(question, sums), members, question.is_mean)
 
     def degrees_of_freedom(self, members: Members) -> Integers:
         """Return each domain's degrees of freedom: its first-stage units less its strata.
 
         Replicates may allow fewer. There is always at least one.
         """
-        stage = self.structure.stages[0]
-        count = members.domain_count
-        _, units, unit_domains = cross_classify(stage.units[members.rows], members.domains, count)
-        _, _, stratum_domains = cross_classify(stage.groups[units], unit_domains, count)
-        degrees = np.bincount(unit_domains, minlength=count)
-        degrees -= np.bincount(stratum_domains, minlength=count)
+        parts = self.structure.stages[0].divided(members)
+        degrees = np.bincount(parts.cells.domains, minlength=members.domain_count)
+        degrees -= np.bincount(parts.domains, minlength=members.domain_count)
         if isinstance(self.variance, Replicates):
             degrees = np.minimum(degrees, self.variance.degrees_of_freedom(members))
         return np.maximum(degrees, 1)
 
     @cached_property
-    def _successive_weights(self) -> list[Floats]:
-        """The design weights, and then the weights after each calibration."""
-        return self._calibrate(self.structure.weights)
+    def _of_weighted_values(self) -> Variance:
+        """The variance method, with allowance for any calibration."""
+        assert not isinstance(self.variance, Replicates)
+        return ResidualVariance(self.variance, self.steps) if self.steps else self.variance
 
-    def _calibrate(self, weights: Floats) -> list[Floats]:
-        """Return the given weights, and then what each calibration in turn makes of them."""
-        successive = [weights]
-        for calibration in self.calibrations:
-            successive.append(calibration.adjust(successive[-1]))
-        return successive
+    def _calibrate(self, weights: Floats) -> Floats:
+        """Return what the calibrations in turn make of some weights."""
+        for step in self.steps:
+            weights = step.calibration.adjust(weights)
+        return weights
 
-    def _replicated(
-        self, replicates: Replicates, y: Floats, x: Floats | None, members: Members
-    ) -> Iterator[Floats]:
-        """Yield each replicate's estimates.
+    def _replicated(self, replicates: Replicates, question: _Question) -> Iterator[Floats]:
+        """Yield the estimates of a batch of replicates at a time, as (replicates, domains, columns).
 
         Each replicate is calibrated afresh, so that its error is the calibrated estimate's.
         """
-        for weights in progress(replicates.weights, "Replicates", len(replicates.scales)):
-            yield _point_estimates(self._calibrate(weights)[-1], y, x, members)
+        terms = question.terms
+        entries = terms.domain_count * (terms.y.shape[1] + 1)
+        if self.steps or not isinstance(replicates.weights, list):
+            entries += len(self.weights)
+        batch_size = max(_ENTRIES_PER_BATCH // entries, 1)
+        every = progress(replicates.weights, "Replicates", len(replicates.scales))
+        calibrated = map(self._calibrate, every)
+        while batch := list(islice(calibrated, batch_size)):
+            yield question.estimates(terms.sums(batch))
 
-    def _linearized(
-        self, estimates: Floats, y: Floats, x: Floats | None, members: Members
-    ) -> Floats:
+    def _linearized(self, question: _Question, sums: Floats) -> Floats:
         """Return the weighted values z whose sums have the errors of the estimates."""
-        w = self.weights[members.rows, None]
-        if x is None:
-            return w * y
-        # To first order, the error of a ratio R is that of the total of (y − R x) / Σ w x.
-        residuals = y - estimates[members.domains] * x
-        return _divide(w * residuals, members.sums(w * x)[members.domains], otherwise=0.0)
-
-    def _calibrated_variances(self, variance: Variance, z: Floats, members: Members) -> Variances:
-        """Return the variances of calibrated totals, which are those of the residuals' totals."""
-        whole_sample = Members.whole_sample(len(self.weights))
-        batches = [
-            variance.of_totals(residuals, whole_sample, is_mean=False)
-            for residuals in self._residual_batches(z, members)
-        ]
-        values = np.concatenate([batch.values[0] for batch in batches])
-        # If any batch needed a fallback, its longer name says so.
-        method = max((batch.method for batch in batches), key=len)
-        return Variances(values.reshape(-1, z.shape[1]), method)
-
-    def _residual_batches(self, z: Floats, members: Members) -> Iterator[Floats]:
-        """Yield the calibration residuals of a few domains at a time, to limit the memory.
-
-        A domain's residuals are not zero outside it, so each domain gets columns of its own that
-        span the whole sample.
-        """
-        n = len(self.weights)
-        column_count = z.shape[1]
-        batch_size = max(_ENTRIES_PER_BATCH // (n * column_count), 1)
-        for first in progress(range(0, members.domain_count, batch_size), "Domains"):
-            in_batch = (members.domains >= first) & (members.domains < first + batch_size)
-            by_domain = np.zeros((n, min(batch_size, members.domain_count - first), column_count))
-            by_domain[members.rows[in_batch], members.domains[in_batch] - first] = z[in_batch]
-            yield self._calibration_residuals(by_domain.reshape(n, -1))
-
-    def _calibration_residuals(self, z: Floats) -> Floats:
-        """Return what the calibrations, from last to first, leave of the weighted values z."""
-        weights = self._successive_weights
-        for k in reversed(range(len(self.calibrations))):
-            z = self.calibrations[k].residuals(z, before=weights[k], after=weights[k + 1])
-        return z
-
-
-def _point_estimates(weights: Floats, y: Floats, x: Floats | None, members: Members) -> Floats:
-    """Return Σ w y for each domain and column, divided by Σ w x if there is an x."""
-    w = weights[members.rows, None]
-    totals = members.sums(w * y)
-    if x is None:
-        return totals
-    return _divide(totals, members.sums(w * x), otherwise=np.nan)
-
-
-def _is_mean(x: Floats | None) -> bool:
-    """Return whether a ratio to the total of x is a mean."""
-    return x is not None and bool(np.all(x == 1))
-
-
-def _divide(numerators: Floats, denominators: Floats, otherwise: float) -> Floats:
-    """Return the quotients, and `otherwise` where the denominator is zero."""
-    quotients = np.full(numerators.shape, otherwise)
-    np.divide(numerators, denominators, out=quotients, where=denominators != 0)
-    return quotients
+        terms = question.terms
+        if question.is_ratio:
+            # To first order, the error of a ratio R is that of the total of (y − R x) / Σ w x.
+            return terms.linearized(self.weights, sums)
+        return np.asarray(question.members.take(self.weights)[:, None] * terms.y)

@@ -180,3 +180,74 @@ def gather_cells(
 def cell_sums(
     cells: Floats, offsets: Integers, at: Floats, at_offsets: Integers, threads: int, /
 ) -> Floats: ...
+
+# The sums of design-based estimation: see csrc/survey.
+def cross_classify(
+    first: Integers, first_count: int, second: Integers, second_count: int, /
+) -> tuple[Integers, Integers, Integers]: ...
+def group_moments(
+    groups: Integers,
+    count: int,
+    values: Floats,
+    weights: Floats | None,
+    centres: Floats | None,
+    power: int,
+    /,
+) -> Floats: ...
+def ratio_sums(
+    weights: list[Floats],
+    rows: Integers | None,
+    domains: Integers,
+    domain_count: int,
+    y: Floats,
+    x: Floats | None,
+    threads: int,
+    /,
+) -> Floats: ...
+def linearize(
+    weights: Floats,
+    rows: Integers | None,
+    domains: Integers,
+    y: Floats,
+    x: Floats | None,
+    sums: Floats,
+    /,
+) -> Floats: ...
+def dense_domain_products(
+    rows: Integers, domains: Integers, domain_count: int, values: Floats, matrix: Floats, /
+) -> Floats: ...
+def sparse_domain_products(
+    rows: Integers,
+    domains: Integers,
+    domain_count: int,
+    values: Floats,
+    entries: Floats,
+    columns: Integers,
+    starts: Integers,
+    column_count: int,
+    /,
+) -> Floats: ...
+def summarize_replicates(
+    replicates: list[Floats],
+    full_weights: Floats,
+    multipliers: Integers,
+    marked: float,
+    threads: int,
+    /,
+) -> tuple[Floats, Floats, Floats, Floats, Integers]: ...
+def tapered_neighbors(
+    points: Floats, weights: Floats, group_offsets: list[int], m: int, threads: int, /
+) -> tuple[Integers, Integers, Floats]: ...
+def solve_on_neighbors(i: Integers, j: Integers, sign: float, b: Floats, /) -> Floats: ...
+def local_moments(
+    i: Integers,
+    j: Integers,
+    w: Floats,
+    factors: Floats,
+    rows: Integers,
+    domains: Integers,
+    domain_count: int,
+    z: Floats,
+    power: int,
+    /,
+) -> Floats: ...
