@@ -2,12 +2,14 @@
 // in levels/. Parentheses after a name give an array's shape. All arrays are stored row by row.
 #pragma once
 
+#include <memory>
 #include <vector>
 
 #include "correlation.hpp"
 #include "kriging.hpp"
 #include "mixture.hpp"
 #include "parallel.hpp"
+#include "scoring.hpp"
 #include "search/neighbors.hpp"
 
 namespace fpcore {
@@ -74,6 +76,32 @@ struct LikelihoodSums {
 
 // A conditional variance below this share of the variance is rounding error.
 constexpr double kSingular = 1e-14;
+
+// A sample whose covariance has a free partial sill, nugget and range.
+struct SmallSample {
+  const Correlation& correlation;  // at a range of 1
+  Points points;
+  const double* columns;  // (points, q): Z = [X y]
+  Size q;
+  bool restricted;  // whether the criterion is that of REML, and not of ML
+};
+
+// A small sample's criterion, which is -2 times the log-likelihood with the scale profiled out.
+// V is the correlation matrix plus the nugget ratio, the nugget over the partial sill, times I.
+class SmallCriterion {
+ public:
+  virtual ~SmallCriterion() = default;
+
+  // Returns the criterion, or infinity if V is singular. Calls in a row at one range are quicker.
+  virtual double value(double range, double nugget_ratio) = 0;
+
+  // Returns the criterion with its derivatives by -log(1 + nugget_ratio) and by log(range).
+  virtual std::optional<Quadratic> quadratic(double range, double nugget_ratio) = 0;
+
+  // These return log |V| and Z' inv(V) Z (q, q), at the last evaluation.
+  virtual double log_determinant() const = 0;
+  virtual Numbers gram() const = 0;
+};
 
 // The kernels as compiled for one instruction set, which `level` names. The file in vector/ that
 // defines a kernel gives its formula and its method.
@@ -150,10 +178,8 @@ struct Kernels {
   // Kriges each target from its nearest observations, where close targets can share that work.
   void (*krige_locally)(const LocalKriging&, Kriged out, const Workers&);
 
-  // Sets out (count) to the profiled REML criterion of the values (n) at squared distances (n, n).
-  // Each of the trials (count, 2) holds a range, and the nugget over the partial sill.
-  void (*deviances)(const Correlation&, const double* squares, const double* values, Size n,
-                    const double* trials, Size count, double* out);
+  // Returns the criterion of a small sample, which keeps its own copy of the data.
+  std::unique_ptr<SmallCriterion> (*small_criterion)(const SmallSample&);
 
   // Sets out (thresholds) to the Chambers-Dunstan sums of mixture.hpp, for normal errors.
   void (*normal_sums)(const Distributions&, Thresholds, double* out, const Workers&);

@@ -29,6 +29,7 @@ void bind_covariance(py::module_& module);
 void bind_sums(py::module_& module);
 void bind_vecchia(py::module_& module);
 void bind_kriging(py::module_& module);
+void bind_scoring(py::module_& module);
 void bind_mixtures(py::module_& module);
 void bind_surveys(py::module_& module);
 

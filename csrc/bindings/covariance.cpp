@@ -54,23 +54,6 @@ Doubles upper_matrices(const Correlation& c, const std::vector<Doubles>& layouts
   return out;
 }
 
-// Returns the REML criterion of vector/reml.hpp at each of the trials (count, 2).
-Doubles deviances(const Correlation& c, const Doubles& squares, const Doubles& values,
-                  const Doubles& trials) {
-  require(squares.ndim() == 2 && squares.shape(0) == squares.shape(1) && squares.shape(0) >= 2,
-          "squares must be a square matrix");
-  require(trials.ndim() == 2 && trials.shape(1) == 2, "trials must have shape (count, 2)");
-  const Size n = squares.shape(0);
-  const Size count = trials.shape(0);
-  const double* y = vector_of(values, n);
-  Doubles out(count);
-  double* data = out.mutable_data();
-  without_gil(1, [&](const Workers&) {
-    kernels().deviances(c, squares.data(), y, n, trials.data(), count, data);
-  });
-  return out;
-}
-
 // Fills the upper triangles of out (1 + derivatives, n, n) with the correlations and their
 // derivatives.
 void derivative_matrices(const Correlation& c, const Doubles& points,
@@ -148,7 +131,6 @@ void bind_covariance(py::module_& module) {
   module.attr("TABLE_TERMS") = kTableTerms;
   module.attr("MAX_HORIZON") = kMaxHorizon;
   module.def("matrix", matrix);
-  module.def("deviances", deviances);
   module.def("upper_matrices", upper_matrices);
   module.def("derivative_matrices", derivative_matrices, py::arg(), py::arg(),
              py::arg().noconvert(), py::arg());

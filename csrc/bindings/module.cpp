@@ -42,6 +42,7 @@ PYBIND11_MODULE(_native, module) {
   bind_sums(module);
   bind_vecchia(module);
   bind_kriging(module);
+  bind_scoring(module);
   bind_mixtures(module);
   bind_surveys(module);
 }

@@ -54,6 +54,7 @@ namespace fpcore::FPCORE_LEVEL {
 #include "vector/chebyshev.hpp"
 #include "vector/global_kriging.hpp"
 #include "vector/local_kriging.hpp"
+#include "vector/registers.hpp"
 #include "vector/reml.hpp"
 #include "vector/cdf.hpp"
 #include "vector/cells.hpp"
@@ -63,7 +64,7 @@ extern const Kernels kKernels;
 const Kernels kKernels{
     FPCORE_LEVEL_NAME, matrix,       upper_matrix, derivative_matrices, group_sums,   group_forms,
     near_sums,         binned_pairs, spread,       interpolate,         count_within, pairs_within,
-    correlate_squares, conditionals, likelihood,   substitute, krige_globally, krige_locally,          deviances,    normal_sums,
+    correlate_squares, conditionals, likelihood,   substitute, krige_globally, krige_locally,          small_criterion,    normal_sums,
     empirical_sums,    gather_cells, cell_sums};
 
 }  // namespace fpcore::FPCORE_LEVEL

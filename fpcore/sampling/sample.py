@@ -77,7 +77,7 @@ class Sample:
         """
         if (measurements is None) != (id is None):
             raise InputError("measurements and id= go together: id matches them to the sample.")
-        table = self.table
+        table: Any = self._frame.take(self.rows).detached("the sample")
         measured_columns = []
         if id is not None:
             measured = Table.of(measurements, "the table of measurements")

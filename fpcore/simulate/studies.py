@@ -111,7 +111,7 @@ def study(
     settings = population, variable, trial.samplers, trial.estimators, quantity, options, truth
 
     # Finding a table's truth here makes a bad column fail once, and not in every trial.
-    domain_count = 1 if callable(population) else len(trial.fixed_truths)
+    domain_count = 1 if callable(population) else len(trial.fixed_population.truths)
     records = run_trials(
         trial,
         trials=trials,

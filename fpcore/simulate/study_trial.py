@@ -3,9 +3,10 @@
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from inspect import signature
 from numbers import Real
+from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from fpcore.errors import InputError, gathering_warnings
 from fpcore.estimate import Estimate, Results
 from fpcore.sampling import Sample
 from fpcore.simulate.estimator import Estimator
+from fpcore.simulate.identity import is_ours
 from fpcore.simulate.records import NO_RESULTS, Attempt, Record, attempt, joined
 from fpcore.simulate.runner import RandomStreams
 from fpcore.simulate.targets import Target, json_label, targets_of, true_value
@@ -30,7 +32,7 @@ ByTarget = dict[Target, Sequence[float]]
 class _KnownPopulation(NamedTuple):
     """A population with every value known, and the true target in each of its domains."""
 
-    frame: pd.DataFrame
+    frame: Table
     truths: dict[Target, float]
 
 
@@ -38,7 +40,7 @@ class _Observed(NamedTuple):
     """What an estimator is given."""
 
     sample: Any  # a `Sample`, or positions in the frame
-    frame: pd.DataFrame  # The variable is missing outside the sample.
+    frame: Table  # The variable is missing outside the sample.
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,16 +92,22 @@ class StudyTrial:
         return isinstance(self.at, list)
 
     @cached_property
-    def fixed_truths(self) -> dict[Target, float]:
-        """The truth in each domain of a population that all trials share."""
-        return self._truths(self.population)
+    def fixed_population(self) -> _KnownPopulation:
+        """The population that all trials share."""
+        return self._known(self.population)
 
     def _population(self, streams: RandomStreams) -> _KnownPopulation:
         """Return the shared population, or make this trial's own."""
         if not callable(self.population):
-            return _KnownPopulation(self.population, self.fixed_truths)
-        frame = complete_frame(generate(self.population, streams), self.variable)
-        return _KnownPopulation(frame, self._truths(frame))
+            return self.fixed_population
+        return self._known(complete_frame(generate(self.population, streams), self.variable))
+
+    def _known(self, frame: pd.DataFrame) -> _KnownPopulation:
+        """Return a complete frame with its truths."""
+        truths = self._truths(frame)
+        if not frame.index.is_unique and any(map(_uses_design, self.estimators.values())):
+            frame = frame.reset_index(drop=True)  # A design and a fit are matched by their labels.
+        return _KnownPopulation(Table.of(frame, "the frame"), truths)
 
     def _truths(self, frame: pd.DataFrame) -> dict[Target, float]:
         """Return the true target of each domain, by its label."""
@@ -137,17 +145,17 @@ class StudyTrial:
         return truths
 
     def _observe(
-        self, sampler: Callable[..., Any], frame: pd.DataFrame, rng: np.random.Generator
+        self, sampler: Callable[..., Any], frame: Table, rng: np.random.Generator
     ) -> _Observed:
         """Draw a sample, and hide the variable in all other units."""
-        if not frame.index.is_unique and any(map(_uses_design, self.estimators.values())):
-            frame = frame.reset_index(drop=True)  # A design and a fit are matched by their labels.
-        sample = sampler(frame.copy(), rng=rng)
-        name = self._column(frame)
-        rows = _positions(sample, frame, name) if isinstance(sample, Sample) else np.asarray(sample)
+        sample = sampler(frame if _reads_tables(sampler) else _own_copy(frame), rng=rng)
+        if isinstance(sample, Sample):
+            rows = _positions(sample, frame, self.variable)
+        else:
+            rows = np.asarray(sample)
         observed = np.full(len(frame), np.nan)
-        observed[rows] = frame[name].to_numpy()[rows]
-        return _Observed(sample, frame.assign(**{name: observed}))
+        observed[rows] = frame.numbers(self.variable)[rows]
+        return _Observed(sample, frame.with_numbers(self.variable, observed, "the table"))
 
     def _column(self, frame: pd.DataFrame) -> str:
         """Return the variable's name as the frame spells it."""
@@ -163,14 +171,16 @@ class StudyTrial:
         elif hasattr(estimator, "fit"):
             result = self._by_model(Estimator(estimator), observed, rng)
         else:
-            result = _call(estimator, rng, sample, frame.copy())
+            result = _call(estimator, rng, sample, _own_copy(frame))
         return _by_target(result, self.has_at_column)
 
     def _by_model(self, estimator: Estimator, observed: _Observed, rng: np.random.Generator) -> Any:
         """Fit the model to the sample, and ask its population for the quantity."""
         sample, frame = observed
         joined_to = {"design": _design_of(sample, "design=True")} if estimator.design else {}
-        population = _call(estimator.model.fit, rng, frame).population(**joined_to)
+        fit = estimator.model.fit
+        table = frame if _reads_tables(fit) else _own_copy(frame)
+        population = _call(fit, rng, table).population(**joined_to)
         settings: dict[str, Any] = {}
         if estimator.method != "auto":
             settings["method"] = estimator.method
@@ -179,7 +189,7 @@ class StudyTrial:
         if self.quantity not in ("mean", "total"):
             settings["rng"] = rng
         # The frame has every unit, so a sample of them all is a census and needs no warning.
-        is_census = frame[self._column(frame)].notna().all()
+        is_census = not frame.is_missing(self.variable).any()
         with gathering_warnings() if is_census else nullcontext():
             return self._ask(population, **settings)
 
@@ -190,6 +200,23 @@ class StudyTrial:
             del options["interval"]
         at = [] if self.at is None else [self.at]
         return getattr(source, self.quantity)(*variable, *at, **options)
+
+
+def _reads_tables(function: Any) -> bool:
+    """Return whether a sampler or a `fit` is fpcore's own, and so can share the study's `Table`."""
+    if isinstance(function, partial):
+        return not function.args and _reads_tables(function.func)
+    if isinstance(function, MethodType):
+        return is_ours(type(function.__self__))
+    # A user's wrapper may have taken a sampler's `__module__`, but it has its own globals.
+    module = function.__globals__.get("__name__") if isinstance(function, FunctionType) else None
+    return str(module).startswith("fpcore.sampling.")
+
+
+def _own_copy(frame: Table) -> pd.DataFrame:
+    """Return the frame as a pandas table that a user's function is free to change."""
+    copy: pd.DataFrame = frame.native.copy()
+    return copy
 
 
 def _uses_design(estimator: object) -> bool:
@@ -206,7 +233,7 @@ def _design_of(sample: Any, user: str) -> Design:
 def true_values(table: Table, variable: str) -> Floats:
     """Return the variable's value in every unit of a population."""
     table.refuse(
-        table.column(variable).isna().to_numpy(),
+        table.is_missing(variable),
         f"Column {variable!r} is missing",
         "A study needs every unit's true value: drop those rows first.",
     )
@@ -247,20 +274,22 @@ def _estimate_alone(value: Any) -> list[float]:
     return [float(value), np.nan, np.nan, np.nan]
 
 
-def _positions(sample: Sample, frame: pd.DataFrame, name: str) -> Integers:
+def _positions(sample: Sample, frame: Table, name: str) -> Integers:
     """Return a sample's positions in the frame, which the sampler may have filtered or sorted.
 
     The rows are matched by their index labels, or else by position. A match must reproduce the
     sample's values of the column `name`.
     """
     chosen = sample._frame.take(sample.rows)
+    if chosen.source is frame.source:
+        return chosen.rows
     candidates = [sample.rows]
-    if frame.index.is_unique:
-        candidates.insert(0, frame.index.get_indexer(chosen.index()))
+    if frame.native.index.is_unique:
+        candidates.insert(0, frame.native.index.get_indexer(chosen.index()))
     for rows in candidates:
         if not np.all((rows >= 0) & (rows < len(frame))):
             continue
-        if not chosen.has(name) or np.array_equal(chosen.numbers(name), frame[name].iloc[rows]):
+        if not chosen.has(name) or np.array_equal(chosen.numbers(name), frame.numbers(name)[rows]):
             return np.asarray(rows)
     raise InputError(
         "The sample's rows are not the frame's. A sampler must keep its index and values."
@@ -273,4 +302,12 @@ def _call(function: Callable[..., Any], rng: np.random.Generator, *arguments: An
 
 
 def _takes_rng(function: Callable[..., Any]) -> bool:
+    """Return whether a function has the parameter `rng`. It is slow to look, so models remember."""
+    if isinstance(function, MethodType) and _reads_tables(function):
+        return _method_takes_rng(function.__func__)
     return "rng" in signature(function).parameters
+
+
+@cache
+def _method_takes_rng(method: Callable[..., Any]) -> bool:
+    return "rng" in signature(method).parameters

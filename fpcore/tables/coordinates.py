@@ -82,7 +82,9 @@ class Coordinates:
 
     def _columns(self, table: Table) -> Floats:
         """Return the coordinate columns, reprojected if they repeat a geometry in another CRS."""
-        values = np.column_stack([table.numbers(name) for name in self.names])
+        values = np.empty((len(table), len(self.names)))
+        for axis, name in enumerate(self.names):
+            values[:, axis] = table.numbers(name)
         geometry = _geometry(table)
         if self.crs is None or geometry is None or geometry.crs in (None, self.crs):
             return values
@@ -121,7 +123,7 @@ def _is_geographic(crs: Any) -> bool:
 
 def _geometry(table: Table) -> Any:
     """Return a GeoDataFrame's active geometry, for all of its rows, or None."""
-    if getattr(type(table.native), "active_geometry_name", None) is None:
+    if getattr(table.source.kind, "active_geometry_name", None) is None:
         return None
     return table.native.geometry if table.native.active_geometry_name in table.names else None
 

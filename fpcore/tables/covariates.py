@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fpcore._types import Floats
 from fpcore.errors import InputError, listing, warn
 from fpcore.tables.label_types import in_one_type
 from fpcore.tables.table import Column, Table, holds_numbers, plain
@@ -25,7 +26,7 @@ class Covariates:
         """Decide how to read each column. The formula names the `factors` as categories."""
         categories: dict[str, pd.CategoricalDtype | None] = {}
         for name in names:
-            if _is_numeric(whole.column(name), name in factors):
+            if whole.floats(name) is not None or _is_numeric(whole.column(name), name in factors):
                 categories[name] = None
                 continue
             labels = _labels(sample, name)
@@ -39,11 +40,17 @@ class Covariates:
         columns = {}
         for name, known in self.categories.items():
             if known is None:
-                numbers = table.as_numbers(plain(table.complete(name)))
-                columns[name] = pd.Series(numbers, copy=False)
+                columns[name] = pd.Series(_numbers(table, name), copy=False)
             else:
                 columns[name] = _with_categories(_labels(table, name), known, table.role)
         return columns
+
+
+def _numbers(table: Table, name: str) -> Floats:
+    """Return a column of finite numbers, which may have been stored as categories."""
+    if table.floats(name) is not None:
+        return table.numbers(name)
+    return table.as_numbers(plain(table.complete(name)))
 
 
 def for_arithmetic(column: Column) -> Column:

@@ -123,6 +123,8 @@ class Expression:
     @property
     def compared_labels(self) -> list[tuple[str, str]]:
         """Each column that is compared with a quoted label, together with that label."""
+        if self.is_column:
+            return []
         pairs = []
         for node in ast.walk(_parsed(self.code)):
             if isinstance(node, ast.Compare) and isinstance(node.left, ast.Name):
@@ -135,7 +137,7 @@ class Expression:
     @property
     def is_harmless(self) -> bool:
         """Whether the expression only applies known functions to columns and constants."""
-        return _is_harmless(_parsed(self.code))
+        return self.is_column or _is_harmless(_parsed(self.code))
 
     def evaluate(self, columns: Mapping[str, "pd.Series[Any]"], rows: int, memory: Memory) -> Any:
         """Return the value on `rows` rows. The first call, on the sample, fills the `memory`."""

@@ -13,6 +13,7 @@ from fpcore.runtime.machine import require_memory
 from fpcore.tables.covariates import Covariates, for_arithmetic
 from fpcore.tables.expression import Expression, Memory
 from fpcore.tables.formula_parser import Formula, explaining_errors, parse, parse_model
+from fpcore.tables.products import Products
 from fpcore.tables.responses import Responses as Responses
 from fpcore.tables.responses import has_responses as has_responses
 from fpcore.tables.responses import read_responses as read_responses
@@ -31,7 +32,7 @@ class Encoding:
     formula: Formula
     covariates: Covariates
     memories: dict[str, Memory]  # what each expression has learnt from the sample, by its text
-    spec: Any  # formulaic's record of the columns and contrasts
+    spec: Any  # formulaic's record of the columns and contrasts, or else `Products`
     sample: Table
     sample_only: tuple[str, ...]  # the expressions, such as ranks, that other rows cannot have
 
@@ -74,6 +75,10 @@ class Encoding:
             rows = slice(start, start + step)
             chunk = table if len(table) <= step else table.take(np.arange(len(table))[rows])
             values = self._evaluate(self.formula.factors, chunk)
+            if isinstance(self.spec, Products):
+                with explaining_errors(self.formula.text):
+                    self.spec.fill(design[rows], values)
+                continue
             self._require_known_levels(values, chunk)
             with explaining_errors(self.formula.text):
                 design[rows] = self.spec.get_model_matrix(_no_columns(chunk), context=values)
@@ -91,10 +96,7 @@ class Encoding:
 
     def _evaluate(self, expressions: tuple[Expression, ...], table: Table) -> dict[str, Any]:
         """Return the expressions' values on a table's rows, under what the sample has fixed."""
-        is_sample = table.native is self.sample.native and np.array_equal(
-            table.rows, self.sample.rows
-        )
-        if self.sample_only and not is_sample:
+        if self.sample_only and not self._is_sample(table):
             raise InputError(
                 f"The value of {listing(self.sample_only)} depends on the other rows, so it "
                 f"cannot be carried from the sample to {table.role}. Compute it for all units, "
@@ -102,6 +104,9 @@ class Encoding:
             )
         columns = self.covariates.read(table)
         return _values(self.formula, expressions, columns, table, self.memories)
+
+    def _is_sample(self, table: Table) -> bool:
+        return table.native is self.sample.native and np.array_equal(table.rows, self.sample.rows)
 
     def _require_known_levels(self, values: dict[str, Any], table: Table) -> None:
         """Refuse a level of a factor that no observed unit has."""
@@ -172,12 +177,7 @@ def _encode(formula: Formula, sample: Table, whole: Table) -> tuple[Floats, Enco
     expressions = (*formula.factors, *formula.offsets)
     memories: dict[str, Memory] = {part.text: {} for part in expressions}
     values = _values(formula, expressions, columns, sample, memories)
-    _require_room(len(sample), _most_columns(formula, values), _COPIES_OF_THE_DESIGN)
-    with explaining_errors(formula.text):
-        matrix = formula.terms.get_model_matrix(
-            _no_columns(sample), context=values, output="numpy", na_action="ignore"
-        )
-        design = np.array(matrix, dtype=np.float64).reshape(len(sample), -1)
+    design, spec = _first_design(formula, values, sample)
     _warn_of_notation(formula, covariates)
     _warn_of_absent_labels(formula, whole)
     sample_only = tuple(
@@ -185,8 +185,26 @@ def _encode(formula: Formula, sample: Table, whole: Table) -> tuple[Floats, Enco
         for part in expressions
         if not _works_row_by_row(part, columns, values[part.text], memories[part.text])
     )
-    encoding = Encoding(formula, covariates, memories, matrix.model_spec, sample, sample_only)
+    encoding = Encoding(formula, covariates, memories, spec, sample, sample_only)
     return _finite(sample, design, encoding.names), encoding
+
+
+def _first_design(formula: Formula, values: dict[str, Any], sample: Table) -> tuple[Floats, Any]:
+    """Return the sample's design from its expressions' values, and the record of its columns."""
+    products = Products.of(formula, values, len(sample))
+    if products is not None:
+        _require_room(len(sample), len(products.terms), _COPIES_OF_THE_DESIGN)
+        design = np.empty((len(sample), len(products.terms)))
+        with explaining_errors(formula.text):
+            products.fill(design, values)
+        return design, products
+
+    _require_room(len(sample), _most_columns(formula, values), _COPIES_OF_THE_DESIGN)
+    with explaining_errors(formula.text):
+        matrix = formula.terms.get_model_matrix(
+            _no_columns(sample), context=values, output="numpy", na_action="ignore"
+        )
+        return np.array(matrix, dtype=np.float64).reshape(len(sample), -1), matrix.model_spec
 
 
 def _values(
@@ -304,6 +322,8 @@ def _no_columns(table: Table) -> pd.DataFrame:
 
 def _finite(table: Table, matrix: Floats, names: list[str]) -> Floats:
     """Return the matrix, after refusing any row in which a term is not finite."""
+    if np.isfinite(matrix).all():
+        return matrix
     for name, column in zip(names, matrix.T, strict=True):
         problem = f"The formula's term {name!r} is not finite"
         table.refuse(~np.isfinite(column), problem, "Change the term, or correct those rows.")

@@ -64,7 +64,8 @@ def parse_model(text: object, table: Table) -> Formula:
 
 def parse(text: str, table: Table) -> Formula:
     """Parse a formula, with or without a response, over the columns of a table."""
-    return _parse(text, (*table.names, *table.index_names), tuple(table.attribute_names))
+    for_dot = tuple(table.attribute_names) if "." in text else ()
+    return _parse(text, (*table.names, *table.index_names), for_dot)
 
 
 def parse_with_names(text: str, names: Sequence[Any]) -> Formula:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fpcore._types import Booleans, Floats
-from fpcore.errors import InputError, listing, name_rows, warn
+from fpcore.errors import LARGEST, InputError, listing, name_rows, warn
 from fpcore.tables.expression import Expression
 from fpcore.tables.formula_parser import explaining_errors, parse_model
 from fpcore.tables.table import Column, Table, holds_numbers, plain
@@ -39,6 +39,10 @@ def has_responses(formula: str, table: Table) -> bool:
 def read_responses(formula: str, table: Table) -> Responses:
     """Evaluate the left side of a formula on the rows that have all of its columns."""
     expression = response_of(formula, table)
+    if expression.is_column:
+        plain_numbers = _read_plain_numbers(table, expression.columns[0])
+        if plain_numbers is not None:
+            return plain_numbers
     sources = {name: _source(table, name, expression) for name in expression.columns}
     if not sources:
         with explaining_errors(formula):
@@ -62,6 +66,18 @@ def read_responses(formula: str, table: Table) -> Responses:
         "Change the term, or correct those rows.",
     )
     return Responses(sample, table.take(~observed), response)
+
+
+def _read_plain_numbers(table: Table, name: str) -> Responses | None:
+    """Split a table by a column of doubles, or return None if it has another type or any fault."""
+    values = table.floats(name)
+    if values is None:
+        return None
+    is_missing = np.isnan(values)
+    response = values[~is_missing]
+    if not len(response) or np.abs(response).max() > LARGEST:
+        return None
+    return Responses(table.take(~is_missing), table.take(is_missing), response)
 
 
 def warn_of_partial_responses(formula: str, nonsample: Table) -> None:

@@ -1,7 +1,7 @@
 """One view of pandas, GeoPandas, Polars and Arrow tables."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any, TypeAlias
 
@@ -11,6 +11,8 @@ import pandas as pd
 
 from fpcore._types import Booleans, Floats, Integers
 from fpcore.errors import LARGEST, InputError, listing, name_rows
+from fpcore.tables.source import OtherNumbers, SomeRows, Source
+from fpcore.tables.source import matches as matches
 
 Column: TypeAlias = "pd.Series[Any]"
 
@@ -24,7 +26,7 @@ class Table:
     Taking rows copies no data, and messages name rows by their positions in the user's table.
     """
 
-    native: Any  # the whole table, in its own library's type
+    source: Source
     role: str  # what messages call the table, such as "the frame"
     rows: Integers  # the positions of this view's rows in the whole table
     is_whole: bool = True
@@ -51,75 +53,86 @@ class Table:
                     f"not a {type(data).__name__}."
                 )
             native = frame.clone().to_native()
-        return cls(native, role, np.arange(len(native)))
+        return cls(Source(native), role, np.arange(len(native)))
 
     def __len__(self) -> int:
         return len(self.rows)
 
     @property
+    def native(self) -> Any:
+        """The whole table, in its own library's type."""
+        return self.source.native
+
+    @property
     def names(self) -> list[Any]:
         """The names of the columns."""
-        if isinstance(self.native, pd.DataFrame):
-            return self.native.columns.tolist()
-        return list(nw.from_native(self.native, eager_only=True).columns)
+        return list(self.source.names)
 
     @property
     def index_names(self) -> list[str]:
         """The named levels of a pandas index. They serve as columns where none has their name."""
-        if not isinstance(self.native, pd.DataFrame):
-            return []
-        named = [name for name in self.native.index.names if isinstance(name, str)]
-        return [name for name in named if not matches(name, self.names)]
+        return list(self.source.index_names)
 
     @property
     def attribute_names(self) -> list[Any]:
         """The names of all columns but those of geometries."""
-        if not isinstance(self.native, pd.DataFrame):
-            return self.names
-        return [name for name, dtype in self.native.dtypes.items() if dtype.name != "geometry"]
+        return list(self.source.attribute_names)
 
     def has(self, name: object) -> bool:
         """Return whether the table has a column, or a level of its index, of this name."""
-        return bool(matches(name, self.names) or matches(name, self.index_names))
+        return bool(self.source.find(name))
 
     def take(self, rows: Integers | Booleans) -> "Table":
         """Return a view of some of these rows, given by position or by a mask."""
-        return replace(self, rows=self.rows[rows], is_whole=False)
+        return Table(self.source, self.role, self.rows[rows], False, self.omitted)
 
     def named(self, role: str) -> "Table":
         """Return the same rows, under another name in messages."""
-        return replace(self, role=role)
+        return Table(self.source, role, self.rows, self.is_whole, self.omitted)
+
+    def detached(self, role: str) -> "Table":
+        """Return these rows as a whole table, whose messages count them from 0."""
+        if not self.source.is_pandas:
+            return Table.of(self.to_native(), role)
+        return Table(SomeRows(self.source, self.rows), role, np.arange(len(self)))
+
+    def with_numbers(self, name: str, values: Floats, role: str) -> "Table":
+        """Return a whole pandas table with other values in one of its columns."""
+        return Table(OtherNumbers(self.source, self._require_column(name), values), role, self.rows)
 
     def to_native(self) -> Any:
         """Return the rows as a table of the type that the user gave."""
-        if isinstance(self.native, pd.DataFrame):
+        if self.source.is_pandas:
             return self.native.take(self.rows)
         return nw.from_native(self.native, eager_only=True)[self.rows].to_native()
 
     def to_pandas(self) -> pd.DataFrame:
         """Return the rows as a pandas table."""
-        if isinstance(self.native, pd.DataFrame):
+        if self.source.is_pandas:
             return self.native.take(self.rows)
         return pd.DataFrame({name: self.column(name) for name in self.names})
 
     def index(self) -> "pd.Index[Any]":
         """Return the rows' own labels if the table has any, and otherwise their positions."""
-        if isinstance(self.native, pd.DataFrame):
+        if self.source.is_pandas:
             return self.native.index.take(self.rows)
         return pd.Index(self.rows)
 
     def column(self, name: str) -> Column:
         """Return a column's values for these rows, indexed from 0."""
-        own = self._require_column(name)
-        whole: Any
-        if own in self.index_names:
-            whole = self.native.index.get_level_values(own)
-        elif isinstance(self.native, pd.DataFrame):
-            whole = self.native[own]
-        else:
-            whole = _to_pandas(nw.from_native(self.native, eager_only=True)[own])
-        values = whole.array if self.is_whole else whole.array.take(self.rows)
+        whole = self.source.array(self._require_column(name))
+        values = whole if self.is_whole else whole.take(self.rows)
         return pd.Series(values, name=name, copy=False)
+
+    def floats(self, name: str) -> Floats | None:
+        """Return a column's unchecked values if they are NumPy's doubles, which is quick."""
+        whole = self.source.floats(self._require_column(name))
+        return whole if whole is None or self.is_whole else whole.take(self.rows)
+
+    def is_missing(self, name: str) -> Booleans:
+        """Return which rows have no value in a column."""
+        values = self.floats(name)
+        return self.column(name).isna().to_numpy() if values is None else np.isnan(values)
 
     def complete(self, name: str) -> Column:
         """Return a column, which must have no missing value."""
@@ -133,9 +146,12 @@ class Table:
 
     def numbers(self, name: str) -> Floats:
         """Return a column of finite numbers, none of which is missing."""
-        column = self.column(name)
-        values = column.to_numpy() if column.dtype == np.float64 else np.empty(0)
-        if len(values) and -LARGEST <= values.min() <= values.max() <= LARGEST:
+        values = self.floats(name)
+        if (
+            values is not None
+            and len(values)
+            and -LARGEST <= values.min() <= values.max() <= LARGEST
+        ):
             return values  # This is the usual case, and it needs no copy.
         return self.as_numbers(self.complete(name))
 
@@ -178,26 +194,16 @@ class Table:
 
     def _require_column(self, name: str) -> Any:
         """Return the table's own spelling of a column's name, or suggest the nearest one."""
-        names = self.names
-        found = matches(name, names) or matches(name, self.index_names)
+        found = self.source.find(name)
         if len(found) > 1:
             raise InputError(f"There are {len(found)} columns {name!r} in {self.role}. Keep one.")
         if not found:
+            names = self.names
             folded = {str(other).casefold(): other for other in names}
             close = [folded[match] for match in get_close_matches(str(name).casefold(), folded, 1)]
             hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(names, 12)}."
             raise InputError(f"There is no column {name!r} in {self.role}. {hint}")
         return found[0]
-
-
-def matches(name: object, names: Iterable[Any]) -> list[Any]:
-    """Return the columns of that name, or else those that differ from it only in letter case."""
-    wanted = str(name).casefold()
-    folded = [other for other in names if str(other).casefold() == wanted]
-    exact = [other for other in folded if other == name]
-    if exact or not isinstance(name, str):
-        return exact
-    return [other for other in folded if isinstance(other, str)]
 
 
 def _exact(values: Any) -> Any:
@@ -212,17 +218,6 @@ def _yes_or_no(column: Column) -> "Column | None":
     answers = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
     values = {word: answers.get(str(word).strip().casefold()) for word in column.dropna().unique()}
     return None if None in values.values() else column.astype(object).map(values).astype(float)
-
-
-def _to_pandas(series: "nw.Series[Any]") -> Column:
-    """Convert a column through NumPy, since the libraries' own conversions need pyarrow."""
-    if series.dtype == nw.Categorical or series.dtype == nw.Enum:
-        series = series.cast(nw.String)
-    if series.dtype.is_integer() and series.null_count():
-        # NumPy would make them floats, which cannot hold an id of 18 digits.
-        integers = series.fill_null(0).to_numpy()
-        return pd.Series(pd.arrays.IntegerArray(integers, series.is_null().to_numpy()))
-    return pd.Series(series.to_numpy(), copy=False)
 
 
 def plain(column: Column) -> Column:
