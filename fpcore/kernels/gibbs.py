@@ -8,25 +8,26 @@ Pólya-Gamma variables, which are drawn in turn (Polson, Scott and Windle 2013).
 These arguments mean the same in every function:
 
 - `latent` (size,) is x.
-- `data` is the data's part of the precision, Z'ΩZ, stored as an envelope.
+- `omegas` (rows,) is the diagonal of Ω.
+- `data` is the data's part of the precision, Z'ΩZ, in a flat array.
 - `target` (size,) is the data's part of the right-hand side of the normal equations.
-- `shape` is the `Envelope`, which says how `data` and its Cholesky factor are stored.
+- `pattern` says how `data` and the Cholesky factor are stored.
 
 Numba is slow to load, so import this module only where it is first needed.
 """
 
-from math import exp, inf, log, sqrt
+from math import exp, inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from fpcore._types import Floats, Integers
+from fpcore.kernels import bordered
+from fpcore.kernels.bordered import Pattern
 from fpcore.kernels.jit import numeric
 
 # This is the correlation between successive standardised latent vectors under over-relaxation.
 _OVERRELAXATION = -0.7
-# A pivot below this share of its diagonal entry is rounding error, and the matrix is singular.
-_SINGULAR = 1e-13
 
 
 class Cells(NamedTuple):
@@ -38,20 +39,15 @@ class Cells(NamedTuple):
     starts: Integers  # (rows + 1,): where each row begins in `columns` and `values`
     columns: Integers  # ascending within each row
     values: Floats
+    pairs: Integers  # where `data` holds each pair of a row's columns in the head, row after row
     weights: Floats  # (rows,): Σw over the cell's units
     sums: Floats  # (rows,): Σwy
     offsets: Floats  # (rows,): the known part of the linear predictor
 
 
-class Envelope(NamedTuple):
-    """The storage of a sparse symmetric matrix, and the place of the prior in it.
+class NormalPrior(NamedTuple):
+    """The place of the latent vector's prior in the normal equations."""
 
-    Row i stores the columns from first[i] to i, and entry (i, j) is at base[i] + j of a flat array.
-    The Cholesky factor has no entry outside this envelope, so it is stored in the same way.
-    """
-
-    first: Integers
-    base: Integers
     positions: Integers  # where each entry of the prior precision Q is stored
     pull: Floats  # Qμ, the prior's part of the right-hand side
 
@@ -59,7 +55,7 @@ class Envelope(NamedTuple):
 class Factor(NamedTuple):
     """The factored normal equations of the latent vector, whose precision is LL'."""
 
-    lower: Floats  # L, stored as an envelope
+    lower: Floats  # L, stored as `data` is
     white: Floats  # L⁻¹ times the right-hand side
     scale: float  # what multiplies the data's precision
 
@@ -102,7 +98,7 @@ def polya_gamma(c: float) -> tuple[float, float, float]:
 
 
 @numeric
-def _draw_omegas(cells: Cells, latent: Floats, rng: np.random.Generator) -> Floats:
+def _draw_omegas(cells: Cells, latent: Floats, omegas: Floats, rng: np.random.Generator) -> None:
     """Draw each cell's weight ω from PG(Σw, η), by the approximation of `polya_gamma`.
 
     Each step has a loop of its own, so that the processor can overlap the work on several cells.
@@ -126,18 +122,17 @@ def _draw_omegas(cells: Cells, latent: Floats, rng: np.random.Generator) -> Floa
     for i in range(count):
         shifts[i], scales[i], shapes[i] = polya_gamma(etas[i])
 
-    omegas = np.empty(count)
     for i in range(count):
         omegas[i] = weights[i] * shifts[i] + scales[i] * rng.standard_gamma(weights[i] * shapes[i])
-    return omegas
 
 
 @numeric
 def assemble(
     cells: Cells,
-    base: Integers,
+    pattern: Pattern,
     binary: bool,
     latent: Floats,
+    omegas: Floats,
     data: Floats,
     target: Floats,
     rng: np.random.Generator,
@@ -145,8 +140,7 @@ def assemble(
     """Set `data` to Z'ΩZ, and `target` to the data's part of the right-hand side.
 
     For a normal response that part is Z'(Σwy). For a binary response, Ω is first drawn given the
-    latent vector, and the part is Z'(κ − Ω offsets) with κ = Σwy − Σw / 2. `base` is the
-    envelope's.
+    latent vector, and the part is Z'(κ − Ω offsets) with κ = Σwy − Σw / 2.
     """
     data[:] = 0
     target[:] = 0
@@ -156,33 +150,36 @@ def assemble(
     weights = cells.weights
     sums = cells.sums
     offsets = cells.offsets
-    omegas = _draw_omegas(cells, latent, rng) if binary else weights
+    if binary:
+        _draw_omegas(cells, latent, omegas, rng)
+    links = bordered.border(pattern, data)
+    head = np.uint32(len(pattern.starts) - 1)
+    one = np.uint64(1)
+    pair = np.uint64(0)
     for i in range(len(weights)):
         omega = omegas[i]
         working_sum = sums[i] - weights[i] / 2 - omega * offsets[i] if binary else sums[i]
-        for a in range(starts[i], starts[i + 1]):
-            row_base = np.uint64(base[columns[a]])
+        stop = starts[i + 1]
+        first_in_tail = starts[i]
+        while first_in_tail < stop and columns[first_in_tail] < head:
+            first_in_tail += one
+
+        for a in range(starts[i], stop):
+            column = columns[a]
             weighted_value = omega * values[a]
-            target[columns[a]] += values[a] * working_sum
-            for b in range(starts[i], a + np.uint64(1)):
-                data[row_base + columns[b]] += weighted_value * values[b]
-
-
-@numeric
-def inner(a: Floats, i: int, b: Floats, j: int, count: int) -> float:
-    """Return the inner product of a[i : i + count] and b[j : j + count]."""
-    # Unsigned positions spare Numba its check for negative indices, so the loop is vectorised.
-    a_start = np.uint64(i)
-    b_start = np.uint64(j)
-    total = 0.0
-    for k in range(np.uint64(count)):
-        total += a[a_start + k] * b[b_start + k]
-    return total
+            target[column] += values[a] * working_sum
+            if a < first_in_tail:
+                for b in range(starts[i], a + one):
+                    data[cells.pairs[pair]] += weighted_value * values[b]
+                    pair += one
+            for b in range(first_in_tail, stop if a < first_in_tail else a + one):
+                links[column, np.uint32(columns[b] - head)] += weighted_value * values[b]
 
 
 @numeric
 def collapse(
-    shape: Envelope,
+    pattern: Pattern,
+    prior: NormalPrior,
     data: Floats,
     target: Floats,
     entries: Floats,
@@ -196,35 +193,21 @@ def collapse(
     side is r = scale × target + Qμ. This sets `lower` to L and `white` to L⁻¹r, and returns
     |L⁻¹r|² / 2 − log |L|. It returns −∞ if the precision is singular.
     """
-    first = shape.first
-    base = shape.base
     for k in range(len(data)):
         lower[k] = scale * data[k]
     for k in range(len(entries)):
-        lower[shape.positions[k]] += entries[k]
-
-    log_integral = 0.0
-    for i in range(len(first)):
-        row = base[i]
-        start = first[i]
-        for j in range(start, i):
-            k = max(start, first[j])
-            overlap = inner(lower, row + k, lower, base[j] + k, j - k)
-            lower[row + j] = (lower[row + j] - overlap) / lower[base[j] + j]
-        pivot = lower[row + i] - inner(lower, row + start, lower, row + start, i - start)
-        if not _SINGULAR * lower[row + i] < pivot < inf:
-            return -inf
-        diagonal = sqrt(pivot)
-        lower[row + i] = diagonal
-        solved = inner(lower, row + start, white, start, i - start)
-        white[i] = (scale * target[i] + shape.pull[i] - solved) / diagonal
-        log_integral += white[i] ** 2 / 2 - log(diagonal)
-    return log_integral
+        lower[prior.positions[k]] += entries[k]
+    for i in range(len(target)):
+        white[i] = scale * target[i] + prior.pull[i]
+    logdet = bordered.factor(pattern, lower, white)
+    if logdet == inf:
+        return -inf
+    return bordered.inner(white, 0, white, 0, len(white)) / 2 - logdet
 
 
 @numeric
 def _overrelax(
-    shape: Envelope,
+    pattern: Pattern,
     lower: Floats,
     white: Floats,
     latent: Floats,
@@ -236,36 +219,21 @@ def _overrelax(
     The standardised latent vector is L'x − white. It is moved by an autoregressive step, which
     leaves the standard normal distribution unchanged (Adler 1981).
     """
-    for i in range(len(latent)):
-        noise[i] = -white[i]
-    for i in range(len(latent)):
-        for j in range(shape.first[i], i + 1):
-            noise[j] += lower[shape.base[i] + j] * latent[i]
+    bordered.multiply_upper(pattern, lower, latent, noise)
     innovation_sd = sqrt(1 - _OVERRELAXATION**2)
     for i in range(len(latent)):
-        noise[i] = _OVERRELAXATION * noise[i] + innovation_sd * rng.standard_normal()
-
-
-@numeric
-def _set_latent(
-    shape: Envelope, lower: Floats, white: Floats, noise: Floats, latent: Floats
-) -> None:
-    """Solve L'x = white + noise for the latent vector x. This overwrites `noise`."""
-    for i in range(len(latent) - 1, -1, -1):
-        row = shape.base[i]
-        value = (white[i] + noise[i]) / lower[row + i]
-        latent[i] = value
-        for j in range(shape.first[i], i):
-            noise[j] -= lower[row + j] * value
+        noise[i] = _OVERRELAXATION * (noise[i] - white[i]) + innovation_sd * rng.standard_normal()
 
 
 @numeric
 def sweep(
     cells: Cells,
-    shape: Envelope,
+    pattern: Pattern,
+    prior: NormalPrior,
     proposals: Proposals,
     refresh: bool,
     latent: Floats,
+    omegas: Floats,
     data: Floats,
     target: Floats,
     out: Floats,
@@ -292,13 +260,13 @@ def sweep(
     noise = np.empty_like(target)
     for step in range(len(out)):
         if refresh:
-            assemble(cells, shape.base, True, latent, data, target, rng)
+            assemble(cells, pattern, True, latent, omegas, data, target, rng)
         current_score = scores[current]
         current_score += collapse(
-            shape, data, target, entries[current], scales[current], lower, white
+            pattern, prior, data, target, entries[current], scales[current], lower, white
         )
         if refresh and current_score > -inf:
-            _overrelax(shape, lower, white, latent, noise, rng)
+            _overrelax(pattern, lower, white, latent, noise, rng)
         else:
             for i in range(len(latent)):
                 noise[i] = rng.standard_normal()
@@ -306,7 +274,14 @@ def sweep(
         first_trial = 1 + step * tries_per_sweep
         for trial in range(first_trial, first_trial + tries_per_sweep):
             log_integral = collapse(
-                shape, data, target, entries[trial], scales[trial], trial_lower, trial_white
+                pattern,
+                prior,
+                data,
+                target,
+                entries[trial],
+                scales[trial],
+                trial_lower,
+                trial_white,
             )
             if log_integral + scores[trial] - hurdles[trial] > current_score:
                 current = trial
@@ -315,7 +290,9 @@ def sweep(
                 white, trial_white = trial_white, white
 
         if current_score > -inf:
-            _set_latent(shape, lower, white, noise, latent)
+            for i in range(len(latent)):
+                latent[i] = white[i] + noise[i]
+            bordered.solve_upper(pattern, lower, latent)
         chosen[step] = current
         for i in range(len(latent)):
             out[step, i] = latent[i]
@@ -324,44 +301,14 @@ def sweep(
 
 @numeric
 def condense(
-    shape: Envelope,
-    data: Floats,
-    target: Floats,
-    factor: Factor,
-    tail: Envelope,
-    tail_data: Floats,
-    tail_target: Floats,
-) -> None:
-    """Set the equations of the last coordinates, the tail, with all others integrated out.
+    pattern: Pattern, data: Floats, target: Floats, factor: Factor
+) -> tuple[Floats, Floats]:
+    """Return `data` and `target` for the tail alone, with the head integrated out.
 
-    `tail_data` receives the Schur complement, stored as `tail` says, and `tail_target` its
-    right-hand side. Both leave out the tail's own prior, and are divided by the factor's scale.
+    They are the Schur complement and its right-hand side. Both leave out the tail's own prior, and
+    are divided by the factor's scale.
     """
-    first = shape.first
-    base = shape.base
-    lower, white, scale = factor
-    start = len(first) - len(tail.first)
-    for i in range(start, len(first)):
-        for j in range(max(first[i], start), i + 1):
-            k = min(max(first[i], first[j]), start)
-            overlap = inner(lower, base[i] + k, lower, base[j] + k, start - k)
-            tail_data[tail.base[i - start] + j - start] = data[base[i] + j] - overlap / scale
-        k = min(first[i], start)
-        tail_target[i - start] = target[i] - inner(lower, base[i] + k, white, k, start - k) / scale
-
-
-@numeric
-def follow(shape: Envelope, lower: Floats, tail: Floats, latent: Floats) -> None:
-    """Set the last coordinates of `latent` to `tail`, and move the others along with them.
-
-    Each of the others moves by as much as its mean given the tail does, which back substitution
-    with the Cholesky factor `lower` finds.
-    """
-    start = len(latent) - len(tail)
-    right_side = np.zeros(len(latent))
-    for i in range(len(latent) - 1, -1, -1):
-        row = shape.base[i]
-        change = tail[i - start] - latent[i] if i >= start else right_side[i] / lower[row + i]
-        latent[i] += change
-        for j in range(shape.first[i], i):
-            right_side[j] -= lower[row + j] * change
+    head = len(pattern.starts) - 1
+    explained, explained_side = bordered.explained_by_head(pattern, factor.lower, factor.white)
+    complement = bordered.border(pattern, data)[head:] - explained / factor.scale
+    return complement.ravel(), target[head:] - explained_side / factor.scale

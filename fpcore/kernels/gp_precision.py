@@ -8,7 +8,7 @@ from math import exp, log, sqrt
 import numpy as np
 
 from fpcore._types import Floats
-from fpcore.kernels.gibbs import inner
+from fpcore.kernels.bordered import inner
 from fpcore.kernels.jit import numeric
 
 # Correlations are kept above exp(−80), because products of smaller ones are denormal and slow.

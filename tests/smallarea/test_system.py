@@ -36,9 +36,9 @@ def test_the_tail_has_the_marginal_law_and_the_rest_follow_it(seed, n):
         integral = (b @ np.linalg.solve(q, b) - np.linalg.slogdet(q)[1]) / 2
         return q[np.ix_(order, order)], integral
 
-    whole = System.of(model, order, rng)
+    whole = System.of(model, rng)
     whole.sweep(Proposals(entries(1.0), np.array([scale]), np.zeros(1), np.zeros(1)), 1, False, rng)
-    tail = whole.tail(6)
+    tail = whole.tail()
     whole.condense(tail)
     before, after = (tail.log_integral(entries(v)[0, tail.entries], scale) for v in (1.0, 3.0))
     assert after - before == pytest.approx(dense(3.0)[1] - dense(1.0)[1], abs=1e-9)

@@ -18,7 +18,7 @@ from fpcore.solvers.precisions import DiagonalPrecision, EffectCovariance, Mixed
 
 
 class WorkingModel(NamedTuple):
-    """A normal model in which the banded effects are part of the errors.
+    """A normal model in which the head's effects are part of the errors.
 
     The coefficients and the other effects are the columns of the design.
     """
@@ -35,14 +35,13 @@ class WorkingModel(NamedTuple):
         """Return the working model at one value of each hyperparameter."""
         prior_precision = _prior_precision(model, hyperparameters)
         z = model.matrix[model.cell]
-        is_in_band = np.repeat([False, *model.is_banded], np.diff(model.edges))
-        band = model.elimination_order()[: is_in_band.sum()]
-        rest = np.flatnonzero(~is_in_band)
+        head = model.head
+        rest = np.setdiff1d(np.arange(model.edges[-1]), head)
 
         precision: Precision = DiagonalPrecision(information)
-        if len(band):
-            loadings = sparse.csr_array(sparse.diags_array(information) @ z[:, band])
-            posterior = z[:, band].T @ loadings + prior_precision[band][:, band]
+        if len(head):
+            loadings = sparse.csr_array(sparse.diags_array(information) @ z[:, head])
+            posterior = z[:, head].T @ loadings + prior_precision[head][:, head]
             precision = MixedPrecision(precision, loadings, EffectCovariance(posterior))
 
         p = model.design.shape[1]

@@ -11,7 +11,8 @@ from scipy import sparse
 
 from fpcore._types import Floats, Integers
 from fpcore.predictive.response import Response
-from fpcore.solvers.latent.effects import Effect, Sparse, banded_order
+from fpcore.solvers.latent.effects import Effect, Sparse
+from fpcore.solvers.latent.fill import minimum_degree_order
 
 
 class Component(NamedTuple):
@@ -20,7 +21,7 @@ class Component(NamedTuple):
     effect: Effect
     levels: Any  # each observation's level
     parameters: tuple[str, ...]  # the names of the effect's hyperparameters, in its own order
-    kind: Hashable  # Components of one kind, such as the areas', share a band of the factor.
+    kind: Hashable  # Components of one kind, such as the areas', are eliminated together.
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,24 +104,35 @@ class LatentModel:
         return entries, logdets
 
     @cached_property
-    def is_banded(self) -> list[bool]:
-        """Whether each component lies in the band, which holds those of the largest one's kind."""
+    def is_in_head(self) -> list[bool]:
+        """Whether each component lies in the head, which holds those of the largest one's kind.
+
+        The head is eliminated first, as a sparse matrix. β and all other components form the tail.
+        """
         if not self.components:
             return []
         largest = max(self.components, key=lambda component: component.effect.size)
         return [component.kind == largest.kind for component in self.components]
 
+    @cached_property
+    def head(self) -> Integers:
+        """The positions in the latent vector of the head's coordinates, in elimination order."""
+        head = np.flatnonzero(np.repeat([False, *self.is_in_head], np.diff(self.edges)))
+        return head[minimum_degree_order(self.links(head))] if len(head) else head
+
     def elimination_order(self) -> Integers:
-        """Return the latent vector's order for factoring: a narrow band, and then all else."""
-        is_in_band = np.repeat([False, *self.is_banded], np.diff(self.edges))
-        band = np.flatnonzero(is_in_band)
-        if len(band):
-            size = len(is_in_band)
-            links = sparse.csr_array((np.ones(len(self.pattern[0])), self.pattern), (size, size))
-            links = links[band][:, band]
-            columns = abs(self.matrix[:, band])
-            band = band[banded_order(columns.T @ columns + links + links.T)]
-        return np.append(band, np.flatnonzero(~is_in_band)[::-1])
+        """Return the latent vector's order for factoring: the head, and then the tail."""
+        tail = np.setdiff1d(np.arange(self.edges[-1]), self.head)
+        return np.append(self.head, tail[::-1])
+
+    def links(self, coordinates: Integers) -> Sparse:
+        """Return a matrix that is positive where the prior or a cell links two coordinates."""
+        size = self.edges[-1]
+        by_prior = sparse.csr_array((np.ones(len(self.pattern[0])), self.pattern), (size, size))
+        by_prior = by_prior[coordinates][:, coordinates]
+        by_cell = self.matrix[:, coordinates]
+        by_cell.data[:] = 1  # An entry that is stored counts, even if it is 0.
+        return by_cell.T @ by_cell + by_prior + by_prior.T
 
     @cached_property
     def _coefficient_entries(self) -> Floats:

@@ -2,8 +2,9 @@
 
 Given Pólya-Gamma variables Ω (Polson, Scott and Windle 2013), a Bernoulli response is normal too.
 So each sweep updates the hyperparameters with the latent vector integrated out, and then draws that
-vector whole. Where there are many hyperparameters, those of the effects outside the band form a
-second block. It changes only the tail of the Cholesky factor, so its proposals are cheap.
+vector whole. Where there are many hyperparameters, those of the effects in the tail form a
+second block. It changes only the last rows of the Cholesky factor, so its proposals are cheap.
+Nearly separated cells get a further step, which `separation.py` describes.
 """
 
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ from fpcore.runtime.parallel import serial_blas
 from fpcore.solvers.latent.model import LatentModel
 
 if TYPE_CHECKING:
+    from fpcore.solvers.latent.separation import SeparatedCells
     from fpcore.solvers.latent.system import System
 
 _SWEEPS_PER_CALL = 10  # A compiled call runs this many if one or two hyperparameters are free.
@@ -73,15 +75,20 @@ class _Sampler:
         self._sum_of_squares = float(model.weights @ model.response**2)
         self.sweeps_per_call = _SWEEPS_PER_CALL if len(self._priors) <= 2 else 1
         rng = np.random.default_rng(0)
-        order = model.elimination_order()
-        self.positions = np.argsort(order)  # of the latent coordinates in the equations
-        self.system = System.of(model, order, rng)
+        self.positions = np.argsort(model.elimination_order())  # of the latent in the equations
+        self.system = System.of(model, rng)
         self._plan()
+        self.separated = self._separated_cells()
         self.centre, self.root = self._approximate(guesses, rng)
 
     def chain(self, rng: np.random.Generator) -> Iterator[State]:
         """Yield one chain's draws of the latent vector and of the hyperparameters' coordinates."""
         return _Chain(self, rng).states()
+
+    def metropolis(self, block: _Block) -> Metropolis:
+        """Return a new sampler of a block, which starts from the Laplace approximation."""
+        root = _marginal_root(self.root, block.positions)
+        return Metropolis(self.centre[np.newaxis, block.positions], root[np.newaxis], block.tries)
 
     def values(self, coordinates: Floats) -> dict[str, Floats]:
         """Return every hyperparameter, the fixed ones too, at coordinates of shape (..., free)."""
@@ -105,17 +112,17 @@ class _Sampler:
         """Share the proposals among `count` sweeps, and return each one's choice and latent."""
         from fpcore.kernels.gibbs import Proposals
 
-        entries, scales, scores = self._terms(candidates.points[:, 0])
+        entries, scales, scores = self.terms(candidates.points[:, 0])
         scores += candidates.log_weights[:, 0]
         proposals = Proposals(entries, scales, scores, candidates.log_uniforms[:, 0].copy())
         return system.sweep(proposals, count, redraw_omega and not self._is_normal, rng)
 
     def log_density(self, x: Floats) -> float:
         """Return the log posterior of the coordinates, given the pilot run's Ω."""
-        entries, scales, scores = self._terms(x[np.newaxis])
+        entries, scales, scores = self.terms(x[np.newaxis])
         return float(scores[0] + self.system.log_integral(entries[0], scales[0]))
 
-    def _terms(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+    def terms(self, points: Floats) -> tuple[Floats, Floats, Floats]:
         """Return what the kernel needs at each row of coordinates.
 
         That is the prior precision's entries, the scale of the data's precision, and the part of
@@ -153,18 +160,26 @@ class _Sampler:
                 mode, root = laplace(self.log_density, mode)
         return mode, root
 
+    def _separated_cells(self) -> "SeparatedCells | None":
+        """Return the cells that need a further step, if Python has a turn after each sweep."""
+        from fpcore.solvers.latent.separation import SeparatedCells
+
+        if self._is_normal or self.sweeps_per_call > 1 or not len(self.tail_block.positions):
+            return None
+        return SeparatedCells.of(self.system)
+
     def _plan(self) -> None:
         """Choose the blocks, their numbers of proposals, and the thinning.
 
         Proposals get about as much time as the Pólya-Gamma step, or as a call from Python.
         """
         model = self._model
-        components = zip(model.components, model.is_banded, strict=True)
-        outside = [component for component, is_banded in components if not is_banded]
-        tail_size = model.design.shape[1] + sum(component.effect.size for component in outside)
-        self.tail = self.system.tail(tail_size)
+        components = zip(model.components, model.is_in_head, strict=True)
+        outside = [component for component, is_in_head in components if not is_in_head]
+        self.tail = self.system.tail()
         tail_names = {name for component in outside for name in component.parameters}
         is_in_tail = np.array([name in tail_names for name in self._priors], dtype=bool)
+        tail_positions = np.flatnonzero(is_in_tail)
         if len(self._priors) <= _MOST_IN_ONE_BLOCK or is_in_tail.all():
             is_in_tail[:] = False
 
@@ -176,10 +191,11 @@ class _Sampler:
         tries = int(np.clip((_CALL_COST + omega_cost) / factoring_cost, 2, most_tries))
         self.blocks = [_Block(np.flatnonzero(~is_in_tail), tries * self.sweeps_per_call)]
         cost = omega_cost + 2 * _CALL_COST / self.sweeps_per_call + (1 + tries) * factoring_cost
+        tail_cost = self.tail.cost + _PRIOR_COST
+        tries = int(np.clip(cost / 4 / tail_cost, _LEAST_TAIL_TRIES, _MOST_TAIL_TRIES))
+        self.tail_block = _Block(tail_positions, tries)
         if is_in_tail.any():
-            tail_cost = self.tail.cost + _PRIOR_COST
-            tries = int(np.clip(cost / 4 / tail_cost, _LEAST_TAIL_TRIES, _MOST_TAIL_TRIES))
-            self.blocks.append(_Block(np.flatnonzero(is_in_tail), tries))
+            self.blocks.append(self.tail_block)
             cost += _CALL_COST + (1 + tries) * tail_cost
         most_thinning = max(_MOST_COST_PER_DRAW / cost, 1)
         self.thinning = int(np.clip(_information_ratio(model) ** 2 / 3, 1, most_thinning))
@@ -194,12 +210,10 @@ class _Chain:
         self._whole = sampler.system.copy()
         self._tail = sampler.tail.copy()
         self._x = sampler.centre.copy()
-        self._steps = []
-        for positions, tries in sampler.blocks:
-            root = _marginal_root(sampler.root, positions)
-            metropolis = Metropolis(sampler.centre[np.newaxis, positions], root[np.newaxis], tries)
-            self._x[positions] = metropolis.start(rng)[0]
-            self._steps.append(metropolis)
+        self._steps = [sampler.metropolis(block) for block in sampler.blocks]
+        for block, metropolis in zip(sampler.blocks, self._steps, strict=True):
+            self._x[block.positions] = metropolis.start(rng)[0]
+        self._separated_step = sampler.metropolis(sampler.tail_block) if sampler.separated else None
         if not np.isfinite(sampler.log_density(self._x)):
             self._x[:] = sampler.centre
         # These have a row for each sweep of the last compiled call.
@@ -214,6 +228,10 @@ class _Chain:
             self._update(0, self._whole)
             if len(sampler.blocks) > 1:
                 self._update_tail()
+            if self._separated_step is not None:
+                positions = sampler.tail_block.positions
+                start = self._x[np.newaxis, positions]
+                self._separated_step.update(start, self._accept_separated, self._rng)
             for sweep in range(next_kept, sampler.sweeps_per_call, sampler.thinning):
                 latent = self._latents[sweep, sampler.positions]
                 yield {"latent": latent, "coordinates": self._coordinates[sweep]}
@@ -242,16 +260,43 @@ class _Chain:
         points = np.tile(self._x, (len(candidates.points), 1, 1))
         points[..., block.positions] = candidates.points
         is_walk = len(points) != block.tries + 1
+        # The step for separated cells leaves Ω out of date, so then a walk must redraw it too.
+        keeps_omega = is_walk and self._separated_step is None
         accepted, self._latents = self._sampler.sweep(
             system,
             candidates._replace(points=points),
             count=1 if is_walk else self._sampler.sweeps_per_call,
-            redraw_omega=number == 0 and not is_walk,
+            redraw_omega=number == 0 and not keeps_omega,
             rng=self._rng,
         )
         self._coordinates = points[accepted, 0]
         self._steps[number].remember(candidates.points[accepted[:-1]])
         return accepted[-1:]
+
+    def _accept_separated(self, candidates: Candidates) -> Integers:
+        """Move the tail and its hyperparameters under the separated cells' exact likelihood."""
+        from fpcore.solvers.latent.separation import TailPosterior
+
+        sampler = self._sampler
+        whole = self._whole
+        assert sampler.separated is not None
+        posterior = TailPosterior(sampler.separated, whole, sampler.tail)
+        points = np.tile(self._x, (len(candidates.points), 1))
+        points[:, sampler.tail_block.positions] = candidates.points[:, 0]
+        entries, _, scores = sampler.terms(points)
+        normals = [posterior.normal(row) for row in entries]
+        if normals[0] is None:
+            return np.zeros(1, dtype=np.intp)
+
+        tail = whole.latent[whole.head_size :]
+        standardised = posterior.slice_steps(normals[0], normals[0].standardise(tail), self._rng)
+        scores += [posterior.log_density(normal, standardised) for normal in normals]
+        accepted = candidates.path(scores)[-1]
+        tail[:] = (normals[accepted] or normals[0]).at(standardised)
+        self._x = points[accepted]
+        self._latents = whole.latent[np.newaxis]
+        self._coordinates = points[[accepted]]
+        return np.array([accepted])
 
 
 def _marginal_root(root: Floats, positions: Integers) -> Floats:
