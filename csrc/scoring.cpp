@@ -10,8 +10,7 @@ namespace fpcore {
 namespace {
 
 constexpr int kMostBacktracks = 12;
-constexpr double kTolerance =
-    1e-9;                          // So small a decrease for each observation is not worth a step.
+constexpr double kTolerance = 1e-9;  // A smaller decrease per observation is not worth a step.
 constexpr double kStalled = 2e-5;  // Steps that gain less than this are on a flat ridge.
 constexpr int kMostStalls = 3;     // So many of them in a row count as convergence.
 constexpr double kNegligible = 1e-3;  // Rounding errors may hide so small a decrease.

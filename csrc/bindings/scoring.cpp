@@ -81,9 +81,11 @@ class SmallObjective {
                            start);
   }
 
-  // Returns log |V| and Z' inv(V) Z, for the covariance V whose partial sill is 1.
-  py::tuple terms(double share, double log_range) {
-    require(value(share, log_range) < HUGE_VAL, "the covariance is singular");
+  // Returns log |V| and Z' inv(V) Z, for the covariance V whose partial sill is 1, or None.
+  py::object terms(double share, double log_range) {
+    if (!(value(share, log_range) < HUGE_VAL)) {
+      return py::none();
+    }
     return py::make_tuple(criterion_->log_determinant(),
                           Doubles({q_, q_}, criterion_->gram().data()));
   }

@@ -53,11 +53,11 @@ def test_the_comparison_is_a_study_of_the_public_estimators(interval):
     assert (slow.sampler + "-" + slow.estimator).equals(quick.approach)
     gaps = (slow[values] - quick[values]).abs().max(axis=1) / slow.se
     assert gaps[slow.estimator == "DB"].max() < 1e-9
-    assert gaps[slow.estimator == "MB"].median() < 0.01
+    assert gaps[slow.estimator == "MB"].max() < 1e-3
 
 
 @given(st.integers(0, 999), st.booleans(), st.booleans())
-def test_small_kriging_is_kriging_at_its_own_covariance(seed, reused, globe):
+def test_small_kriging_is_the_public_kriging(seed, reused, globe):
     from fpcore.kernels.inputs import as_points
 
     rows = np.random.default_rng(seed).choice(400, 40, replace=False)
@@ -66,17 +66,13 @@ def test_small_kriging_is_kriging_at_its_own_covariance(seed, reused, globe):
         rows,
         UNITS.value.to_numpy()[rows],
     )
-    reach, ratio = (1.0, np.inf) if small.x is None else small._range_and_ratio(*small.x)
     table, crs = UNITS.assign(value=UNITS.value[rows]), "EPSG:4326" if globe else None
     free = fp.Kriging("value ~ 1", XY, crs=crs).fit(table)
-    fixed = fp.Exponential(1 / (1 + ratio), reach, 1 - 1 / (1 + ratio))
-    held = fp.Kriging("value ~ 1", XY, covariance=fixed, crs=crs).fit(table)
     with gathering_warnings():  # The values are lognormal, so the sample may contradict the model.
-        expected = held.population().mean()
-        free_se = free.population().mean().se
+        expected = free.population().mean()
     estimate, se, *_ = small.mean(False, 0.95)
     assert estimate.item() == pytest.approx(expected.estimate, abs=1e-3 * se.item())
-    assert se.item() == pytest.approx(free_se, rel=0.1)
+    assert se.item() == pytest.approx(expected.se, rel=1e-3)
 
 
 @pytest.mark.slow

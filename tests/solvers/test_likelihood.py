@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import fpcore as fp
 from fpcore.kernels.kernel import Kernel, Space
 from fpcore.solvers.base import SampleArrays
-from fpcore.solvers.kriging.fisher_scoring import derivatives
+from fpcore.solvers.kriging.objective import Objective
 from fpcore.solvers.kriging.likelihood import Criterion
 from fpcore.solvers.kriging.parameterization import Parameterization
 
@@ -45,12 +45,7 @@ def test_gradients_match_finite_differences(level, template, solver, restricted)
     x = np.array(
         [{"range": 1.5, "ratio": -0.4, "v": -0.2}.get(name, 0.3) for name in parameterization.names]
     )
-    gradient, _ = derivatives(
-        criterion,
-        parameterization,
-        x,
-        criterion(parameterization.covariance(x), parameterization.free),
-    )
+    gradient = Objective(criterion, parameterization).quadratic(x).gradient
     steps = 1e-5 * np.eye(len(x))
     above, below = (
         [criterion(parameterization.covariance(x + h)).value for h in s] for s in (steps, -steps)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fpcore as fp
-from fpcore.solvers.kriging import fisher_scoring
+from fpcore.solvers.kriging import objective
 
 from common import XY, kriging, shared, survey
 
@@ -61,7 +61,7 @@ def test_the_optimum_of_a_pilot_is_not_taken_on_trust():
     ],
 )
 def test_a_failed_search_warns(monkeypatch, model, message):
-    monkeypatch.setattr(fisher_scoring, "_MOST_ITERATIONS", 0)
+    monkeypatch.setattr(objective, "_MOST_ITERATIONS", 0)
     with pytest.warns(fp.FpcoreWarning, match=message):
         assert not model.fit(survey()).converged
 

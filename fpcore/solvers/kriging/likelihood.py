@@ -46,7 +46,10 @@ class Criterion:
     def __call__(self, covariance: Covariance, varying: frozenset[str] = frozenset()) -> Evaluation:
         """Evaluate the criterion, with what its derivatives by the `varying` parameters need."""
         kernel = Kernel(covariance, self.likelihood.sample.space, varying, factored=True)
-        terms = self._terms(kernel)
+        return self.from_terms(kernel, self._terms(kernel))
+
+    def from_terms(self, kernel: Kernel, terms: Terms) -> Evaluation:
+        """Evaluate the criterion, given log |Σ| and Z'Σ⁻¹Z under a kernel."""
         try:
             design_factor = np.linalg.cholesky(terms.gram[:-1, :-1])
         except np.linalg.LinAlgError:

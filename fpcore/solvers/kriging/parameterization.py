@@ -14,7 +14,6 @@ a step can reach zero. A vector x has those of these coordinates that are free, 
 - `smoothness`, as a logarithm.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
 from math import atan2, cos, degrees, exp, hypot, inf, log, pi, radians, sin
@@ -70,10 +69,10 @@ class Parameterization:
         self.profiled = is_profiled(template)
         # Data can hardly tell apart the ranges beyond this coordinate, at twice the extent.
         self.longest_log_range = log(2 * extent / spacing)
-        self._floor = floor if template.nugget is None else 0.0
+        self.floor = floor if template.nugget is None else 0.0
         self._taper_rise = spacing / reach
         # Near the origin, the semivariogram grows as this power of the distance.
-        self._power = min(2 * (_smoothness(template) or _TYPICAL_SMOOTHNESS), 2)
+        self.power = min(2 * (_smoothness(template) or _TYPICAL_SMOOTHNESS), 2)
 
         limits = self._limits()
         self.names = list(limits)
@@ -135,7 +134,7 @@ class Parameterization:
             sill = at.get("signal", 1 - share) * self.sill_per_signal(at.get("range"))
             values["partial_sill"] = sill
         if "nugget" in self.free:
-            values["nugget"] = at.get("nugget", share) + self._floor * sill
+            values["nugget"] = at.get("nugget", share) + self.floor * sill
         return with_parameters(self._template, **values)
 
     def coordinates(self, covariance: Covariance) -> Floats:
@@ -166,7 +165,7 @@ class Parameterization:
         if self.free >= {"partial_sill", "range"}:
             # At a fixed signal, the partial sill grows with the range at this elasticity.
             taper_effect = 1 + self._taper_rise * exp(at["range"])
-            elasticity = self._power * (1 - 1 / sill_per_signal) / taper_effect
+            elasticity = self.power * (1 - 1 / sill_per_signal) / taper_effect
             effects["range"]["partial_sill"] = kernel.partial_sill * elasticity
         if "u" in at:
             u = at["u"]
@@ -177,19 +176,27 @@ class Parameterization:
         jacobian = np.array(
             [[effects[name].get(row, 0.0) for name in self.names] for row in kernel.derivatives]
         )
-        jacobian[1] += self._floor * jacobian[0]  # The nugget's floor follows the partial sill.
+        jacobian[1] += self.floor * jacobian[0]  # The nugget's floor follows the partial sill.
         return jacobian
 
-    def starts(self, ranges: int) -> Iterator[list[Floats]]:
-        """Yield a few different starting points for each of so many ascending ranges."""
-        is_free = "range" in self.free
-        for log_range in np.linspace(-2, self.longest_log_range, ranges) if is_free else [None]:
-            distinct: dict[bytes, Floats] = {}
-            for fraction, angle in product(_START_FRACTIONS, _START_ANGLES):
-                at = self._variance_coordinates(fraction, log_range) | _START_SHAPE
-                point = self._vector(at | {"range": log_range or 0, "angle": angle})
-                distinct[point.tobytes()] = point
-            yield list(distinct.values())
+    def starts(self, ranges: int) -> Floats:
+        """Return a few different starting points for each of so many ascending ranges.
+
+        The shape is (ranges, variants, coordinates), with only one range if that is fixed.
+        """
+        log_ranges: list[float | None] = [None]
+        if "range" in self.free:
+            log_ranges = np.linspace(-2, self.longest_log_range, ranges).tolist()
+        has_variance = bool({"share", "nugget", "signal"}.intersection(self.names))
+        fractions = _START_FRACTIONS if has_variance else _START_FRACTIONS[:1]
+        angles = _START_ANGLES if "angle" in self.names else _START_ANGLES[:1]
+        points = []
+        for log_range, fraction, angle in product(log_ranges, fractions, angles):
+            at = self._variance_coordinates(fraction, log_range) | _START_SHAPE
+            at |= {"range": log_range or 0, "angle": angle}
+            points.append([at[name] for name in self.names])
+        within_limits = np.clip(points, self.lower, self.upper)
+        return within_limits.reshape(len(log_ranges), -1, len(self.names))
 
     def point(self, fraction: float, log_range: float, angle: float, log_ratio: float) -> Floats:
         """Return the point whose nugget is this fraction of the variance, with this geometry.
@@ -221,7 +228,7 @@ class Parameterization:
         """
         if log_range is None:
             log_range = log((self._template.range or self.spacing) / self.spacing)
-        return float(1 + (exp(-log_range) + self._taper_rise) ** -self._power)
+        return float(1 + (exp(-log_range) + self._taper_rise) ** -self.power)
 
 
 def parameterize(system: System, template: Covariance) -> Parameterization:

@@ -9,8 +9,8 @@ from fpcore.covariance import Anisotropy, Covariance, parameters, with_parameter
 from fpcore.kernels.kernel import Kernel
 from fpcore.kernels.vecchia import SingularError
 from fpcore.solvers.base import System
-from fpcore.solvers.kriging.fisher_scoring import descend
 from fpcore.solvers.kriging.likelihood import Criterion, Evaluation
+from fpcore.solvers.kriging.objective import Objective
 from fpcore.solvers.kriging.parameterization import (
     LEAST_RATIO,
     NUGGET_FLOOR,
@@ -54,24 +54,25 @@ def estimate_covariance(
             system, evaluation, converged=True, boundary=(), ordering=ordering
         )
 
-    optima = search(criterion, parameterization)
+    objective = Objective.of(criterion, parameterization)
+    optima = search(objective)
     if estimates_anisotropy:
         # The nearest neighbours depend on the anisotropy, so the search resumes under its estimate.
-        kernel = optima[0].evaluation.kernel
+        kernel = objective.evaluation(optima[0].x).kernel
         adapted = system.adapted(kernel)
         if adapted is not system:
             system = adapted
-            criterion = replace(criterion, likelihood=adapted)
+            objective = objective.under(adapted)
             ordering = kernel.covariance.anisotropy
-            optima = descend_from(criterion, parameterization, [optimum.x for optimum in optima])
-            optima = search_around(criterion, parameterization, optima)
+            optima = descend_from(objective, [optimum.x for optimum in optima])
+            optima = search_around(objective, optima)
     optimum = optima[0]
     for _ in range(_MOST_RESTARTS):
         # Steps towards a tiny nugget are short, since a repeated site rules out a nugget of zero.
         if not optimum.converged:
-            optimum = descend(criterion, parameterization, optimum.x)
+            optimum = objective.descend(optimum.x)
 
-    best = _simplest(criterion, template, optimum.evaluation, spacing)
+    best = _simplest(objective.criterion, template, objective.evaluation(optimum.x), spacing)
     boundary = _on_boundary(best.kernel, free, parameterization.extent)
     return CovarianceEstimate(system, best, optimum.converged, boundary, ordering)
 

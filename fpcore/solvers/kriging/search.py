@@ -8,17 +8,15 @@ best optimum are then screened likewise.
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import replace
 from math import inf, pi
 from typing import NamedTuple
 
 import numpy as np
 
-from fpcore._progress import progress
 from fpcore._types import Floats
+from fpcore.kernels.small_likelihoods import Optimum
 from fpcore.kernels.vecchia import SingularError
-from fpcore.solvers.kriging.fisher_scoring import Optimum, descend
-from fpcore.solvers.kriging.likelihood import Criterion
+from fpcore.solvers.kriging.objective import Objective
 from fpcore.solvers.kriging.parameterization import LEAST_RATIO, Parameterization
 
 _RIVAL_MARGIN = 4.0  # A start whose criterion is this close to the best may lead to a better one.
@@ -43,78 +41,80 @@ _MOST_ROUNDS = 3
 _LATTICE_STEPS = (0.7548776662466927, 0.5698402909980532)
 
 
-class _Candidate(NamedTuple):
-    """A possible starting point, and the criterion's value there."""
+class _Candidates(NamedTuple):
+    """Possible starting points, of shape (places, coordinates), and the criterion at each."""
 
-    x: Floats
-    value: float
+    points: Floats
+    values: Floats
 
 
-def search(criterion: Criterion, parameterization: Parameterization) -> list[Optimum]:
+def search(objective: Objective) -> list[Optimum]:
     """Return the best local minimum of the criterion that was found, and then its close rivals."""
+    parameterization = objective.parameterization
     multimodal = parameterization.multimodal
-    optima = _descend_from_pilot(criterion, parameterization)
+    optima = _descend_from_pilot(objective)
     if optima and not multimodal:
         return _leaders(optima)
-    if optima and len(criterion.likelihood.sample.points) > _THOROUGH_UP_TO:
+    if optima and objective.observations > _THOROUGH_UP_TO:
         # A pilot finds the right valley, but its ripples are not those of the likelihood itself.
         if parameterization.is_rippled:
-            return search_around(criterion, parameterization, optima)
+            return search_around(objective, optima)
         return _leaders(optima)
 
-    starts = _minima_along_range(criterion, parameterization)
-    optima += descend_from(criterion, parameterization, starts)
+    starts = _minima_along_range(objective)
+    optima += descend_from(objective, starts)
     if not multimodal:
         return _leaders(optima)
-    screened = _scattered_points(parameterization, _effort(criterion, _SCREENED[len(multimodal)]))
-    starts = _minima_among(criterion, parameterization, screened)
-    optima += descend_from(criterion, parameterization, starts)
-    return search_around(criterion, parameterization, optima)
+    screened = _scattered_points(parameterization, _effort(objective, _SCREENED[len(multimodal)]))
+    starts = _minima_among(objective, screened)
+    optima += descend_from(objective, starts)
+    return search_around(objective, optima)
 
 
-def _descend_from_pilot(criterion: Criterion, parameterization: Parameterization) -> list[Optimum]:
+def _descend_from_pilot(objective: Objective) -> list[Optimum]:
     """Return the minima below those of the likelihood's cheaper pilot, if it has one that works."""
-    pilot = criterion.likelihood.pilot()
+    pilot = objective.criterion.likelihood.pilot()
     if pilot is None:
         return []
     try:
-        pilot_optima = search(replace(criterion, likelihood=pilot), parameterization)
+        pilot_optima = search(objective.under(pilot))
     except SingularError:
         return []
-    if not parameterization.multimodal:
+    if not objective.parameterization.multimodal:
         pilot_optima = pilot_optima[:1]
-    return descend_from(criterion, parameterization, [optimum.x for optimum in pilot_optima])
+    return descend_from(objective, [optimum.x for optimum in pilot_optima])
 
 
 def search_around(
-    criterion: Criterion, parameterization: Parameterization, optima: list[Optimum]
+    objective: Objective, optima: list[Optimum]
 ) -> list[Optimum]:
     """Screen the surroundings of the best optimum until they hold no better one."""
-    if len(criterion.likelihood.sample.points) > _AROUND_UP_TO:
+    if objective.observations > _AROUND_UP_TO:
         return _leaders(optima)
+    parameterization = objective.parameterization
     multimodal = parameterization.multimodal
-    count = max(_effort(criterion, _SCREENED[len(multimodal)] // 2), _LEAST_AROUND)
+    count = max(_effort(objective, _SCREENED[len(multimodal)] // 2), _LEAST_AROUND)
     offsets = _SURROUNDINGS * (2 * _lattice(count, len(multimodal)) - 1)
     for _ in range(_MOST_ROUNDS):
         best = _leaders(optima)[0]
         points = np.tile(best.x, (count, 1))
         points[:, multimodal] += offsets
         points = np.clip(points, parameterization.lower, parameterization.upper)
-        starts = _minima_among(criterion, parameterization, points[:, np.newaxis])
-        optima = optima + descend_from(criterion, parameterization, starts)
-        if _leaders(optima)[0].evaluation.value > best.evaluation.value - _DISTINCT:
+        starts = _minima_among(objective, points[:, np.newaxis])
+        optima = optima + descend_from(objective, starts)
+        if _leaders(optima)[0].value > best.value - _DISTINCT:
             break
     return _leaders(optima)
 
 
 def descend_from(
-    criterion: Criterion, parameterization: Parameterization, starts: Iterable[Floats]
+    objective: Objective, starts: Iterable[Floats]
 ) -> list[Optimum]:
     """Return the local minimum below each start at which the covariance can be factored."""
     optima = []
     for start in starts:
         with suppress(SingularError):
-            optima.append(descend(criterion, parameterization, start))
+            optima.append(objective.descend(start))
     return optima
 
 
@@ -122,68 +122,60 @@ def _leaders(optima: list[Optimum]) -> list[Optimum]:
     """Return the best few distinct optima in order. Without any, the covariance is singular."""
     if not optima:
         raise SingularError
-    ranked = sorted(optima, key=lambda optimum: optimum.evaluation.value)
+    ranked = sorted(optima, key=lambda optimum: optimum.value)
     leaders = ranked[:1]
     for optimum in ranked[1:]:
-        value = optimum.evaluation.value
-        if value < leaders[-1].evaluation.value + _DISTINCT:
+        value = optimum.value
+        if value < leaders[-1].value + _DISTINCT:
             if optimum.converged and not leaders[-1].converged:
                 leaders[-1] = optimum
-        elif value < ranked[0].evaluation.value + _RIVAL_MARGIN:
+        elif value < ranked[0].value + _RIVAL_MARGIN:
             leaders.append(optimum)
     return leaders[:_MOST_RIVALS]
 
 
-def _effort(criterion: Criterion, full: int) -> int:
+def _effort(objective: Objective, full: int) -> int:
     """Return a count that falls to a fifth of `full` for large samples, which have fewer optima."""
-    share = _FULL_EFFORT_UP_TO / len(criterion.likelihood.sample.points)
+    share = _FULL_EFFORT_UP_TO / objective.observations
     return max(round(full * min(max(share, 0.2), 1)), 3)
 
 
-def _lowest(
-    criterion: Criterion, parameterization: Parameterization, points: Iterable[Floats]
-) -> _Candidate:
-    """Return the one of some points at which the criterion is lowest."""
-    candidates = [
-        _Candidate(x, criterion.value_or_infinity(parameterization.covariance(x))) for x in points
-    ]
-    return min(candidates, key=lambda candidate: candidate.value)
+def _lowest(objective: Objective, points: Floats) -> _Candidates:
+    """Return each place's best variant, of points with the shape (places, variants, coordinates)."""
+    places, variants, k = points.shape
+    values = objective.values(points.reshape(-1, k)).reshape(places, variants)
+    best = np.arange(places), values.argmin(axis=1)
+    return _Candidates(points[best], values[best])
 
 
-def _minima_along_range(criterion: Criterion, parameterization: Parameterization) -> list[Floats]:
+def _minima_along_range(objective: Objective) -> list[Floats]:
     """Return the lowest local minima of a coarse profile of the criterion along the range."""
-    starts = parameterization.starts(_PROFILE_RANGES)
-    profile = [_lowest(criterion, parameterization, at_range) for at_range in starts]
-    values = np.array([candidate.value for candidate in profile])
+    starts, values = _lowest(objective, objective.parameterization.starts(_PROFILE_RANGES))
     before = np.append(inf, values[:-1])
     after = np.append(values[1:], inf)
     is_rival = values < values.min() + _RIVAL_MARGIN
     minima = np.flatnonzero((values < before) & (values <= after) & is_rival)
     best_first = minima[np.argsort(values[minima])]
-    return [profile[i].x for i in best_first[:_MOST_RIVALS]]
+    return list(starts[best_first[:_MOST_RIVALS]])
 
 
 def _minima_among(
-    criterion: Criterion, parameterization: Parameterization, points: Floats
+    objective: Objective, points: Floats
 ) -> list[Floats]:
     """Return the lowest of the points that are lower than their nearest neighbours.
 
     `points` has shape (places, variants, coordinates). Each place is judged by its best variant.
     """
-    multimodal = parameterization.multimodal
-    candidates = [
-        _lowest(criterion, parameterization, variants)
-        for variants in progress(list(points), "Screening")
-    ]
-    values = np.array([candidate.value for candidate in candidates])
+    multimodal = objective.parameterization.multimodal
+    starts, values = _lowest(objective, points)
     places = points[:, 0, multimodal]
     distances = np.linalg.norm(places[:, np.newaxis] - places, axis=2)
     # In d dimensions, a place is compared with itself and its d + 1 nearest others.
     neighbors = np.argsort(distances, axis=1)[:, : len(multimodal) + 2]
     minima = np.flatnonzero(np.isfinite(values) & (values <= values[neighbors].min(axis=1)))
     best_first = minima[np.argsort(values[minima])]
-    most = _effort(criterion, _DESCENTS[len(multimodal)])
-    return [candidates[i].x for i in best_first[:most]]
+    most = _effort(objective, _DESCENTS[len(multimodal)])
+    return list(starts[best_first[:most]])
 
 
 def _scattered_points(parameterization: Parameterization, count: int) -> Floats:

@@ -15,6 +15,7 @@ from fpcore.kernels.vecchia import SingularError
 from fpcore.solvers.base import System
 from fpcore.solvers.kriging.curvature import Deviances, local_quadratic
 from fpcore.solvers.kriging.likelihood import Criterion, Evaluation
+from fpcore.solvers.kriging.objective import Objective
 from fpcore.solvers.kriging.parameterization import parameterize
 
 # The deviance may rise this much at a sigma point. A quadratic one does at two standard errors.
@@ -32,12 +33,7 @@ def covariances_at_sigma_points(
     if not parameterization.names:
         return []
     criterion = Criterion(system, restricted=True, profiled=parameterization.profiled)
-
-    def deviances(points: Floats) -> Floats:
-        return np.array(
-            [criterion.value_or_infinity(parameterization.covariance(x)) for x in points]
-        )
-
+    objective = Objective.of(criterion, parameterization)
     x = parameterization.coordinates(estimate)
     lower = parameterization.lower
     upper = parameterization.upper
@@ -45,9 +41,9 @@ def covariances_at_sigma_points(
     widths = np.where(np.isfinite(upper), upper - lower, 1 + 4 * np.abs(x))
     widths[np.equal(parameterization.names, "range")] = parameterization.longest_log_range + 1
     evaluations = []
-    for point in sigma_points(deviances, x, lower, upper, widths):
+    for point in sigma_points(objective.values, x, lower, upper, widths):
         with suppress(SingularError):
-            evaluations.append(criterion(parameterization.covariance(point)))
+            evaluations.append(objective.evaluation(point))
     return evaluations
 
 
