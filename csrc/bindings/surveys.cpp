@@ -12,7 +12,7 @@ namespace {
 
 using Codes = Array<Code>;
 
-Groups groups_of(const Codes& codes, Size size, Size count) {
+Grouping groups_of(const Codes& codes, Size size, Size count) {
   require(count >= 0, "a count is negative");
   return {vector_of(codes, size), size, count};
 }
@@ -60,8 +60,8 @@ Ratios ratios_of(Size row_count, const std::optional<Codes>& rows, const Codes& 
 
 // Returns each item's cell, and each cell's level of the first factor and of the second.
 py::tuple classify(const Codes& first, Size first_count, const Codes& second, Size second_count) {
-  const Groups a = groups_of(first, first.size(), first_count);
-  const Groups b = groups_of(second, a.size, second_count);
+  const Grouping a = groups_of(first, first.size(), first_count);
+  const Grouping b = groups_of(second, a.size, second_count);
   Codes out(a.size);
   Code* data = out.mutable_data();
   Cells cells = without_gil(1, [&](const Workers&) { return cross_classify(a, b, data); });
@@ -73,7 +73,7 @@ Doubles moments(const Codes& codes, Size count, const Doubles& values,
                 const std::optional<Doubles>& weights, const std::optional<Doubles>& centres,
                 int power) {
   const Columns columns = columns_of(values);
-  const Groups groups = groups_of(codes, values.shape(0), count);
+  const Grouping groups = groups_of(codes, values.shape(0), count);
   const double* w = optional_vector(weights, groups.size);
   Doubles out = zeros({count, columns.count});
   require(!centres || centres->size() == out.size(), "centres must have shape (groups, columns)");
@@ -110,8 +110,8 @@ Doubles linearized(const Doubles& weights, const std::optional<Codes>& rows, con
 Doubles products(const Codes& rows, const Codes& domains, Size domain_count, const Doubles& values,
                  const RowMatrix& matrix) {
   const Columns columns = columns_of(values);
-  const Groups by_row = groups_of(rows, values.shape(0), matrix.row_count);
-  const Groups by_domain = groups_of(domains, values.shape(0), domain_count);
+  const Grouping by_row = groups_of(rows, values.shape(0), matrix.row_count);
+  const Grouping by_domain = groups_of(domains, values.shape(0), domain_count);
   Doubles out = zeros({domain_count * columns.count, matrix.column_count});
   double* data = out.mutable_data();
   without_gil(1, [&](const Workers&) { domain_products(by_row, by_domain, columns, matrix, data); });
@@ -188,8 +188,8 @@ Doubles local_sums(const Codes& i, const Codes& j, const Doubles& w, const Doubl
   require(power == 2 || power == 3, "power must be 2 or 3");
   const Neighbors neighbors{i.data(), vector_of(j, i.size()), vector_of(w, i.size()), i.size()};
   const Columns columns = columns_of(z);
-  const Groups sites = groups_of(rows, z.shape(0), factors.size());
-  const Groups by_domain = groups_of(domains, z.shape(0), domain_count);
+  const Grouping sites = groups_of(rows, z.shape(0), factors.size());
+  const Grouping by_domain = groups_of(domains, z.shape(0), domain_count);
   Doubles out = zeros({domain_count, columns.count});
   double* data = out.mutable_data();
   without_gil(1, [&](const Workers&) {

@@ -17,7 +17,7 @@ constexpr int kSetsPerPass = 8;
 
 // Classifies by a table that is searched from slot(a, b) onward, for the cell or an empty slot.
 template <bool kMayCollide, class Slot>
-Cells classify(Groups first, Groups second, Size slot_count, Slot slot, Code* out) {
+Cells classify(Grouping first, Grouping second, Size slot_count, Slot slot, Code* out) {
   std::vector<Index> table(slot_count, kNoCell);
   Cells cells;
   cells.first.reserve(std::min(first.size, slot_count));
@@ -53,7 +53,7 @@ double raised(double x) {
 }
 
 template <int kPower>
-void add_moments(Groups groups, Columns values, const double* weights, const double* centres,
+void add_moments(Grouping groups, Columns values, const double* weights, const double* centres,
                  double* __restrict out) {
   const Size k = values.count;
   const auto term = [&](Size i, double value, Size entry) {
@@ -127,7 +127,7 @@ std::vector<Pair> sums_of_pairs(const double* const* weights, const Ratios ratio
 
 }  // namespace
 
-Cells cross_classify(Groups first, Groups second, Code* out) {
+Cells cross_classify(Grouping first, Grouping second, Code* out) {
   if (first.size >= std::numeric_limits<Index>::max()) {
     throw std::length_error("too many items");
   }
@@ -148,7 +148,7 @@ Cells cross_classify(Groups first, Groups second, Code* out) {
   return classify<true>(first, second, Size{1} << bits, hash, out);
 }
 
-void group_moments(Groups groups, Columns values, const double* weights, const double* centres,
+void group_moments(Grouping groups, Columns values, const double* weights, const double* centres,
                    int power, double* out) {
   constexpr decltype(&add_moments<1>) kByPower[] = {add_moments<1>, add_moments<2>, add_moments<3>,
                                                     add_moments<4>};
@@ -204,7 +204,7 @@ void linearize(const double* weights, const Ratios& given, const double* sums,
   k == 1 ? fill(1) : fill(k);
 }
 
-void domain_products(Groups rows, Groups domains, Columns values, const RowMatrix& matrix,
+void domain_products(Grouping rows, Grouping domains, Columns values, const RowMatrix& matrix,
                      double* __restrict out) {
   const Size p = matrix.column_count;
   for (Size i = 0; i < rows.size; ++i) {

@@ -20,7 +20,7 @@ inline Code checked(Code code, Size count) {
 }
 
 // The group of each of some items.
-struct Groups {
+struct Grouping {
   const Code* codes;  // (size), which are not read if there is just one group
   Size size;
   Size count;
@@ -40,7 +40,7 @@ struct Columns {
 struct Ratios {
   const Code* rows;  // (members), or null if member i is row i
   Size row_count;
-  Groups domains;
+  Grouping domains;
   Columns y;
   const double* x;  // (members), or null for ones
 
@@ -64,11 +64,11 @@ struct Cells {
 };
 
 // Numbers the combinations of two factors in order of first appearance.
-Cells cross_classify(Groups first, Groups second,
+Cells cross_classify(Grouping first, Grouping second,
                      Code* out);  // (items), the cell of each
 
 // Adds weight × (value − the group's centre)^power to each group's sums, for a power from 1 to 4.
-void group_moments(Groups groups, Columns values,
+void group_moments(Grouping groups, Columns values,
                    const double* weights,  // (items), or null for ones
                    const double* centres,  // (groups, columns), or null for zeros
                    int power,
@@ -87,7 +87,7 @@ void linearize(const double* weights,  // (rows)
                double* out);        // (members, columns)
 
 // Adds each item's values times its row of the matrix to the sums of its domain.
-void domain_products(Groups rows, Groups domains, Columns values, const RowMatrix& matrix,
+void domain_products(Grouping rows, Grouping domains, Columns values, const RowMatrix& matrix,
                      double* out);  // (domains, columns of values, columns of the matrix)
 
 }  // namespace fpcore

@@ -215,7 +215,7 @@ void solve_on_neighbors(Neighbors neighbors, Size n, double sign, double* b) {
   }
 }
 
-void local_moments(Neighbors neighbors, const double* factors, Groups sites, Groups domains,
+void local_moments(Neighbors neighbors, const double* factors, Grouping sites, Grouping domains,
                    Columns z, int power, double* out) {
   std::vector<Code> member_at(sites.count, kNone);
   for (Size member = 0; member < sites.size; ++member) {

@@ -36,8 +36,8 @@ void solve_on_neighbors(Neighbors neighbors, Size n, double sign, double* b);
 // counts as zero outside the domain.
 void local_moments(Neighbors neighbors,
                    const double* factors,  // (sites)
-                   Groups sites,           // the site of each member
-                   Groups domains, Columns z, int power,
+                   Grouping sites,           // the site of each member
+                   Grouping domains, Columns z, int power,
                    double* out);  // (domains, columns)
 
 }  // namespace fpcore

@@ -11,7 +11,9 @@ from fpcore.covariance import Covariance
 from fpcore.kernels.neighbors import NeighborSearch
 from fpcore.predictive.distributions import ConditionalDraws, UnitDistributions
 from fpcore.predictive.predictor import AdjustedTotals, Draw
+from fpcore.predictive.scenarios import JointErrors
 from fpcore.solvers.kriging import conditional_simulation
+from fpcore.solvers.kriging.joint_errors import KrigingErrors
 from fpcore.solvers.kriging.nonsample import Nonsample, WeightedNonsample
 from fpcore.solvers.kriging.parameterization import is_profiled
 from fpcore.solvers.kriging.process import Process
@@ -64,6 +66,13 @@ class KrigingPredictor:
             rng=rng,
         )
         return (self._response_distributions(batch, rows) for batch in drawn)
+
+    @cached_property
+    def joint_errors(self) -> JointErrors | None:
+        """The rows' joint errors, from which those of shares follow. An exact fit has none."""
+        if not self.process.scale:
+            return None
+        return KrigingErrors(self.process, self.template, self._nonsample)
 
     def totals(self, weights: Floats, domains: Integers, size: int) -> tuple[Floats, Floats]:
         """Return the block kriging of each domain's weighted total, and its mean squared error."""

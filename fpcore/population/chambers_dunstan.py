@@ -2,7 +2,7 @@
 
 The estimate of F(t) is the weighted mean over all units of 1[y ≤ t] where y is observed, and of
 P(y ≤ t | sample) where it is not (Chambers and Dunstan 1986; Weaver 1996, equation 10). Its error
-comes from populations that are simulated given the sample.
+comes from a formula after kriging, and otherwise from populations simulated given the sample.
 """
 
 from math import ceil, sqrt
@@ -10,14 +10,17 @@ from math import ceil, sqrt
 import numpy as np
 
 from fpcore._progress import progress
-from fpcore._types import Floats
+from fpcore._types import Booleans, Floats
 from fpcore.estimate import Results
 from fpcore.intervals import from_draws, without_errors
+from fpcore.kernels.cdf import moments_pay
 from fpcore.kernels.groups import group_order
 from fpcore.population.cdf import GroupedMixture, PopulationDistribution
-from fpcore.population.quantities import Quantity
+from fpcore.population.model_variance import ModelVariance
+from fpcore.population.quantities import Quantiles, Quantity, Shares
 from fpcore.population.query import Method
 from fpcore.population.thinning import ThinnedUnits
+from fpcore.population.true_values import TrueValues, true_quantiles, true_shares
 from fpcore.population.weighted_units import WeightedUnits
 from fpcore.predictive.distributions import UnitDistributions
 from fpcore.predictive.predictor import Predictor
@@ -52,6 +55,10 @@ class ChambersDunstan:
         self._distributions = distributions
         self._draws = draws
         self._rng = rng
+        self.model_variance = ModelVariance(predictor, distributions, units)
+        # The model's own distribution is kept, by whether its kernel gathers the rows into cells.
+        self._own: dict[bool, PopulationDistribution] = {}
+        self._true_values: TrueValues | None = None
         self._weight_sums = units.weight_sums
         self._sample_size = len(response)
         self._most_units = max(_UNITS_PER_OBSERVATION * observations_per_domain, _LEAST_UNITS)
@@ -66,20 +73,44 @@ class ChambersDunstan:
         self._weights = units.nonsample.weights[self._order]
 
     def by_model(self, quantity: Quantity, assumed: UnitDistributions, level: float) -> Results:
-        """Estimate the quantity, with errors from populations that are simulated under the model.
+        """Estimate the quantity, with its errors under the model.
 
         The estimate counts the unobserved rows by their `assumed` distributions. Those are the
-        predictor's own, except under the naive and Weaver methods.
+        predictor's own, except under the naive and Weaver methods. The errors come from a formula
+        in the domains where one holds, and elsewhere from simulated populations.
         """
         estimates = self._value(quantity, assumed)
         if not self._draws:
             return without_errors(estimates)
-        centre = estimates if assumed is self._distributions else None
-        return from_draws(estimates, self.simulated_values(quantity, centre), level)
+        is_own = assumed is self._distributions
+        centre = estimates if is_own else self._value(quantity, self._distributions)
+        self._true_values = self._by_formula(quantity, centre, level)
+        if self._true_values is None:
+            return from_draws(estimates, self.simulated_values(quantity, centre), level)
+
+        results = self._true_values.around(estimates)
+        is_simulated = ~self._true_values.holds
+        if is_simulated.any():
+            deviations = self._simulated_deviations(quantity, is_simulated)
+            simulated = from_draws(estimates, np.clip(centre + deviations, *quantity.limits), level)
+            results = Results(*np.where(is_simulated[:, np.newaxis], simulated, results))
+        return results
+
+    def freedom(self) -> Floats:
+        """Return the degrees of freedom of each domain's variance, after `by_model`."""
+        if self._true_values is None:
+            return self.model_variance.freedom()
+        holds = self._true_values.holds
+        if holds.all():
+            return self._true_values.freedom
+        return np.where(holds, self._true_values.freedom, self.model_variance.freedom())
 
     def distribution(self, thresholds: int) -> PopulationDistribution:
         """Return the model's distribution in each domain, to be evaluated at so many thresholds."""
-        return self._population_distribution(self._distributions, thresholds)
+        in_cells = moments_pay(len(self._counts), len(self._weight_sums), thresholds)
+        if in_cells not in self._own:
+            self._own[in_cells] = self._population_distribution(self._distributions, thresholds)
+        return self._own[in_cells]
 
     def variances(self, quantity: Quantity) -> Floats:
         """Return the quantity's variance over populations that are simulated under the model."""
@@ -94,9 +125,27 @@ class ChambersDunstan:
             centre = self._value(quantity, self._distributions)
         return np.clip(centre + self._simulated_deviations(quantity), *quantity.limits)
 
+    def _by_formula(self, quantity: Quantity, centre: Floats, level: float) -> TrueValues | None:
+        """Return the distribution of the quantity's true value, if there is a formula for it.
+
+        `centre` is the quantity's value under the model's own distributions.
+        """
+        if self.model_variance.joint_errors is None:
+            return None
+        distribution = self.distribution(quantity.thresholds)
+        if isinstance(quantity, Shares):
+            at = np.broadcast_to(quantity.at, centre.shape)
+            return true_shares(self.model_variance, distribution, at, level)
+        if isinstance(quantity, Quantiles):
+            return true_quantiles(self.model_variance, distribution, quantity.shares, centre, level)
+        return None
+
     def _value(self, quantity: Quantity, distributions: UnitDistributions) -> Floats:
         """Return the point estimates (domains, k) if the unobserved rows are so distributed."""
-        population = self._population_distribution(distributions, quantity.thresholds)
+        if distributions is self._distributions:
+            population = self.distribution(quantity.thresholds)
+        else:
+            population = self._population_distribution(distributions, quantity.thresholds)
         return np.asarray(quantity(population)[0])
 
     def _population_distribution(
@@ -111,19 +160,23 @@ class ChambersDunstan:
         )
         return PopulationDistribution(self._observed, unobserved, self._weight_sums)
 
-    def _simulated_deviations(self, quantity: Quantity) -> Floats:
+    def _simulated_deviations(self, quantity: Quantity, only: Booleans | None = None) -> Floats:
         """Return the quantity in simulated populations, minus its value under the model.
 
         A large domain is simulated on a random subset of its units. The deviations are taken from
-        that subset's own expected value, so the choice of subset does not shift them.
+        that subset's own expected value, so the choice of subset does not shift them. If
+        `only` some domains are wanted, the results for the others mean nothing.
         """
         distributions = self._distributions
         thresholds = quantity.thresholds
-        if not (self._counts * self._weights * distributions.sd[self._order].T).any():
+        weights = self._weights
+        if only is not None:
+            weights = weights * np.repeat(only, np.diff(self._offsets))
+        if not (self._counts * weights * distributions.sd[self._order].T).any():
             return np.zeros((self._draws, 1, 1))  # Nothing is uncertain.
 
         subset = ThinnedUnits.of(
-            self._counts, self._weights, self._offsets, self._most_units, self._rng
+            self._counts, weights, self._offsets, self._most_units, self._rng
         )
         rows = subset.rows if isinstance(self._order, slice) else self._order[subset.rows]
         unobserved = subset.mixture(distributions.take(rows), thresholds)

@@ -18,7 +18,6 @@ from fpcore.population.difference_totals import (
     without_complete_domains,
 )
 from fpcore.population.evidence import Prediction, SampleEvidence
-from fpcore.population.model_variance import share_variances, variance_freedom
 from fpcore.population.quantities import Quantity, Shares, StandardDeviation
 from fpcore.population.query import METHOD_NAMES, Query
 from fpcore.population.weighted_units import WeightedUnits
@@ -76,7 +75,7 @@ class DistributionQuestion:
         """
         model = self._by_model()
         safe = self._by_difference()
-        freedom = variance_freedom(self.predictor, self.units)
+        freedom = self.estimator.freedom()
         own = widened(model.results, freedom, self.query.level).clipped(*self.quantity.limits)
         results = Results(
             estimate=own.estimate,
@@ -144,9 +143,7 @@ class DistributionQuestion:
     def _model_shares(self, at: Floats) -> ModelShares:
         """Return the model's own shares at each domain's thresholds, with their variances."""
         shares = self._corrected.model.cdf(at)[0]
-        return ModelShares(
-            shares, share_variances(self.predictor, self.distributions, self.units, at)
-        )
+        return ModelShares(shares, self.estimator.model_variance.share_variances(at, shares))
 
     def _with_exact_spread(self, results: Results) -> Results:
         """Free a standard deviation of the error that comes from subsampling a stream."""

@@ -1,6 +1,7 @@
-"""A random subset of the unobserved units, which stands for all of them in a simulation."""
+"""Subsets of the unobserved units, which stand for all of them in a simulation or a formula."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -96,6 +97,39 @@ class ThinnedUnits:
             np.append(starts, mean.size),
             thresholds,
         )
+
+
+class Panel(NamedTuple):
+    """Rows that are chosen in proportion to some sizes. The same sizes give the same choice."""
+
+    rows: Integers
+    expansions: Floats  # 1 over each one's probability of being chosen
+
+    @classmethod
+    def poisson(cls, sizes: Floats, domains: Integers, size: int, most: int) -> "Panel":
+        """Keep each domain of up to `most` rows with a size whole, and about that many of others.
+
+        The rows are chosen independently, so near pairs are as likely as any others.
+        """
+        has_size = sizes > 0
+        is_large = np.bincount(domains, has_size, size) > most
+        if not is_large.any():
+            return cls(np.flatnonzero(has_size), np.ones(np.count_nonzero(has_size)))
+        rates = most / (np.bincount(domains, sizes, size) + 1e-300 * most)
+        probabilities = np.where(is_large[domains], sizes * rates[domains], has_size)
+        rows = np.flatnonzero(np.random.default_rng(0).random(len(sizes)) < probabilities)
+        return cls(rows, 1 / np.minimum(probabilities[rows], 1))
+
+    @classmethod
+    def systematic(cls, sizes: Floats, values: Floats, most: int) -> "Panel":
+        """Keep up to `most` rows with a size whole, or else choose that many evenly by value."""
+        rows = np.flatnonzero(sizes)
+        if len(rows) <= most:
+            return cls(rows, np.ones(len(rows)))
+        rows = rows[np.argsort(values[rows])]
+        probabilities = np.minimum(sizes[rows] * (most / sizes.sum()), 1)
+        is_chosen = np.diff(np.floor(np.cumsum(probabilities) + 0.5), prepend=0) > 0
+        return cls(rows[is_chosen], 1 / probabilities[is_chosen])
 
 
 def _round_at_random(expected: Floats, rng: np.random.Generator) -> Integers:

@@ -90,8 +90,10 @@ class Pairs(NamedTuple):
     weights: Floats
 
     @classmethod
-    def within(cls, domains: Integers, sizes: Floats, order: Integers) -> "Pairs":
-        """Sample pairs within each domain, in proportion to the rows' sizes.
+    def within(
+        cls, domains: Integers, sizes: Floats, order: Integers, least: int = _LEAST_PAIRS
+    ) -> "Pairs":
+        """Sample `least` pairs or more within each domain, in proportion to the rows' sizes.
 
         A domain's rows are laid around a circle in their `order`, which keeps near rows together.
         The distance along it between a pair is spread evenly over its logarithm, so near pairs are
@@ -107,7 +109,7 @@ class Pairs(NamedTuple):
         shares = sizes[rows] / np.bincount(codes, sizes[rows])[codes]
         ends = np.cumsum(shares)
 
-        count = max(_PAIRS // len(members), _LEAST_PAIRS)
+        count = max(_PAIRS // len(members), least)
         steps = np.arange(count) + 0.5
         spacings = 1 / members[:, np.newaxis]
         spans = np.log1p(0.5 / spacings)

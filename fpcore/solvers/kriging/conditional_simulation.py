@@ -22,6 +22,7 @@ from fpcore.solvers.kriging.equations import KrigingEquations, product
 from fpcore.solvers.kriging.interpolation import Interpolator
 from fpcore.solvers.kriging.likelihood import Criterion, Evaluation
 from fpcore.solvers.kriging.nonsample import Nonsample
+from fpcore.solvers.kriging.objective import Objective
 from fpcore.solvers.kriging.parameter_draws import draw_covariances
 from fpcore.solvers.kriging.parameterization import is_profiled, parameterize
 from fpcore.solvers.kriging.process import Process
@@ -157,7 +158,6 @@ def _covariances(
     if parameterization.names and template.partial_sill != 0:
         # At the edge of what can be factored, the estimate must serve for all draws.
         with suppress(SingularError):
-            return draw_covariances(
-                criterion, parameterization, process.unit_covariance, count, rng
-            )
+            objective = Objective.of(criterion, parameterization)
+            return draw_covariances(objective, process.unit_covariance, count, rng)
     return [at_estimate]

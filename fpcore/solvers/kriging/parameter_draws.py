@@ -15,8 +15,8 @@ from fpcore._progress import progress
 from fpcore._types import Floats, Integers
 from fpcore.covariance import Covariance
 from fpcore.kernels.vecchia import SingularError
-from fpcore.solvers.kriging.fisher_scoring import derivatives
-from fpcore.solvers.kriging.likelihood import Criterion, Evaluation
+from fpcore.solvers.kriging.likelihood import Evaluation
+from fpcore.solvers.kriging.objective import Objective
 from fpcore.solvers.kriging.parameterization import Parameterization
 
 _PROPOSALS_PER_DRAW = 8
@@ -27,8 +27,7 @@ _STANDARD_ERRORS = 8  # The prior of an unbounded variance ends this far above i
 
 
 def draw_covariances(
-    criterion: Criterion,
-    parameterization: Parameterization,
+    objective: Objective,
     estimate: Covariance,
     count: int,
     rng: np.random.Generator,
@@ -37,18 +36,17 @@ def draw_covariances(
 
     This raises SingularError if no proposal's covariance matrix can be factored.
     """
-    centre = parameterization.coordinates(estimate)
-    at_centre = criterion(parameterization.covariance(centre), parameterization.free)
-    _, hessian = derivatives(criterion, parameterization, centre, at_centre)
-    information = hessian / 2
-    prior = _Prior(parameterization, centre, information)
-    points, prior_ratios = _propose(prior, centre, information, _PROPOSALS_PER_DRAW * count, rng)
+    proposals = Proposals(objective, estimate)
+    k = len(objective.parameterization.names)
+    from_normal, from_prior = proposals.shares_of(_PROPOSALS_PER_DRAW * count)
+    normals = rng.standard_normal((from_normal, k))
+    points, prior_ratios = proposals.at(normals, rng.random((from_prior, k)))
 
     evaluations = []
     log_weights = []
     for point, ratio in progress(list(zip(points, prior_ratios, strict=True)), "Covariances"):
         with suppress(SingularError):
-            evaluation = criterion(parameterization.covariance(point))
+            evaluation = objective.evaluation(point)
             evaluations.append(evaluation)
             log_weights.append(log(ratio) - evaluation.value / 2)
     if not evaluations:
@@ -57,26 +55,43 @@ def draw_covariances(
     return [evaluations[i] for i in rng.permutation(chosen)]
 
 
-def _propose(
-    prior: "_Prior", centre: Floats, information: Floats, count: int, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """Draw `count` proposals, and return those within the prior's support.
+class Proposals:
+    """The mixture of the prior and a normal distribution around the estimate."""
 
-    With them come the ratios of the prior's density to the proposals', up to a constant.
-    """
-    precisions, axes = np.linalg.eigh(information + np.diag(_UNIFORM_PRECISION / prior.widths**2))
-    sd = _WIDENING / np.sqrt(np.maximum(precisions, 1 / prior.widths.max() ** 2))
-    from_prior = round(_FROM_PRIOR * count)
-    from_normal = count - from_prior
-    normal_points = centre + (sd * rng.standard_normal((from_normal, len(centre)))) @ axes.T
-    points = np.concatenate([normal_points, prior.draw(from_prior, rng)])
-    points = points[np.all((prior.lower <= points) & (points <= prior.upper), axis=1)]
-    # Sorting along the least certain axis stratifies the systematic resampling.
-    points = points[np.argsort(points @ axes[:, 0])]
+    def __init__(self, objective: Objective, estimate: Covariance) -> None:
+        parameterization = objective.parameterization
+        centre = parameterization.coordinates(estimate)
+        information = objective.quadratic(centre).hessian / 2
+        self._centre = centre
+        self._prior = _Prior(parameterization, centre, information)
+        widths = self._prior.widths
+        precisions, self._axes = np.linalg.eigh(
+            information + np.diag(_UNIFORM_PRECISION / widths**2)
+        )
+        self._sd = _WIDENING / np.sqrt(np.maximum(precisions, 1 / widths.max() ** 2))
 
-    scores = (points - centre) @ axes / sd
-    normal_density = np.exp(-0.5 * np.sum(scores**2, axis=1)) / np.prod(np.sqrt(2 * np.pi) * sd)
-    return points, 1 / (from_prior + from_normal * normal_density / prior.density(points))
+    @staticmethod
+    def shares_of(count: int) -> tuple[int, int]:
+        """Return how many of `count` proposals are from the normal, and how many from the prior."""
+        from_prior = round(_FROM_PRIOR * count)
+        return count - from_prior, from_prior
+
+    def at(self, normals: Floats, uniforms: Floats) -> tuple[Floats, Floats]:
+        """Turn rows of standard normal and uniform numbers into proposals that the prior allows.
+
+        With them come the ratios of the prior's density to the proposals', up to a constant.
+        """
+        prior = self._prior
+        sd = self._sd
+        normal_points = self._centre + (sd * normals) @ self._axes.T
+        points = np.concatenate([normal_points, prior.at(uniforms)])
+        points = points[np.all((prior.lower <= points) & (points <= prior.upper), axis=1)]
+        # Sorting along the least certain axis stratifies the systematic resampling.
+        points = points[np.argsort(points @ self._axes[:, 0])]
+
+        scores = (points - self._centre) @ self._axes / sd
+        density = np.exp(-0.5 * np.sum(scores**2, axis=1)) / np.prod(np.sqrt(2 * np.pi) * sd)
+        return points, 1 / (len(uniforms) + len(normals) * density / prior.density(points))
 
 
 def _systematic_resample(log_weights: Floats, count: int, rng: np.random.Generator) -> Integers:
@@ -107,9 +122,9 @@ class _Prior:
             self.upper[k] = max(parameterization.longest_log_range, centre[k] + 0.5)
         self.widths = self.upper - self.lower
 
-    def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        """Return draws of the coordinates, of shape (count, k)."""
-        points = rng.uniform(self.lower, self.upper, (count, len(self.widths)))
+    def at(self, uniforms: Floats) -> Floats:
+        """Turn standard uniform numbers of shape (count, k) into draws of the coordinates."""
+        points = self.lower + self.widths * uniforms
         if "share" in self._parameterization.names:
             fraction = points[:, 0]
             factor = self._sills_per_signal(points)

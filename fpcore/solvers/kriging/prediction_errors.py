@@ -51,7 +51,7 @@ def kriging_errors(
         freedom=freedom,
         nugget=factor * process.kernel.nugget,
         order=spatial_order(placed),
-        correlations=partial(_correlations, process, placed) if has_field else None,
+        correlations=partial(simple_correlations, process, placed) if has_field else None,
     )
 
 
@@ -75,7 +75,9 @@ def _generalized_least_squares(process: Process) -> Solution:
         return equations.conjugate_gradients(np.zeros((n, p)), np.eye(p))
 
 
-def _correlations(process: Process, placed: Floats, left: Integers, right: Integers) -> Floats:
+def simple_correlations(
+    process: Process, placed: Floats, left: Integers, right: Integers
+) -> Floats:
     """Return the correlations of pairs of simple kriging errors, given the nearest observations.
 
     The squared correlation is the share of the left unit's variance that observing the right one
