@@ -10,9 +10,9 @@ namespace fpcore {
 namespace {
 
 constexpr int kMostBacktracks = 12;
-constexpr double kTolerance = 1e-9;  // A smaller decrease per observation is not worth a step.
-constexpr double kStalled = 2e-5;  // Steps that gain less than this are on a flat ridge.
-constexpr int kMostStalls = 3;     // So many of them in a row count as convergence.
+constexpr double kTolerance = 1e-9;   // A smaller decrease per observation is not worth a step.
+constexpr double kStalled = 2e-5;     // Steps that gain less than this are on a flat ridge.
+constexpr int kMostStalls = 3;        // So many of them in a row count as convergence.
 constexpr double kNegligible = 1e-3;  // Rounding errors may hide so small a decrease.
 constexpr double kLongStep = 0.02;    // A long step predicts this decrease for each observation.
 constexpr double kArmijo = 1e-4;      // A step must achieve this share of the predicted decrease.

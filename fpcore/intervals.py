@@ -115,6 +115,11 @@ def skew_of_prediction(residuals: Floats, observed: Floats, fractions: Floats) -
     )
 
 
+def inverse_sizes_of(shares: Floats, variances: Floats) -> Floats:
+    """Return variance / (p (1 − p)). A share nearer to 0 or 1 than its error counts as that."""
+    return np.asarray(variances / np.maximum(shares * (1 - shares), np.sqrt(variances) + 1e-300))
+
+
 def wilson_interval(
     shares: Floats, variances: Floats, inverse_sizes: Floats, critical: Floats
 ) -> Results:

@@ -54,5 +54,7 @@ def compare_correction(units: int = 1_000_000, observed: int = 1000) -> Rows:
         return ask(fit.population(), method="model")
 
     for question, ask in questions.items():
-        seconds, model_seconds = best_times(partial(corrected, ask), partial(by_model, ask), rounds=3)
+        seconds, model_seconds = best_times(
+            partial(corrected, ask), partial(by_model, ask), rounds=3
+        )
         yield cost_row(f"{question}, with a design", seconds, "the model alone", model_seconds)

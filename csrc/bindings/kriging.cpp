@@ -63,19 +63,21 @@ Points searched(const Doubles& array, Points points) {
 // Kriges the targets from their nearest observations. LocalKriging describes the arguments.
 py::tuple krige_locally(const Correlation& c, double partial_sill, double nugget,
                         const Doubles& observed_array, const Doubles& target_array,
-                        const Doubles& searched_observed, const Tree& tree, const Doubles& searched_targets, Size m,
-                        const Doubles& columns, const std::optional<Doubles>& noise, int threads) {
+                        const Doubles& searched_observed, const Tree& tree,
+                        const Doubles& searched_targets, Size m, const Doubles& columns,
+                        const std::optional<Doubles>& noise, int threads) {
   const Points observed = points_of(observed_array);
   const Points targets = points_of(target_array, observed.dims);
   require(m >= 1 && m <= observed.size, "the neighbours must number from 1 to the observations");
-  require(tree.size() == observed.size && tree.dims == observed.dims, "the tree is of other points");
+  require(tree.size() == observed.size && tree.dims == observed.dims,
+          "the tree is of other points");
   const LocalKriging problem{c,
                              partial_sill,
                              nugget,
                              observed,
                              targets,
                              searched(searched_observed, observed),
- tree,
+                             tree,
                              searched(searched_targets, targets),
                              m,
                              columns.data(),

@@ -114,7 +114,8 @@ Doubles products(const Codes& rows, const Codes& domains, Size domain_count, con
   const Grouping by_domain = groups_of(domains, values.shape(0), domain_count);
   Doubles out = zeros({domain_count * columns.count, matrix.column_count});
   double* data = out.mutable_data();
-  without_gil(1, [&](const Workers&) { domain_products(by_row, by_domain, columns, matrix, data); });
+  without_gil(1,
+              [&](const Workers&) { domain_products(by_row, by_domain, columns, matrix, data); });
   return out;
 }
 

@@ -36,7 +36,7 @@ void solve_on_neighbors(Neighbors neighbors, Size n, double sign, double* b);
 // counts as zero outside the domain.
 void local_moments(Neighbors neighbors,
                    const double* factors,  // (sites)
-                   Grouping sites,           // the site of each member
+                   Grouping sites,         // the site of each member
                    Grouping domains, Columns z, int power,
                    double* out);  // (domains, columns)
 

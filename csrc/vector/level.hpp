@@ -61,11 +61,14 @@ namespace fpcore::FPCORE_LEVEL {
 // clang-format on
 
 extern const Kernels kKernels;
-const Kernels kKernels{
-    FPCORE_LEVEL_NAME, matrix,       upper_matrix, derivative_matrices, group_sums,   group_forms,
-    near_sums,         binned_pairs, spread,       interpolate,         count_within, pairs_within,
-    correlate_squares, conditionals, likelihood,   substitute, krige_globally, krige_locally,          small_criterion,    normal_sums,
-    empirical_sums,    gather_cells, cell_sums};
+const Kernels kKernels{FPCORE_LEVEL_NAME,   matrix,         upper_matrix,
+                       derivative_matrices, group_sums,     group_forms,
+                       near_sums,           binned_pairs,   spread,
+                       interpolate,         count_within,   pairs_within,
+                       correlate_squares,   conditionals,   likelihood,
+                       substitute,          krige_globally, krige_locally,
+                       small_criterion,     normal_sums,    empirical_sums,
+                       gather_cells,        cell_sums};
 
 }  // namespace fpcore::FPCORE_LEVEL
 

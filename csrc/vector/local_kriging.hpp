@@ -7,9 +7,9 @@
 
 // The covariances of a tile's neighbours, conditioned on the common ones.
 //
-// Row i belongs to neighbour i. Its columns are the neighbours from i on, then the targets, and then
-// the q columns of data. With L L' the covariance matrix of the common neighbours, their rows become
-// inv(L) times what they were, and the other rows become the Schur complement.
+// Row i belongs to neighbour i. Its columns are the neighbours from i on, then the targets, and
+// then the q columns of data. With L L' the covariance matrix of the common neighbours, their rows
+// become inv(L) times what they were, and the other rows become the Schur complement.
 class SharedFactor {
  public:
   SharedFactor(const LocalKriging& problem, Size q, const Tile& tile,
@@ -111,8 +111,8 @@ class SharedFactor {
     return true;
   }
 
-  // Sets each lane's triangle (others + 1) and diagonal (others) to the conditional covariances of a
-  // target's other neighbours, followed by the target. The targets are those from `first` on.
+  // Sets each lane's triangle (others + 1) and diagonal (others) to the conditional covariances of
+  // a target's other neighbours, followed by the target. The targets are those from `first` on.
   void gather(Size first, Size others, Vec* triangle, Vec* diagonal) const {
     const MatrixView rows = rows_;
     for (Size lane = 0; lane < kLanes; ++lane) {
@@ -258,7 +258,8 @@ class Neighborhood : public TileState {
     const double others = std::min(0.25 * excess, m);
     const double all = m + 0.35 * excess;
     const double shared = 1500 * (m + excess) + all * all * (kCorrelationCost / 2 + all / 4);
-    const double own = 40 * excess + all * (kCorrelationCost + m) + others * others * (20 + others / 2);
+    const double own =
+        40 * excess + all * (kCorrelationCost + m) + others * others * (20 + others / 2);
     return shared / targets + own;
   }
 

@@ -143,9 +143,9 @@ class RegressionPredictor:
         return self.posterior.left_out_covariances(columns)
 
     @property
-    def departs_from_left_out(self) -> bool:
-        """Whether the nonsample is predicted by another rule than the left-out observations."""
-        return self.estimator is not self.posterior
+    def assisting(self) -> "RegressionPredictor | None":
+        """The posterior's own predictor, if that is not this one. It predicts the left-out too."""
+        return None if self.estimator is self.posterior else replace(self, estimator=self.posterior)
 
     def conditional_draws(
         self, rows: Integers, batches: Sequence[int], rng: np.random.Generator

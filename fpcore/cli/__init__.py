@@ -11,7 +11,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from fpcore._version import __version__
-from fpcore.cli import check, demo, estimate, files, fit, info, predict, records, sample, study
 from fpcore.errors import FpcoreWarning, InputError
 
 
@@ -25,9 +24,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     The status is 0 for success, 2 for wrong input, 1 if memory runs out, and 128 plus the signal's
     number after a signal or a closed pipe.
     """
+    _spare_address_space()
+    # The commands load pandas and with it Arrow, which then chooses its allocator for good.
+    from fpcore.cli import files
+
     options = _parser().parse_args(arguments)
     options.caught = []
-    _spare_address_space()
     try:
         # The command owns its process, so it may gather the warnings of every thread.
         with _unwinding_on_signals(), warnings.catch_warnings(record=True) as options.caught:
@@ -57,6 +59,8 @@ def _spare_address_space() -> None:
 
 def _parser() -> argparse.ArgumentParser:
     """Build the parser. Each command is a module, whose docstring is its help."""
+    from fpcore.cli import check, demo, estimate, fit, info, predict, sample, study
+
     parser = argparse.ArgumentParser(
         prog="fpcore",
         description="Draw samples, and estimate the totals, means and distributions of a finite "
@@ -89,6 +93,8 @@ def _add_help(parser: argparse.ArgumentParser) -> None:
 
 def _finish(options: argparse.Namespace, status: int, error: str | None = None) -> int:
     """Print the command's warnings and any error, and return the exit status."""
+    from fpcore.cli import records
+
     for message in records.warnings_so_far(options):
         print(f"fpcore: warning: {message}", file=sys.stderr)
     if error is not None:

@@ -2,6 +2,7 @@
 
 import re
 from argparse import ArgumentTypeError
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -9,8 +10,9 @@ import pandas as pd
 from fpcore.errors import InputError, listing
 from fpcore.estimate import Estimate
 
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 # A label may hold commas and equals signs, so a term ends at its coefficient.
-_TERM = re.compile(r"\s*(.+?)\s*=\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(?:,|$)")
+_TERM = re.compile(rf"\s*(.+?)\s*=\s*({_NUMBER})\s*(?:,|$)")
 
 
 class Contrast(NamedTuple):
@@ -50,10 +52,15 @@ def label_text(label: Any) -> str:
 
 
 def _find(text: str, labels: dict[str, Any]) -> Any:
-    """Return the label that the text names. A whole number may be typed without its ".0"."""
+    """Return the label that the text names. A number may be typed in any of its forms."""
     if text in labels:
         return labels[text]
     for known, label in labels.items():
-        if re.sub(r"\.0(?=:|$)", "", known) == text:
+        if _as_numbers(known) == _as_numbers(text):
             return label
     raise InputError(f"--contrast names {text!r}, but the result's labels are {listing(labels)}.")
+
+
+def _as_numbers(text: str) -> list[Decimal | str]:
+    """Return the parts of a label, with those that are numbers as exact numbers."""
+    return [Decimal(part) if re.fullmatch(_NUMBER, part) else part for part in text.split(":")]

@@ -55,6 +55,21 @@ def has_record(table: Any) -> bool:
     return bool(_record(table))
 
 
+def warn_of_unused_record(table: Any) -> None:
+    """Warn that a model is taking a recorded sample as a simple random one, if it is not."""
+    if not has_record(table):
+        return
+    column = _own(table, "probability")
+    probabilities = [] if column is None else table[column].dropna()
+    is_unequal = len(probabilities) > 0 and np.ptp(probabilities) > 1e-9 * max(probabilities)
+    if is_unequal or "clusters" in _record(table):
+        how = "with unequal probabilities" if is_unequal else "in clusters"
+        warn(
+            f"The file records a sample that was drawn {how}, which this answer does not allow "
+            "for. Add --design to correct the model by that design."
+        )
+
+
 def recorded_options(table: Any, given: dict[str, Any]) -> dict[str, Any]:
     """Return the options of the design: those given, completed from the table's own columns."""
     from fpcore.tables.table import matches

@@ -165,6 +165,8 @@ def _by_model(table: Any, options: Namespace) -> str:
     if has_design:
         is_sample = bool(units.keys() & {"frame", "nonsample", "means"})
         units["design"], preamble = designs.beside_model(table, fit, options, is_sample)
+    elif options.probabilities is None and "weights" not in own_options:
+        drawn.warn_of_unused_record(table)
     population = fit.population(**units)
     result = questions.asked(population, options)(*questions.at(options), **settings)
     return questions.answer(result, options, f"{fit.summary()}\n\n{preamble}", population)

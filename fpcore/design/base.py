@@ -119,7 +119,7 @@ class Members:
         if self.domain_count == 1:
             return np.asarray(values - self.example(values))
         origins = self.spread(self.example(values))
-        return np.subtract(values, origins, out=origins)
+        return np.asarray(np.subtract(values, origins, out=origins))
 
     def is_constant(self, values: NDArray[Any]) -> Booleans:
         """Return whether all the members of each domain have the same value."""

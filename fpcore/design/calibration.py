@@ -216,7 +216,7 @@ class Poststrata:
         columns = self.groups.astype(np.int32)
         x = sparse.csr_array((ones, columns, np.arange(n + 1, dtype=np.int32)), shape=shape)
         sizes = self._sizes(before)[:, None]
-        estimated = np.bincount(self.groups, before)[:, None]
+        estimated = np.bincount(self.groups, before).astype(float)[:, None]
         return Regression(x, after, ones, partial(self._means, sizes, estimated))
 
     def fits_exactly(self, weights: Floats, units: Integers) -> Booleans:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fpcore._types import Floats
+from fpcore._types import Booleans, Floats
 from fpcore.design.quantiles import WeightedQuantiles
 from fpcore.design.skew import skew_of
 from fpcore.design.standard_errors import CheckedTotals
 from fpcore.design.totals import DomainEstimates
-from fpcore.errors import gathering_warnings
+from fpcore.errors import gathering_warnings, warn
 from fpcore.estimate import Estimate, Results, tabulate, with_details
 from fpcore.intervals import (
     Interval,
@@ -120,10 +120,38 @@ class DomainEstimator:
         lower[np.isinf(variances) | (is_unbounded & (quantiles == least))] = -np.inf
         upper[np.isinf(variances) | (is_unbounded & (quantiles == greatest))] = np.inf
         se[np.isinf(upper - lower)] = np.inf
+        self._warn_of_short_tails(shares, is_low=lower == least, is_high=upper == greatest, y=y)
         covariance = self._covariance_of_means(is_below)
         return self._labelled(
             Results(quantiles, se, lower, upper), below.method, covariance, columns
         )
+
+    def _warn_of_short_tails(
+        self, shares: Floats, is_low: Booleans, is_high: Booleans, y: Floats
+    ) -> None:
+        """Warn of limits that stop at the sample's extreme, if the quantile may well lie beyond.
+
+        All of n independent values lie below the quantile of the share p with probability pⁿ. An
+        extreme that several units share is taken as the response's own bound.
+        """
+        members = self.members
+        n = members.counts()[:, None]
+        doubt = 2 * (1 - self._level)
+        is_inner = (shares > 0) & (shares < 1) & ~self.domains.is_census[:, None]
+        is_short = np.zeros(members.domain_count, dtype=bool)
+        for is_extreme, beyond, sign in ((is_low, 1 - shares, -1), (is_high, shares, 1)):
+            is_doubtful = (is_inner & is_extreme & (beyond**n > doubt)).any(axis=1)
+            if is_doubtful.any():
+                extremes = np.full(members.domain_count, -np.inf)
+                np.maximum.at(extremes, members.domains, sign * y)
+                is_short |= is_doubtful & (
+                    self._sums(1.0 * (sign * y == members.spread(extremes))) == 1
+                )
+        if is_short.any():
+            warn(
+                f"{self.domains.naming(is_short)} has too few observations to bound a quantile. Its "
+                "interval stops at the sample's extreme value, and the quantile may lie beyond."
+            )
 
     def standard_deviation(self, y: Floats) -> Estimate:
         """Estimate the standard deviation of y in each domain, as the root of a mean square.

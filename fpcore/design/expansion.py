@@ -82,7 +82,7 @@ class Expansion:
         return Expanded(covariance, parts.is_cancelled)
 
     def covariance_with(self, z: Floats, members: Members, others: Floats) -> Floats:
-        """Return the covariances of those totals with the totals of other values (rows, columns)."""
+        """Return those totals' covariances with the totals of other values (rows, columns)."""
         with_z = np.zeros((members.domain_count * z.shape[1], others.shape[1]))
         with_predictors = np.zeros((len(self._covariance), others.shape[1]))
         for squares, predictors in zip(self._form, self._predictors, strict=True):

@@ -4,7 +4,7 @@ Each domain has columns of its own, which are zero in the rows of other domains.
 kept sparse, so that the work does not grow with the number of domains.
 """
 
-from typing import Protocol, TypeAlias, runtime_checkable
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 from scipy import sparse
@@ -68,7 +68,8 @@ def by_domain(
 def cross_products(left: Matrix, weights: Floats, right: Matrix) -> Floats:
     """Return A' diag(weights) B for two matrices A and B with the same rows."""
     if _is_sparse(left):
-        return _dense((sparse.diags_array(weights) @ left).T @ right)
+        weighted: Any = sparse.diags_array(weights) @ left
+        return _dense(weighted.T @ right)
     if _is_sparse(right):
         return cross_products(right, weights, left).T
     products = np.zeros((left.shape[1], right.shape[1]))

@@ -144,7 +144,9 @@ class CheckedTotals:
         if not is_unknown.any():
             return variances
         subject = self.domains.naming(np.asarray(is_unknown.any(axis=1)))
-        warn(f"{subject} {cause}, so its standard error is unknown, and given as infinite. {remedy}")
+        warn(
+            f"{subject} {cause}, so its standard error is unknown, and given as infinite. {remedy}"
+        )
         return np.where(is_unknown, np.inf, variances)
 
     @cached_property
@@ -224,7 +226,8 @@ class CheckedTotals:
         """
         if not self.design.calibrations or self.is_design_variable:
             return variances
-        has_no_residual, omitted_shares = (part[:, None] for part in self._exact_fits)
+        has_no_residual = self._exact_fits[0][:, None]
+        omitted_shares = self._exact_fits[1][:, None]
         is_reported = np.isfinite(variances)
         remedy = "Merge poststrata, or calibrate to fewer terms."
         is_understated = is_reported & ~has_no_residual & (omitted_shares > _NOTABLE_SHARE)

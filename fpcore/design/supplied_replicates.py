@@ -1,5 +1,6 @@
 """Replicate weights that come with a survey, and what they show of its design."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -74,7 +75,10 @@ class SuppliedReplicates(Replicates):
         """Return the rank of each domain's replicate weights, less one, as R's `degf` does."""
         # One row stands for each cluster of each domain. Adding 1 gives `CERTAIN` a valid code.
         cells, _, cell_domains = cross_classify(
-            members.take(self.units) + 1, self.units.max() + 2, members.domains, members.domain_count
+            members.take(self.units) + 1,
+            self.units.max() + 2,
+            members.domains,
+            members.domain_count,
         )
         example_rows = np.empty(len(cell_domains), dtype=np.intp)
         example_rows[cells] = members.rows
@@ -89,7 +93,7 @@ class SuppliedReplicates(Replicates):
         batches = [domain_rows[first : first + step] for first in range(0, len(domain_rows), step)]
         return np.array([rank - 1 for batch in batches for rank in self._ranks(batch)])
 
-    def _ranks(self, domain_rows: list[Integers]) -> list[int]:
+    def _ranks(self, domain_rows: Sequence[Integers]) -> list[int]:
         """Return the rank of the replicates' factors in each of several sets of rows."""
         rows = np.concatenate(domain_rows)
         factors = np.array([replicate.take(rows) for replicate in self.weights])

@@ -137,7 +137,9 @@ class DomainTotals:
         sums = question.terms.sums([self.weights])[0]
         estimates = question.estimates(sums)
         if isinstance(self.variance, Replicates):
-            variances = self.variance.variances(estimates, self._replicated(self.variance, question))
+            variances = self.variance.variances(
+                estimates, self._replicated(self.variance, question)
+            )
             return DomainEstimates(estimates, variances, self.variance.method)
 
         z = self._linearized(question, sums)
@@ -186,7 +188,7 @@ class DomainTotals:
         return weights
 
     def _replicated(self, replicates: Replicates, question: _Question) -> Iterator[Floats]:
-        """Yield the estimates of a batch of replicates at a time, as (replicates, domains, columns).
+        """Yield the estimates (replicates, domains, columns) of a batch of replicates at a time.
 
         Each replicate is calibrated afresh, so that its error is the calibrated estimate's.
         """

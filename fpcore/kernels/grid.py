@@ -16,7 +16,7 @@ import numpy as np
 import scipy  # This loads scipy.fft only at its first use.
 from numpy.polynomial import chebyshev, polynomial
 
-from fpcore._types import Floats, Integers
+from fpcore._types import Complexes, Floats, Integers
 from fpcore.kernels import _native
 from fpcore.kernels.kernel import Kernel
 from fpcore.runtime.machine import thread_count
@@ -226,18 +226,18 @@ class Fourier:
     node_counts: Sequence[int]
     padded_lengths: Sequence[int]
 
-    def forward(self, nodes: Floats) -> Floats:
+    def forward(self, nodes: Floats) -> Complexes:
         """Return the transform of the nodes' values."""
         workers = self._workers
         lengths = self.padded_lengths
-        transform: Floats = scipy.fft.rfft(nodes, lengths[-1], workers=workers)
+        transform: Complexes = scipy.fft.rfft(nodes, lengths[-1], workers=workers)
         for axis in reversed(range(nodes.ndim - 1)):
             transform = scipy.fft.fft(
                 transform, lengths[axis], axis, overwrite_x=True, workers=workers
             )
         return transform
 
-    def backward(self, transform: Floats) -> Floats:
+    def backward(self, transform: Complexes) -> Floats:
         """Return the values at the nodes that have this transform, which is overwritten."""
         workers = self._workers
         for axis in range(transform.ndim - 1):

@@ -63,7 +63,9 @@ class ReplicateSummary(NamedTuple):
         """Summarise the rows. A change is marked if it exceeds that share of the row's largest."""
         multipliers = np.random.default_rng(0).integers(2**62, size=len(replicates))
         threads = _threads(len(full))
-        return cls(*_native.summarize_replicates(list(replicates), full, multipliers, marked, threads))
+        return cls(
+            *_native.summarize_replicates(list(replicates), full, multipliers, marked, threads)
+        )
 
 
 def cross_classify(

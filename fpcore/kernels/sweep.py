@@ -6,9 +6,10 @@ parts, so the points are never sorted or held as a whole, and the time is linear
 
 The form b'Cb = Σ b_i (Cb)_i would need the remainder at every point. Only a small share of the form
 lies there, and the grid predicts most of that share. So it comes from a sample of the points, the
-probes, by the regression estimator. The sweep
-measures its own errors: that of sampling from the probes, and that of the grid from a few exact
-sums. The caller decides whether they are small enough.
+probes, by the regression estimator.
+
+The sweep measures its own errors: that of sampling from the probes, and that of the grid from a few
+exact sums. The caller decides whether they are small enough.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -19,7 +20,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from fpcore._types import Floats
+from fpcore._types import Complexes, Floats
 from fpcore.covariance import Covariance
 from fpcore.kernels import _native
 from fpcore.kernels.grid import CUTOFF_CELLS, STENCIL, Fourier, Split, fast_length, spread
@@ -188,7 +189,7 @@ def sweep(
     predictor = convolved(transform * fourier.spectrum(kernels[0], splits[0].remainder))
 
     mass = sources.extent.mass
-    results = []
+    results: list[SweptSums] = []
     for kernel, split, near in zip(kernels, splits, visited.near, strict=True):
         smooth = convolved(transform * fourier.spectrum(kernel, split.smooth_part))
         sums = kernel.partial_sill * (smooth.at_targets + near)
@@ -369,7 +370,7 @@ class _Convolved(NamedTuple):
     form: float  # the sum over all pairs of points
 
 
-def _convolved(grid: _Grid, nodes: Floats, positions: Floats, transform: Floats) -> _Convolved:
+def _convolved(grid: _Grid, nodes: Floats, positions: Floats, transform: Complexes) -> _Convolved:
     """Return the sums whose values at the nodes have this Fourier transform."""
     sums = np.ascontiguousarray(grid.fourier.backward(transform))
     form = float(np.einsum("i,i", nodes.ravel(), sums.ravel()))

@@ -1,16 +1,17 @@
 """Block kriging of a nonsample that is read in parts, with the same errors as in memory.
 
 One pass writes the rows' points to disk. Domains that fit in memory are then kriged there in
-batches, and each larger one tile by tile.
+batches, and each larger one part by part.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fpcore._types import Floats, Integers
+from fpcore.kernels.sweep import WeightedPoints
 from fpcore.models.kriging_predictor import KrigingPredictor
 from fpcore.population.streaming.chunks import Chunk
 from fpcore.population.streaming.stream import EachChunk
@@ -44,7 +45,10 @@ class StreamedKriging:
     process: Process
 
     def scratch_bytes(self, rows: float) -> float:
-        """Return the disk space for so many rows, each of which has a point and a weight."""
+        """Return the disk space for so many rows, each of which has a point and a weight.
+
+        A domain that a sweep cannot serve takes its share of that a second time.
+        """
         dimensions = self.process.system.sample.points.shape[1]
         return float(8 * (dimensions + 1) * rows)
 
@@ -78,9 +82,8 @@ class StreamedKriging:
         is_large = points > out_of_core.POINTS_IN_MEMORY
         for domain in np.flatnonzero(is_large):
             own = blocks.take(blocks.domains == domain)
-            covariance_sums = out_of_core.domain_sums(process.kernel, own, sample @ axes, run)
-            estimates[domain], variances[domain] = process.total_from_covariance_sums(
-                *covariance_sums, sums[domain, :-1], sums[domain, -1]
+            estimates[domain], variances[domain] = self._large_total(
+                own, sample @ axes, sums[domain], executor, scratch
             )
 
         groups = _group_small_domains(np.where(is_large, 0, points))
@@ -93,6 +96,21 @@ class StreamedKriging:
             estimates[domains], variances[domains] = kriged
         return estimates + offsets, variances
 
+    def _large_total(
+        self, blocks: Blocks, sample: Floats, sums: Floats, executor: Any, scratch: Scratch
+    ) -> tuple[float, float]:
+        """Return the total of a domain that does not fit in memory, and its mean squared error."""
+        process = self.process
+        run = partial(mapped, executor=executor)
+        points = WeightedPoints(blocks.parts())
+        if executor is not None:
+            points = replace(points, run=run)
+        swept = process.total_by_sweep(points, sample, sums[:-1], sums[-1])
+        if swept is not None:
+            return swept
+        covariance_sums = out_of_core.domain_sums(process.kernel, blocks, sample, run, scratch)
+        return process.total_from_covariance_sums(*covariance_sums, sums[:-1], sums[-1])
+
 
 def _write_points(scratch: Scratch, axes: Floats, chunk: Chunk) -> _Written:
     """Write a chunk's points to disk, and sum its design and its offset by domain."""
@@ -104,8 +122,12 @@ def _write_points(scratch: Scratch, axes: Floats, chunk: Chunk) -> _Written:
     rows = np.flatnonzero(b)
     if not len(rows):
         return _Written(None, sums, offsets)
-    points = predictor.process.kernel.place(predictor.points[rows]) @ axes
-    return _Written(Blocks.write(scratch, points, b[rows], chunk.domains[rows]), sums, offsets)
+    weighted = slice(None) if len(rows) == len(b) else rows
+    points = predictor.process.kernel.place(predictor.points[weighted])
+    if predictor.process.kernel.space.globe:
+        points = points @ axes
+    blocks = Blocks.write(scratch, points, b[weighted], chunk.domains[weighted])
+    return _Written(blocks, sums, offsets)
 
 
 def _group_small_domains(points: Floats) -> list[Integers]:

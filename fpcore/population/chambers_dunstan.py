@@ -175,9 +175,7 @@ class ChambersDunstan:
         if not (self._counts * weights * distributions.sd[self._order].T).any():
             return np.zeros((self._draws, 1, 1))  # Nothing is uncertain.
 
-        subset = ThinnedUnits.of(
-            self._counts, weights, self._offsets, self._most_units, self._rng
-        )
+        subset = ThinnedUnits.of(self._counts, weights, self._offsets, self._most_units, self._rng)
         rows = subset.rows if isinstance(self._order, slice) else self._order[subset.rows]
         unobserved = subset.mixture(distributions.take(rows), thresholds)
         expected = PopulationDistribution(self._observed, unobserved, self._weight_sums)

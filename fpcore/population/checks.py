@@ -10,6 +10,7 @@ from fpcore.population import residual_tests
 from fpcore.population.contradictions import (
     ESTIMATOR_LEVEL,
     WARNING_LEVEL,
+    Advice,
     Circumstances,
     message,
     remedy,
@@ -19,7 +20,7 @@ from fpcore.population.contradictions import (
 )
 from fpcore.population.left_out_residuals import LeftOutResiduals
 from fpcore.population.residual_tests import Departure, Finding, Magnitudes, SampledDomains
-from fpcore.predictive.predictor import Predictor
+from fpcore.predictive.predictor import AdjustsTotals, Predictor
 
 _FEWEST_RESIDUALS = 8  # The approximations to the p-values need this many.
 
@@ -32,7 +33,7 @@ class SampleChecks:
 
     A response that is not `is_normal`, such as a binary one, has no tests of shape or variance. It
     `is_transformed` if the caller has put it on a scale other than that of the answers. A census
-    has no warnings, for its answers do not rest on the model.
+    has no warnings, for its answers do not rest on the model. A warning names the `correction`.
     """
 
     def __init__(
@@ -43,12 +44,14 @@ class SampleChecks:
         is_normal: bool = True,
         is_transformed: bool = False,
         is_census: bool = False,
+        correction: str = Advice().correction,
     ) -> None:
         self._response = response
         self._predictor = predictor
         self._is_normal = is_normal
         self._is_transformed = is_transformed
         self._is_census = is_census
+        self._advice = Advice(correction, isinstance(predictor, AdjustsTotals))
 
     def supports_distribution(
         self, domains: Integers | None, survey_weights: Floats | None
@@ -173,4 +176,5 @@ class SampleChecks:
             domain_size=len(self._response) / domain_count,
             is_transformed=self._is_transformed or residuals.is_transformed,
             is_positive=bool(self._response.min() > 0),
+            advice=self._advice,
         )

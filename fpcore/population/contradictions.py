@@ -54,6 +54,17 @@ _BY_URGENCY = (
 )
 
 
+class Advice(NamedTuple):
+    """What the caller's model offers against a contradiction."""
+
+    correction: str = 'population(design=...) or method="difference"'
+    can_adjust: bool = False  # whether it has interval="adjusted"
+
+
+# A design corrects a posterior or a small-area model only on request.
+CORRECTION_ON_REQUEST = 'method="difference", after population(design=...) if there is a design'
+
+
 class Circumstances(NamedTuple):
     """What decides, besides a finding itself, whether it matters and what would cure it."""
 
@@ -61,6 +72,7 @@ class Circumstances(NamedTuple):
     domain_size: float  # their mean number in a sampled domain
     is_transformed: bool
     is_positive: bool  # whether every observation is above 0
+    advice: Advice
 
 
 def significant(findings: Sequence[Finding], level: float) -> list[Finding]:
@@ -157,11 +169,11 @@ def description(finding: Finding, labels: "pd.Index | None") -> str:
 
 def remedy(finding: Finding, circumstances: Circumstances, is_for_totals: bool) -> str:
     """Return a clause that says what to do about a finding."""
-    correct = 'use population(design=...) or method="difference"'
+    correct = f"use {circumstances.advice.correction}"
     can_take_logs = circumstances.is_positive and not circumstances.is_transformed
     match finding.departure:
         case Departure.WEIGHTS:
-            return "use population(design=...), or add what the weights depend on to the formula"
+            return f"add what the weights depend on to the formula, or {correct}"
         case Departure.DOMAIN_EFFECTS:
             return f"add the domain to the formula, or {correct}"
         case Departure.VARIANCE_BY_DOMAIN:
@@ -173,7 +185,8 @@ def remedy(finding: Finding, circumstances: Circumstances, is_for_totals: bool) 
         case Departure.VARIANCE_BY_PREDICTION:
             return f"fit with strata=, or {correct}"
         case Departure.SKEWNESS if is_for_totals and not circumstances.is_transformed:
-            return 'use population(design=...), method="difference" or interval="adjusted"'
+            can_adjust = circumstances.advice.can_adjust
+            return f'ask for interval="adjusted", or {correct}' if can_adjust else correct
         case Departure.SKEWNESS if finding.size > 0 and can_take_logs:
             return f'fit with transform="log", or {correct}'
         case _:

@@ -95,6 +95,18 @@ class DesignErrors:
         limits = np.where((variances > 0) & (freedom > 1), variances / least_ratios, np.inf)
         return np.maximum(variances, np.minimum(model_variances, limits))
 
+    def inverse_kish_sizes(self, is_complete: Booleans) -> Floats:
+        """Return 1 over Kish's effective size of each domain's sample, of shape (domains, 1).
+
+        It is 1 for a domain without a sample, and 0 for one that is completely observed.
+        """
+        sample = self.sample
+        weights = self.design.weights
+        squares = sample.totals(sample.weights * weights * np.maximum(weights - 1, 0))
+        squared_sums = sample.totals(weights) ** 2
+        inverse = np.divide(squares, squared_sums, np.ones(sample.size), where=squared_sums > 0)
+        return np.where(is_complete, 0.0, inverse)[:, np.newaxis]
+
     def skew(self) -> Skew:
         """Return the skew of each domain's estimate, for residuals of one column."""
         return skew_of(self.design.totals, self._values, None, self._members)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from fpcore._types import Booleans, Floats, Integers
 from fpcore.design import Design
-from fpcore.errors import InputError, listing
+from fpcore.errors import InputError, listing, warn
 from fpcore.population.inputs import ModelInputs
 from fpcore.population.matched_design import MatchedDesign
 from fpcore.tables import labels
@@ -44,6 +44,8 @@ def match_design(design: object, model: Any, sample: Table, id: str | None) -> M
             f"The design's table has another value of {name!r} for the units",
             f"The design and the fit must be of the same sample. {remedy}",
         )
+    if id is None and not all(map(table.has, response_of(model.formula, sample).columns)):
+        _warn_of_other_units(sample, table.take(rows), shared)
     is_unobserved = design._totals.weights != 0
     is_unobserved[rows] = False
     table.refuse(
@@ -53,6 +55,18 @@ def match_design(design: object, model: Any, sample: Table, id: str | None) -> M
         "a weight of 0 or leave them out of the design.",
     )
     return MatchedDesign.of(design._totals, rows)
+
+
+def _warn_of_other_units(sample: Table, matched: Table, checked: list[str]) -> None:
+    """Warn if rows that were matched without the response disagree in any other column."""
+    names = [name for name in sample.attribute_names if name not in checked and matched.has(name)]
+    differing = [name for name in names if _differs(sample, matched, name).any()]
+    if differing:
+        warn(
+            "The design's rows were matched to the observed units by their index labels, but the "
+            f"two tables then disagree on {listing(differing)}. If those are not the same units, "
+            f"the results are wrong. {_BY_ID}"
+        )
 
 
 def _by_index(sample: Table, table: Table) -> Integers:

@@ -13,7 +13,7 @@ from scipy import special
 
 from fpcore._types import Booleans, Floats
 from fpcore.estimate import Results
-from fpcore.intervals import wilson_interval, woodruff_interval
+from fpcore.intervals import inverse_sizes_of, wilson_interval, woodruff_interval
 from fpcore.population.design_errors import DesignErrors
 from fpcore.population.difference import DifferenceDistribution
 from fpcore.population.difference_totals import skewed_interval
@@ -68,6 +68,14 @@ class DifferenceIntervals:
         results = wilson_interval(
             found.shares, found.variances, found.inverse_sizes, found.critical
         )
+        # A domain without a sample may lie wholly to either side. No share varies by more than ½.
+        is_unsampled = ((found.errors.sample_sizes == 0) & ~self.is_complete)[:, np.newaxis]
+        is_unsampled = is_unsampled & (results.se > 0)
+        results = results._replace(
+            se=np.minimum(results.se, 0.5),
+            lower=np.where(is_unsampled, 0.0, results.lower),
+            upper=np.where(is_unsampled, 1.0, results.upper),
+        )
         return results, found.errors
 
     def _quantiles(self, quantity: Quantiles) -> tuple[Results, DesignErrors]:
@@ -79,7 +87,13 @@ class DifferenceIntervals:
         def invert(wanted: Floats) -> Floats:
             # The model's tails have no end, so a limit stops at a hundredth of the tail's share.
             within = np.clip(wanted, shares / 100, 1 - (1 - shares) / 100)
-            return np.asarray(self.distribution.quantile(within)[0])
+            limits = self.distribution.quantile(within)[0]
+            if np.any(within != wanted):
+                # The corrected CDF may reach 0 or 1 at a small sample's extreme, which is no bound.
+                by_model = self.distribution.model.quantile(within)[0]
+                limits = np.where(wanted < within, np.minimum(limits, by_model), limits)
+                limits = np.where(wanted > within, np.maximum(limits, by_model), limits)
+            return np.asarray(limits)
 
         share_errors = np.sqrt(shares * (1 - shares) * found.inverse_sizes)
         results = woodruff_interval(quantiles, shares, share_errors, invert, found.critical)
@@ -122,33 +136,16 @@ class DifferenceIntervals:
         # all on one side shows none. The width must then come from the sample's size.
         below = errors.counts(is_below)
         rarer = np.minimum(below, errors.sample_sizes[:, np.newaxis] - below)
-        least_inverse_sizes = (rarer == 0) * self._inverse_kish_sizes()[:, np.newaxis]
+        least_inverse_sizes = (rarer == 0) * errors.inverse_kish_sizes(self.is_complete)
         freedom = errors.effective_freedom
         critical = special.stdtrit(np.where(rarer > 0, freedom, np.inf), 0.5 + self.level / 2)
 
         # A wrong model may misplace the share, so its variance counts by its effective size.
         model = self.model_shares(at)
-        model_inverse_sizes = _inverse_sizes(model.shares, model.variances)
+        model_inverse_sizes = inverse_sizes_of(model.shares, model.variances)
         shrinkage = critical**2 * np.maximum(model_inverse_sizes, least_inverse_sizes)
         centres = (shares + shrinkage / 2) / (1 + shrinkage)
         floors = np.minimum(model.variances, model_inverse_sizes * centres * (1 - centres))
         variances = errors.floored(floors, np.minimum(freedom, 2 * rarer))
-        inverse_sizes = np.maximum(_inverse_sizes(shares, variances), least_inverse_sizes)
+        inverse_sizes = np.maximum(inverse_sizes_of(shares, variances), least_inverse_sizes)
         return _ShareErrors(shares, variances, inverse_sizes, critical, errors)
-
-    def _inverse_kish_sizes(self) -> Floats:
-        """Return 1 over Kish's effective size of each domain's sample, which is 1 if it has none.
-
-        The units of one cluster may all be alike, so they count as one.
-        """
-        sample = self.sample
-        weights = self.design.weights
-        squares = sample.totals(sample.weights * weights * np.maximum(weights - 1, 0))
-        squared_sums = sample.totals(weights) ** 2
-        inverse = np.divide(squares, squared_sums, np.ones(sample.size), where=squared_sums > 0)
-        return np.where(self.is_complete, 0.0, inverse)
-
-
-def _inverse_sizes(shares: Floats, variances: Floats) -> Floats:
-    """Return variance / (p (1 − p)). A share nearer to 0 or 1 than its error counts as that."""
-    return np.asarray(variances / np.maximum(shares * (1 - shares), np.sqrt(variances) + 1e-300))

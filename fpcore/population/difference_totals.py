@@ -13,10 +13,17 @@ import pandas as pd
 from fpcore._types import Booleans, Floats
 from fpcore.errors import listing, warn
 from fpcore.estimate import Results
-from fpcore.intervals import adjusted_interval, normal_interval
+from fpcore.intervals import (
+    adjusted_interval,
+    inverse_sizes_of,
+    normal_interval,
+    normal_quantile,
+    wilson_interval,
+)
 from fpcore.population.answer import Answer
 from fpcore.population.design_errors import DesignErrors
 from fpcore.population.evidence import SampleEvidence
+from fpcore.population.harmful_models import warn_of_harm
 from fpcore.population.query import Query
 from fpcore.population.weighted_units import WeightedRows
 
@@ -35,10 +42,15 @@ def difference_totals(
     `unobserved_mass` is the sum of the absolute weights over each domain's unobserved units.
     """
     design = evidence.design_for(query)
+    sizes = sample.totals(1.0) + unobserved_mass
+    whole_sample = sample
     sample = without_complete_domains(sample, unobserved_mass)
     estimates = model.results.estimate.copy()
     for distributions, factors in evidence.predictions(design):
         estimates += sample.totals(factors * evidence.errors(distributions))
+
+    if unobserved_mass.any() and sizes.sum() > 0:
+        warn_of_harm(evidence, design, whole_sample, estimates.sum() / sizes.sum())
 
     residuals = evidence.errors(evidence.left_out(design))
     errors = DesignErrors(design, sample, residuals[:, np.newaxis])
@@ -54,6 +66,10 @@ def difference_totals(
         results = normal_interval(estimates[:, np.newaxis], variances, query.level)
     else:
         results = skewed_interval(estimates[:, np.newaxis], variances, errors, query.level)
+        if np.isin(evidence.observed, (0, 1)).all() and sample.weights.min() >= 0:
+            results = _as_wide_as_wilsons(
+                results, errors, evidence.observed, sizes, unobserved_mass == 0, query.level
+            )
     return Answer(
         results=results.column(0),
         method=f"difference estimator after {model.method} ({errors.description})",
@@ -68,6 +84,33 @@ def skewed_interval(
     """Return Student's interval for totals of shape (domains, 1), adjusted for skew."""
     freedom = np.where(errors.sample_sizes[:, np.newaxis] > 0, errors.effective_freedom, np.inf)
     return adjusted_interval(estimates, variances, freedom, errors.skew(), level)
+
+
+def _as_wide_as_wilsons(
+    results: Results,
+    errors: DesignErrors,
+    observed: Floats,
+    sizes: Floats,
+    is_complete: Booleans,
+    level: float,
+) -> Results:
+    """Widen intervals for the totals of a response of 0 and 1 to hold Wilson's (1927).
+
+    A sample with few of one value has small residuals, and one with none may have no residual at
+    all. The width must then come from the sample's size. `sizes` are the domains' total weights.
+    """
+    sizes = np.maximum(sizes, 1e-300)[:, np.newaxis]
+    ones = errors.counts(observed[:, np.newaxis] == 1)
+    is_one_sided = (ones == 0) | (ones == errors.sample_sizes[:, np.newaxis])
+    shares = np.clip(results.estimate / sizes, 0, 1)
+    variances = (results.se / sizes) ** 2
+    least = is_one_sided * errors.inverse_kish_sizes(is_complete)
+    inverse_sizes = np.maximum(inverse_sizes_of(shares, variances), least)
+    wilson = wilson_interval(shares, variances, inverse_sizes, np.array(normal_quantile(level)))
+    return results._replace(
+        lower=np.minimum(results.lower, sizes * wilson.lower),
+        upper=np.maximum(results.upper, sizes * wilson.upper),
+    )
 
 
 def without_complete_domains(sample: WeightedRows, unobserved_mass: Floats) -> WeightedRows:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fpcore._types import Floats
+from fpcore.errors import listing, warn
 from fpcore.estimate import Results
 from fpcore.intervals import widened, without_errors
 from fpcore.population.all_rows import AllRows, MissedMass, moved_to
@@ -18,6 +19,7 @@ from fpcore.population.difference_totals import (
     without_complete_domains,
 )
 from fpcore.population.evidence import Prediction, SampleEvidence
+from fpcore.population.harmful_models import warn_of_harm
 from fpcore.population.quantities import Quantity, Shares, StandardDeviation
 from fpcore.population.query import METHOD_NAMES, Query
 from fpcore.population.weighted_units import WeightedUnits
@@ -90,6 +92,9 @@ class DistributionQuestion:
         """Return the model's estimate corrected by the sample's errors."""
         query = self.query
         design = self.evidence.design_for(query)
+        if isinstance(self.quantity, StandardDeviation) and self.units.unobserved_mass.any():
+            mean = np.average(self._corrected.means(), weights=self.units.weight_sums)
+            warn_of_harm(self.evidence, design, self.units.sample, float(mean))
         method = f"{METHOD_NAMES['difference']} after {self.model_name}"
         if query.is_chosen_by_checks:
             method += ", as the difference estimator for a model that the sample contradicts"
@@ -112,6 +117,8 @@ class DistributionQuestion:
             level=query.level,
         )
         results, errors = intervals.of(self.quantity)
+        if isinstance(self.quantity, StandardDeviation):
+            _warn_of_lost_spread(results, units)
         if not query.is_chosen_by_checks:
             warn_of_unsampled_domains((errors.sample_sizes == 0) & ~is_complete, units.index)
         return Answer(
@@ -153,3 +160,14 @@ class DistributionQuestion:
         in_all_rows = self.all_rows.value(self.quantity).reshape(in_subsample.shape)
         squares = np.maximum(results.estimate**2 + in_all_rows**2 - in_subsample**2, 0)
         return moved_to(np.sqrt(squares), results, self.quantity.limits)
+
+
+def _warn_of_lost_spread(results: Results, units: WeightedUnits) -> None:
+    """Warn of a standard deviation of 0 that stands for a corrected variance below 0."""
+    is_lost = (results.estimate[:, 0] == 0) & (results.se[:, 0] > 0)
+    if is_lost.any():
+        where = "" if units.index is None else f" in domain {listing(units.index[is_lost])}"
+        warn(
+            f"The corrected variance is negative{where}, so the standard deviation is given as 0. "
+            "Go by its interval, or use the design alone."
+        )

@@ -11,6 +11,7 @@ import pandas as pd
 from fpcore._types import Floats, Integers
 from fpcore.errors import InputError, warn
 from fpcore.population.checks import SampleChecks
+from fpcore.population.contradictions import CORRECTION_ON_REQUEST, Advice
 from fpcore.population.informative import is_informative
 from fpcore.population.matched_design import MatchedDesign
 from fpcore.population.query import Query
@@ -145,11 +146,13 @@ class SampleEvidence:
     def checks(self) -> SampleChecks:
         """The tests of the model against the sample."""
         response = self.response_model.to_model(self.observed)
+        is_on_request = self.default_method == "model"
         return SampleChecks(
             response,
             self.predictor,
             is_normal=self.response_model.is_normal,
             is_transformed=self.response_model.is_transformed,
+            correction=CORRECTION_ON_REQUEST if is_on_request else Advice().correction,
         )
 
     @property

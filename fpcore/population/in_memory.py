@@ -27,7 +27,7 @@ from fpcore.population.units import Units
 from fpcore.population.weighted_units import WeightedUnits
 from fpcore.predictive.distributions import UnitDistributions
 from fpcore.predictive.draws import deliver
-from fpcore.predictive.predictor import Draw, Predictor
+from fpcore.predictive.predictor import Draw, Predictor, assisting
 
 
 class InMemoryPopulation(Population):
@@ -57,6 +57,17 @@ class InMemoryPopulation(Population):
 
     def __repr__(self) -> str:
         return f"<Population of {self.size:,} units, {len(self._response):,} of them observed>"
+
+    @cached_property
+    def _assisted(self) -> Population:
+        predictor = assisting(self._predictor)
+        if predictor is None:
+            return self
+        return self._under(predictor, replace(self._evidence, predictor=predictor))
+
+    def _under(self, predictor: Any, evidence: SampleEvidence) -> Population:
+        """Return the same units under another predictor."""
+        return type(self)(self._units, self._response, predictor, self._method_label, evidence)
 
     def _totals(self, query: Query, as_means: bool) -> Estimate:
         """Add the observed units' sum to the others' predicted sum, and perhaps correct it."""

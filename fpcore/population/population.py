@@ -404,7 +404,7 @@ class Population(ABC):
     def _answer_totals(self, query: Query, as_means: bool) -> Estimate:
         """Choose the method for totals or means, estimate them, and warn if they are doubtful."""
         query = self._evidence.method_for_totals(query)
-        estimate = self._totals(query, as_means)
+        estimate = self._for_method(query)._totals(query, as_means)
         if np.any(estimate.se):
             self._evidence.warn_if_contradicted(query, is_distribution=False)
         return self._on_its_scale(estimate)
@@ -412,7 +412,7 @@ class Population(ABC):
     def _answer_distribution(self, quantity: Quantity, query: Query) -> Estimate:
         """Choose the method for a distribution, estimate it, and warn if it is doubtful."""
         query = self._evidence.method_for_distribution(query)
-        estimate = self._distribution(quantity, query)
+        estimate = self._for_method(query)._distribution(quantity, query)
         if not np.all(estimate.sample_only):
             self._evidence.warn_if_contradicted(query, is_distribution=True)
         if isinstance(quantity, Shares):
@@ -430,6 +430,15 @@ class Population(ABC):
         threshold = check_number("above", above, -LARGEST, LARGEST)
         self._evidence.scale.warn_of_thresholds(threshold)
         return threshold
+
+    def _for_method(self, query: Query) -> "Population":
+        """Return the population that answers the query, which is nearly always this one."""
+        return self._assisted if query.method == "difference" else self
+
+    @property
+    @abstractmethod
+    def _assisted(self) -> "Population":
+        """The same units under the predictor that the difference estimator needs."""
 
     @abstractmethod
     def _totals(self, query: Query, as_means: bool) -> Estimate:

@@ -26,13 +26,12 @@ from fpcore.predictive.expansion import Pairs
 from fpcore.predictive.indicators import Indicators
 from fpcore.predictive.scenarios import JointErrors, JointNormal, LocalErrors, Marginals, Scenarios
 
-import os
 _LEAST_FREEDOM = 15  # With fewer degrees of freedom, three values cannot stand for the scale.
 # These are the nodes and the weights of the Gauss-Hermite rule.
 _NODES = np.array([0, -sqrt(3), sqrt(3)])
 _NODE_WEIGHTS = np.array([4, 1, 1]) / 6
 
-_LEAST_PANEL = int(os.environ.get("LP", 160))  # rows in a domain
+_LEAST_PANEL = 160  # rows in a domain
 _MOST_PANEL = 1500
 _PANEL_PAIRS = 2e7  # in all domains together, unless their panels have the least size
 _LOCAL_ROWS = 4000  # in all domains together, likewise
@@ -40,9 +39,9 @@ _LEAST_PAIRS = 64  # in a domain
 _POOL_PER_OBSERVATION = 4  # Pairs come from so many rows, which then have near neighbours.
 
 # The parameters are well decided if the logarithms of the units' variances have at most this sd.
-_MOST_LOCAL_CHANGE = float(os.environ.get("LC", 0.08))
+_MOST_LOCAL_CHANGE = 0.08
 # A few scenarios are enough if the logarithm of a total's variance has at most this sd among them.
-_MOST_COARSE_CHANGE = float(os.environ.get("CC", 0.35))
+_MOST_COARSE_CHANGE = 0.35
 _MOST_MISFIT = 2.0  # A panel must repeat the first-order variance to within this factor.
 _MOST_GATHERED = 0.15  # The gathered terms are approximate, and may be this share of a variance.
 _NEGLIGIBLE = 1e-6  # This is a number of units, which a standard error need not resolve.
@@ -111,17 +110,20 @@ class _Formula:
             shifts=np.zeros(self.at.shape),
             variances=np.zeros(self.at.shape),
             freedom=np.full(size, np.inf),
-            holds=self.first.slopes.max(axis=1) < 0,
+            holds=np.zeros(size, dtype=bool),
         )
         local = self.joint.local()
         if local is not None:
             found = self._from_neighbors(local)
         order, offsets = group_order(self.model.units.nonsample.domains, size)
         all_rows = np.arange(len(self._sizes))[order]
-        for domain in progress(np.flatnonzero(~found.holds), "Domains"):
+        for domain in progress(np.flatnonzero(~found.holds).tolist(), "Domains"):
             rows = all_rows[offsets[domain] : offsets[domain + 1]]
-            for whole, part in zip(found, self._from_scenarios(domain, rows), strict=True):
-                whole[domain] = part
+            shifts, variances, freedom, holds = self._from_scenarios(domain, rows)
+            found.shifts[domain] = shifts
+            found.variances[domain] = variances
+            found.freedom[domain] = freedom
+            found.holds[domain] = holds
         return found
 
     @cached_property
@@ -185,11 +187,10 @@ class _Formula:
                 self._sums(domain, kept, fitted.marginals, other(kept.rows), ratios)
                 for other in scenarios.others
             ]
-            stacked = _Sums(*map(np.array, zip(*each, strict=True)))
+            stacked = _Sums._make(map(np.array, zip(*each, strict=True)))
             return stacked, scenarios.probabilities @ np.log(stacked.of_total / base.of_total) ** 2
 
         moved, change = under(scenarios)
-        if os.environ.get("V"): print("   change", domain, len(kept.rows), sqrt(change))
         if change > _MOST_COARSE_CHANGE**2:
             scenarios = self.joint.scenarios(is_fine=True) or scenarios
             moved, change = under(scenarios)
@@ -199,7 +200,9 @@ class _Formula:
 
         # The panel's sums are scaled so that they repeat the sums over all rows.
         is_resolved = exact > _NEGLIGIBLE**2 * kept.squared_weights.sum() / len(rows)
-        slope_ratios = np.where(is_resolved, self.first.slopes[domain] / (base.slopes[0] + 1e-300), 1)
+        slope_ratios = np.where(
+            is_resolved, self.first.slopes[domain] / (base.slopes[0] + 1e-300), 1
+        )
         variance_ratios = np.where(is_resolved, exact / np.maximum(base.first_order[0], 1e-300), 1)
         changes = slope_ratios * (moved.masses - base.masses)
         shifts = expected(changes)
@@ -207,7 +210,7 @@ class _Formula:
         variances = variance_ratios * within + expected((changes - shifts) ** 2)
         is_doubtful = np.abs(np.log(variance_ratios)) > np.log(_MOST_MISFIT)
         is_doubtful |= is_resolved & (expected(moved.gathered) > _MOST_GATHERED * variances)
-        return shifts, variances, self._freedom(change), not is_doubtful.any()
+        return shifts, variances, float(self._freedom(change)), not is_doubtful.any()
 
     def _panel_size(self, domain: int) -> int:
         """Return the number of independent units that would give as precise a share, in limits."""
@@ -230,13 +233,16 @@ class _Formula:
         coefficients = units.coefficients
         terms = indicators.summed_terms(panel.masses[:, np.newaxis] * coefficients, correlations)
         if panel.like_pairs.any():
-            terms += panel.like_pairs @ indicators.pair_terms(coefficients, coefficients, within_rows)
+            terms += panel.like_pairs @ indicators.pair_terms(
+                coefficients, coefficients, within_rows
+            )
         own = panel.squared_weights @ units.variances
 
         spreads = panel.masses * sd
         of_units = (panel.squared_weights + panel.like_pairs * within_rows) @ sd**2
         # A panel's sampling error must not cancel the variance.
-        of_total = max(of_units + spreads @ correlations @ spreads, 1e-3 * of_units, 1e-300)
+        between_rows = spreads @ correlations @ spreads
+        of_total = max(float(of_units + between_rows), 1e-3 * float(of_units), 1e-300)
         shape = (len(ratios), -1)
         return _Sums(
             masses=(panel.masses @ units.probabilities).reshape(shape),
@@ -287,8 +293,9 @@ class _Formula:
             log_ratios = 2 * np.log((moved.sd + 1e-300) / (fitted.sd + 1e-300))
             sums = totals(np.column_stack([log_ratios**2 / 2, np.ones(len(at))]))
             change += sums[:, 0] / (sums[:, 1] + 1e-300)
-        if os.environ.get("V"): print("   local", np.sqrt(change))
-        is_resolved = self.first.variances > _NEGLIGIBLE**2 * kept.squared_weights.min(initial=np.inf)
+        is_resolved = self.first.variances > _NEGLIGIBLE**2 * kept.squared_weights.min(
+            initial=np.inf
+        )
         is_doubtful = (is_resolved & (terms[-1] > _MOST_GATHERED * variances)).any(axis=1)
         holds = (change <= _MOST_LOCAL_CHANGE**2) & ~is_doubtful
         return ShareErrors(shifts, variances, self._freedom(change), holds)

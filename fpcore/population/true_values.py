@@ -55,14 +55,16 @@ def true_shares(
         return None
     tail = (1 - level) / 2
     lower, upper = masses.quantiles(np.array([tail, 1 - tail]))
-    # The true weight moves in whole units, so half of one is added on each side.
-    half_unit = _unit_weights(model) / 2 * (masses.errors.variances > 0)
+    lower, upper = _in_whole_units(model, lower - masses.observed, upper - masses.observed)
+    is_known = masses.errors.variances == 0
+    lower = masses.observed + np.where(is_known, masses.means, np.maximum(lower, 0))
+    upper = masses.observed + np.where(is_known, masses.means, np.minimum(upper, masses.most))
     sizes = distribution.sizes
     return TrueValues(
         means=(masses.observed + masses.means) / sizes,
         variances=masses.errors.variances / sizes**2,
-        lower=np.maximum(lower - half_unit, masses.observed) / sizes,
-        upper=np.minimum(np.minimum(upper + half_unit, masses.observed + masses.most) / sizes, 1),
+        lower=lower / sizes,
+        upper=np.minimum(upper / sizes, 1),
         freedom=masses.errors.freedom,
         holds=masses.errors.holds,
     )
@@ -134,6 +136,18 @@ class _TrueMasses(NamedTuple):
         b = np.maximum(sizes * (1 - means), 1e-30)
         shares = special.betaincinv(a, b, probabilities[:, np.newaxis, np.newaxis])
         return np.asarray(self.observed + self.most * np.where(is_known, means, shares))
+
+
+def _in_whole_units(model: ModelVariance, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """Correct limits on the unobserved weight for its moving in whole units.
+
+    If every unit counts as 1, the limits are rounded. Otherwise each moves out by half a unit.
+    """
+    units = model.units
+    if units.weights_column is None and np.all(units.counts == np.rint(units.counts)):
+        return np.rint(lower), np.rint(upper)
+    half_unit = _unit_weights(model) / 2
+    return lower - half_unit, upper + half_unit
 
 
 def _unit_weights(model: ModelVariance) -> Floats:

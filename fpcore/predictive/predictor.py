@@ -93,3 +93,13 @@ class HasPosterior(Predictor, GivesIntervals, Protocol):
         self, weights: Floats, domains: Integers, size: int, count: int, rng: np.random.Generator
     ) -> Floats:
         """Return draws of the domains' weighted totals, of shape (count, size)."""
+
+
+def assisting(predictor: Predictor) -> Predictor | None:
+    """Return the predictor that a difference estimator needs in place of this one, if any.
+
+    That estimator is unbiased only if the observed and the unobserved units are predicted by one
+    rule. A model that allows for informative selection has a rule for each, so the selection would
+    be corrected twice.
+    """
+    return getattr(predictor, "assisting", None)

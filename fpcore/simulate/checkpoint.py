@@ -36,6 +36,7 @@ class Checkpoint:
             self._manifest = self._read_manifest(seed)
             self.seed: int = self._manifest["seed"]
             self.is_first_format = "content" not in self._manifest
+            self.began_in_first_format = self._manifest["format"] == 1
             if self._manifest["format"] > _FORMAT:
                 raise ValueError("a newer fpcore wrote it")
             if self.is_first_format:

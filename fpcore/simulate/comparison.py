@@ -160,6 +160,7 @@ def compare(
         folder=checkpoint,
         settings=(source, variable, coords, crs, n, level, adjusted),
         records_per_trial=4,
+        refined=("SRS-MB", "GRTS-MB"),  # The first release stopped its search sooner.
     )
     result = summarised(records, ["approach"])
     return result if full else result.summary

@@ -24,7 +24,7 @@ class Estimator:
         The `method` of the population's question, such as ``"model"`` or ``"difference"``.
     draws : int, optional
         How many populations to simulate for the errors of a share, a quantile or a standard
-        deviation. Fewer make a quicker study.
+        deviation. Fewer make a quicker study. A mean or a total needs none.
 
     Examples
     --------

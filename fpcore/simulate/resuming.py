@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,13 +18,17 @@ _REPLAY_SECONDS = 10.0
 _OF_THE_MACHINE = re.compile(r"memory|alloc|\[Errno|^(OS|Timeout|Connection\w*)Error", re.I)
 
 
-def still_agree(checkpoint: Checkpoint, stored: Trials, replay: Replay) -> bool:
+def still_agree(
+    checkpoint: Checkpoint, stored: Trials, replay: Replay, refined: Sequence[str]
+) -> bool:
     """Return whether stored trials give the same results when they are run again.
 
     A digest misses some of what a function reads from outside, such as a global sample size, so
     one trial is always replayed. If the digest has missed more, or a global is known to have
-    changed, as many are replayed as time allows.
+    changed, as many are replayed as time allows. In a checkpoint that was begun in the first
+    format, the records whose first key is among the `refined` are not compared.
     """
+    excused = refined if checkpoint.began_in_first_format else ()
     numbers = sorted(stored, key=lambda number: (len(errors_of(stored[number])), number))
     deadline = time.monotonic() + _REPLAY_SECONDS
     for count, number in enumerate(numbers):
@@ -37,7 +41,7 @@ def still_agree(checkpoint: Checkpoint, stored: Trials, replay: Replay) -> bool:
                 "and agreed. If those data have changed, choose another folder."
             )
             break
-        if not _agree(replay(number), stored[number]):
+        if not _agree(replay(number), stored[number], excused):
             return False
     return True
 
@@ -66,14 +70,14 @@ def _kind(error: str) -> str:
     return " ".join(re.sub(r"\d+", "", error).split()[:3]) or "?"
 
 
-def _agree(again: list[Record], stored: list[Record]) -> bool:
+def _agree(again: list[Record], stored: list[Record], excused: Sequence[str]) -> bool:
     """Compare the numbers of two runs of a trial, apart from the records that failed in either."""
     if len(again) != len(stored):  # A trial whose population failed has no domains.
         return any(len(errors_of(run)) == len(run) for run in (again, stored))
     for new, old in zip(again, stored, strict=True):
         new_error = error_of(new)
         is_machine_failure = new_error and not _kind(new_error)
-        if error_of(old) or is_machine_failure:
+        if error_of(old) or is_machine_failure or old[0] in excused:
             continue
         if not np.allclose(numbers_of(new), numbers_of(old), rtol=1e-4, atol=0, equal_nan=True):
             return False

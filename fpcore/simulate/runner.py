@@ -59,10 +59,13 @@ def run_trials(
     folder: Folder,
     settings: Sequence[object],
     records_per_trial: int,
+    refined: Sequence[str] = (),
 ) -> list[Record]:
     """Return every trial's records in order, each with the trial's number first.
 
-    A checkpoint knows the study by its `settings`, whose order is part of the format.
+    A checkpoint knows the study by its `settings`, whose order is part of the format. The records
+    whose first key is among the `refined` have become more accurate since the first format. Those
+    stored in it still stand, although they cannot be repeated to the digit.
     """
     trials = check_integer("trials", trials, 1, 10**9)
     require_memory(
@@ -78,7 +81,9 @@ def run_trials(
     checkpoint = None
     done: Trials = {}
     if folder is not None:
-        checkpoint, done = _resumed(trial, Path(folder), settings, seed, any_seed=rng is None)
+        checkpoint, done = _resumed(
+            trial, Path(folder), settings, refined, seed, any_seed=rng is None
+        )
         seed = checkpoint.seed
     waiting = [number for number in range(trials) if number not in done]
     if checkpoint and waiting:
@@ -93,7 +98,12 @@ def run_trials(
 
 
 def _resumed(
-    trial: Trial, folder: Path, settings: Sequence[object], seed: int, any_seed: bool
+    trial: Trial,
+    folder: Path,
+    settings: Sequence[object],
+    refined: Sequence[str],
+    seed: int,
+    any_seed: bool,
 ) -> tuple[Checkpoint, Trials]:
     """Open a checkpoint, and return it with the trials that need not be run again."""
     checkpoint = Checkpoint(folder, settings, seed, any_seed)
@@ -102,7 +112,7 @@ def _resumed(
     def replay(number: int) -> list[Record]:
         return alone(_TrialBatch(trial, checkpoint.seed), [number])[number]
 
-    if still_agree(checkpoint, stored, replay):
+    if still_agree(checkpoint, stored, replay, refined):
         return checkpoint, without_transient_failures(stored, replay)
     if not checkpoint.is_first_format:
         checkpoint.refuse(
@@ -114,7 +124,7 @@ def _resumed(
         "results. Either a method has been corrected or a setting has changed, so they are set "
         f"aside, and the study is kept in {folder / 'rerun'}."
     )
-    return _resumed(trial, folder / "rerun", settings, checkpoint.seed, any_seed=False)
+    return _resumed(trial, folder / "rerun", settings, refined, checkpoint.seed, any_seed=False)
 
 
 @dataclass(frozen=True)

@@ -148,8 +148,6 @@ def _check_suited(quantity: str, interval: Interval, estimators: Mapping[str, An
         if isinstance(item, Estimator):
             subject = f"For a {quantity}, the method of {name!r}"
             check_choice(subject, item.method, get_args(TotalMethod))
-            if item.draws is not None:
-                raise InputError(f"A {quantity} needs no draws. Leave draws= out of {name!r}.")
 
 
 def _is_estimator(item: object) -> bool:

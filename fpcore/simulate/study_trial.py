@@ -184,7 +184,7 @@ class StudyTrial:
         settings: dict[str, Any] = {}
         if estimator.method != "auto":
             settings["method"] = estimator.method
-        if estimator.draws is not None:
+        if estimator.draws is not None and self.quantity not in ("mean", "total"):
             settings["draws"] = estimator.draws
         if self.quantity not in ("mean", "total"):
             settings["rng"] = rng

@@ -1,7 +1,7 @@
 """Fits of small-area models, by a posterior distribution or by a likelihood's maximum."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,9 @@ from fpcore.models.posterior import Draws, PosteriorFit
 from fpcore.models.summary import Summary, coefficient_table
 from fpcore.runtime.machine import require_memory
 from fpcore.smallarea.area_fit import AreaFit, Cells
+from fpcore.smallarea.by_weight import ByWeight
 from fpcore.smallarea.left_out import FittedLikelihood, LeftOutUnits
-from fpcore.smallarea.nonsample import Ignorable
+from fpcore.smallarea.nonsample import WithoutWeights
 from fpcore.smallarea.predictor import CellPredictor
 
 
@@ -29,12 +30,28 @@ class _LeftOutFit(AreaFit):
         return LeftOutUnits(self._matrix, self._drawn, self._fitted_likelihood())
 
     def _cell_predictor(self, cells: Cells, counts: Floats | None) -> CellPredictor:
-        has_offsets = np.any(self._left_out.likelihood.selection_offsets)
-        return replace(
-            super()._cell_predictor(cells, counts),
-            left_out=self._left_out,
-            departs_from_left_out=bool(has_offsets) or not isinstance(self._rule, Ignorable),
+        predictor = super()._cell_predictor(cells, counts)
+        if getattr(self.model, "weights", None) is None:
+            return replace(predictor, left_out=self._left_out)
+        rule = self._without_weights(cells)
+        assisting = replace(
+            predictor,
+            cell_distributions=partial(self._cell_distributions, rule, cells),
+            left_out=LeftOutUnits(self._matrix, self._drawn, self._left_out.likelihood, rule),
         )
+        return replace(predictor, left_out=self._left_out, assisting=assisting)
+
+    def _without_weights(self, cells: Cells) -> WithoutWeights:
+        """Return the rule that uses only what is known of observed and unobserved units alike."""
+        matrix = self._matrix
+        if matrix.augment is not None and not matrix.reads_weights_of(cells.table):
+            mean = np.average(matrix.observed[:, -1], weights=matrix.sample.weights)
+            return WithoutWeights(augmentation=float(mean))
+        if isinstance(self._rule, ByWeight):
+            term = self._rule.term
+            weights = matrix.sample.weights
+            return WithoutWeights(weight_term=(term, weights @ term.basis(weights) / weights.sum()))
+        return WithoutWeights()
 
 
 @dataclass(frozen=True, eq=False, repr=False)

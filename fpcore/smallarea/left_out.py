@@ -10,6 +10,7 @@ from fpcore.predictive.distributions import UnitDistributions
 from fpcore.predictive.quadrature import hermite_rule, moments_of
 from fpcore.smallarea.mixed_model_draws import MixedModelDraws
 from fpcore.smallarea.model_matrix import ModelMatrix
+from fpcore.smallarea.nonsample import WithoutWeights
 from fpcore.solvers.latent.left_out import WorkingModel
 from fpcore.solvers.latent.model import LatentModel
 from fpcore.solvers.left_out import Clusters, LeftOutErrors, LeftOutMemo
@@ -44,6 +45,8 @@ class LeftOutUnits:
     matrix: ModelMatrix
     drawn: MixedModelDraws
     likelihood: FittedLikelihood
+    # With a rule, the observed units are predicted as that rule predicts the unobserved ones.
+    rule: WithoutWeights | None = None
     _memo: LeftOutMemo = field(default_factory=LeftOutMemo)
 
     def distributions(self, clusters: Integers | None) -> UnitDistributions:
@@ -59,9 +62,18 @@ class LeftOutUnits:
         y = self.matrix.sample.on_model_scale
         model, working_response, residuals = self._linearised()
         errors, eta_variances = model.errors(clusters or Clusters.singly(len(y)), residuals)
+        unit_variance = self._unit_variance
+        if self.rule is not None:
+            drawn = self.drawn
+            table = self.matrix.sample.data.sample
+            ruled = self.rule.distributions(
+                drawn, table, self.matrix.observed, np.arange(drawn.count)
+            )
+            errors = errors + self._eta() - ruled.eta.mean()
+            unit_variance = float(ruled.dispersions.mean())
         family = self.drawn.response_model
         if family.is_normal:
-            return LeftOutErrors(errors, eta_variances + self._unit_variance)
+            return LeftOutErrors(errors, eta_variances + unit_variance)
         mean = self._mean_response(working_response - errors, eta_variances)
         return LeftOutErrors(y - mean, family.variance_function(mean))
 

@@ -158,7 +158,7 @@ class NestedErrorFit(PointFit):
             replicates=self._run.chains * self._run.draws if self.model.mse == "bootstrap" else 0,
             complement=complement,
             left_out=by_draws.left_out,
-            departs_from_left_out=complement is not None or eblup.weight_slope != 0,
+            assisting=by_draws.assisting,
         )
         if predictor.complement is None:
             return predictor

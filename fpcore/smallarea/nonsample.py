@@ -108,6 +108,27 @@ class Ignorable(NonsampleRule):
 
 
 @dataclass(frozen=True, eq=False)
+class WithoutWeights(NonsampleRule):
+    """The rule of a difference estimator: a prediction depends on no unit's selection or weight."""
+
+    # An effect of the weight, with the row of its basis that all units get.
+    weight_term: tuple[Term, Floats] | None = None
+    augmentation: float | None = None  # the value that all units get in an augmented model's column
+
+    def distributions(
+        self, drawn: MixedModelDraws, cells: Table, design: Floats, chosen: Integers
+    ) -> FittedDistributions:
+        if self.augmentation is not None:
+            design = np.column_stack([design[:, :-1], np.full(len(design), self.augmentation)])
+        if self.weight_term is None:
+            return FittedDistributions.of(drawn, cells, design, chosen)
+        term, basis = self.weight_term
+        effects = basis @ drawn.coordinates_of(term, chosen)
+        common = LinearDraws(np.ones((len(cells), 1)), effects[np.newaxis])
+        return FittedDistributions.of(drawn, cells, design, chosen, without=term).plus(common)
+
+
+@dataclass(frozen=True, eq=False)
 class Shifted(NonsampleRule):
     """The rule of Pfeffermann and Sverchkov (2007): unobserved units lie a σ² above the fit.
 

@@ -161,6 +161,17 @@ class SmallAreaPopulation(InMemoryPosterior):
         query = Query(by=by, weights=weights, draws=draws, level=level, rng=rng, joint=joint)
         return self._on_its_scale(self._mean_of_function(compiled, query))
 
+    def _under(self, predictor: Any, evidence: SampleEvidence) -> "SmallAreaPopulation":
+        return SmallAreaPopulation(
+            units=self._units,
+            response=self._observed,
+            predictor=predictor,
+            evidence=evidence,
+            name=self._method_label(0),
+            limitation=self._limitation,
+            direct_check=None,
+        )
+
     def _standard_totals(self, units: WeightedUnits, level: float) -> Results:
         if self._response_model.is_transformed:
             results = self._totals_through_transform(units, level)

@@ -84,9 +84,8 @@ class CellPredictor:
     response_model: Response
     seed: int
     left_out: LeftOutUnits | None = field(default=None, kw_only=True)
-    # Whether a correction for informative selection predicts the nonsample by another rule than
-    # the left-out observations. A difference estimator would then correct for it twice.
-    departs_from_left_out: bool = field(default=False, kw_only=True)
+    # If the model allows for the weights, this predicts the rows as it does left-out observations.
+    assisting: "CellPredictor | None" = field(default=None, kw_only=True)
 
     def groups(self, weights: Floats, domains: Integers, size: int) -> UnitGroups:
         """Gather rows that share a domain, a cell and a weight, unless count × weight is 0."""

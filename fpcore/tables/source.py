@@ -119,7 +119,7 @@ class SomeRows(_Derived):
         self._rows = rows
 
     @cached_property
-    def native(self) -> Any:  # type: ignore[override]
+    def native(self) -> Any:
         """The table itself."""
         return self._parent.native.take(self._rows)
 
@@ -140,7 +140,7 @@ class OtherNumbers(_Derived):
         self._values = values
 
     @cached_property
-    def native(self) -> Any:  # type: ignore[override]
+    def native(self) -> Any:
         """The table itself."""
         return self._parent.native.assign(**{self._own: self._values})
 

@@ -109,13 +109,15 @@ class Table:
     def to_pandas(self) -> pd.DataFrame:
         """Return the rows as a pandas table."""
         if self.source.is_pandas:
-            return self.native.take(self.rows)
+            rows: pd.DataFrame = self.native.take(self.rows)
+            return rows
         return pd.DataFrame({name: self.column(name) for name in self.names})
 
     def index(self) -> "pd.Index[Any]":
         """Return the rows' own labels if the table has any, and otherwise their positions."""
         if self.source.is_pandas:
-            return self.native.index.take(self.rows)
+            labels: pd.Index[Any] = self.native.index.take(self.rows)
+            return labels
         return pd.Index(self.rows)
 
     def column(self, name: str) -> Column:

@@ -145,7 +145,9 @@ def test_earlier_questions_do_not_affect_later_ones():
         asked = {"by": by, "interval": interval, "missing": "exclude"}
         fresh = fp.Design(sample, **options).total(variable, **asked)
         for _ in range(2):
-            pd.testing.assert_frame_equal(used.total(variable, **asked).to_pandas(), fresh.to_pandas())
+            pd.testing.assert_frame_equal(
+                used.total(variable, **asked).to_pandas(), fresh.to_pandas()
+            )
     with pytest.raises(fp.InputError, match="'others' is missing"):
         used.total("others", by=["half"], interval="adjusted")
 

@@ -92,7 +92,9 @@ def test_the_summary_of_replicates():
     assert_allclose(summary.largest, np.abs(changes).max(axis=0))
     assert_array_equal(summary.omissions, np.sum(changes == -1, axis=0))
     signs = np.sign(changes) * (np.abs(changes) > 0.3 * np.abs(changes).max(axis=0))
-    assert_array_equal(pd.factorize(summary.patterns)[0], pd.factorize(3 ** np.arange(5) @ signs)[0])
+    assert_array_equal(
+        pd.factorize(summary.patterns)[0], pd.factorize(3 ** np.arange(5) @ signs)[0]
+    )
 
 
 @given(SEEDS, st.integers(1, 3), st.sampled_from([2, 3]))

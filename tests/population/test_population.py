@@ -114,7 +114,8 @@ def test_canopy():
     canopy["height"] = canopy.height[::100]
     fit = kriging("height ~ cover", covariance=fp.Exponential(35, 0.5, 8)).fit(canopy)
     mean = fit.population().mean()
-    assert_allclose(mean.estimate, 16.11305046284464, rtol=1e-10)  # from direct sums over all pairs
+    # These are from direct sums over all pairs. A large domain is promised 1e-4 standard errors.
+    assert_allclose(mean.estimate, 16.11305046284464, rtol=0, atol=1e-4 * mean.se)
     assert_allclose(mean.se, 0.09269167896204464, rtol=1e-5)
 
 

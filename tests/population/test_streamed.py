@@ -131,9 +131,9 @@ def test_predictions_stream_to_parquet(tmp_path):
         fit.population(nonsample=REST).units(above=5)[60:],
     )
     assert found.site.tolist() == REST.site.tolist()
-    np.testing.assert_allclose(
-        found[["mean", "sd", "exceedance"]], expected[["mean", "sd", "exceedance"]]
-    )
+    # The tiles of the parts are not those of the whole, and each may err by 1e-4 of a unit's sd.
+    columns = ["mean", "sd", "exceedance"]
+    np.testing.assert_allclose(found[columns], expected[columns], 0, 1e-4 * expected.sd.min())
     with pytest.raises(fp.InputError, match="exists already"):
         population.to_parquet(tmp_path / "out")
     with pytest.raises(fp.InputError, match=r"'cover' is missing in row 5 .* part 1"):

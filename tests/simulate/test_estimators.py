@@ -122,7 +122,6 @@ def test_an_ignored_warning_stays_ignored():
         (lambda: run({"a": LINE}, quantity="cdf", at=1, interval="adjusted"), "mean or a total"),
         (lambda: run({"a": LINE}, quantity="cdf", at=[1], truth=len), "must give a Series"),
         (lambda: run({"a": Estimator(LINE, method="naive")}), "For a mean, the method of 'a'"),
-        (lambda: run({"a": Estimator(LINE, draws=9)}), "needs no draws"),
         (lambda: Estimator("design"), "must be a model"),
         (lambda: Estimator(LINE, method="best"), "method must be one of"),
         (lambda: Estimator(LINE, design=fp.Design(UNITS)), "True or False"),

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 import fpcore as fp
 from fpcore.kernels.kernel import Kernel, Space
 from fpcore.solvers.base import SampleArrays
-from fpcore.solvers.kriging.objective import Objective
 from fpcore.solvers.kriging.likelihood import Criterion
+from fpcore.solvers.kriging.objective import Objective
 from fpcore.solvers.kriging.parameterization import Parameterization
 
 import reference

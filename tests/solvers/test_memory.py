@@ -19,7 +19,7 @@ def test_the_neighbours_of_predictions(little_memory):
     fit = kriging(covariance=FIXED, solver=fp.Vecchia()).fit(table)
     little_memory()
     with pytest.raises(fp.InputError, match="Use fewer neighbors"):
-        fit.predict(table)
+        fit.predict(table[:200])  # So few sites are each kriged on their own.
 
 
 @pytest.mark.parametrize("largest_band", [0, 2**27])

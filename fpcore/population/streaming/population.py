@@ -32,6 +32,7 @@ from fpcore.population.streaming.guards import check_once
 from fpcore.population.streaming.query import StreamedQuery
 from fpcore.population.streaming.stream import Stream
 from fpcore.population.streaming.subsample import subsample
+from fpcore.predictive.predictor import assisting
 
 _ANY_NUMBER = (-np.inf, np.inf)
 
@@ -57,6 +58,15 @@ class StreamedPopulation(Population):
     @cached_property
     def _unobserved_units(self) -> float:
         return float(StreamedQuery(self._stream, Query()).sizes.units.sum())
+
+    @property
+    def _assisted(self) -> Population:
+        if assisting(self._evidence.predictor) is not None:
+            raise InputError(
+                "This model already allows for the weights, so its difference estimator needs the "
+                "nonsample as one table. Leave out method=, or fit the model without them."
+            )
+        return self
 
     def _totals(self, query: Query, as_means: bool) -> Estimate:
         is_corrected = query.method == "difference"

@@ -141,7 +141,7 @@ def swept_together(
     if len(kernels) * len(large) * len(observed) > _ENTRIES_SWEPT_AHEAD:
         return [domains] * len(kernels)
     with_sums = []
-    for sums in first_sweeps(kernels, [domains.as_large(d, observed) for d in large]):
+    for sums in first_sweeps(kernels, [domains.as_large(d, observed) for d in large.tolist()]):
         by_domain = dict(zip(large.tolist(), sums, strict=True))
         with_sums.append(replace(domains, swept=[by_domain.get(d) for d in range(len(domains))]))
     return with_sums

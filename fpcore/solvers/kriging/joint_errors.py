@@ -43,6 +43,10 @@ class KrigingErrors:
     rows: Nonsample
     _scenarios: dict[bool, Scenarios | None] = field(default_factory=dict)
 
+    def __reduce__(self) -> tuple[type["KrigingErrors"], tuple[Process, Covariance, Nonsample]]:
+        """Leave out the cached factors, which hold compiled objects."""
+        return KrigingErrors, (self.process, self.template, self.rows)
+
     @property
     def scale_freedom(self) -> float:
         """The degrees of freedom of the variances' common factor, infinite if it is known."""
@@ -97,7 +101,9 @@ class KrigingErrors:
         if not parameterization.names or template.partial_sill == 0:
             return Scenarios(self._fitted, [self._fitted], np.ones(1))
         criterion = Criterion(system, restricted=True, profiled=parameterization.profiled)
-        nodes = posterior_nodes(Objective.of(criterion, parameterization), process.unit_covariance, is_fine)
+        nodes = posterior_nodes(
+            Objective.of(criterion, parameterization), process.unit_covariance, is_fine
+        )
         scale = None if parameterization.profiled else 1.0
         others = [_DenseKriging(process, self.rows, node, scale) for node in nodes.covariances]
         return Scenarios(self._fitted, others, nodes.probabilities)

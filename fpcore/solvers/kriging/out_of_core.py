@@ -1,13 +1,17 @@
 """The covariance sums Cb and b'Cb of block kriging, over weighted points that lie on disk.
 
-Each file holds points by domain, in compact blocks whose bounding boxes are known. For b'Cb, a
-domain is cut into tiles that fit in memory. A tile's covariances with the points within a halo of
-it are summed from those points. All other points act through their weights spread on one grid.
+Each file holds points by domain, in blocks whose bounding boxes are known. The blocks serve as the
+parts of a sweep (`kernels/sweep.py`), which is quickest and takes them in any order.
+
+Where a sweep is not accurate enough, the points are stored again in compact blocks. For b'Cb, the
+domain is then cut into tiles that fit in memory. A tile's covariances with the points within a halo
+of it are summed from those points. All other points act through their weights spread on one grid.
 Grids add, so any worker can make its share.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +19,11 @@ import numpy as np
 from fpcore._types import Booleans, Floats, Integers
 from fpcore.covariance import Covariance
 from fpcore.kernels.grid import STENCIL, spread
+from fpcore.kernels.groups import group_order
 from fpcore.kernels.kernel import Kernel, Space
 from fpcore.kernels.neighbors import spatial_order
 from fpcore.kernels.sums import summation
+from fpcore.kernels.sweep import ROWS_PER_PART, Extent, Map
 from fpcore.runtime.scratch import Scratch
 
 POINTS_IN_MEMORY = 2**20
@@ -27,9 +33,6 @@ _HALO_CELLS = 14  # Beyond so many cells, the covariance is smooth enough for th
 _EXACT_PAIRS = 1e8  # Sums over up to this many pairs are direct.
 _MARGIN = STENCIL // 2 - 1  # So many nodes lie below the lowest point, for its stencil.
 
-# A function like the built-in `map`, which may run on other workers.
-Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
-
 
 class Blocks(NamedTuple):
     """An index of blocks of weighted points on disk. Each array has one entry for each block."""
@@ -38,26 +41,27 @@ class Blocks(NamedTuple):
     starts: Integers  # its first row in that file
     sizes: Integers
     domains: Integers
+    masses: Floats  # its Σ |b|
     low: Floats  # (blocks, dimensions): the lowest corner of its bounding box
     high: Floats  # the highest corner
 
     @classmethod
     def write(cls, scratch: Scratch, points: Floats, b: Floats, domains: Integers) -> "Blocks":
-        """Store points and their weights b in one file, by domain and then in spatial order."""
-        order = spatial_order(points)
-        order = order[np.argsort(domains[order], kind="stable")]
+        """Store points and their weights b in one file, by domain and then in their order."""
+        order, offsets = group_order(domains, int(domains.max()) + 1)
         points = points[order]
-        domains = domains[order]
-        stored = scratch.store(np.column_stack([points, b[order]]).tobytes())
-        position_in_domain = np.arange(len(b)) - np.searchsorted(domains, domains)
-        starts = np.flatnonzero(position_in_domain % _BLOCK == 0)
+        b = b[order]
+        stored = scratch.store(np.column_stack([points, b]).tobytes())
+        occupied = np.flatnonzero(np.diff(offsets))
+        starts = np.concatenate([np.arange(offsets[d], offsets[d + 1], _BLOCK) for d in occupied])
         return cls(
             files=np.full(len(starts), stored, dtype=object),
             starts=starts,
             sizes=np.diff(starts, append=len(b)),
-            domains=domains[starts],
-            low=np.minimum.reduceat(points, starts),
-            high=np.maximum.reduceat(points, starts),
+            domains=np.searchsorted(offsets, starts, side="right") - 1,
+            masses=np.add.reduceat(np.abs(b), starts),
+            low=np.column_stack([np.minimum.reduceat(axis, starts) for axis in points.T]),
+            high=np.column_stack([np.maximum.reduceat(axis, starts) for axis in points.T]),
         )
 
     @classmethod
@@ -81,10 +85,27 @@ class Blocks(NamedTuple):
         rows = np.concatenate(pieces).reshape(-1, width)
         return np.ascontiguousarray(rows[:, :-1]), rows[:, -1].copy()
 
-    def batches(self) -> list["Blocks"]:
-        """Split the blocks, in their order, into parts that fit in memory."""
-        numbers = (np.cumsum(self.sizes) - 1) // POINTS_IN_MEMORY
-        return [self.take(numbers == number) for number in np.unique(numbers)]
+    @property
+    def extent(self) -> Extent:
+        """What a sweep needs to know of the blocks before it reads them."""
+        size = int(self.sizes.sum())
+        return Extent(size, float(self.masses.sum()), self.low.min(axis=0), self.high.max(axis=0))
+
+    def batches(self, most: int | None = None) -> list["Blocks"]:
+        """Split the blocks, in their order, into parts of about so many points that fit in memory."""
+        numbers = (np.cumsum(self.sizes) - 1) // min(most or POINTS_IN_MEMORY, POINTS_IN_MEMORY)
+        changes = 1 + np.flatnonzero(np.diff(numbers))
+        return [self.take(own) for own in np.split(np.arange(len(numbers)), changes)]
+
+    def parts(self) -> list["Blocks"]:
+        """Split the blocks into the parts of a sweep."""
+        return self.batches(ROWS_PER_PART)
+
+    def compacted(self, scratch: Scratch) -> "Blocks":
+        """Store one domain's points again in spatial order, which makes the blocks compact."""
+        points, b = self.read()
+        order = spatial_order(points)
+        return Blocks.write(scratch, points[order], b[order], np.zeros(len(b), dtype=np.intp))
 
     def tiles(self) -> list["Blocks"]:
         """Split the blocks into compact parts that fit in memory, by halving the longest axis."""
@@ -97,8 +118,11 @@ class Blocks(NamedTuple):
         return self.take(np.sort(first)).tiles() + self.take(np.sort(second)).tiles()
 
 
-def domain_sums(kernel: Kernel, blocks: Blocks, sample: Floats, run: Map) -> tuple[Floats, float]:
+def domain_sums(
+    kernel: Kernel, blocks: Blocks, sample: Floats, run: Map, scratch: Scratch
+) -> tuple[Floats, float]:
     """Return Cb at the sample's points, and b'Cb, for one domain. All points are placed."""
+    blocks = Blocks.joined(run(partial(Blocks.compacted, scratch=scratch), blocks.batches()))
     grid = _Grid.covering(kernel, blocks, sample)
     tiles = blocks.tiles()
     c = np.zeros(len(sample))

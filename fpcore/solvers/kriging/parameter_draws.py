@@ -124,7 +124,7 @@ class _Prior:
 
     def at(self, uniforms: Floats) -> Floats:
         """Turn standard uniform numbers of shape (count, k) into draws of the coordinates."""
-        points = self.lower + self.widths * uniforms
+        points: Floats = self.lower + self.widths * uniforms
         if "share" in self._parameterization.names:
             fraction = points[:, 0]
             factor = self._sills_per_signal(points)

@@ -16,8 +16,7 @@ from fpcore.kernels.vecchia import SingularError
 from fpcore.solvers.kriging.objective import Objective
 from fpcore.solvers.kriging.parameter_draws import Proposals
 
-import os
-_PROPOSALS_PER_COORDINATE = int(os.environ.get("PP", 24))
+_PROPOSALS_PER_COORDINATE = 24
 _FINE_FACTOR = 6  # A fine rule has so many times the proposals.
 _FINE_NODES = 32
 
@@ -29,9 +28,7 @@ class Nodes(NamedTuple):
     probabilities: Floats
 
 
-def posterior_nodes(
-    objective: Objective, estimate: Covariance, is_fine: bool
-) -> Nodes:
+def posterior_nodes(objective: Objective, estimate: Covariance, is_fine: bool) -> Nodes:
     """Return k + 1 nodes for k free coordinates, or a few dozen if `is_fine`.
 
     This raises SingularError if no proposal's covariance matrix can be factored.

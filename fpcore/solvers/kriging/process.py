@@ -15,6 +15,7 @@ from fpcore.covariance import Anisotropy, Covariance, parameters
 from fpcore.errors import InputError, warn
 from fpcore.kernels.kernel import Kernel, Space, check_geometry
 from fpcore.kernels.neighbors import spatial_order
+from fpcore.kernels.sweep import WeightedPoints
 from fpcore.kernels.vecchia import require_distinct
 from fpcore.predictive.joint import require_joint_memory, with_variances
 from fpcore.solvers.base import SampleArrays, Solver, System
@@ -22,6 +23,7 @@ from fpcore.solvers.dense import Dense
 from fpcore.solvers.kriging import block, joint
 from fpcore.solvers.kriging.equations import Dual, IllConditionedError, KrigingEquations
 from fpcore.solvers.kriging.interpolation import Interpolator, dual_form
+from fpcore.solvers.kriging.large_domains import LargeDomain, first_sweeps, krige_large_domains
 from fpcore.solvers.kriging.likelihood import Criterion
 from fpcore.solvers.kriging.nonsample import WeightedNonsample
 from fpcore.solvers.kriging.parameterization import is_profiled, scale_variances
@@ -290,6 +292,28 @@ class Process:
                 return block.krige_domains_with_bounds(self.equations, e, domains, self.scale)
             return block.krige_domains(self.equations, e, domains)
         return block.krige_domains_from_neighbors(self.equations, e, domains)
+
+    def total_by_sweep(
+        self,
+        points: WeightedPoints,
+        observed: Floats,
+        design_totals: Floats,
+        squared_weights: float,
+    ) -> tuple[float, float] | None:
+        """Block krige one domain's total from a sweep, or return None if that is not accurate.
+
+        `observed` holds the sample's points, in the coordinates of the domain's `points`.
+        `design_totals` is X'b, of shape (p,), and `squared_weights` is the units' Σ weight².
+        """
+        domains = [LargeDomain(points, observed, self.trend.rotate(design_totals))]
+        swept = first_sweeps([self.kernel], domains)[0]
+        [kriged] = krige_large_domains(self.equations, domains, swept, can_sum_exactly=False)
+        if kriged is None:
+            return None
+        residual_total = self.trend.spread * kriged.weights @ self.system.sample.response[:, 0]
+        variance = kriged.variance + self.kernel.nugget * squared_weights
+        total = design_totals @ self.trend.coefficients + residual_total
+        return float(total), self._variance_factor * variance
 
     def total_from_covariance_sums(
         self, c: Floats, b_c_b: float, design_totals: Floats, squared_weights: float

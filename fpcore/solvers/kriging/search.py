@@ -85,9 +85,7 @@ def _descend_from_pilot(objective: Objective) -> list[Optimum]:
     return descend_from(objective, [optimum.x for optimum in pilot_optima])
 
 
-def search_around(
-    objective: Objective, optima: list[Optimum]
-) -> list[Optimum]:
+def search_around(objective: Objective, optima: list[Optimum]) -> list[Optimum]:
     """Screen the surroundings of the best optimum until they hold no better one."""
     if objective.observations > _AROUND_UP_TO:
         return _leaders(optima)
@@ -107,9 +105,7 @@ def search_around(
     return _leaders(optima)
 
 
-def descend_from(
-    objective: Objective, starts: Iterable[Floats]
-) -> list[Optimum]:
+def descend_from(objective: Objective, starts: Iterable[Floats]) -> list[Optimum]:
     """Return the local minimum below each start at which the covariance can be factored."""
     optima = []
     for start in starts:
@@ -141,7 +137,7 @@ def _effort(objective: Objective, full: int) -> int:
 
 
 def _lowest(objective: Objective, points: Floats) -> _Candidates:
-    """Return each place's best variant, of points with the shape (places, variants, coordinates)."""
+    """Return each place's best variant, among points of shape (places, variants, coordinates)."""
     places, variants, k = points.shape
     values = objective.values(points.reshape(-1, k)).reshape(places, variants)
     best = np.arange(places), values.argmin(axis=1)
@@ -159,9 +155,7 @@ def _minima_along_range(objective: Objective) -> list[Floats]:
     return list(starts[best_first[:_MOST_RIVALS]])
 
 
-def _minima_among(
-    objective: Objective, points: Floats
-) -> list[Floats]:
+def _minima_among(objective: Objective, points: Floats) -> list[Floats]:
     """Return the lowest of the points that are lower than their nearest neighbours.
 
     `points` has shape (places, variants, coordinates). Each place is judged by its best variant.

@@ -49,7 +49,8 @@ class SeparatedCells:
             (cells.values, cells.columns.astype(np.intp), cells.starts.astype(np.intp)),
             shape=(len(cells.weights), system.pattern.size),
         )
-        involves = sparse.csc_array(matrix[:, head:] != 0)
+        involves = sparse.csc_array(matrix[:, head:]).astype(bool)
+        involves.eliminate_zeros()
         rarer_counts = np.minimum(cells.sums @ involves, (cells.weights - cells.sums) @ involves)
         is_separated = np.zeros(len(cells.weights), dtype=bool)
         for column in np.argsort(rarer_counts, kind="stable")[: np.sum(rarer_counts < _FEW)]:
@@ -64,7 +65,7 @@ class SeparatedCells:
         return cls(
             positions=positions,
             of_head=rows[:, :head],
-            of_tail=rows[:, head:].toarray(),
+            of_tail=np.asarray(rows[:, head:].toarray(), dtype=float),
             weights=cells.weights[positions],
             sums=cells.sums[positions],
             offsets=cells.offsets[positions],
@@ -146,6 +147,6 @@ class TailPosterior:
                 if not log_likelihood < level:
                     break
                 bracket[angle > 0] = angle
-                angle = rng.uniform(*bracket)
+                angle = rng.uniform(bracket[0], bracket[1])
             standardised = proposed
         return standardised
