@@ -149,8 +149,8 @@ class DomainEstimator:
                 )
         if is_short.any():
             warn(
-                f"{self.domains.naming(is_short)} has too few observations to bound a quantile. Its "
-                "interval stops at the sample's extreme value, and the quantile may lie beyond."
+                f"{self.domains.naming(is_short)} has too few observations to bound a quantile. "
+                "Its interval stops at the sample's extreme value, and the quantile may lie beyond."
             )
 
     def standard_deviation(self, y: Floats) -> Estimate:

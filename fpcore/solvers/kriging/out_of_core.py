@@ -92,7 +92,7 @@ class Blocks(NamedTuple):
         return Extent(size, float(self.masses.sum()), self.low.min(axis=0), self.high.max(axis=0))
 
     def batches(self, most: int | None = None) -> list["Blocks"]:
-        """Split the blocks, in their order, into parts of about so many points that fit in memory."""
+        """Split the blocks, in their order, into parts that fit in memory, or of `most` points."""
         numbers = (np.cumsum(self.sizes) - 1) // min(most or POINTS_IN_MEMORY, POINTS_IN_MEMORY)
         changes = 1 + np.flatnonzero(np.diff(numbers))
         return [self.take(own) for own in np.split(np.arange(len(numbers)), changes)]

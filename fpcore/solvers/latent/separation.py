@@ -49,7 +49,7 @@ class SeparatedCells:
             (cells.values, cells.columns.astype(np.intp), cells.starts.astype(np.intp)),
             shape=(len(cells.weights), system.pattern.size),
         )
-        involves = sparse.csc_array(matrix[:, head:]).astype(bool)
+        involves = sparse.csc_array(matrix[:, head:], dtype=bool)
         involves.eliminate_zeros()
         rarer_counts = np.minimum(cells.sums @ involves, (cells.weights - cells.sums) @ involves)
         is_separated = np.zeros(len(cells.weights), dtype=bool)
