@@ -8,7 +8,6 @@ taken to be the same at nearby thresholds on the probit scale, as it is when a n
 shifted.
 """
 
-from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +19,11 @@ from fpcore.population.cdf import PopulationDistribution
 from fpcore.population.model_variance import ModelVariance
 from fpcore.population.share_errors import ShareErrors, share_errors
 
-# A quantile's mean squared error is found by the Gauss-Hermite rule with these nodes and weights.
-_NODE_PROBABILITIES = special.ndtr(np.array([-sqrt(3), 0, sqrt(3)]))
-_NODE_WEIGHTS = np.array([1, 4, 1]) / 6
+# A quantile's mean squared error is found by the trapezoidal rule over these normal scores. They
+# are many and evenly spaced, because the observed values put steps in the distribution function.
+_NODES = np.linspace(-3.2, 3.2, 9)
+_NODE_PROBABILITIES = special.ndtr(_NODES)
+_NODE_WEIGHTS = special.softmax(-(_NODES**2) / 2)
 # The formula for a quantile needs a share whose standard error is at least so many units. With
 # fewer, the steps of the distribution function matter.
 _LEAST_UNITS_OF_ERROR = 3.0

@@ -201,3 +201,11 @@ def test_a_study_of_ones_own_model(run, units):
 )
 def test_options_that_do_not_go_together(run, units, line, message):
     assert message in run(line, status=2).err
+
+
+def test_a_recorded_design_that_goes_unused_gets_a_warning(run, units):
+    units.drop(columns=["v", "w", "p", "size"]).assign(area=1 + units.x).to_csv("frame.csv")
+    run("sample frame.csv -n 60 --size area --seed 1 -o drawn.csv")
+    question = 'estimate drawn.csv --frame frame.csv --id unit --formula "truth ~ cover"'
+    assert "Add --design" in run(f"{question} --model regression").err
+    assert "Add --design" not in run(f"{question} --model regression --design").err

@@ -147,7 +147,7 @@ def test_informative_weights_and_unequal_variances_contradict_totals():
 def test_only_heavy_skew_contradicts_a_mean():
     rng = np.random.default_rng(6)
     heavy = checks_of(LINE, skewed(rng))
-    assert 'interval="adjusted"' in heavy.warning_for_totals(None, None, None)
+    assert 'method="difference"' in heavy.warning_for_totals(None, None, None)
     assert heavy.warning_for_totals(None, None, None, allows_for_skew=True) is None
 
     table = line(rng, 2000)

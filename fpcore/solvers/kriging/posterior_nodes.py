@@ -18,7 +18,8 @@ from fpcore.solvers.kriging.parameter_draws import Proposals
 
 _PROPOSALS_PER_COORDINATE = 24
 _FINE_FACTOR = 6  # A fine rule has so many times the proposals.
-_FINE_NODES = 32
+_FINE_NODES = 48
+_MOST_DEVIANCE_RATIO = 2.0
 
 
 class Nodes(NamedTuple):
@@ -31,7 +32,8 @@ class Nodes(NamedTuple):
 def posterior_nodes(objective: Objective, estimate: Covariance, is_fine: bool) -> Nodes:
     """Return k + 1 nodes for k free coordinates, or a few dozen if `is_fine`.
 
-    This raises SingularError if no proposal's covariance matrix can be factored.
+    A posterior that is far from normal gets the few dozen in any case. This raises SingularError if
+    no proposal's covariance matrix can be factored.
     """
     parameterization = objective.parameterization
     proposals = Proposals(objective, estimate)
@@ -57,6 +59,10 @@ def posterior_nodes(objective: Objective, estimate: Covariance, is_fine: bool) -
         nodes = mean + (_simplex(k) * np.sqrt(np.maximum(variances, 0))) @ axes.T
         nodes = np.clip(nodes, points.min(axis=0), points.max(axis=0))
         probabilities = np.full(k + 1, 1 / (k + 1))
+        # Under a normal posterior, each corner's deviance exceeds the least by k. A corner that is
+        # far less likely than that lies outside a curved or lopsided posterior.
+        if not objective.values(nodes).max() - deviances.min() <= _MOST_DEVIANCE_RATIO * k:
+            return posterior_nodes(objective, estimate, is_fine=True)
     return Nodes([parameterization.covariance(x) for x in nodes], probabilities)
 
 

@@ -51,7 +51,9 @@ class SeparatedCells:
         )
         involves = sparse.csc_array(matrix[:, head:], dtype=bool)
         involves.eliminate_zeros()
-        rarer_counts = np.minimum(cells.sums @ involves, (cells.weights - cells.sums) @ involves)
+        ones = np.asarray(cells.sums @ involves)
+        zeros = np.asarray((cells.weights - cells.sums) @ involves)
+        rarer_counts = np.minimum(ones, zeros)
         is_separated = np.zeros(len(cells.weights), dtype=bool)
         for column in np.argsort(rarer_counts, kind="stable")[: np.sum(rarer_counts < _FEW)]:
             extended = is_separated.copy()
