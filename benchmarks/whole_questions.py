@@ -93,7 +93,13 @@ def small_fit() -> Job:
 
 def _study_arguments() -> dict[str, Any]:
     units = fp.simulate.dumelle_population(size=1000, rng=1)
-    return {"population": units, "variable": "value", "trials": STUDY_TRIALS, "rng": 1, "workers": 1}
+    return {
+        "population": units,
+        "variable": "value",
+        "trials": STUDY_TRIALS,
+        "rng": 1,
+        "workers": 1,
+    }
 
 
 def study() -> Job:
@@ -162,7 +168,9 @@ def replicated_mean() -> Job:
     """Return the job of estimating a mean from a design that has those replicates."""
     columns = {f"r{number}": weights for number, weights in enumerate(replicate_weights())}
     table = pd.concat([survey(1), pd.DataFrame(columns)], axis=1)
-    design = fp.Design(table, weights="weight", replicates=list(columns), replicate_scale=4 / REPLICATES)
+    design = fp.Design(
+        table, weights="weight", replicates=list(columns), replicate_scale=4 / REPLICATES
+    )
     return partial(design.mean, "z")
 
 

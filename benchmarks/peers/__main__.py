@@ -28,6 +28,8 @@ TOPICS = {
     "reml": block_kriging.compare_reml,
     "block-kriging": block_kriging.compare,
     "questions": questions.compare,
+    "small-questions": questions.time_small,
+    "survey-questions": questions.time_surveys,
     "correction": questions.compare_correction,
     "vecchia": vecchia.compare,
     "scaling": vecchia.compare_sizes,

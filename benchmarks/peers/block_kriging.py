@@ -1,4 +1,4 @@
-"""Time a dense fit beside a Cholesky factorisation, and block kriging beside NumPy's sums."""
+"""Time a dense fit beside a Cholesky factorisation, and block kriging as it grows."""
 
 from functools import partial
 
@@ -9,7 +9,7 @@ import fpcore as fp
 
 from ..workloads import COORDS, COVARIANCE, model, points, population, read_shared
 from .kernels import best_chunk, chunked_sum
-from .timing import HEADER, Job, Rows, best_times, cost_row, memory_row
+from .timing import HEADER, Job, Rows, best_times, cost_row
 
 NUMPY_SUMS = "NumPy's n × N sums alone"
 
@@ -58,13 +58,8 @@ def _mean(fit: fp.KrigingFit, by: str | None = None) -> fp.Estimate:
     return fit.population().mean(by=by)
 
 
-def _fit_and_mean(units: int) -> None:
-    """Generate a population, fit the model to 1,000 of its units, and estimate its mean."""
-    _mean(model().fit(population(units, observed=1000)))
-
-
 def compare() -> Rows:
-    """Time a kriged mean from n = 1,000 beside NumPy's sums, and as N and the domains grow."""
+    """Time a kriged mean from n = 1,000 as N and the domains grow."""
     yield HEADER
     small_fit = model().fit(population(units=10**5, observed=1000))
     medium_fit = model().fit(population(units=10**6, observed=1000))
@@ -75,19 +70,16 @@ def compare() -> Rows:
         for _ in range(10):
             _mean(small_fit)
 
-    ten_small, medium, large, compact, scattered, sums = best_times(
+    ten_small, medium, large, compact, scattered = best_times(
         ten_small_means,
         partial(_mean, medium_fit),
         partial(_mean, large_fit),
         partial(_mean, medium_fit, by="compact"),
         partial(_mean, medium_fit, by="scattered"),
-        numpy_sums(units=10**6, observed=1000),
         rounds=2,
     )
     work = "Mean and standard error, N = 1,000,000"
-    yield cost_row(work, medium, NUMPY_SUMS, sums)
     yield cost_row(work, medium, "N = 100,000", ten_small / 10)
     yield cost_row("N = 10,000,000", large, "N = 1,000,000", medium)
     yield cost_row("1,000 compact domains", compact, "one domain", medium)
     yield cost_row("1,000 scattered domains", scattered, "one domain", medium)
-    yield memory_row("Peak memory of the process, N = 1,000,000", partial(_fit_and_mean, 10**6))

@@ -1,44 +1,73 @@
-"""Time whole questions about a kriged population, asked as a user asks them."""
+"""Time whole questions asked as a user asks them."""
 
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
 import fpcore as fp
 
-from ..workloads import model, population
+from ..whole_questions import (
+    LARGE,
+    SMALL,
+    STUDY_TRIALS,
+    SURVEYS,
+    THRESHOLDS,
+    replicate_weights,
+    strips,
+)
+from ..workloads import model
 from .block_kriging import NUMPY_SUMS, numpy_sums
-from .timing import HEADER, Rows, best_times, cost_row
+from .timing import HEADER, Job, Rows, best_times, cost_row, memory_row
 
-# These are near the quartiles of the response, whose mean is 11 and standard deviation 1.26.
-THRESHOLDS = [10, 11, 12]
+_REPEATS = 20  # A job of a few milliseconds is timed so many times together.
 
 
-def compare(units: int = 1_000_000, observed: int = 1000) -> Rows:
-    """Time three questions with their default options, beside NumPy's n × N covariance sums.
-
-    The fit is not timed. Each question starts from `fit.population()`, so it pays for setting up
-    the population and reuses nothing from another question.
-    """
+def compare() -> Rows:
+    """Time questions about large populations, beside NumPy's n × N covariance sums."""
     yield HEADER
-    table = population(units, observed)
-    # The domains are ten strips of equal width.
-    table["strip"] = (10 * table.x).astype(int)
-    fit = model().fit(table)
-    questions = {
-        "Mean and standard error": lambda: fit.population().mean(),
-        "`units()`": lambda: fit.population().units(),
-        "3 shares in 10 domains, with errors": lambda: fit.population().cdf(THRESHOLDS, by="strip"),
-    }
-    *times, numpy_seconds = best_times(*questions.values(), numpy_sums(units, observed), rounds=2)
-    for question, seconds in zip(questions, times, strict=True):
-        yield cost_row(f"{question}, N = {units:,}", seconds, NUMPY_SUMS, numpy_seconds)
+    jobs = [make() for make in LARGE.values()]
+    *times, numpy_seconds = best_times(*jobs, numpy_sums(10**6, 1000), rounds=3)
+    for question, seconds in zip(LARGE, times, strict=True):
+        yield cost_row(question, seconds, NUMPY_SUMS, numpy_seconds)
+    for question in ("Mean", "Mean, N = 10,000,000"):
+        yield memory_row(f"Peak memory: {question}", partial(_ask, question))
+
+
+def _ask(question: str) -> None:
+    LARGE[question]()()
+
+
+def _repeat(job: Job, times: int) -> None:
+    for _ in range(times):
+        job()
+
+
+def time_small() -> Rows:
+    """Time the calls that a simulation makes, for 100 of 1,000 units."""
+    yield "Work", "Time"
+    for work, make in SMALL.items():
+        is_study = work in ("`study`", "`compare`")
+        job = make() if is_study else partial(_repeat, make(), _REPEATS)
+        [seconds] = best_times(job)
+        each = seconds / (STUDY_TRIALS if is_study else _REPEATS)
+        yield f"A trial of {work}" if is_study else work, f"{1000 * each:.1f} ms"
+
+
+def time_surveys() -> Rows:
+    """Time estimates from a design of a million rows that is already in use."""
+    yield "Work", "Time"
+    weights = replicate_weights()
+    jobs = {work: make() for work, make in SURVEYS.items()}
+    jobs["One product of those replicates"] = partial(np.dot, weights, np.ones(weights.shape[1]))
+    for work, seconds in zip(jobs, best_times(*jobs.values()), strict=True):
+        yield work, f"{1000 * seconds:.1f} ms"
 
 
 def compare_correction(units: int = 1_000_000, observed: int = 1000) -> Rows:
     """Time questions with a design's correction, beside the model's answer alone."""
     yield HEADER
-    table = population(units, observed)
-    table["strip"] = (10 * table.x).astype(int)
+    table = strips(units, observed)
     fit = model().fit(table)
     sample = table.iloc[:observed].assign(weight=units / observed)
     questions: dict[str, Callable[..., fp.Estimate]] = {

@@ -10,24 +10,11 @@ import pandas as pd
 
 import fpcore as fp
 
+from ..whole_questions import mean_of, write_units
 from ..workloads import model, population
-from .timing import HEADER, Rows, memory_row, print_row
+from .timing import HEADER, Rows, best_times, cost_row, memory_row, print_row
 
-ROWS_PER_FILE = 10**6
 ZONES = 20
-
-
-def _write_files(folder: Path, count: int) -> list[Path]:
-    """Write files of unobserved units on the unit square, and return their paths."""
-    paths = []
-    for number in range(count):
-        rng = np.random.default_rng(number + 1)
-        x, y, cover = rng.random((3, ROWS_PER_FILE), dtype=np.float32)
-        units = pd.DataFrame({"x": x, "y": y, "cover": cover, "zone": (ZONES * x).astype(np.int8)})
-        path = folder / f"{number:03}.parquet"
-        units.to_parquet(path, use_dictionary=["zone"])
-        paths.append(path)
-    return paths
 
 
 def _print_time(files: list[Path], workers: int, kriged: bool) -> None:
@@ -52,14 +39,14 @@ def _print_time(files: list[Path], workers: int, kriged: bool) -> None:
             )
         seconds = time.perf_counter() - start
     work = f"{question}, {len(files)} million rows, {workers} workers"
-    print_row([work, f"{seconds:.0f} s", f"se {np.max(result.se):.6f}", "", ""])
+    print_row([work, f"{seconds:.3g} s", f"se {np.max(result.se):.6f}", "", ""])
 
 
 def measure() -> Rows:
     """Measure shares and kriged means as the rows and the workers grow."""
     yield HEADER
     with tempfile.TemporaryDirectory() as folder:
-        files = _write_files(Path(folder), 100)
+        files = write_units(Path(folder), 100)
         for count, workers in ((25, 1), (25, 2), (100, 2)):
             shares = partial(_print_time, files[:count], workers=workers, kriged=False)
             yield memory_row("Peak memory", shares)
@@ -67,8 +54,7 @@ def measure() -> Rows:
             kriged_mean = partial(_print_time, files[:count], workers=2, kriged=True)
             yield memory_row("Peak memory", kriged_mean)
 
-        # The same units in one table give a check on the streamed standard error.
-        fit = model().fit(population(units=1000, observed=1000))
-        nonsample = pd.concat([pd.read_parquet(path) for path in files[:4]])
-        mean = fit.population(nonsample=nonsample).mean()
-        yield "The 4 million in memory", "", f"se {mean.se:.6f}", "", ""
+        in_memory = mean_of(pd.concat([pd.read_parquet(path) for path in files[:16]]))
+        few, many, whole = best_times(mean_of(files[:2]), mean_of(files[:16]), in_memory, rounds=2)
+        yield cost_row("Kriged mean, 16 million rows", many, "the same in memory", whole)
+        yield cost_row("Kriged mean, 16 million rows", many, "2 million rows", few)
