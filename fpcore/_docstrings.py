@@ -101,7 +101,8 @@ _DESCRIPTIONS = {
         """,
     "draws": """
         draws : int, default 500
-            How many populations to simulate for the errors. With 0, the errors are NaN.
+            How many populations to simulate for the errors, where no formula gives them. With 0,
+            the errors are NaN.
         """,
 }
 _PLACEHOLDER = re.compile(r"^( *)\{(\w+)\}$", re.MULTILINE)
