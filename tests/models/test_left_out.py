@@ -103,8 +103,6 @@ def test_regression_equals_refits(power, clusters):
     y = sample.z.to_numpy()
     variances = fit.variance * (design @ np.linalg.lstsq(design, y)[0]) ** power
     mean, sd = refits(design, y, np.diag(variances), clusters, working=np.eye(60))
-    # A unit's own variance is that of its deleted mean.
-    sd = np.sqrt(sd**2 - variances + fit.variance * mean**power)
     assert_matches(left_out(fit, clusters), (mean, sd))
 
 

@@ -117,6 +117,18 @@ def test_awkward_true_models_are_seldom_rejected(model, make):
     assert warned <= 0.02
 
 
+def test_a_stratum_with_a_growing_variance_shows_no_domain_effect():
+    rng = np.random.default_rng(2)
+    model = fp.Regression("y ~ x + C(time)", strata="g", variance_power=2)
+    contradicted = 0
+    for _ in range(30):
+        table = pd.DataFrame({"x": rng.random(60), "g": np.arange(60) % 2})
+        table["time"] = table.index % 5
+        table["y"] = (5 + 2 * table.x) * (1 + rng.normal(size=60) / 6)
+        contradicted += model.fit(table).check(by="g").contradicts_totals.any()
+    assert contradicted <= 2
+
+
 def test_a_domain_effect_is_named_until_it_joins_the_formula():
     table = line(np.random.default_rng(4))
     table["y"] += 1.5 * (table["g"] == 2)

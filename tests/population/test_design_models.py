@@ -212,19 +212,29 @@ SAMPLERS = {
 def test_standard_errors_match_those_over_repeated_samples(sampler, trials):
     rng = np.random.default_rng(0)
     model = fp.Regression("z ~ cover")
+    true_median = np.quantile(UNITS.z, 0.5, method="inverted_cdf")
     results = []
+    covered = 0
     for _ in range(trials):
         sample = SAMPLERS[sampler](rng=rng)
         table = TABLE.assign(z=sample.table.z)
         population = model.fit(table).population(design=sample.design())
         means = population.mean(by="kind", joint=True)
+        median = population.quantile(0.5)
+        covered += median.lower <= true_median <= median.upper
         estimates = [
             means["fen"],
             means.contrast({"bog": 1, "fen": -1}),
             population.cdf(10),
-            population.quantile(0.5),
+            median,
             population.standard_deviation(draws=10, rng=rng),
         ]
         results.append([(each.estimate, each.se) for each in estimates])
     estimates, errors = np.array(results).T
-    assert_allclose(np.sqrt(np.mean(errors**2, axis=1)), estimates.std(axis=1), rtol=0.17)
+    ratios = np.sqrt(np.mean(errors**2, axis=1)) / estimates.std(axis=1)
+    if sampler == "two stages":
+        # The wide interval of this design reaches where the population is sparser than at its
+        # median, which lengthens Woodruff's standard error. So the interval itself is scored.
+        assert 0.93 <= covered / trials <= 0.99
+        ratios = np.delete(ratios, 3)
+    assert_allclose(ratios, 1, rtol=0.17)

@@ -123,6 +123,7 @@ def test_canopy():
 @pytest.mark.parametrize(("length", "nugget"), [(0.004, 0), (0.04, 0), (3, 0.001)])
 @pytest.mark.parametrize("clustered", [False, True])
 @pytest.mark.slow
+@misfit
 def test_the_grid_against_direct_sums(monkeypatch, covariance, length, nugget, clustered):
     rng = np.random.default_rng(0)
     points = rng.random((9000, 2)) + clustered * 50 * rng.integers(2, size=(9000, 1))

@@ -154,8 +154,9 @@ class PowerFit:
             gains = trend.gains
             own_terms = _within_cluster_terms(clusters, gains, np.sqrt(v)[:, np.newaxis] * x)
         all_terms = np.einsum("np,np->n", gains @ (x.T * v @ x), gains)
-        own_variances = self.sd(self.fitted + self.residuals - errors) ** 2
-        return LeftOutErrors(errors, own_variances + np.maximum(all_terms - own_terms, 0))
+        # A unit's own variance is taken at its fitted value. Its deleted prediction falls as its
+        # error rises, so a variance taken there would bias every sum of standardised errors.
+        return LeftOutErrors(errors, v + np.maximum(all_terms - own_terms, 0))
 
     def bootstrap(
         self, design: Floats, predicted: Floats, count: int, rng: np.random.Generator
