@@ -18,6 +18,7 @@ from fpcore._types import Booleans, Floats, Integers
 # The others cannot estimate a combination of coefficients if they hold under this share of its
 # sum of squares in the design.
 INESTIMABLE = 1e-9
+_HIGH_LEVERAGE = 0.99
 _PADDED_UP_TO = 32  # Clusters of up to this size are padded to a power of 2, to share a batch.
 _ENTRIES_PER_BATCH = 2**21
 
@@ -241,17 +242,42 @@ def left_out_errors(
     """
     p = design.shape[1]
     prior_root = np.empty((0, p)) if prior_root is None else prior_root
-    solved = precision.solve(design) if p else design
+    solved = np.empty(design.shape)
+    step = max(4 * _ENTRIES_PER_BATCH // len(design), 1)
+    for start in range(0, p, step):
+        solved[:, start : start + step] = precision.solve(design[:, start : start + step])
     try:
         lower = np.linalg.cholesky(design.T @ solved + prior_root.T @ prior_root)
     except np.linalg.LinAlgError:  # Rounding has left nothing of some coefficient's information.
         return LeftOutErrors(np.full(p_y.shape, np.nan), np.full(len(p_y), np.nan))
     basis = np.linalg.inv(lower).T
+    if clusters.sizes.max() == 1:
+        singly = _single_errors(clusters, precision, solved, basis, p_y)
+        if singly is not None:
+            return singly
     weighted = solved @ basis
     within = precision.solve_blocks(clusters, np.column_stack([weighted, p_y]))
     all_rows = np.concatenate([design, prior_root]) @ basis
     trend = DeletedTrend(clusters, weighted, within.solved[:, :p], all_rows)
     return trend.errors(LeftOutErrors(within.solved[:, p:].reshape(p_y.shape), within.variances))
+
+
+def _single_errors(
+    units: Clusters, precision: Precision, solved: Floats, basis: Floats, p_y: Floats
+) -> LeftOutErrors | None:
+    """Return the errors (Py)_i / P_ii of single units, without any further array of shape (n, p).
+
+    `solved` is QX, and X times `basis` has the information I. The result is None if some unit's
+    leverage is near 1, for the others may then be unable to predict it.
+    """
+    within = precision.solve_blocks(units, p_y.reshape(len(p_y), -1))
+    parts = np.array_split(solved, 1 + solved.size // _ENTRIES_PER_BATCH)
+    squares = np.concatenate([np.square(part @ basis).sum(axis=1) for part in parts])
+    leverages = within.variances * squares
+    if not np.all(leverages < _HIGH_LEVERAGE):
+        return None
+    errors = within.solved / (1 - leverages[:, np.newaxis])
+    return LeftOutErrors(errors.reshape(p_y.shape), within.variances / (1 - leverages))
 
 
 def _inverses(matrices: Floats) -> Floats:
