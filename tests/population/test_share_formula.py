@@ -18,7 +18,13 @@ pytestmark = misfit
 SHARES = [0.1, 0.5, 0.9]
 
 
-@pytest.mark.parametrize(("layout", "covariance"), [*zip(LAYOUTS[:4], FAMILIES[:4], strict=True)])
+@pytest.mark.parametrize(
+    ("layout", "covariance"),
+    [
+        ("clusters", FAMILIES[1]),
+        *(pytest.param(LAYOUTS[k], FAMILIES[k], marks=pytest.mark.slow) for k in (0, 2, 3)),
+    ],
+)
 def test_under_a_known_covariance(layout, covariance, monkeypatch):
     table, model = laid_out(layout, covariance, units=700, observed=80)
     y = table.z.to_numpy()

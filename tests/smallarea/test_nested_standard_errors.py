@@ -128,6 +128,7 @@ def test_a_small_but_resolved_variance_is_left_alone():
     assert "the errors take" not in str(model.fit(shared("iowa_segments.csv")).summary())
 
 
+@pytest.mark.slow
 def test_a_fit_of_many_areas_keeps_few_draws():
     fit = NestedError("z ~ 1", "area").fit(balanced(np.random.default_rng(0), 40_000, 2, 0.4))
     assert fit.area_variance == pytest.approx(0.16, rel=0.05)

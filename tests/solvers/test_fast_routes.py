@@ -84,7 +84,7 @@ def test_a_sweep_gives_the_total_that_direct_sums_give(layout, covariance, monke
     assert_agree(fast, fit.population().total(weights="area"))
 
 
-@pytest.mark.parametrize("layout", ["uniform", "globe"])
+@pytest.mark.parametrize("layout", ["uniform", pytest.param("globe", marks=pytest.mark.slow)])
 def test_a_streamed_sweep_gives_the_total_that_direct_sums_give(layout, monkeypatch):
     table, model = laid_out(layout, FIXED, units=25_200, observed=200)
     fit = model.fit(table[:200])
