@@ -16,6 +16,7 @@ print(pyarrow.default_memory_pool().backend_name)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces the limit.")
+@pytest.mark.slow
 def test_arrow_uses_the_allocator_that_reserves_nothing(monkeypatch):
     monkeypatch.delenv("ARROW_DEFAULT_MEMORY_POOL", raising=False)
     done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)

@@ -50,6 +50,7 @@ def assert_same(record, expected):
 
 
 @pytest.mark.parametrize("options", DESIGNS)
+@pytest.mark.slow
 def test_every_sampler(run, options):
     FRAME.to_csv("frame.csv", index=False)
     run(f"sample frame.csv {options} --seed 1 -o s.csv")

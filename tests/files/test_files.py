@@ -175,6 +175,7 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_a_failed_write_leaves_the_old_file(tmp_path):
     (path := tmp_path / "t.csv").write_text("old")
     script = "import fpcore, resource, sys; write = fpcore.write_table; "

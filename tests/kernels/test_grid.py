@@ -77,6 +77,7 @@ def tiny_form():
     return Kernel(covariance, Space.around(points)), points, weights, weights @ matrix @ weights
 
 
+@pytest.mark.slow
 def test_a_form_beyond_the_grid_is_summed_directly(tiny_form):
     kernel, points, weights, exact = tiny_form
     assert abs(weights @ GridSum.of(kernel, points, points)(weights) / exact - 1) > 0.01

@@ -63,6 +63,7 @@ def test_a_container_under_cgroup_1(container, quota, expected):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize(("limit", "field"), [("RLIMIT_AS", "VmSize"), ("RLIMIT_DATA", "VmData")])
+@pytest.mark.slow
 def test_ulimit_allows_for_what_is_mapped(limit, field):
     script = f"""
 import re, resource

@@ -55,6 +55,7 @@ def test_the_thread_setting(monkeypatch):
 
 
 @pytest.mark.parametrize("cap", _native.levels())
+@pytest.mark.slow
 def test_the_environment_caps_the_vector_level(cap):
     result = python("import fpcore; print(fpcore.kernels.vector_level())", FPCORE_SIMD=cap)
     assert result.stdout.strip() == cap

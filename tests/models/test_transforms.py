@@ -251,6 +251,7 @@ MODELS = [
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.filterwarnings("ignore:Under the negative Box-Cox power")
+@pytest.mark.slow
 def test_a_saved_fit_streams_the_same_answers(model, tmp_path, monkeypatch):
     fit = model.fit(TABLE)
     fit.save(tmp_path / "fit")

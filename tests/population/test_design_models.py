@@ -82,6 +82,7 @@ def test_a_total_is_the_models_plus_the_weighted_errors(name):
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "binary"])
+@pytest.mark.slow
 def test_shares_and_quantiles_agree_and_are_near_the_truth(name):
     population = fitted(name).population(nonsample=REST, design=DESIGN)
     median = population.quantile(0.5, method="difference")
@@ -117,6 +118,7 @@ def test_small_areas_in_parts_give_what_they_do_in_memory():
 
 @pytest.mark.parametrize("design", [DESIGN, None], ids=["design", "none"])
 @pytest.mark.parametrize("name", ["vecchia", "empirical by stratum"])
+@pytest.mark.slow
 def test_a_nonsample_that_does_not_fit_in_memory(monkeypatch, name, design):
     monkeypatch.setattr(streamed_query, "ROWS_IN_MEMORY", 100)
     monkeypatch.setattr(streamed_query, "_LEAST_ROWS_PER_DOMAIN", 50)

@@ -71,9 +71,8 @@ def test_rows_matched_without_the_response_must_agree_in_other_columns():
 
 
 @pytest.mark.filterwarnings("ignore::fpcore.FpcoreWarning")
-@pytest.mark.parametrize(
-    "adjustment", [pytest.param("you-rao", marks=pytest.mark.slow), "pfeffermann-sverchkov"]
-)
+@pytest.mark.parametrize("adjustment", ["you-rao", "pfeffermann-sverchkov"])
+@pytest.mark.slow
 def test_informative_sampling_is_not_corrected_twice(adjustment):
     rng = np.random.default_rng(3)
     units = pd.DataFrame({"area": np.arange(6000) % 20, "x": rng.normal(size=6000)})

@@ -93,6 +93,7 @@ def test_totals_of_other_models(model):
     close(*(fit.population(nonsample=rest).mean(by="zone") for rest in (PARTS, REST)), 0.03)
 
 
+@pytest.mark.slow
 def test_every_source_agrees(tmp_path):
     fit, rest = fp.Regression("z ~ cover").fit(SAMPLE), REST[:3000]
     rest.to_parquet(tmp_path / "one.parquet", row_group_size=500)

@@ -97,6 +97,7 @@ CODINGS = {
 
 
 @pytest.mark.parametrize("coding", CODINGS.values(), ids=CODINGS)
+@pytest.mark.slow
 def test_folder_names_take_the_samples_type(route, coding):
     sample = SAMPLE.assign(zone=coding(SAMPLE.zone))
     rest = REST.assign(zone=coding(REST.zone))

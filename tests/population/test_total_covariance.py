@@ -168,6 +168,7 @@ def assert_agrees_with_totals(predictor, table, rtol=1e-7):
 
 
 @pytest.mark.parametrize("fit", FITS.values(), ids=FITS)
+@pytest.mark.slow
 def test_contrasts_agree_with_totals(fit):
     with warnings.catch_warnings(action="ignore"):  # The chains are short.
         predictor = fit(frame()).population()._predictor

@@ -126,6 +126,7 @@ def test_domains_have_their_own_truths():
     assert (found.summary.bias.abs() < 4 * found.summary.bias_se).all()
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_workers():
     expected = compare(workers=1).trials
     assert compare(workers=3).trials.equals(expected)

@@ -164,6 +164,7 @@ def test_draws_beyond_memory_are_refused(model):
 @pytest.mark.parametrize(
     "name", ["joint", "malec", "pseudo-likelihood", "pseudo-likelihood-ml", "weight-regression"]
 )
+@pytest.mark.slow
 def test_a_fit_of_the_first_release_says_so_and_stays_itself(name, tmp_path):
     script = runpy.run_path(str(SAVED / "models.py"))
     fp.load(SAVED / "1" / f"{name}.fpcore").save(tmp_path / "old")

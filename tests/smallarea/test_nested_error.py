@@ -190,6 +190,7 @@ def test_augmenting_by_probabilities_needs_only_the_sample_sizes():
 @on_boundary
 @pytest.mark.parametrize("power", [0, 0.4])
 @pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.slow
 def test_indicators_match_quadrature(power, weights):
     table = people(4, 6, 20).assign(y=lambda t: np.exp(t.y / 3) - 1, w=5.0)
     model = S.NestedError("y ~ x", "area", weights, transform="box-cox", power=power, shift=1)
@@ -292,6 +293,7 @@ def test_units_cells_and_means_agree():
 
 @pytest.mark.parametrize("method", ["reml", "bayes"])
 @on_boundary
+@pytest.mark.slow
 def test_scale_constants_and_censuses(method):
     table, model = people(6), S.NestedError("y ~ x", "area", method=method)
     mean = model.fit(table, rng=0).population().mean(by="area")

@@ -92,6 +92,7 @@ def test_selection_within_areas_is_corrected_at_unequal_rates(model):
 
 
 @each(OF_WEIGHTS | OF_POPULATION)
+@pytest.mark.slow
 def test_areas_sampled_with_equal_probabilities_are_left_alone(model):
     sample = select(EQUAL, np.exp(0.5 * EQUAL.y * (EQUAL.area % 2)), 500)
     found = population(model, sample, EQUAL).mean(by="area")
@@ -167,6 +168,7 @@ def test_selection_of_one_group_is_corrected_in_that_group():
 
 
 @each(OF_WEIGHTS | OF_POPULATION)
+@pytest.mark.slow
 def test_a_census_area_stays_exact_and_a_near_census_sound(model):
     table = people([400] * 8)
     whole = table[table.area < 2].assign(w=1.0).iloc[:-3]
