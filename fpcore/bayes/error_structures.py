@@ -14,7 +14,8 @@ from fpcore.models.kriging_predictor import KrigingPredictor
 from fpcore.models.summary import describe_covariance
 from fpcore.predictive.distributions import UnitDistributions
 from fpcore.predictive.predictor import Predictor
-from fpcore.solvers.kriging.process import Process, fit_process
+from fpcore.solvers.kriging.fitting import fit_process
+from fpcore.solvers.kriging.process import Process
 from fpcore.solvers.left_out import Clusters, LeftOutErrors, LeftOutMemo, left_out_errors
 from fpcore.solvers.linear.gls import LinearFit, LinearPredictor, least_squares
 from fpcore.solvers.precisions import DensePrecision, DiagonalPrecision

@@ -31,9 +31,10 @@ from fpcore.predictive.response import BoxCox
 from fpcore.predictive.transform_choice import Transform
 from fpcore.predictive.transformed import Stratum
 from fpcore.solvers.base import Solver
+from fpcore.solvers.kriging.fitting import fit_process
 from fpcore.solvers.kriging.parameterization import is_profiled
 from fpcore.solvers.kriging.prediction_errors import generalized_leverages, kriging_errors
-from fpcore.solvers.kriging.process import Process, fit_process
+from fpcore.solvers.kriging.process import Process
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.formula import Observations, observe
 from fpcore.tables.labels import By

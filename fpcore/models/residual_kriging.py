@@ -27,7 +27,8 @@ from fpcore.models.stratified_predictor import StratifiedPredictor, scatter
 from fpcore.models.summary import Summary, describe_covariance
 from fpcore.predictive.distributions import UnitDistributions
 from fpcore.solvers.base import Solver
-from fpcore.solvers.kriging.process import Process, fit_process
+from fpcore.solvers.kriging.fitting import fit_process
+from fpcore.solvers.kriging.process import Process
 from fpcore.solvers.left_out import Clusters, DeletedTrend, LeftOutErrors, LeftOutMemo
 from fpcore.solvers.linear.variance_power import PowerPredictor
 from fpcore.tables.coordinates import Coordinates

@@ -21,7 +21,7 @@ from fpcore.simulate.records import NO_RESULTS, Attempt, Record, attempt, joined
 from fpcore.simulate.results import Study, summarised
 from fpcore.simulate.runner import Folder, RandomStreams, run_trials
 from fpcore.simulate.study_trial import generate, true_values
-from fpcore.solvers.kriging.process import fit_process
+from fpcore.solvers.kriging.fitting import fit_process
 from fpcore.solvers.kriging.small_sample import Frame, SmallSampleKriging
 from fpcore.tables.coordinates import Coordinates
 from fpcore.tables.labels import By

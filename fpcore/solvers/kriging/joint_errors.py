@@ -17,13 +17,14 @@ from fpcore.kernels.vecchia import SingularError
 from fpcore.predictive.scenarios import JointNormal, LocalErrors, Marginals, Scenarios
 from fpcore.solvers.dense import DenseSystem
 from fpcore.solvers.kriging.equations import product
+from fpcore.solvers.kriging.fitting import DENSE_UP_TO
 from fpcore.solvers.kriging.likelihood import Criterion
 from fpcore.solvers.kriging.nonsample import Nonsample
 from fpcore.solvers.kriging.objective import Objective
 from fpcore.solvers.kriging.parameterization import is_profiled, parameterize
 from fpcore.solvers.kriging.posterior_nodes import posterior_nodes
 from fpcore.solvers.kriging.prediction_errors import simple_correlations
-from fpcore.solvers.kriging.process import DENSE_UP_TO, Process
+from fpcore.solvers.kriging.process import Process
 from fpcore.solvers.vecchia import VecchiaSystem
 
 _LOCAL_FROM = 300  # From this many observations on, rows are first kriged from their neighbours.

@@ -17,7 +17,8 @@ from fpcore.intervals import adjusted_interval, normal_interval, skew_of_predict
 from fpcore.kernels.kernel import Kernel, Space
 from fpcore.kernels.small_likelihoods import small_distances
 from fpcore.kernels.sums import grid_pays, group_forms, summation
-from fpcore.solvers.kriging.process import Process, fit_process
+from fpcore.solvers.kriging.fitting import fit_process
+from fpcore.solvers.kriging.process import Process
 from fpcore.solvers.kriging.sigma_points import adjusted_variances
 
 _TEMPLATE = Exponential()
