@@ -120,38 +120,35 @@ class DomainEstimator:
         lower[np.isinf(variances) | (is_unbounded & (quantiles == least))] = -np.inf
         upper[np.isinf(variances) | (is_unbounded & (quantiles == greatest))] = np.inf
         se[np.isinf(upper - lower)] = np.inf
-        self._warn_of_short_tails(shares, is_low=lower == least, is_high=upper == greatest, y=y)
-        covariance = self._covariance_of_means(is_below)
-        return self._labelled(
-            Results(quantiles, se, lower, upper), below.method, covariance, columns
-        )
-
-    def _warn_of_short_tails(
-        self, shares: Floats, is_low: Booleans, is_high: Booleans, y: Floats
-    ) -> None:
-        """Warn of limits that stop at the sample's extreme, if the quantile may well lie beyond.
-
-        All of n independent values lie below the quantile of the share p with probability pⁿ. An
-        extreme that several units share is taken as the response's own bound.
-        """
-        members = self.members
-        n = members.counts()[:, None]
-        doubt = 2 * (1 - self._level)
-        is_inner = (shares > 0) & (shares < 1) & ~self.domains.is_census[:, None]
-        is_short = np.zeros(members.domain_count, dtype=bool)
-        for is_extreme, beyond, sign in ((is_low, 1 - shares, -1), (is_high, shares, 1)):
-            is_doubtful = (is_inner & is_extreme & (beyond**n > doubt)).any(axis=1)
-            if is_doubtful.any():
-                extremes = np.full(members.domain_count, -np.inf)
-                np.maximum.at(extremes, members.domains, sign * y)
-                is_short |= is_doubtful & (
-                    self._sums(1.0 * (sign * y == members.spread(extremes))) == 1
-                )
+        is_short = self._stops_short(y, lower, extremes=least, inner_shares=1 - shares)
+        is_short |= self._stops_short(y, upper, extremes=greatest, inner_shares=shares)
         if is_short.any():
             warn(
                 f"{self.domains.naming(is_short)} has too few observations to bound a quantile. "
                 "Its interval stops at the sample's extreme value, and the quantile may lie beyond."
             )
+        covariance = self._covariance_of_means(is_below)
+        return self._labelled(
+            Results(quantiles, se, lower, upper), below.method, covariance, columns
+        )
+
+    def _stops_short(
+        self, y: Floats, limits: Floats, extremes: Floats, inner_shares: Floats
+    ) -> Booleans:
+        """Return whether each domain has a limit at its extreme, with the quantile maybe beyond.
+
+        If the share p of the population is on the inner side of a quantile, all of n independent
+        values lie there with probability pⁿ. An extreme that several units share is taken as the
+        response's own bound.
+        """
+        members = self.members
+        is_likely = inner_shares ** members.counts()[:, None] > 2 * (1 - self._level)
+        is_open = (inner_shares > 0) & (inner_shares < 1) & ~self.domains.is_census[:, None]
+        is_doubtful = (is_open & is_likely & (limits == extremes)).any(axis=1)
+        if not is_doubtful.any():
+            return np.asarray(is_doubtful)
+        is_lone = self._sums(1.0 * (y == members.spread(extremes[:, 0]))) == 1
+        return np.asarray(is_doubtful & is_lone)
 
     def standard_deviation(self, y: Floats) -> Estimate:
         """Estimate the standard deviation of y in each domain, as the root of a mean square.

@@ -33,7 +33,9 @@ class SampleChecks:
 
     A response that is not `is_normal`, such as a binary one, has no tests of shape or variance. It
     `is_transformed` if the caller has put it on a scale other than that of the answers. A census
-    has no warnings, for its answers do not rest on the model. A warning names the `correction`.
+    has no warnings, for its answers do not rest on the model.
+
+    `correction` is the wording by which a warning tells the caller to ask for the design's help.
     """
 
     def __init__(

@@ -30,14 +30,14 @@ def warn_of_harm(
     y = evidence.observed
     if weights.min() < 0 or np.count_nonzero(weights) < _LEAST_TO_JUDGE:
         return
+    if not np.ptp(y[weights > 0]):
+        return
+
     shares = weights / weights.sum()
     deviations = y - shares @ y
     errors = evidence.errors(evidence.left_out(design))
     errors = errors - shares @ errors  # A common error is harmless, for the correction removes it.
     sd = np.sqrt(shares @ deviations**2)
-    if not np.ptp(y[weights > 0]):
-        return
-
     ratio = np.sqrt(shares @ errors**2) / sd
     if ratio > _MOST_ERROR_RATIO:
         warn(

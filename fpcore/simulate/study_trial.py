@@ -184,10 +184,10 @@ class StudyTrial:
         settings: dict[str, Any] = {}
         if estimator.method != "auto":
             settings["method"] = estimator.method
-        if estimator.draws is not None and self.quantity not in ("mean", "total"):
-            settings["draws"] = estimator.draws
         if self.quantity not in ("mean", "total"):
             settings["rng"] = rng
+            if estimator.draws is not None:
+                settings["draws"] = estimator.draws
         # The frame has every unit, so a sample of them all is a census and needs no warning.
         is_census = not frame.is_missing(self.variable).any()
         with gathering_warnings() if is_census else nullcontext():

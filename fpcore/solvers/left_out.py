@@ -18,7 +18,7 @@ from fpcore._types import Booleans, Floats, Integers
 # The others cannot estimate a combination of coefficients if they hold under this share of its
 # sum of squares in the design.
 INESTIMABLE = 1e-9
-_HIGH_LEVERAGE = 0.99
+_HIGH_LEVERAGE = 0.99  # The others may be unable to predict a unit that has this leverage.
 _PADDED_UP_TO = 32  # Clusters of up to this size are padded to a power of 2, to share a batch.
 _ENTRIES_PER_BATCH = 2**21
 

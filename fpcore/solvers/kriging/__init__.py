@@ -2,8 +2,8 @@
 
 The model is y = Xβ + e. Start with `process`, whose `Process` is the fitted model.
 
-- To fit, `reml` runs `search`, which descends on an `objective`. That is the criterion of
-  `likelihood`, in the coordinates of `parameterization`.
+- To fit, `fitting` prepares the sample. Then `reml` runs `search`, which descends on an
+  `objective`. That is the criterion of `likelihood`, in the coordinates of `parameterization`.
 - To predict units, `Process.predict` uses the solver's factor, and `interpolation`.
 - To predict totals, `block` solves the `equations` for each domain. `out_of_core` supplies the
   covariance sums of a domain that does not fit in memory.

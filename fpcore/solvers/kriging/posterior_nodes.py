@@ -19,7 +19,7 @@ from fpcore.solvers.kriging.parameter_draws import Proposals
 _PROPOSALS_PER_COORDINATE = 24
 _FINE_FACTOR = 6  # A fine rule has so many times the proposals.
 _FINE_NODES = 48
-_MOST_DEVIANCE_RATIO = 2.0
+_MOST_DEVIANCE_RATIO = 2.0  # of a corner's rise in deviance to that under a normal posterior
 
 
 class Nodes(NamedTuple):

@@ -301,10 +301,9 @@ class Process:
         [kriged] = krige_large_domains(self.equations, domains, swept, can_sum_exactly=False)
         if kriged is None:
             return None
-        residual_total = self.trend.spread * kriged.weights @ self.system.sample.response[:, 0]
-        variance = kriged.variance + self.kernel.nugget * squared_weights
-        total = design_totals @ self.trend.coefficients + residual_total
-        return float(total), self._variance_factor * variance
+        return self._total_from_weights(
+            kriged.weights, kriged.variance, design_totals, squared_weights
+        )
 
     def total_from_covariance_sums(
         self, c: Floats, b_c_b: float, design_totals: Floats, squared_weights: float
@@ -325,9 +324,18 @@ class Process:
             )
             solution = self.equations.conjugate_gradients(c[:, np.newaxis], t)
         weights = solution.weights[:, 0]
-        kriged = self.trend.spread * weights @ self.system.sample.response[:, 0]
-        total = design_totals @ self.trend.coefficients + kriged
         variance = b_c_b + weights @ (solution.covariances[:, 0] - 2 * c)
+        return self._total_from_weights(weights, float(variance), design_totals, squared_weights)
+
+    def _total_from_weights(
+        self, weights: Floats, variance: float, design_totals: Floats, squared_weights: float
+    ) -> tuple[float, float]:
+        """Return a total and its mean squared error in the data's units, from its kriging weights.
+
+        `variance` is under the `kernel`, and leaves out the nuggets of the unobserved units.
+        """
+        residual_total = self.trend.spread * weights @ self.system.sample.response[:, 0]
+        total = design_totals @ self.trend.coefficients + residual_total
         variance += self.kernel.nugget * squared_weights
         return float(total), self._variance_factor * float(variance)
 
